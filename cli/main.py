@@ -1,0 +1,100 @@
+"""The `obsynth` command.
+
+Each command is a module with `configure(parser)` and `run(arguments) -> Result`. It imports the
+library inside `run`, so that `--help` stays quick.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from .. import __version__
+from ..errors import CertificateError, InputError, NoDesignError, ObsynthError
+from .output import Result, as_json
+
+COMMANDS = {
+    "models": "list the catalogue, or print one of its model files",
+    "bounds": "proved bounds on a model's Jacobians and nonlinear terms",
+    "design": "design a certified observer",
+    "verify": "prove a saved design's certificate again",
+    "simulate": "simulate the plant and a designed observer",
+    "compare": "compare an observer with an EKF, a UKF and an MHE",
+    "replay": "run a designed observer on a measured log",
+    "export": "write an observer as C99",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="obsynth",
+        allow_abbrev=False,
+        description="Nonlinear state observers with checkable certificates.",
+        epilog="Exit status: 0 done, 1 a certificate failed its check, 2 bad input, "
+        "3 no design found.",
+    )
+    parser.add_argument("--version", action="version", version=f"obsynth {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        if name in words[:1]:
+            module = import_module(f".{name}", __package__)
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    return parser.parse_args(_join_negative_values(words))
+
+
+def _join_negative_values(words: list[str]) -> list[str]:
+    """argparse would take the value in `--x0 -1,2` for an option."""
+    joined: list[str] = []
+    for word in words:
+        is_negative = word[:1] == "-" and (word[1:2].isdigit() or word[1:].startswith((".", "pi")))
+        if is_negative and joined and joined[-1].startswith("--") and "=" not in joined[-1]:
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _failure(error: ObsynthError) -> Result:
+    data: dict[str, object] = {"error": str(error)}
+    if isinstance(error, NoDesignError):
+        data |= {"certified": False, "reason": error.reason, "advice": error.advice}
+        return Result("", data, status=3)
+    if isinstance(error, CertificateError):
+        return Result("", data | {"certified": False}, status=1)
+    return Result("", data, status=2)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    # The matrices are small: BLAS threads would only wait for each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        arguments = _parse(words)
+        with contextlib.redirect_stdout(sys.stderr):
+            result = arguments.run(arguments)
+    except ObsynthError as error:
+        print(f"obsynth: {error}", file=sys.stderr)
+        result = _failure(error)
+    except KeyboardInterrupt:
+        return 130
+    text = as_json(result.data) if "--json" in words else result.text
+    try:
+        if text:
+            encoding = sys.stdout.encoding or "utf-8"
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return result.status

@@ -1,0 +1,19 @@
+"""What a command hands back to be printed."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from .._plain import plain
+
+
+class Result(NamedTuple):
+    text: str
+    data: Mapping[str, Any]
+    status: int = 0
+
+
+def as_json(data: Mapping[str, Any]) -> str:
+    return json.dumps(plain(data), allow_nan=False)

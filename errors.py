@@ -1,0 +1,67 @@
+"""The exceptions that obsynth raises, and help for wording them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class ObsynthError(Exception):
+    """Base of every error that obsynth raises on purpose."""
+
+
+class InputError(ObsynthError, ValueError):
+    """A model, option, log or file cannot be used as given."""
+
+
+class CertificateError(ObsynthError, RuntimeError):
+    """A certificate failed its check."""
+
+
+class NoDesignError(ObsynthError, RuntimeError):
+    """No certified observer was found.
+
+    `reason` is "undetectable", "infeasible" or "solver-failed"; `advice` lists changes that help.
+    """
+
+    def __init__(self, message: str, reason: str = "infeasible", advice: Iterable[str] = ()):
+        self.reason = reason
+        self.advice = tuple(advice)
+        super().__init__("\n  - ".join([message, *self.advice]))
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists them."""
+    names = list(known)
+    by_lowercase = {candidate.lower(): candidate for candidate in names}
+    close = difflib.get_close_matches(str(name), names, n=1) or [
+        by_lowercase[match] for match in difflib.get_close_matches(str(name).lower(), by_lowercase)
+    ]
+    if close:
+        return f"Did you mean '{close[0]}'?"
+    if not names:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+
+
+def refuse_unknown(given: Iterable[object], known: Iterable[str], kind: str) -> None:
+    names = list(known)
+    for name in given:
+        if name not in names:
+            raise InputError(f"unknown {kind} '{name}'. {suggest(name, names)}")
+
+
+def shorten(text: object, width: int = 120) -> str:
+    whole = str(text)
+    return whole if len(whole) <= width else whole[: width - 3] + "..."
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}: {error}",)
+        raise

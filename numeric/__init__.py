@@ -1,0 +1,1 @@
+"""Designs, certificates, baselines and runs."""

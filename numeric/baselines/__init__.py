@@ -1,0 +1,1 @@
+"""Uncertified estimators to compare against."""

@@ -1,0 +1,1 @@
+"""Models, their derivatives and proved bounds."""

@@ -1,0 +1,298 @@
+"""The declared plant."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import sympy as sp
+
+from ..errors import InputError, located, refuse_unknown, suggest
+from .balls import sign_of
+from .declaration import Interval, Scope, constant, interval, listed, names_in, text_table
+from .implicit import equation_texts, solve_for_rates
+from .parser import parse, symbol
+from .printing import span, to_text
+from .scenario import Scenario, read_scenario, scenario_texts
+
+MAX_STATES = 500
+TIME = symbol("t")
+
+_SIGNAL_KINDS = ("inputs", "unknown_inputs", "disturbances")
+_EQUALS = re.compile(r"(?<![<>])==?")
+
+
+class Model:
+    """A plant x' = f(x, u, t), y = h(x, u, t), or its discrete-time counterpart.
+
+    The arguments are the keys of a model file. Names are SymPy symbols or strings; values are
+    SymPy expressions, numbers or model text. A model does not change once it is made.
+
+    In `f` and `h`, definitions and fixed parameters are filled in, and every symbol is real.
+    `domain` holds a range for every symbol that they may contain.
+    """
+
+    def __init__(
+        self,
+        dynamics: Mapping[Any, Any] | None = None,
+        outputs: Mapping[Any, Any] | None = None,
+        *,
+        inputs: Sequence[Any] = (),
+        parameters: Mapping[Any, Any] | None = None,
+        definitions: Mapping[Any, Any] | None = None,
+        domain: Mapping[Any, Any] | None = None,
+        noise: Mapping[Any, Any] | None = None,
+        time: str = "continuous",
+        states: Sequence[Any] | None = None,
+        equations: Sequence[Any] | None = None,
+        unknown_inputs: Sequence[Any] = (),
+        disturbances: Sequence[Any] = (),
+        hum_hz: Sequence[Any] = (),
+        scenario: Mapping[str, Any] | None = None,
+        name: str = "model",
+        description: str = "",
+    ):
+        for key, text in (("name", name), ("description", description), ("time", time)):
+            if not isinstance(text, str):
+                raise InputError(f"{key} must be text in quotes, not {text!r}.")
+        refuse_unknown([time], ("continuous", "discrete"), "kind of time")
+        self.name = name
+        self.description = description
+        self.discrete = time == "discrete"
+        self.t = TIME
+
+        # Everything passes through text, so that a saved model is the very same model.
+        self._texts: dict[str, Any] = {
+            "name": name,
+            "description": description,
+            "time": time,
+            **_motion_texts(dynamics, states, equations, self.discrete),
+            "inputs": names_in(inputs, "inputs"),
+            "unknown_inputs": names_in(unknown_inputs, "unknown_inputs"),
+            "disturbances": names_in(disturbances, "disturbances"),
+            "hum_hz": [to_text(frequency) for frequency in listed(hum_hz, "hum_hz")],
+            "parameters": text_table(parameters, "[parameters]", pairs=True),
+            "definitions": text_table(definitions, "[definitions]"),
+            "outputs": text_table(outputs, "[outputs]"),
+            "domain": text_table(domain, "[domain]", pairs=True),
+            "noise": text_table(noise, "[noise]"),
+        }
+        if not self._texts["outputs"]:
+            raise InputError("the model has no [outputs]. Name at least one measured signal.")
+        self.state_names: tuple[str, ...] = tuple(
+            self._texts.get("states") or self._texts["dynamics"]
+        )
+        if len(self.state_names) > MAX_STATES:
+            raise InputError(f"{len(self.state_names)} states pass the limit of {MAX_STATES}.")
+        self.input_names: tuple[str, ...] = tuple(self._texts["inputs"])
+        self.output_names: tuple[str, ...] = tuple(self._texts["outputs"])
+        self.states: tuple[sp.Symbol, ...] = tuple(map(symbol, self.state_names))
+        self.inputs: tuple[sp.Symbol, ...] = tuple(map(symbol, self.input_names))
+
+        scope = self._declare()
+        self.f = sp.ImmutableMatrix(self._read_motion(scope))
+        self.h = sp.ImmutableMatrix(self._read_table("outputs", scope))
+        self.domain: Mapping[sp.Symbol, Interval] = MappingProxyType(self._read_domain(scope))
+        self.noise: Mapping[str, float] = MappingProxyType(self._read_noise(scope))
+        with located("hum_hz"):
+            self.hum_hz = tuple(float(constant(text, scope)) for text in self._texts["hum_hz"])
+            if min(self.hum_hz, default=0) < 0 or len(set(self.hum_hz)) < len(self.hum_hz):
+                raise InputError("give each frequency once, and none below 0, which is a bias.")
+
+        #: What an estimator assumes for the symbols whose value it is not told.
+        self._assumed: dict[sp.Symbol, sp.Expr] = {
+            variable: _assumed_value(*ends, variable.name in self._texts["parameters"])
+            for variable, ends in self.domain.items()
+            if variable not in (*self.states, *self.inputs, TIME)
+        }
+        with located("[scenario]"):
+            self._texts["scenario"] = scenario_texts(scenario, self.state_names)
+            signals = [variable.name for variable in (*self.inputs, *self._assumed)]
+            self._scenario: Scenario = read_scenario(
+                self._texts["scenario"], scope, {"inputs": signals, "hum": self.output_names}
+            )
+
+    def _declare(self) -> Scope:
+        texts = self._texts
+        kinds = {"t": "time"}
+        groups = {"states": self.state_names} | {
+            key: texts[key] for key in (*_SIGNAL_KINDS, "parameters", "definitions")
+        }
+        for kind, names in groups.items():
+            for name in names:
+                if name in kinds:
+                    raise InputError(
+                        f"'{name}' is declared twice: as {kinds[name]} and in {kind}. Rename one."
+                    )
+                kinds[name] = f"one of the {kind}"
+        pending = {
+            name: (f"[{table}]", text)
+            for table in ("parameters", "definitions")
+            for name, text in texts[table].items()
+            if isinstance(text, str)
+        }
+        scope = Scope({name: symbol(name) for name in kinds if name not in pending}, pending)
+        for name in pending:
+            scope[name]  # a fault is reported at its own entry, even if nothing uses it
+        return scope
+
+    def _read_table(self, table: str, scope: Scope) -> list[sp.Expr]:
+        expressions = []
+        for name, text in self._texts[table].items():
+            with located(f"[{table}] {name}"):
+                expressions.append(parse(text, scope))
+        return expressions
+
+    def _read_motion(self, scope: Scope) -> list[sp.Expr]:
+        if "dynamics" in self._texts:
+            return self._read_table("dynamics", scope)
+        residuals = []
+        for number, text in enumerate(self._texts["equations"], 1):
+            with located(f"equation {number}"):
+                left, right = equation_sides(text, scope)
+            residuals.append(left - right)
+        with located("equations"):
+            return solve_for_rates(residuals, self.states)
+
+    def _read_domain(self, scope: Scope) -> dict[sp.Symbol, Interval]:
+        names = [*self.state_names, *(name for key in _SIGNAL_KINDS for name in self._texts[key])]
+        ranges = dict.fromkeys(names, (-sp.oo, sp.oo)) | {"t": (sp.S.Zero, sp.oo)}
+        for name, ends in self._texts["domain"].items():
+            with located(f"[domain] {name}"):
+                if name in self._texts["parameters"]:
+                    raise InputError("give an uncertain parameter its range under [parameters].")
+                if name not in ranges:
+                    raise InputError(f"this is not a state or an input. {suggest(name, ranges)}")
+                low, high = ranges[name] = interval(ends, scope)
+                if name in self.state_names and sign_of(high - low) == 0:
+                    raise InputError("the range of a state needs low < high.")
+        for name, ends in self._texts["parameters"].items():
+            if isinstance(ends, list):
+                with located(f"[parameters] {name}"):
+                    ranges[name] = interval(ends, scope)
+                    if any(end.is_infinite for end in ranges[name]):
+                        raise InputError("an uncertain parameter needs two finite ends.")
+        return {symbol(name): ends for name, ends in ranges.items()}
+
+    def _read_noise(self, scope: Scope) -> dict[str, float]:
+        levels = {}
+        names = (*self.state_names, *self.output_names, *self._texts["unknown_inputs"])
+        for name, text in self._texts["noise"].items():
+            with located(f"[noise] {name}"):
+                if name not in names:
+                    raise InputError(f"this is not a state or an output. {suggest(name, names)}")
+                if names.count(name) > 1:
+                    raise InputError("this names both a state and an output. Rename the output.")
+                levels[name] = float(constant(text, scope))
+                if levels[name] < 0:
+                    raise InputError("a standard deviation cannot be negative.")
+        return levels
+
+    def jacobians(self) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
+        """df/dx and dh/dx."""
+        return self.f.jacobian(self.states), self.h.jacobian(self.states)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The declaration as plain data; `Model(**model.to_dict())` is the same model."""
+        return copy.deepcopy({key: value for key, value in self._texts.items() if value})
+
+    def replace(self, **changes: Any) -> Model:
+        """A copy with some arguments given anew, such as `model.replace(domain={...})`."""
+        return Model(**(self.to_dict() | changes))
+
+    def __eq__(self, other: object) -> bool:
+        # The order of states and outputs matters, and dictionaries compare without it.
+        return isinstance(other, Model) and (
+            (self._texts, self.state_names, self.output_names)
+            == (other._texts, other.state_names, other.output_names)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.f, self.h))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_dict, (self.to_dict(),)
+
+    def __repr__(self) -> str:
+        texts = self._texts
+        mark = "[k+1]" if self.discrete else "'"
+        sections = {
+            "dynamics": texts.get("equations")
+            or [f"{name}{mark} = {text}" for name, text in texts["dynamics"].items()],
+            "outputs": _assignments(texts["outputs"]),
+            "where": _assignments(texts["definitions"]),
+            **{key.replace("_", " "): _one_line(texts[key]) for key in _SIGNAL_KINDS},
+            "parameters": _one_line(_assignments(texts["parameters"])),
+            "domain": _one_line(
+                [f"{name} in {span(*self.domain[symbol(name)])}" for name in texts["domain"]]
+            ),
+            "noise": _one_line([f"{name} {level:g}" for name, level in self.noise.items()]),
+            "hum (Hz)": _one_line(texts["hum_hz"]),
+        }
+        lines = [f"Model {self.name} ({texts['time']} time)"]
+        for title, rows in sections.items():
+            lines += [f"  {'' if index else title:<15}{row}" for index, row in enumerate(rows)]
+        return "\n".join(lines)
+
+    def _repr_latex_(self) -> str:
+        from .typesetting import model_latex
+
+        return f"$${model_latex(self)}$$"
+
+
+def _from_dict(declaration: dict[str, Any]) -> Model:
+    return Model(**declaration)
+
+
+def _motion_texts(dynamics: Any, states: Any, equations: Any, discrete: bool) -> dict[str, Any]:
+    if dynamics and states is None and equations is None:
+        return {"dynamics": text_table(dynamics, "[dynamics]")}
+    if dynamics or states is None or equations is None or not names_in(states, "states"):
+        raise InputError("give either [dynamics], or both 'states' and 'equations'.")
+    if discrete:
+        raise InputError("'equations' are for continuous time. Give the next state in [dynamics].")
+    rows = listed(equations, "equations")
+    with located("equations"):
+        texts = equation_texts(rows, list(states))
+    return {"states": names_in(states, "states"), "equations": texts}
+
+
+def equation_sides(text: str, names: Mapping[str, sp.Expr]) -> list[sp.Expr]:
+    sides = _EQUALS.split(text)
+    if len(sides) > 2:
+        raise InputError("an equation has one '='.")
+    return [parse(side, names, derivatives=True) for side in (*sides, "0")[:2]]
+
+
+def _assumed_value(low: sp.Expr, high: sp.Expr, is_parameter: bool) -> sp.Expr:
+    if not is_parameter and low <= 0 <= high:
+        return sp.S.Zero
+    finite = [end for end in (low, high) if not end.is_infinite]
+    return sum(finite) / len(finite)
+
+
+def _assignments(table: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{name} = {text}" if isinstance(text, str) else f"{name} in [{', '.join(text)}]"
+        for name, text in table.items()
+    ]
+
+
+def _one_line(items: Sequence[str]) -> list[str]:
+    return [", ".join(items)] if items else []
+
+
+def nominal(model: Model) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
+    """f and h as an estimator knows them: uncertain parameters at mid-range, disturbances at 0."""
+    return model.f.xreplace(model._assumed), model.h.xreplace(model._assumed)
+
+
+def row_places(model: Model) -> list[str]:
+    """Where each row of f and then of h was declared, for messages."""
+    source = "[dynamics] {}" if "dynamics" in model._texts else "equations, solved for der({})"
+    return [source.format(name) for name in model.state_names] + [
+        f"[outputs] {name}" for name in model.output_names
+    ]

@@ -1,0 +1,129 @@
+"""SymPy to model text, the inverse of the parser."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from decimal import Decimal
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.str import StrPrinter
+
+from ..errors import InputError, shorten
+from .functions import der
+
+
+def plain_name(variable: sp.Basic) -> str:
+    r"""The name under which a SymPy variable is known: `\theta_{1}` and `theta_1(t)` lose their
+    dress, and a derivative that serves as a state gains `_dot`."""
+    if isinstance(variable, sp.Derivative):
+        return plain_name(variable.expr) + "_dot" * int(variable.derivative_count)
+    name = variable.func.__name__ if isinstance(variable, AppliedUndef) else variable.name
+    return re.sub(r"\W+", "_", re.sub(r"[\\{}]", "", name))
+
+
+def _decimal(number: sp.Rational) -> str | None:
+    """The exact decimal spelling, where there is one."""
+    places = max(sp.multiplicity(2, number.q), sp.multiplicity(5, number.q))
+    if 10**places % number.q or places > 300:
+        return None
+    return str(Decimal(f"{number.p * 10**places // number.q}e-{places}")).lower()
+
+
+class _Printer(StrPrinter):  # type: ignore[misc]
+    def _print_Symbol(self, variable: sp.Basic) -> str:
+        return plain_name(variable)
+
+    _print_Dummy = _print_Derivative = _print_Symbol
+
+    def _print_Function(self, call: sp.Basic) -> str:
+        if isinstance(call, AppliedUndef) and call.func != der and is_signal(call):
+            return plain_name(call)
+        name = call.func.__name__
+        return f"{'abs' if name == 'Abs' else name}({self.stringify(call.args, ', ')})"
+
+    def _print_Float(self, number: sp.Float) -> str:
+        return repr(float(number))
+
+    def _print_Rational(self, number: sp.Rational) -> str:
+        return _decimal(number) or f"{number.p}/{number.q}"
+
+    def _print_Exp1(self, _: sp.Basic) -> str:
+        return "exp(1)"
+
+    def _print_ImaginaryUnit(self, _: sp.Basic) -> str:
+        return "sqrt(-1)"
+
+    def _print_Mul(self, product: sp.Mul) -> str:
+        factor, rest = product.as_coeff_Mul()
+        if factor.is_Rational and factor.q > 1 and (digits := _decimal(factor)):
+            tail = self.parenthesize(rest, PRECEDENCE["Add"])
+            return digits + (tail[1:] if tail.startswith("1/") else f"*{tail}")
+        return str(super()._print_Mul(product))
+
+    def _print_RealPower(self, call: sp.Basic) -> str:
+        base, exponent = (self.parenthesize(part, PRECEDENCE["Pow"]) for part in call.args)
+        return f"({base}^{exponent})"
+
+    def _print_LatticeOp(self, call: sp.Basic) -> str:
+        return f"{call.func.__name__.lower()}({self.stringify(call.args, ', ')})"
+
+    _print_Min = _print_Max = _print_LatticeOp
+
+    def _print_Piecewise(self, branches: sp.Basic) -> str:
+        pairs = (f"({self._print(value)}, {self._print(when)})" for value, when in branches.args)
+        return f"piecewise({', '.join(pairs)})"
+
+    def _print_And(self, condition: sp.Basic) -> str:
+        return f"({self.stringify(condition.args, ' and ')})"
+
+    def _print_Or(self, condition: sp.Basic) -> str:
+        return f"({self.stringify(condition.args, ' or ')})"
+
+    def _print_Not(self, condition: sp.Basic) -> str:
+        return f"(not {self._print(condition.args[0])})"
+
+    def _print_ITE(self, condition: sp.Basic) -> str:
+        return str(self._print(condition.to_nnf(simplify=False)))
+
+
+def is_signal(variable: Any) -> bool:
+    """Whether this is q(t) or one of its derivatives, as `sympy.physics.mechanics` writes them."""
+    if isinstance(variable, sp.Derivative):
+        variable = variable.expr
+    return isinstance(variable, AppliedUndef) and [str(a) for a in variable.args] == ["t"]
+
+
+def to_text(value: object) -> str:
+    """Model text for a SymPy expression or a number. Text is returned as it is."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, sp.Expr) and not value.is_Matrix:
+        if value.is_infinite and value.is_extended_real:
+            return to_text(float(value))
+        return str(_Printer().doprint(value)).replace("**", "^")
+    if isinstance(value, numbers.Rational) and not isinstance(value, bool):
+        return to_text(sp.Rational(int(value.numerator), int(value.denominator)))
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value):
+        return repr(float(value))
+    raise InputError(f"expected a number or an expression, not {shorten(repr(value), 40)}.")
+
+
+def rounded(expression: sp.Expr) -> str:
+    """Text for people: long numbers are cut to six digits."""
+    long = {
+        number: sp.Rational(f"{float(number):.6g}")
+        for number in expression.atoms(sp.Rational)
+        if number.q > 1000 and 1e-300 < abs(float(number)) < 1e300
+    }
+    with sp.evaluate(False):
+        short = expression.xreplace(long)
+    return to_text(short)
+
+
+def span(low: Any, high: Any) -> str:
+    return f"[{float(low) + 0.0:.6g}, {float(high) + 0.0:.6g}]"

@@ -1,0 +1,44 @@
+"""A model as LaTeX, with its parameters and definitions left as symbols."""
+
+from __future__ import annotations
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+
+from .functions import der
+from .model import Model, equation_sides
+from .parser import parse, symbol
+
+
+class _Printer(LatexPrinter):  # type: ignore[misc]
+    def _print_Function(self, call: sp.Basic, exp: str | None = None) -> str:
+        if call.func == der:
+            return rf"\dot{{{self._print(call.args[0])}}}" + (f"^{{{exp}}}" if exp else "")
+        return str(super()._print_Function(call, exp))
+
+
+def _latex(expression: sp.Expr) -> str:
+    decimals = {
+        number: sp.Float(number, 10) for number in expression.atoms(sp.Rational) if number.q > 4
+    }
+    return str(_Printer().doprint(expression.xreplace(decimals)))
+
+
+def model_latex(model: Model) -> str:
+    texts = model.to_dict()
+    named = {**texts.get("definitions", {}), **texts.get("parameters", {})}
+    names = {name: symbol(name) for name in (*named, *map(str, model.domain))}
+    rows = [
+        " &= ".join(map(_latex, equation_sides(text, names))) for text in texts.get("equations", ())
+    ]
+    for name, text in texts.get("dynamics", {}).items():
+        state = names[name]
+        left = f"{{{_latex(state)}}}^{{+}}" if model.discrete else _latex(der(state))
+        rows.append(f"{left} &= {_latex(parse(text, names))}")
+    for name, text in [*texts["outputs"].items(), *named.items()]:
+        if isinstance(text, str):
+            rows.append(f"{_latex(symbol(name))} &= {_latex(parse(text, names))}")
+    for variable, (low, high) in model.domain.items():
+        if variable.name in named or variable.name in texts.get("domain", ()):
+            rows.append(rf"{_latex(variable)} &\in \left[{_latex(low)},\ {_latex(high)}\right]")
+    return r"\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}"

@@ -1,0 +1,68 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    folder = Path(os.environ.get("OBSYNTH_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the measured recordings are not distributed; point OBSYNTH_DATA at them")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def designed():
+    """designed("battery", decay=0.01): a catalogue model's design, made once for all tests."""
+    import obsynth
+
+    made = {}
+
+    def get(name, **options):
+        key = repr((name, sorted(options.items())))
+        if key not in made:
+            made[key] = obsynth.design(obsynth.load_model(name), **options)
+        return made[key]
+
+    return get
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command line in this process, in an empty folder."""
+    from obsynth.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        capsys.readouterr()
+        words = [str(word) for word in words]
+        result = subprocess.CompletedProcess([sys.executable], main(words), *capsys.readouterr())
+        result.data = json.loads(result.stdout) if "--json" in words else None
+        return result
+
+    return run
