@@ -1,0 +1,57 @@
+"""The options that say how a log is read."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from .._files import PathLike
+    from ..numeric.logs import Log
+    from ..symbolic.model import Model
+
+
+def add_log_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the log")
+    group.add_argument(
+        "--map",
+        action="append",
+        default=[],
+        metavar="NAME=COLUMN",
+        help="the column, by name or by number from 1, of t, an input or an output (repeatable)",
+    )
+    group.add_argument(
+        "--truth",
+        action="append",
+        default=[],
+        metavar="NAME=COLUMN",
+        help="the column with the true value of a state or an unknown input (repeatable)",
+    )
+    group.add_argument(
+        "--log-dt", type=float, metavar="H", help="seconds between rows, in place of a time column"
+    )
+
+
+def open_log(arguments: argparse.Namespace, path: PathLike, model: Model) -> Log:
+    from ..numeric.logs import read_log
+
+    return read_log(
+        path,
+        model,
+        columns=_pairs(arguments.map, "--map"),
+        truth=_pairs(arguments.truth, "--truth"),
+        dt=arguments.log_dt,
+    )
+
+
+def _pairs(words: list[str], option: str) -> dict[str, str | int]:
+    pairs: dict[str, str | int] = {}
+    for word in words:
+        name, _, column = (part.strip() for part in word.partition("="))
+        if not name or not column:
+            raise InputError(f"{option} takes NAME=COLUMN, such as V=Voltage, not '{word}'.")
+        if pairs.setdefault(name, column) != column:
+            raise InputError(f"{option} gives '{name}' two columns. Keep one.")
+    return pairs

@@ -1,0 +1,6 @@
+"""Measured logs, from files as people save them and from arrays."""
+
+from .log import Log
+from .reading import read_log
+
+__all__ = ["Log", "read_log"]

@@ -1,0 +1,49 @@
+"""The samples of one experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Log:
+    """Samples in the order of a model's inputs and outputs. `read_log` makes one."""
+
+    #: Seconds, never decreasing. Shape (N,).
+    t: Array
+    #: Shape (N, inputs).
+    u: Array
+    #: Shape (N, outputs). NaN is a missing sample.
+    y: Array
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    #: Reference values of states and unknown inputs, NaN where there is none.
+    truth: Mapping[str, Array] = field(default_factory=dict)
+    #: What the reader assumed or found, as sentences.
+    notes: tuple[str, ...] = ()
+
+    @property
+    def missing(self) -> dict[str, int]:
+        """How many samples each output lacks."""
+        counts = (int(np.count_nonzero(np.isnan(column))) for column in self.y.T)
+        return dict(zip(self.output_names, counts, strict=True))
+
+    @property
+    def repeated(self) -> int:
+        """How many rows have the time of the row before."""
+        return int(np.count_nonzero(self.t[1:] == self.t[:-1]))
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __repr__(self) -> str:
+        groups = {"inputs": self.input_names, "outputs": self.output_names, "truth": self.truth}
+        lines = [f"Log of {len(self):,} samples, t from {self.t[0]:g} to {self.t[-1]:g}"]
+        lines += [f"  {title:<9}{', '.join(names)}" for title, names in groups.items() if names]
+        return "\n".join([*lines, *(f"  note     {note}" for note in self.notes)])
