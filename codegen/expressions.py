@@ -1,0 +1,141 @@
+"""SymPy expressions as CasADi expressions."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import casadi as ca
+import sympy as sp
+
+from ..errors import InputError, shorten
+from ..symbolic.functions import RECIPROCALS, RealPower
+
+_SAME_NAME = (
+    "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh",
+    "atanh", "exp", "log", "erf", "sign", "floor",
+)  # fmt: skip
+
+
+def _folded(combine: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    return lambda *values: functools.reduce(combine, values)
+
+
+_OPERATIONS: dict[Any, Callable[..., Any]] = {
+    **{getattr(sp, name): getattr(ca, name) for name in _SAME_NAME},
+    sp.Abs: ca.fabs,
+    sp.ceiling: ca.ceil,
+    sp.erfc: lambda value: 1 - ca.erf(value),
+    sp.Min: _folded(ca.fmin),
+    sp.Max: _folded(ca.fmax),
+    sp.And: _folded(ca.logic_and),
+    sp.Or: _folded(ca.logic_or),
+    sp.Not: ca.logic_not,
+    sp.ITE: ca.if_else,
+    sp.Lt: operator.lt,
+    sp.Le: operator.le,
+    sp.Gt: operator.gt,
+    sp.Ge: operator.ge,
+    sp.Eq: ca.eq,
+    sp.Ne: ca.ne,
+    sp.Heaviside: lambda value, at_zero=0.5: (value > 0) + at_zero * ca.eq(value, 0),
+    sp.DiracDelta: lambda *_: ca.SX(0),
+    # Model expressions are real wherever they are defined, which SymPy cannot always tell.
+    sp.re: lambda value: value,
+    sp.im: lambda _: ca.SX(0),
+    sp.conjugate: lambda value: value,
+    sp.UnevaluatedExpr: lambda value: value,
+    RealPower: operator.pow,
+}
+
+
+def to_casadi(expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol, Any]) -> ca.SX:
+    """A dense column of the expressions, with `values` (SX or numbers) in place of the symbols.
+
+    A subexpression that occurs twice is computed once. A SymPy matrix is read row by row.
+    """
+    translate = _Translator(values)
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *(translate(sp.S(entry)) for entry in expressions)))
+
+
+def bind(symbols: Iterable[sp.Symbol], column: ca.SX) -> dict[sp.Symbol, ca.SX]:
+    """Each symbol with its entry of `column`, for the `values` of `to_casadi`."""
+    return {variable: column[index] for index, variable in enumerate(symbols)}
+
+
+def named(names: Iterable[str]) -> ca.SX:
+    """A column of CasADi symbols. Their names become the names of variables in C."""
+    return ca.vertcat(ca.SX(0, 1), *(ca.SX.sym(name) for name in names))
+
+
+class _Translator:
+    def __init__(self, values: Mapping[sp.Symbol, Any]):
+        self._known: dict[Any, ca.SX] = {key: ca.SX(value) for key, value in values.items()}
+        self._known |= {sp.true: ca.SX(1), sp.false: ca.SX(0)}
+
+    def __call__(self, node: sp.Basic) -> ca.SX:
+        if node not in self._known:
+            self._known[node] = self._translate(node)
+        return self._known[node]
+
+    def _translate(self, node: sp.Basic) -> ca.SX:
+        if node.is_Symbol:
+            raise InputError(f"'{node}' has no value here.")
+        if node.is_Atom:
+            return ca.SX(_real(node))
+        if node.is_Add:
+            return self._sum(node.args)
+        if node.is_Mul:
+            return self._product(node.args)
+        if node.is_Pow:
+            return self._power(*node.args)
+        if node.func is sp.Piecewise:
+            result = ca.SX(math.nan)
+            for value, condition in reversed(node.args):
+                chosen = self(value)
+                result = (
+                    ca.if_else(self(condition), chosen, result) if condition != sp.true else chosen
+                )
+            return result
+        if node.func in RECIPROCALS:
+            return self(RECIPROCALS[node.func](*node.args))
+        if node.func not in _OPERATIONS:
+            raise InputError(f"cannot compile {shorten(node)}. Write it with other functions.")
+        return _OPERATIONS[node.func](*map(self, node.args))
+
+    def _sum(self, terms: Iterable[sp.Expr]) -> ca.SX:
+        total = ca.SX(0)
+        for term in sorted(terms, key=_is_negated):
+            total = total - self(-term) if _is_negated(term) else total + self(term)
+        return total
+
+    def _product(self, factors: Iterable[sp.Expr]) -> ca.SX:
+        above, below = ca.SX(1), ca.SX(1)
+        for factor in factors:
+            if factor.is_Pow and factor.exp.is_Number and factor.exp < 0:
+                below = below * self._power(factor.base, -factor.exp)
+            else:
+                above = above * self(factor)
+        return above / below
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> ca.SX:
+        if not exponent.is_Number:
+            return self(base) ** self(exponent)
+        if exponent < 0:
+            return 1 / self._power(base, -exponent)
+        return ca.sqrt(self(base)) if exponent == sp.S.Half else self(base) ** float(exponent)
+
+
+def _is_negated(term: sp.Expr) -> bool:
+    leading = term.args[0] if term.is_Mul else term
+    return bool(leading.is_Number and leading.is_negative)
+
+
+def _real(number: sp.Expr) -> float:
+    try:
+        return float(number)
+    except TypeError:
+        raise InputError(f"{shorten(number)} is not a real number.") from None

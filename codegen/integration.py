@@ -1,0 +1,46 @@
+"""Runge-Kutta substeps, and how many of them an interval needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+
+#: The most that (fastest rate) x (substep) may be. RK4 is stable up to 2.78, and at this value it
+#: follows the fastest mode to 0.04 % a step.
+RATE_TIMES_STEP = 0.5
+_BALANCING_SWEEPS = 4
+
+
+def substep(s: Any, stiffness: Any) -> Any:
+    """The fraction of an interval reached from `s`, where stiffness = fastest rate x interval."""
+    # The slack keeps rounding from adding a substep where the count is a whole number.
+    count = ca.ceil((1 - s) * stiffness / RATE_TIMES_STEP - 1e-3)
+    return ca.if_else(count <= 1, 1, s + (1 - s) / count)
+
+
+def runge_kutta(rate: Callable[[Any, Any], Any], state: Any, s: Any, reached: Any, h: Any) -> Any:
+    """One classical RK4 step of state' = rate(state, fraction), in an interval of length h."""
+    step, middle = (reached - s) * h, (s + reached) * 0.5
+    k1 = rate(state, s)
+    k2 = rate(state + step * 0.5 * k1, middle)
+    k3 = rate(state + step * 0.5 * k2, middle)
+    k4 = rate(state + step * k3, reached)
+    return state + step * (1 / 6) * (k1 + 2 * (k2 + k3) + k4)
+
+
+def stiffness_bound(jacobian: ca.SX, h: Any) -> ca.SX:
+    """An upper bound on h |eigenvalue| for the Jacobian, almost whatever the units of the states.
+
+    For M >= 0 and any v > 0 the spectral radius is at most max (M v)_i / v_i (Collatz and
+    Wielandt). A norm is the case v = 1, and is a million times too large when a state is in
+    micrometres. Each sweep halves the logarithm of such an imbalance.
+    """
+    shift = 0.05  # keeps M v positive
+    size = jacobian.size1()
+    magnitudes = ca.fabs(jacobian) * h + shift * ca.SX.eye(size)
+    weights = ca.SX.ones(size)
+    for _ in range(_BALANCING_SWEEPS if size > 1 else 0):
+        weights = ca.sqrt(weights * ca.mtimes(magnitudes, weights))
+    return ca.mmax(ca.vertcat(shift, ca.mtimes(magnitudes, weights) / weights)) - shift

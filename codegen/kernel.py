@@ -1,0 +1,152 @@
+"""The one stepping interface, shared by observers, filters and simulated plants.
+
+A `Kernel` says what happens at and between samples, as three CasADi functions of dense columns:
+
+    start(guess, sample) -> state                            once, at the first sample
+    flow(state, previous, current, s) -> (state, s')         from one sample to the next
+    finish(state, current) -> (state, estimate)              at every sample, the first included
+
+`flow` starts at the fraction s = 0 of the interval and is called until s' reaches 1, so it takes
+as many substeps as it needs. It is skipped where a time stamp repeats. A sample is the column
+(t, elapsed, h, u, y): h is the time since the previous sample, and a missing y is NaN.
+
+`machines.load(kernel)` turns a kernel into an `Estimator`, and the C export prints one. Whatever
+does not fit a kernel can be an `Estimator` of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import casadi as ca
+
+from ..symbolic.balls import Array
+from .expressions import named
+
+#: Why a block of samples ended early.
+DIVERGED, TOO_STIFF = "diverged", "too stiff"
+#: The calls of `flow` that one interval may take.
+MAX_SUBSTEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Symbols for a sample. `column` is what a kernel's functions take."""
+
+    t: ca.SX
+    elapsed: ca.SX
+    h: ca.SX
+    u: ca.SX
+    y: ca.SX
+
+    @classmethod
+    def symbols(cls, label: str, inputs: Sequence[str], outputs: Sequence[str]) -> Sample:
+        return cls(
+            *(ca.SX.sym(f"{label}.{name}") for name in ("t", "elapsed", "h")),
+            named(f"{label}_u.{name}" for name in inputs),
+            named(f"{label}_y.{name}" for name in outputs),
+        )
+
+    @property
+    def column(self) -> ca.SX:
+        return ca.vertcat(self.t, self.elapsed, self.h, self.u, self.y)
+
+
+def is_present(value: Any) -> Any:
+    """False for a missing sample. CasADi would simplify `value == value` to true."""
+    return ca.fabs(value) < ca.inf
+
+
+@dataclass(frozen=True)
+class Kernel:
+    #: The rows of the estimate.
+    names: tuple[str, ...]
+    #: The lengths of u and y.
+    inputs: int
+    outputs: int
+    start: ca.Function
+    flow: ca.Function
+    finish: ca.Function
+    max_substeps: int = MAX_SUBSTEPS
+
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        *,
+        guess: ca.SX,
+        state: ca.SX,
+        previous: Sample,
+        current: Sample,
+        s: ca.SX,
+        start: Any,
+        flow: tuple[Any, Any],
+        finish: tuple[Any, Any],
+    ) -> Kernel:
+        """A kernel from symbols, and the three results in terms of them (`start` of `current`)."""
+        now = current.column
+        return cls(
+            tuple(names),
+            current.u.numel(),
+            current.y.numel(),
+            function("start", {"guess": guess, "sample": now}, {"state": start}),
+            function(
+                "flow",
+                {"state": state, "previous": previous.column, "current": now, "s": s},
+                {"next": flow[0], "reached": flow[1]},
+            ),
+            function(
+                "finish",
+                {"state": state, "current": now},
+                {"next": finish[0], "estimate": finish[1]},
+            ),
+        )
+
+    @property
+    def guess_size(self) -> int:
+        return int(self.start.nnz_in(0))
+
+    @property
+    def sample_size(self) -> int:
+        return 3 + self.inputs + self.outputs
+
+    @property
+    def state_size(self) -> int:
+        return int(self.start.nnz_out(0))
+
+
+def function(
+    name: str, inputs: dict[str, ca.SX], outputs: dict[str, Any], *, shared: bool = False
+) -> ca.Function:
+    """An SX function with dense results. Calls of a `shared` one stay calls, also in C."""
+    results = [ca.densify(ca.SX(value)) for value in outputs.values()]
+    options = {"cse": True, "never_inline": shared}
+    return ca.Function(name, list(inputs.values()), results, list(inputs), list(outputs), options)
+
+
+class Block(NamedTuple):
+    #: A row for each sample. Rows from `done` on are NaN.
+    estimates: Array
+    done: int
+    #: DIVERGED or TOO_STIFF if row `done` failed. The memory is of no use after that.
+    failure: str | None = None
+
+
+class Estimator(Protocol):
+    """Runs over samples block by block, with the same result however they are divided."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns of the estimates."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know, such as that it runs without a compiler."""
+
+    def init(self, guess: Array) -> Array:
+        """The memory before the first sample. It is all that changes, so a copy resumes a run."""
+
+    def run(self, memory: Array, t: Array, u: Array, y: Array) -> Block:
+        """Take in t (N), u (N, m) and y (N, p), and update `memory` in place."""
