@@ -1,0 +1,265 @@
+"""Branch and bound for the range of a smooth expression on a region.
+
+Effort is counted in interval operations, never in seconds, so that a result can be reproduced.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import sympy as sp
+
+from .balls import float_bounds
+from .intervals import ZERO, Interval, enclose
+from .tails import Tails
+from .tapes import Cell, Tape, or_entire
+
+#: Exact limits on each symbol, and on any further expressions that cut the box.
+Region = Mapping[sp.Expr, tuple[sp.Expr, sp.Expr]]
+
+_FAR = 2.0**256
+_MAX_SPLITS = 90
+#: (work so far, share of the width by which each end may then be off)
+_TOLERANCES = ((10_000, 2e-6), (40_000, 5e-5), (100_000, 1e-3), (math.inf, 4e-3))
+_BUDGET_FEW_VARIABLES = 6_000_000
+_BUDGET_MANY_VARIABLES = 600_000
+_BUDGET_UNBOUNDED = 400_000
+_BUDGET_SIGN = 600_000
+
+
+class Enclosure(NamedTuple):
+    """All values lie in [lo, hi]; some are at most `least`, and some at least `most`."""
+
+    lo: float
+    hi: float
+    least: float = math.inf
+    most: float = -math.inf
+
+    def join(self, other: Enclosure) -> Enclosure:
+        return Enclosure(
+            min(self.lo, other.lo),
+            max(self.hi, other.hi),
+            min(self.least, other.least),
+            max(self.most, other.most),
+        )
+
+
+NOTHING = Enclosure(math.inf, -math.inf)
+
+
+class _Entry(NamedTuple):
+    bound: float
+    age: int
+    cell: Cell
+    splits: tuple[int, ...]
+    axis: int | None
+
+
+def _cut(side: Interval) -> float | None:
+    """Where to split: at 0 first, then by orders of magnitude, then in the middle."""
+    low, high = side.lo, side.hi
+    if low < 0 < high:
+        return 0.0
+    near, far, sign = side.mig, side.mag, 1.0 if low >= 0 else -1.0
+    if far == math.inf:
+        return sign * max(1.0, 4 * near, near * near / 16) if near < _FAR else None
+    if far - near <= 1e-14 * far or far < 1e-290:
+        return None
+    return sign * math.sqrt(near) * math.sqrt(far) if 0 < 64 * near < far else side.mid
+
+
+class Search:
+    """Side 0 minimises the expression, and side 1 its negative."""
+
+    def __init__(self, expression: sp.Expr, region: Region):
+        self.variables = [name for name in region if name.is_Symbol]
+        self.tape = Tape(expression, self.variables)
+        self.constraints = [
+            (Tape(core, self.variables), enclose(low, high), _inner(low, high))
+            for core, (low, high) in region.items()
+            if not core.is_Symbol
+        ]
+        self.inner = [_inner(*region[name]) for name in self.variables]
+        self.root = tuple(enclose(*region[name]) for name in self.variables)
+        self.cost = 8 + len(self.tape.steps) + sum(len(c[0].steps) for c in self.constraints) // 2
+        self.work = 0
+        self.attained = [math.inf, math.inf]
+        self.heaps: tuple[list[_Entry], list[_Entry]] = ([], [])
+        self._ages = itertools.count(0, -1)
+        self._tails: Tails | None = None
+        for side in (0, 1):
+            self._visit(side, self.root, (0,) * len(self.root), -math.inf)
+
+    def bound(self, side: int) -> float:
+        heap = self.heaps[side]
+        return min(heap[0].bound, self.attained[side]) if heap else self.attained[side]
+
+    def enclosure(self, known: Enclosure = NOTHING, shares: int = 1) -> Enclosure:
+        """Refine both ends, but not within what is `known` to be attained elsewhere."""
+        few = len(self.variables) <= 3
+        budget = (_BUDGET_FEW_VARIABLES if few else _BUDGET_MANY_VARIABLES) // shares
+        for side in (0, 1):
+            limit = self.work + min(_BUDGET_UNBOUNDED, budget // 3)
+            while self.bound(side) == -math.inf and self.attained[side] > -1e60:
+                if self.work > limit or not self._branch(side):
+                    break
+        sides = [side for side in (0, 1) if self.bound(side) > -math.inf]
+        is_bounded = len(sides) == 2
+        if not is_bounded or not all(side.is_common for side in self.root):
+            budget = min(budget, self.work + _BUDGET_UNBOUNDED * (3 if is_bounded else 1))
+        while sides and self.work < budget:
+            best = min(self.attained[0], known.least), min(self.attained[1], -known.most)
+            side = max(sides, key=lambda side: best[side] - self.bound(side))
+            width = -best[0] - best[1] if is_bounded else abs(best[side])
+            share = next(share for work, share in _TOLERANCES if self.work < work)
+            slack = max(share * width, 1e-13 * abs(best[side])) if best[side] < math.inf else 0.0
+            if self.bound(side) >= best[side] - slack or not self._branch(side):
+                sides.remove(side)
+        return Enclosure(self.bound(0), -self.bound(1) + 0.0, self.attained[0], -self.attained[1])
+
+    def proves_sign(self, side: int, *, strict: bool) -> bool:
+        """Whether the expression (side 0) or its negative (side 1) is positive, or at least 0."""
+        limit = self.work + _BUDGET_SIGN
+        while self.bound(side) <= 0 if strict else self.bound(side) < 0:
+            is_refuted = self.attained[side] <= 0 if strict else self.attained[side] < 0
+            if is_refuted or self.work > limit or not self._branch(side):
+                return False
+        return True
+
+    def lowest_point(self) -> dict[sp.Symbol, float]:
+        """Roughly where the expression is least, for messages."""
+        limit = self.work + 20_000
+        while self.work < limit and self._branch(0):
+            pass
+        cell = self.heaps[0][0].cell if self.heaps[0] else self.root
+        return {name: _plain_point(side) for name, side in zip(self.variables, cell, strict=True)}
+
+    def _branch(self, side: int) -> bool:
+        heap = self.heaps[side]
+        if not heap or (axis := heap[0].axis) is None:
+            return False
+        bound, _, cell, splits, _ = heapq.heappop(heap)
+        cut = _cut(cell[axis])
+        assert cut is not None
+        splits = (*splits[:axis], splits[axis] + 1, *splits[axis + 1 :])
+        halves = [Interval(cell[axis].lo, cut), Interval(cut, cell[axis].hi)]
+        # Among equals the last comes first, so a search for infinity runs straight out.
+        for half in halves if cut > 0 else reversed(halves):
+            self._visit(side, (*cell[:axis], half, *cell[axis + 1 :]), splits, bound)
+        return True
+
+    def _fits(self, cell: Cell) -> bool | None:
+        """True if all of the cell meets the constraints, False if none of it does."""
+        verdict: bool | None = True
+        for tape, outer, (low, high) in self.constraints:
+            value = tape.value(cell)
+            if value.is_disjoint(outer):
+                return False
+            if value.lo < low or value.hi > high:
+                verdict = None
+        return verdict
+
+    def _visit(self, side: int, cell: Cell, splits: tuple[int, ...], bound: float) -> None:
+        while True:
+            self.work += 4 * self.cost
+            fits = self._fits(cell)
+            if fits is False:
+                return
+            values = self.tape.forward(cell)
+            value = self._sharpened(cell, values)
+            bound = max(bound, -value.hi if side else value.lo)
+            if bound > self.attained[side]:
+                return
+            gradient = self.tape.gradient(values)
+            face = self._downhill(cell, gradient, side) if gradient and fits else cell
+            if face == cell:
+                break
+            cell = face
+
+        self.work += self.cost
+        centre = tuple(map(self._centre, cell, self.inner))
+        value = self.tape.value(centre)
+        if fits or self._fits(centre):
+            self.attained[0] = min(self.attained[0], value.hi)
+            self.attained[1] = min(self.attained[1], -value.lo)
+        if gradient:
+            for slope, span, middle in zip(gradient, cell, centre, strict=True):
+                value += slope * (span - middle)
+            bound = max(bound, -value.hi if side else value.lo)
+        if bound <= self.attained[side]:
+            axis = self._axis(cell, splits, gradient if bound > -math.inf else None, bool(fits))
+            heapq.heappush(self.heaps[side], _Entry(bound, next(self._ages), cell, splits, axis))
+
+    def _sharpened(self, cell: Cell, values: list[Interval]) -> Interval:
+        value = or_entire(values[self.tape.result])
+        leads: list[int | None] = [
+            axis for axis, side in enumerate(cell) if side.mig > 0 and side.mag > 64 * side.mig
+        ]
+        if not value.is_common and all(side.is_common for side in cell):
+            leads += [a for a, side in enumerate(cell) if (side.lo == 0) != (side.hi == 0)]
+            leads = leads or [None]
+        elif not leads and not value.is_common:
+            leads = [None]
+        for lead in leads:
+            self._tails = self._tails or Tails(self.tape)
+            self.work += 10 * self.cost
+            value = or_entire(value & self._tails.value(cell, values, lead))
+        return value
+
+    def _downhill(self, cell: Cell, gradient: list[Interval], side: int) -> Cell:
+        """The face that holds the minimum, along every axis on which the function is monotone."""
+        face = list(cell)
+        for axis, (span, slope) in enumerate(zip(cell, gradient, strict=True)):
+            first, last = self.inner[axis]
+            if slope.lo < 0 < slope.hi or first > last:
+                continue
+            if slope == ZERO:
+                face[axis] = self._centre(span, (first, last))
+            elif (slope.lo >= 0) != bool(side):
+                # An exact end lies between two floats, and the face keeps both.
+                face[axis] = Interval(span.lo, min(span.hi, max(span.lo, first, -_FAR)))
+            else:
+                face[axis] = Interval(max(span.lo, min(span.hi, last, _FAR)), span.hi)
+        return tuple(face)
+
+    @staticmethod
+    def _centre(span: Interval, inner: tuple[float, float]) -> Interval:
+        """An interval, as thin as can be, that holds a point of the exact box."""
+        if span.is_common:
+            middle = span.mid
+        else:
+            middle = span.lo if span.lo > -math.inf else span.hi if span.hi < math.inf else 0.0
+        return Interval(middle) if inner[0] <= middle <= inner[1] else span
+
+    def _axis(
+        self, cell: Cell, splits: tuple[int, ...], gradient: list[Interval] | None, fits: bool
+    ) -> int | None:
+        axes = [
+            axis
+            for axis, span in enumerate(cell)
+            if splits[axis] < _MAX_SPLITS and _cut(span) is not None
+        ]
+        if not axes:
+            return None
+        neglected = min(axes, key=splits.__getitem__)
+        if gradient is None:
+            is_at_infinity = any(span.mig >= _FAR for span in cell)
+            return None if is_at_infinity and splits[neglected] >= 8 else neglected
+        if not fits and sum(splits) % 2:
+            return neglected
+        smear = {axis: (gradient[axis] * (cell[axis] - cell[axis])).mag for axis in axes}
+        return max(axes, key=lambda axis: (smear[axis], -splits[axis]))
+
+
+def _inner(low: sp.Expr, high: sp.Expr) -> tuple[float, float]:
+    return float_bounds(low)[1], float_bounds(high)[0]
+
+
+def _plain_point(side: Interval) -> float:
+    if side.mig == 0:
+        return 0.0
+    return side.mid if side.is_common else math.copysign(math.inf, side.mid)
