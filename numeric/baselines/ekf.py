@@ -1,0 +1,30 @@
+"""The extended Kalman filter."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+
+from ...codegen.kernel import Kernel
+from ...symbolic.model import Model
+from .problem import Problem, estimation_problem
+from .square_root import Transformed, filter_kernel
+
+
+def ekf_kernel(model: Model, **tuning: Any) -> Kernel:
+    """`tuning` is that of `estimation_problem`."""
+    return extended_filter(estimation_problem(model, **tuning))
+
+
+def extended_filter(problem: Problem) -> Kernel:
+    motion, output = problem.motion(), problem.linearised_output()
+
+    def predict(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:
+        return Transformed(motion.step(x, *at), ca.mtimes(motion.transition(x, *at), root), root)
+
+    def measure(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:
+        expected, slope = output(x, *at)
+        return Transformed(expected, ca.mtimes(slope, root), root)
+
+    return filter_kernel(problem, motion, predict, measure)

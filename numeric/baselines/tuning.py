@@ -1,0 +1,133 @@
+"""The covariances that the baselines assume: what the model implies, or what the user gives."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...codegen.expressions import bind, to_casadi
+from ...errors import InputError, located, refuse_unknown
+from ...symbolic.balls import Array
+from ...symbolic.model import Model
+from ...symbolic.parser import symbol
+from ..noise import noise_levels
+from ..scales import scales
+
+
+def _half_width(model: Model, name: str) -> float:
+    low, high = model.domain[symbol(name)]
+    return float(high - low) / 2
+
+
+def unknown_input_sizes(model: Model) -> dict[str, float]:
+    """Half the range of each unknown input, or 1 where it has none."""
+    widths = {name: _half_width(model, name) for name in model._texts["unknown_inputs"]}
+    return {name: width if 0 < width < math.inf else 1.0 for name, width in widths.items()}
+
+
+def assumed_noise(model: Model, given: Mapping[str, float] | None) -> tuple[Array, Array]:
+    """A factor of the process noise on the states and unknown inputs, and the sensors' noise."""
+    levels = noise_levels(model)
+    # An unknown input is expected to cross a good part of its range in the plant's own time.
+    pace = 0.3 * math.sqrt(scales(model).rate)
+    walks = {
+        name: model.noise.get(name, pace * size)
+        for name, size in unknown_input_sizes(model).items()
+    }
+    process = dict(zip(model.state_names, levels.states, strict=True)) | walks
+    sensor = dict(zip(model.output_names, levels.outputs, strict=True))
+    with located("the assumed noise"):
+        if not isinstance(given, Mapping | None):
+            raise InputError("give a standard deviation for each name, such as {'x1': 0.1}.")
+        given = {str(name): level for name, level in (given or {}).items()}
+        refuse_unknown(given, [*process, *sensor], "state or output")
+        for name, level in given.items():
+            if name in process and name in sensor:
+                raise InputError(f"'{name}' names both a state and an output. Rename the output.")
+            (sensor if name in sensor else process)[name] = _size(level, name, name in sensor)
+
+    on_rates, on_outputs = _disturbance_effects(model)
+    on_rates = np.pad(on_rates * math.sqrt(levels.period), ((0, len(walks)), (0, 0)))
+    return (
+        np.hstack([np.diag(list(process.values())), on_rates]),
+        np.hypot(list(sensor.values()), np.linalg.norm(on_outputs, axis=1)),
+    )
+
+
+def _disturbance_effects(model: Model) -> tuple[Array, Array]:
+    """The change in f and h by one standard deviation of each disturbance, mid-domain.
+
+    A disturbance counts as noise that is uniform in its range and held over a sample period.
+    """
+    names = model._texts["disturbances"]
+    if not names:
+        return np.zeros((len(model.states), 0)), np.zeros((len(model.output_names), 0))
+    point = {}
+    for variable, (low, high) in model.domain.items():
+        middle = (float(low) + float(high)) / 2
+        point[variable] = middle if math.isfinite(middle) else min(max(0, float(low)), float(high))
+    disturbances = ca.SX.sym("disturbance", len(names))
+    symbols = [symbol(name) for name in names]
+    rows = to_casadi([*model.f, *model.h], point | bind(symbols, disturbances))
+    slopes = ca.Function("slopes", [disturbances], [ca.jacobian(rows, disturbances)])
+    widths = np.array([_half_width(model, name) for name in names])
+    effects = slopes([point[variable] for variable in symbols]).full()
+    effects = np.where(np.isfinite(effects), effects, 0) * np.where(widths < np.inf, widths, 1)
+    on_rates, on_outputs = np.split(effects / math.sqrt(3), [len(model.states)])
+    return on_rates, on_outputs
+
+
+def _size(value: Any, name: str, strictly: bool = False) -> float:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not 0 <= value < math.inf or (strictly and value == 0):
+        least = "greater than zero" if strictly else "of zero or more"
+        raise InputError(f"'{name}' needs a finite number {least}, not {value!r}.")
+    return float(value)
+
+
+def prior_factor(P0: Any, names: Sequence[str], sizes: Array) -> Array:
+    """A square root of the first covariance.
+
+    `P0` is a matrix, its diagonal, or variances by name. What it leaves out is taken as uniform
+    over the range of the state, or over its natural size.
+    """
+    factor = np.diag(sizes / math.sqrt(3))
+    with located("P0"):
+        if isinstance(P0, Mapping):
+            refuse_unknown(map(str, P0), names, "state")
+            for name, variance in P0.items():
+                index = names.index(str(name))
+                factor[index, index] = math.sqrt(_size(variance, name))
+        elif P0 is not None:
+            factor = _matrix_factor(P0, names)
+    return factor
+
+
+def _matrix_factor(P0: Any, names: Sequence[str]) -> Array:
+    try:
+        matrix = np.array(P0, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
+        raise InputError(
+            f"give a finite variance for each of {', '.join(names)}, or their covariance matrix."
+        )
+    factor = square_root(matrix)
+    spread = np.sqrt(np.abs(np.diag(matrix)))
+    if (np.abs(factor @ factor.T - matrix) > 1e-9 * np.outer(spread, spread)).any():
+        raise InputError("a covariance must be symmetric and positive semidefinite.")
+    return factor
+
+
+def square_root(covariance: Array) -> Array:
+    """G with G G' = covariance, also where that is singular or its units are far apart."""
+    spread = np.sqrt(np.abs(np.diag(covariance)))
+    divisor = np.where(spread > 0, spread, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
+    return np.asarray(spread[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
