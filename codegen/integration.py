@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 #: The most that (fastest rate) x (substep) may be. RK4 is stable up to 2.78, and at this value it
 #: follows the fastest mode to 0.04 % a step.
 RATE_TIMES_STEP = 0.5
 _BALANCING_SWEEPS = 4
+
+_WITHIN_ONE = (
+    ca.OP_SIN, ca.OP_COS, ca.OP_TANH, ca.OP_ERF, ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE,
+    ca.OP_NOT, ca.OP_AND, ca.OP_OR,
+)  # fmt: skip
+#: The largest magnitude of a result, from those of its operands.
+_MAGNITUDES: dict[int, Callable[..., float]] = {
+    **dict.fromkeys((ca.OP_ADD, ca.OP_SUB), operator.add),
+    **dict.fromkeys((ca.OP_NEG, ca.OP_FABS), abs),
+    ca.OP_MUL: operator.mul,
+    ca.OP_TWICE: lambda value: 2 * value,
+    ca.OP_SQ: lambda value: value * value,
+    ca.OP_IF_ELSE_ZERO: lambda _, value: value,
+}
 
 
 def substep(s: Any, stiffness: Any) -> Any:
@@ -44,3 +61,32 @@ def stiffness_bound(jacobian: ca.SX, h: Any) -> ca.SX:
     for _ in range(_BALANCING_SWEEPS if size > 1 else 0):
         weights = ca.sqrt(weights * ca.mtimes(magnitudes, weights))
     return ca.mmax(ca.vertcat(shift, ca.mtimes(magnitudes, weights) / weights)) - shift
+
+
+def global_rate(jacobian: ca.SX) -> float:
+    """A bound on |eigenvalue| that holds everywhere; infinite unless every entry is plainly bounded."""
+    known: dict[int, float] = {}
+
+    def largest(node: ca.SX) -> float:
+        key = node.element_hash()
+        if key not in known:
+            operation = node.op()
+            if node.is_constant():
+                known[key] = abs(float(node))
+            elif operation in _WITHIN_ONE:
+                known[key] = 1.0
+            elif operation in _MAGNITUDES:
+                operands = (largest(node.dep(index)) for index in range(node.n_dep()))
+                known[key] = _MAGNITUDES[operation](*operands)
+            else:
+                known[key] = math.inf
+        return known[key]
+
+    try:
+        magnitudes = [largest(entry) for entry in jacobian.nonzeros()]
+    except RecursionError:
+        return math.inf
+    if not all(map(math.isfinite, magnitudes)):
+        return math.inf
+    matrix = ca.DM(jacobian.sparsity(), ca.DM(magnitudes)).full()
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
+import io
 import math
 from collections.abc import Callable
 from importlib import resources
@@ -17,6 +19,8 @@ from .kernel import DIVERGED, TOO_STIFF, Block, Kernel
 
 #: Past this many operations, compiling takes longer than most runs would save.
 MAX_COMPILED_OPERATIONS = 200_000
+#: By the number that loop.c gives them.
+_FAILURES = (None, DIVERGED, TOO_STIFF)
 
 
 def load(kernel: Kernel) -> Machine:
@@ -47,6 +51,16 @@ class Machine:
         memory = np.zeros(self.memory_size)
         memory[2 : self._sample_at] = guess
         return memory
+
+    @staticmethod
+    def first_time(memory: Array) -> float:
+        return float(memory[1])
+
+    def step(self, memory: Array, sample: list[float]) -> tuple[Array, str | None]:
+        """`run` for one sample, given as (t, u, y)."""
+        t, u, y = np.split(np.array(sample), [1, 1 + self.kernel.inputs])
+        block = self.run(memory, t, u, y)
+        return block.estimates[0], block.failure
 
     def state(self, memory: Array) -> Array:
         """A view of the kernel's state."""
@@ -94,6 +108,19 @@ class Compiled(Machine):
         self._loop.restype = ctypes.c_longlong
         self._loop.argtypes = [ctypes.c_void_p, ctypes.c_longlong, *[ctypes.c_void_p] * 5]
 
+    def step(self, memory: Array, sample: list[float]) -> tuple[Array, str | None]:
+        # Asking NumPy for an address costs more than the step, so all share one array.
+        size, inputs = self.kernel.sample_size - 2, self.kernel.inputs
+        shared = np.empty(size + len(self.names) + self.memory_size)
+        shared[:size], shared[-self.memory_size :] = sample, memory
+        first, failure = shared.ctypes.data, ctypes.c_int(0)
+        t, u, y, out, kept = (
+            first + 8 * at for at in (0, 1, 1 + inputs, size, size + len(self.names))
+        )
+        self._loop(kept, 1, t, u, y, out, ctypes.byref(failure))
+        memory[:] = shared[-self.memory_size :]
+        return shared[size : size + len(self.names)], _FAILURES[failure.value]
+
     def _run(
         self, memory: Array, t: Array, u: Array, y: Array, out: Array
     ) -> tuple[int, str | None]:
@@ -101,7 +128,7 @@ class Compiled(Machine):
         while done < len(t) and not failure.value:
             arrays = (array[done:].ctypes.data for array in (t, u, y, out))
             done += self._loop(memory.ctypes.data, len(t) - done, *arrays, ctypes.byref(failure))
-        return done, (None, DIVERGED, TOO_STIFF)[failure.value]
+        return done, _FAILURES[failure.value]
 
 
 class Interpreted(Machine):
@@ -156,13 +183,17 @@ def _bound(function: ca.Function, inputs: list[Array], outputs: list[Array]) -> 
         buffer.set_arg(index, memoryview(array))
     for index, array in enumerate(outputs):
         buffer.set_res(index, memoryview(array))
-    can_fail = not function.is_a("SXFunction")
 
     def call() -> bool:
+        evaluate()
+        return not buffer.ret()
+
+    def guarded_call() -> bool:
+        # A solver that fails prints its arguments before it raises.
         try:
-            evaluate()
+            with contextlib.redirect_stderr(io.StringIO()):
+                return call()
         except RuntimeError:
             return False
-        return not (can_fail and buffer.ret())
 
-    return call
+    return call if function.is_a("SXFunction") else guarded_call

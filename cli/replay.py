@@ -1,0 +1,35 @@
+from __future__ import annotations
+
+import argparse
+import warnings
+
+from .log_options import add_log_options, open_log
+from .output import Result
+from .run_options import STATES_HELP, add_interpolation, add_run_outputs, check_outputs, report_run
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("design", metavar="DESIGN", help="a file from 'obsynth design'")
+    parser.add_argument("log", metavar="LOG", help="the samples: CSV, TSV, .mat or .npz")
+    parser.add_argument("--x0", metavar="A,B", help=f"the first guess: {STATES_HELP}")
+    add_interpolation(parser)
+    add_run_outputs(parser, "t and the estimates, a row for each sample")
+    add_log_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> Result:
+    from ..numeric.designs import load_design
+    from ..numeric.replaying import replay
+    from ..numeric.starts import first_guess
+
+    check_outputs(arguments, [arguments.design, arguments.log])
+    design = load_design(arguments.design)
+    first_guess(design.model, arguments.x0, "--x0")  # refused before a long log is read
+    log = open_log(arguments, arguments.log, design.model)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is in the notes
+        result = replay(
+            design, log, x0=arguments.x0, interpolate_inputs=arguments.interpolate_inputs
+        )
+    if arguments.output:
+        result.to_csv(arguments.output)
+    return report_run(result, arguments, [arguments.output] if arguments.output else [])

@@ -1,0 +1,47 @@
+"""How a plant is integrated. Simulation knows no more of a model's equations than this."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import sympy as sp
+
+from ..symbolic.model import Model
+from .expressions import bind, to_casadi
+
+
+def driven(model: Model) -> tuple[sp.Symbol, ...]:
+    """The symbols that an experiment gives values: the inputs, then those an estimator assumes."""
+    return (*model.inputs, *model._assumed)
+
+
+class Plant:
+    """The integrated state w has `size` entries, and need not be the model's x.
+
+    Every method maps SX columns to SX columns. `signals` holds the values of `driven(model)`.
+    """
+
+    def __init__(self, model: Model):
+        self.size = len(model.states)
+        x, t = ca.SX.sym("x", self.size), ca.SX.sym("t")
+        signals = ca.SX.sym("signals", len(driven(model)))
+        values = bind(model.states, x) | bind(driven(model), signals) | {model.t: t}
+        self._f = ca.Function("f", [x, t, signals], [to_casadi(model.f, values)])
+        self._h = ca.Function("h", [x, t, signals], [to_casadi(model.h, values)])
+
+    def start(self, x0: Any, t: Any, signals: Any) -> Any:
+        """w at the first sample, from the x0 that was asked for."""
+        return x0
+
+    def rate(self, w: Any, t: Any, signals: Any, noise: Any) -> Any:
+        """w', or the next w in discrete time. `noise` has an entry for each of the model's states."""
+        return self._f(w, t, signals) + noise
+
+    def settle(self, w: Any, t: Any, signals: Any) -> Any:
+        """w after a substep. Entries that are solved for, not integrated, are refreshed here."""
+        return w
+
+    def observe(self, w: Any, t: Any, signals: Any) -> tuple[Any, Any]:
+        """The model's x, and its y before noise."""
+        return w, self._h(w, t, signals)

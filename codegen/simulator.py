@@ -1,0 +1,232 @@
+"""A plant, alone or together with a continuous-time observer, as a kernel.
+
+The two are integrated as one system, so that the observer sees y at every instant, as its
+certificate assumes. The kernel's `u` is the noise, which is held from one sample to the next.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import sympy as sp
+
+from ..symbolic.model import Model
+from ..symbolic.observer import Observer
+from .expressions import to_casadi
+from .integration import global_rate, runge_kutta, stiffness_bound, substep
+from .kernel import Kernel, Sample, function
+from .machines import Interpreted, Machine, load
+from .observers import ObserverFunctions
+from .plant import Plant, driven
+
+#: Past this many substeps in a step, the stiff integrator is the cheaper one.
+MAX_FIXED_SUBSTEPS = 2000
+#: Up to this (rate x step), a bound that holds everywhere costs less than a local one.
+_CHEAP_STIFFNESS = 2.0
+_STIFF_OPTIONS = {
+    "reltol": 1e-10,
+    "abstol": 1e-12,
+    "max_num_steps": 100_000,
+    "disable_internal_warnings": True,
+    "show_eval_warnings": False,
+}
+
+
+def declared_noise(model: Model) -> dict[str, float]:
+    """The declared noise in the order of the kernel's `u`: under x' for a state, y for an output."""
+    levels = {f"{name}'": model.process_noise.get(name, 0.0) for name in model.state_names}
+    levels |= {name: model.sensor_noise.get(name, 0.0) for name in model.output_names}
+    return {name: level for name, level in levels.items() if level}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that is compiled in. Each of `driven(model)` is offset + scale x shape(t).
+
+    The kernel's guess is (x0, the first guess, offsets, scales), so those can change for free.
+    """
+
+    model: Model
+    shapes: tuple[sp.Expr, ...]
+    #: What is added to each output.
+    hum: tuple[sp.Expr, ...]
+    step: float
+    hold_inputs: bool = False
+    observer: Observer | None = None
+
+
+@functools.lru_cache(maxsize=16)
+def simulator(setup: Setup) -> Simulator:
+    return Simulator(setup)
+
+
+class Simulator:
+    """A row of its estimates is x, the observer's readout, the signals, y and the hum: `columns`."""
+
+    def __init__(self, setup: Setup):
+        self._setup = setup
+        model = setup.model
+        self._plant = Plant(model)
+        self._observer = ObserverFunctions(setup.observer) if setup.observer else None
+        self._levels = ca.SX.sym("levels", 2 * len(setup.shapes))
+        self._previous = Sample.symbols("previous", list(declared_noise(model)), ())
+        self._current = Sample.symbols("current", list(declared_noise(model)), ())
+        self._w = ca.SX.sym("w", self._plant.size)
+        self._z = ca.SX.sym("z", self._observer.size if self._observer else 0)
+        self._s = ca.SX.sym("s")
+        self._moving = ca.vertcat(self._w, self._z)
+        self._fixed = {
+            "levels": self._levels,
+            "previous": self._previous.column,
+            "current": self._current.column,
+        }
+        self._rate = function(
+            "rate", {"moving": self._moving, "s": self._s} | self._fixed, {"slope": self._slope()},
+            shared=True,
+        )  # fmt: skip
+
+        groups = {
+            "x": model.state_names,
+            "estimate": setup.observer.names if setup.observer else (),
+            "signals": tuple(variable.name for variable in driven(model)),
+            "y": model.output_names,
+            "hum": model.output_names if any(term != 0 for term in setup.hum) else (),
+        }
+        self.columns: dict[str, slice] = {}
+        names: list[str] = []
+        for group, members in groups.items():
+            self.columns[group] = slice(len(names), len(names) + len(members))
+            names += members
+        self._kernel = self._assemble(names)
+
+    @functools.cached_property
+    def fixed_steps(self) -> Machine:
+        return load(self._kernel)
+
+    @functools.cached_property
+    def stiff(self) -> Machine:
+        """CVODES in place of RK4. It takes over the memory of `fixed_steps`."""
+        constants = ca.vertcat(*self._fixed.values())
+        ode = self._current.h * self._slope()
+        problem = {"x": self._moving, "t": self._s, "p": constants, "ode": ode}
+        integrator = ca.integrator("stiff", "cvodes", problem, 0.0, 1.0, _STIFF_OPTIONS)
+        settle = ca.Function("settle", [self._moving, constants], [self._settled(self._moving, 1)])
+
+        state, previous, current, s = self._kernel.flow.mx_in()
+        size = self._moving.numel()
+        given = ca.vertcat(ca.vertsplit(state, [0, size, state.numel()])[1], previous, current)
+        following = settle(integrator(x0=state[:size], p=given)["xf"], given)
+        flow = ca.Function("flow", [state, previous, current, s], [following, ca.MX(1)])
+        return Interpreted(dataclasses.replace(self._kernel, flow=flow))
+
+    def _assemble(self, names: list[str]) -> Kernel:
+        model, now = self._setup.model, self._current
+        x0, estimate0 = (ca.SX.sym(name, len(model.states)) for name in ("x0", "estimate0"))
+        signals = self._signals(now.t, now.t)
+        known = self._known(now.t, now.elapsed, signals)
+
+        first_w = self._plant.start(x0, now.t, signals)
+        first_z, readout = ca.SX(0, 1), ca.SX(0, 1)
+        x, y, hum = self._measure(self._w, now.t, signals, now)
+        if self._observer:
+            first_y = self._measure(first_w, now.t, signals, now)[1]
+            first_z = self._observer.initial(estimate0, known, first_y)
+            readout = self._observer.readout(self._z, known, y)
+        state = ca.vertcat(self._moving, self._levels)
+        row = ca.vertcat(x, readout, signals, y, hum)[: len(names)]
+        kernel = Kernel.of(
+            names,
+            guess=ca.vertcat(x0, estimate0, self._levels),
+            state=state,
+            previous=self._previous,
+            current=now,
+            s=self._s,
+            start=ca.vertcat(first_w, first_z, self._levels),
+            flow=self._flow(),
+            finish=(state, row),
+        )
+        return dataclasses.replace(kernel, max_substeps=MAX_FIXED_SUBSTEPS)
+
+    def _flow(self) -> tuple[Any, Any]:
+        def rate(moving: Any, s: Any) -> Any:
+            return self._rate(moving, s, *self._fixed.values())
+
+        if self._setup.model.discrete:
+            return self._settled(rate(self._moving, 0), 1), 1
+        reached = substep(self._s, self._stiffness())
+        moved = runge_kutta(rate, self._moving, self._s, reached, self._current.h)
+        return self._settled(moved, reached), reached
+
+    def _stiffness(self) -> Any:
+        """The joint Jacobian is block triangular, so plant and observer are bounded apart."""
+        setup, size, slope = self._setup, self._plant.size, self._slope()
+        rates = [fastest_frequency(setup.model, (*setup.shapes, *setup.hum))]
+        blocks = [ca.jacobian(slope[:size], self._w)]
+        if setup.observer and setup.observer.fastest_rate is not None:
+            rates.append(setup.observer.fastest_rate)
+        elif setup.observer and self._z.numel():
+            blocks.append(ca.jacobian(slope[size:], self._z))
+        local = []
+        for jacobian in blocks:
+            everywhere = global_rate(jacobian)
+            if everywhere * setup.step <= max(_CHEAP_STIFFNESS, max(rates) * setup.step):
+                rates.append(everywhere)
+            else:
+                local.append(stiffness_bound(jacobian, self._current.h))
+        return ca.mmax(ca.vertcat(max(rates) * setup.step, *local))
+
+    def _slope(self) -> ca.SX:
+        previous, passed = self._previous, self._s * self._current.h
+        t = previous.t + passed
+        signals = self._signals(t, previous.t)
+        noise = self._noise(previous, [f"{name}'" for name in self._setup.model.state_names])
+        slope = self._plant.rate(self._w, t, signals, noise)
+        if self._observer:
+            y = self._measure(self._w, t, signals, previous)[1]
+            known = self._known(t, previous.elapsed + passed, signals)
+            slope = ca.vertcat(slope, self._observer.dynamics(self._z, known, y))
+        return slope
+
+    def _settled(self, moving: Any, s: Any) -> Any:
+        """The kernel's state at the fraction s."""
+        t = self._previous.t + s * self._current.h
+        w, z = ca.vertsplit(moving, [0, self._plant.size, moving.numel()])
+        return ca.vertcat(
+            self._plant.settle(w, t, self._signals(t, self._previous.t)), z, self._levels
+        )
+
+    def _signals(self, t: Any, last_sample: Any) -> ca.SX:
+        setup = self._setup
+        held = len(setup.model.inputs) if setup.hold_inputs else 0
+        shapes = ca.vertcat(
+            to_casadi(setup.shapes[:held], {setup.model.t: last_sample}),
+            to_casadi(setup.shapes[held:], {setup.model.t: t}),
+        )
+        offsets, scales = ca.vertsplit(self._levels, [0, len(setup.shapes), 2 * len(setup.shapes)])
+        return offsets + scales * shapes
+
+    def _known(self, t: Any, elapsed: Any, signals: ca.SX) -> ca.SX:
+        u = ca.vertsplit(signals, [0, len(self._setup.model.inputs), signals.numel()])[0]
+        return ObserverFunctions.signals(t, elapsed, u, u)
+
+    def _measure(self, w: Any, t: Any, signals: ca.SX, sample: Sample) -> tuple[Any, Any, Any]:
+        model = self._setup.model
+        x, y = self._plant.observe(w, t, signals)
+        hum = to_casadi(self._setup.hum, {model.t: t})
+        return x, y + hum + self._noise(sample, model.output_names), hum
+
+    def _noise(self, sample: Sample, names: Sequence[str]) -> ca.SX:
+        noisy = list(declared_noise(self._setup.model))
+        return ca.vertcat(*(sample.u[noisy.index(name)] if name in noisy else 0 for name in names))
+
+
+def fastest_frequency(model: Model, signals: tuple[sp.Expr, ...]) -> float:
+    """The largest constant w of a sin(w t) or cos(w t) in the model or the signals, in rad/s."""
+    waves = set().union(*(part.atoms(sp.sin, sp.cos) for part in (model.f, model.h, *signals)))
+    slopes = (wave.args[0].diff(model.t) for wave in waves if wave.has(model.t))
+    return max((abs(float(slope)) for slope in slopes if slope.is_number), default=0.0)

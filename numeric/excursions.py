@@ -1,0 +1,136 @@
+"""Noticing when a run leaves the domain, where the guarantee may no longer apply."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ..codegen.plant import driven
+from ..errors import InputError
+from ..symbolic.balls import Array
+from ..symbolic.model import Model
+from ..symbolic.printing import span
+from ..symbolic.ranges import value_range
+from .starts import ends
+
+#: A measurement may stray this many of its standard deviations from what the domain allows.
+_NOISE_ALLOWANCE = 5
+_SENTENCES = {
+    "plant": "The plant's {name} left its domain {span} at t = {time:g}{extent}. The guarantee does "
+    "not apply there.",
+    "input": "{name} left its domain {span} at t = {time:g}{extent}. The guarantee does not apply "
+    "there.",
+    "output": "The measured {name} left {span}, its range over the domain, at t = {time:g}{extent}. "
+    "If the plant left the domain, the guarantee does not apply there.",
+    "estimate": "The estimate of {name} left the domain {span} at t = {time:g}{extent}. That is "
+    "harmless while the plant itself is inside.",
+}
+
+
+class _Limit(NamedTuple):
+    column: int
+    name: str
+    low: float
+    high: float
+    #: The ends with room for rounding and noise.
+    least: float
+    most: float
+
+
+@functools.lru_cache(maxsize=32)
+def _limits(model: Model) -> dict[str, list[_Limit]]:
+    def limits(ranges: Sequence[tuple[str, float, float, float]]) -> list[_Limit]:
+        return [
+            _Limit(
+                column,
+                name,
+                low,
+                high,
+                low - room - 1e-9 * abs(low),
+                high + room + 1e-9 * abs(high),
+            )
+            for column, (name, low, high, room) in enumerate(ranges)
+            if math.isfinite(low) or math.isfinite(high)
+        ]
+
+    states = limits([(state.name, *ends(model, state), 0) for state in model.states])
+    outputs = [
+        (name, *_output_range(model, row), _NOISE_ALLOWANCE * model.sensor_noise.get(name, 0))
+        for name, row in zip(model.output_names, model.h, strict=True)
+    ]
+    return {
+        "plant": states,
+        "input": limits([(signal.name, *ends(model, signal), 0) for signal in driven(model)]),
+        "output": limits(outputs),
+        "estimate": states,
+    }
+
+
+def _output_range(model: Model, output: sp.Expr) -> tuple[float, float]:
+    try:
+        found = value_range(output, model.domain)
+    except InputError:
+        return -math.inf, math.inf
+    return found.lo, found.hi
+
+
+class DomainWatch:
+    """Kinds of signal are "plant", "input", "output" and "estimate". NaN is never outside."""
+
+    def __init__(self, model: Model):
+        self._limits = _limits(model)
+        #: kind -> name -> [first time, samples outside, the farthest value]
+        self.found: dict[str, dict[str, list[float]]] = {}
+
+    def see(self, t: Array, **tables: Array) -> None:
+        """A table has a row for each time. Columns past its last are not checked."""
+        for kind, table in tables.items():
+            for limit in self._limits[kind]:
+                if limit.column >= table.shape[1]:
+                    break
+                values = table[:, limit.column]
+                rows = np.flatnonzero((values < limit.least) | (values > limit.most))
+                if len(rows):
+                    outside = values[rows]
+                    extremes = float(outside.min()), float(outside.max())
+                    self._record(kind, limit, float(t[rows[0]]), len(rows), extremes)
+
+    def see_sample(self, t: float, **rows: Sequence[float]) -> None:
+        """`see` for a single time, without NumPy's overhead."""
+        for kind, row in rows.items():
+            for limit in self._limits[kind]:
+                if limit.column < len(row):
+                    value = row[limit.column]
+                    if value < limit.least or value > limit.most:
+                        self._record(kind, limit, t, 1, (value,))
+
+    def _record(
+        self, kind: str, limit: _Limit, time: float, count: int, values: Sequence[float]
+    ) -> None:
+        entry = self.found.setdefault(kind, {}).setdefault(limit.name, [time, 0, values[0]])
+        entry[1] += count
+        entry[2] = max(entry[2], *values, key=lambda v: max(limit.low - v, v - limit.high))
+
+    def first_times(self) -> dict[str, dict[str, float]]:
+        return {
+            kind: {name: entry[0] for name, entry in entries.items()}
+            for kind, entries in self.found.items()
+        }
+
+    def notes(self) -> list[str]:
+        notes = []
+        for kind, sentence in _SENTENCES.items():
+            for limit in self._limits[kind]:
+                if limit.name in self.found.get(kind, {}):
+                    time, count, farthest = self.found[kind][limit.name]
+                    extent = f" ({count:,.0f} sample{'s' * (count != 1)}, as far as {farthest:.4g})"
+                    shown = span(limit.low, limit.high)
+                    notes.append(
+                        sentence.format(name=limit.name, span=shown, time=time, extent=extent)
+                    )
+        return notes

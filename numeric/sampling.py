@@ -1,0 +1,58 @@
+"""What replay, streaming and export share: a design's observer, run on samples."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+from ..codegen.kernel import MAX_SUBSTEPS, TOO_STIFF
+from ..codegen.machines import Machine, load
+from ..codegen.observers import observer_kernel
+from ..errors import InputError
+from ..symbolic.observer import Observer
+from .designs import Design, load_design
+
+#: For a design with a period: how far one step, and the mean step, may differ from it.
+JITTER, DRIFT = 0.5, 0.02
+
+
+def as_design(source: Any) -> Design:
+    if isinstance(source, Design):
+        return source
+    if isinstance(source, str) or hasattr(source, "__fspath__"):
+        return load_design(source)
+    raise InputError(
+        f"expected a Design or the path of a saved one, not {type(source).__name__}. "
+        "Make one with obsynth.design(model)."
+    )
+
+
+def switch(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} is True or False, not {value!r}.")
+    return bool(value)
+
+
+@functools.lru_cache(maxsize=16)
+def observer_machine(observer: Observer, interpolate_inputs: bool = False) -> Machine:
+    return load(observer_kernel(observer, interpolate_inputs=interpolate_inputs))
+
+
+def wrong_period(period: float, found: str) -> InputError:
+    return InputError(
+        f"the design is for samples every {period:g} s, but {found}. Design again for that period, "
+        "or without one (--dt), which allows any steps."
+    )
+
+
+def failure_text(failure: str, time: float, step: float) -> str:
+    if failure == TOO_STIFF:
+        return (
+            f"the step of {step:g} s to t = {time:.12g} needs more than {MAX_SUBSTEPS:,} substeps. "
+            "Check that time is in seconds, split the samples at long gaps, or design with a lower "
+            "decay."
+        )
+    return (
+        f"the estimate diverged at t = {time:.12g}: it grew without bound or was not defined. "
+        "Check the first guess and the units of the samples."
+    )
