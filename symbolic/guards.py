@@ -12,9 +12,8 @@ from typing import Literal
 
 import sympy as sp
 
-from .balls import float_bounds
 from .functions import RECIPROCALS
-from .pieces import TooManyPiecesError, first_switch, pieces
+from .pieces import UNDEFINED, TooManyPiecesError, first_switch, pieces
 from .regions import compare, exact_ends, reduced, relevant
 from .search import Region, Search
 from .tapes import is_power
@@ -33,14 +32,14 @@ class UndefinedError(Exception):
     point: dict[sp.Symbol, float] = field(default_factory=dict)
 
 
-def _needs(term: sp.Expr) -> Iterator[tuple[sp.Expr, Need, str]]:
+def _needs(term: sp.Expr, region: Region) -> Iterator[tuple[sp.Expr, Need, str]]:
     """What must hold of its arguments for this one operation to be defined."""
     if is_power(term):
         base, exponent = term.args
         if exponent.is_Integer:
             if exponent < 0:
                 yield base, "nonzero", _POLE
-        elif exponent.is_number and float_bounds(exponent)[0] > 0:
+        elif _is_evident(exponent, "positive", region):
             yield base, "nonnegative", _NOT_REAL
         else:
             yield base, "positive", _NOT_REAL
@@ -96,14 +95,12 @@ def _where_active(quantity: sp.Expr, active: sp.Basic) -> sp.Expr:
 def require_defined(expression: sp.Expr, region: Region, variable: sp.Symbol | None = None) -> None:
     """Raise UndefinedError at the innermost fault. Along `variable`, atan2 must not jump."""
     for term, active in _terms(expression):
-        for quantity, need, fault in _needs(term):
+        for quantity, need, fault in _needs(term, region):
             point = _counterexample(_where_active(quantity, active), need, region)
             if point is not None:
                 raise UndefinedError(term, fault, point)
         if isinstance(term, sp.atan2) and variable in term.free_symbols:
             y, x = term.args
-            if _counterexample(_where_active(y, active), "nonnegative", region) is None:
-                continue
             off_cut = sp.Piecewise((y**2 + x**2, x > 0), (y**2, True), evaluate=False)
             point = _counterexample(_where_active(off_cut, active), "positive", region)
             if point is not None:
@@ -120,15 +117,14 @@ def _counterexample(quantity: sp.Expr, need: Need, region: Region) -> dict[sp.Sy
         return {}
     for piece, part in parts:
         if not _holds(piece, need, part):
-            if piece.has(sp.nan, sp.zoo, sp.I):
+            if piece.has(*UNDEFINED):
                 return {}
-            measure = piece**2 if need == "nonzero" else piece
-            return Search(measure, relevant(measure, part)).lowest_point()
+            return Search(piece**2, relevant(piece, part)).lowest_point()
     return None
 
 
 def _holds(quantity: sp.Expr, need: Need, region: Region) -> bool:
-    if quantity.has(sp.nan, sp.zoo, sp.I):
+    if quantity.has(*UNDEFINED):
         return False
     if _is_evident(quantity, need, region):
         return True
@@ -165,9 +161,11 @@ def _is_evident(quantity: sp.Expr, need: Need, region: Region) -> bool:
             return True
     if quantity.is_Mul and all(_is_evident(part, need, region) for part in quantity.args):
         return True
-    if quantity.is_Add and all(_is_evident(p, "nonnegative", region) for p in quantity.args):
-        if need == "nonnegative" or any(_is_evident(p, "positive", region) for p in quantity.args):
-            return True
+    is_plain_sum = quantity.is_Add and all(
+        _is_evident(part, "nonnegative", region) for part in quantity.args
+    )
+    if is_plain_sum and any(_is_evident(part, need, region) for part in quantity.args):
+        return True
     if first_switch(quantity) is not None:
         return False
     low, high = (compare(end, sp.S.Zero) for end in exact_ends(quantity, region))

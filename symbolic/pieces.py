@@ -6,7 +6,7 @@ a piece that equals the expression there.
 
 from __future__ import annotations
 
-import math
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,13 +15,15 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from .balls import sign_of
-from .regions import WHOLE_LINE, Ends, affine, compare, exact_ends, meet, smooth_range
+from .regions import WHOLE_LINE, Ends, affine, compare, exact, exact_ends, meet, smooth_range
 from .search import Region
 
 MAX_PIECES = 256
+_MAX_KINKS = 7
 
+_INVERSES = {sp.exp: sp.log, sp.log: sp.exp, sp.tanh: sp.atanh, sp.sinh: sp.asinh}
 _SWITCHES = (sp.Abs, sp.Min, sp.Max, sp.sign, sp.Heaviside, Relational)
-_UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.AccumBounds)
+UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.AccumBounds)
 
 Piece = tuple[sp.Expr, Region]
 
@@ -114,8 +116,7 @@ def _sides(core: sp.Expr, level: sp.Expr, region: Region) -> list[int]:
         found = smooth_range(core, region, shares=50)
         if found.lo > found.hi:
             return []
-        ends = [sp.Rational(end) if math.isfinite(end) else sp.S(end) for end in found[:2]]
-        low, high = meet((low, high), (ends[0], ends[1]))
+        low, high = meet((low, high), exact(found))
     start, end = compare(low, level), compare(high, level)
     possible = {1: end not in (0, -1), -1: start not in (0, 1), 0: start != 1 and end != -1}
     return [side for side, is_possible in possible.items() if is_possible]
@@ -128,6 +129,10 @@ def _narrowed(region: Region, core: sp.Expr, level: sp.Expr, side: int) -> Regio
 
 def pieces(expression: sp.Expr, region: Region, variable: sp.Symbol | None = None) -> list[Piece]:
     """With a `variable`, JumpError is raised unless the pieces are proved to join along it."""
+    kinks = expression.atoms(sp.Abs, sp.sign, sp.Min, sp.Max)
+    cores = {_surface(kink)[0] for kink in kinks if first_switch(kink) == kink}
+    if len(cores) > _MAX_KINKS and not expression.has(sp.Piecewise):
+        raise TooManyPiecesError
     found: list[Piece] = []
     pending = [(expression, region)]
     while pending:
@@ -155,9 +160,9 @@ def _split(
         must_join = jumps and variable in core.free_symbols
         if must_join:
             surface = _narrowed(region, core, level, 0)
-            for branch in others:
-                if branch != on_surface:
-                    _require_equal(branch, on_surface, core, level, surface)
+            for branch, neighbour in itertools.pairwise([*others, on_surface]):
+                if branch != neighbour:
+                    _require_equal(branch, neighbour, core, level, surface)
         if must_join or not jumps or on_surface in others:
             del branches[0]
     for side, branch in branches.items():
@@ -179,7 +184,7 @@ def _require_equal(
         if difference == 0:
             continue
         for size in _on_surface(difference, core, level, region):
-            if size.has(*_UNDEFINED) or not _is_zero(size):
+            if size.has(*UNDEFINED) or not _is_zero(size):
                 raise JumpError(core, level, size)
 
 
@@ -208,16 +213,23 @@ def _on_surface(
                 if 0 in _sides(inner, -offset / scale, region)
                 for form in _on_surface(expression, inner, -offset / scale, region)
             ]
-    names = [name for name in region if name in equation.free_symbols]
-    if len(names) == 1 and equation.is_polynomial() and 1 < sp.degree(equation) <= 2:
-        low, high = region[names[0]]
-        roots = [root for root in sp.roots(equation) if root.is_real is not False]
-        return [
-            expression.xreplace({names[0]: root})
-            for root in roots
-            if compare(root, low) != -1 and compare(root, high) != 1
-        ]
+    if core.func in _INVERSES or (core.is_Pow and core.exp.is_Rational and core.exp.p % 2):
+        inverse = sp.sign(level) * abs(level) ** (1 / core.exp) if core.is_Pow else None
+        inverse = _INVERSES[core.func](level) if inverse is None else inverse
+        if inverse.is_real:
+            scale, inner, offset = affine(core.args[0])
+            return _on_surface(expression, inner, (inverse - offset) / scale, region)
+    name, *more = (name for name in region if name in equation.free_symbols)
+    if not more and equation.is_polynomial(name) and sp.degree(equation, name) == 2:
+        low, high = region[name]
+        roots = sp.roots(equation, name, multiple=True)
+        if len(roots) == 2:
+            return [
+                expression.xreplace({name: root})
+                for root in roots
+                if root.is_real is not False and compare(root, low) != -1 != compare(high, root)
+            ]
     # Solve for one term of the core, a bare variable if there is one.
     terms = [affine(term) for term in sp.Add.make_args(equation) if not term.is_number]
-    scale, term, offset = min(terms, key=lambda parts: not parts[1].is_Symbol)
+    scale, term, _ = min(terms, key=lambda parts: not parts[1].is_Symbol)
     return [expression.subs(term, term - equation / scale)]

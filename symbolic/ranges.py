@@ -19,9 +19,9 @@ from .balls import float_bounds
 from .derivatives import derivative
 from .guards import UndefinedError, require_defined
 from .intervals import ZERO, Interval
-from .pieces import MAX_PIECES, JumpError, Piece, TooManyPiecesError, first_switch, pieces
+from .pieces import UNDEFINED, JumpError, Piece, TooManyPiecesError, first_switch, pieces
 from .printing import rounded
-from .regions import Ends, combined, compare, independent_parts, meet, scaled, smooth_range
+from .regions import Ends, combined, compare, exact, independent_parts, meet, scaled, smooth_range
 from .search import NOTHING, Enclosure, Region
 
 #: Exact ends for each symbol. They may be infinite or equal.
@@ -142,7 +142,7 @@ def _wording(
             f"no bound that a float can hold was found for the slope of {text(whole)} in "
             f"{variable}. Narrow [domain], or change the units."
         )
-    return f"{text(whole)} has more than the limit of {MAX_PIECES} pieces. Split it into a sum."
+    return f"{text(whole)} switches in too many ways to be bounded. Write it as a sum."
 
 
 @lru_cache(maxsize=16384)
@@ -169,17 +169,75 @@ def _values(expression: sp.Expr, box: Region, known: Enclosure = NOTHING) -> Enc
     if len(parts) > 1:
         ranges = [_values(part, box) for part in parts]
         return reduce(lambda a, b: combined(a, b, product=expression.is_Mul), ranges)
-    return _hull(pieces(expression, box), known)
+    try:
+        return _hull(_real_pieces(expression, box), known)
+    except TooManyPiecesError:
+        if isinstance(expression, sp.Min | sp.Max):
+            found = [_values(part, box) for part in expression.args]
+            pick = min if isinstance(expression, sp.Min) else max
+            return Enclosure(pick(part.lo for part in found), pick(part.hi for part in found))
+        return Enclosure(*_values(*_outermost(expression, box, None))[:2])
 
 
 def _slopes(expression: sp.Expr, variable: sp.Symbol, box: Region) -> Enclosure:
     expression = sp.Add(*(term for term in sp.Add.make_args(expression) if term.has(variable)))
-    parts = [(derivative(f, variable), region) for f, region in pieces(expression, box, variable)]
+    try:
+        parts = _real_pieces(expression, box, variable)
+    except TooManyPiecesError:
+        return _chain_rule(expression, variable, box)
+    parts = [(derivative(piece, variable), region) for piece, region in parts]
     found = _hull(parts)
-    if not math.isfinite(found.hi - found.lo):
+    if not _is_bounded(found):
         for slope, region in parts:
             _refuse_steep(slope, region)
     return found
+
+
+def _real_pieces(
+    expression: sp.Expr, box: Region, variable: sp.Symbol | None = None
+) -> list[Piece]:
+    parts = pieces(expression, box, variable)
+    if any(piece.has(*UNDEFINED) for piece, _ in parts):
+        raise UndefinedError(expression, "is not defined")
+    return parts
+
+
+def _outermost(
+    expression: sp.Expr, box: Region, variable: sp.Symbol | None
+) -> tuple[sp.Expr, dict[sp.Symbol, Ends]]:
+    """The last operation alone, as if its arguments varied independently over their ranges."""
+    if isinstance(expression, sp.Piecewise):
+        raise TooManyPiecesError
+    names = [part if part.is_number else _numbered(k) for k, part in enumerate(expression.args)]
+    ranges = {
+        name: exact(_values(part, box))
+        for name, part in zip(names, expression.args, strict=True)
+        if name.is_Symbol
+    }
+    outer = expression.func(*names)
+    try:
+        for name in ranges:
+            require_defined(outer, ranges, None if variable is None else name)
+    except UndefinedError:
+        raise TooManyPiecesError from None
+    return outer, ranges
+
+
+def _chain_rule(expression: sp.Expr, variable: sp.Symbol, box: Region) -> Enclosure:
+    """A wider range, for an expression with too many pieces to go through."""
+    if isinstance(expression, sp.Min | sp.Max):
+        found = reduce(Enclosure.join, (_slopes(part, variable, box) for part in expression.args))
+        return Enclosure(found.lo, found.hi)
+    outer, ranges = _outermost(expression, box, variable)
+    total = ZERO
+    for index, part in enumerate(expression.args):
+        if part.has(variable):
+            try:
+                along = _slopes(outer, _numbered(index), ranges)
+            except (JumpError, _SteepError):
+                raise TooManyPiecesError from None
+            total = total + Interval(*along[:2]) * Interval(*_slopes(part, variable, box)[:2])
+    return Enclosure(total.lo, total.hi)
 
 
 def _is_bounded(found: Enclosure) -> bool:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable
 from functools import lru_cache, reduce
 
 import sympy as sp
 
 from .balls import float_bounds, sign_of
+from .condensing import condensed
 from .intervals import Interval
 from .search import NOTHING, Enclosure, Region, Search
 
@@ -25,6 +27,11 @@ def compare(first: sp.Expr, second: sp.Expr) -> int | None:
     if first_low > second_high or first_high < second_low:
         return 1 if first_low > second_high else -1
     return sign_of(first - second)
+
+
+def exact(found: Enclosure) -> Ends:
+    low, high = (sp.Rational(end) if math.isfinite(end) else sp.S(end) for end in found[:2])
+    return low, high
 
 
 def meet(first: Ends, second: Ends) -> Ends:
@@ -173,6 +180,33 @@ def _merge_forms(expression: sp.Expr, region: Region) -> tuple[sp.Expr, Region]:
     return expression.xreplace(merged), box
 
 
+def _along_form(expression: sp.Expr, region: Region) -> tuple[sp.Expr, Region]:
+    """Make x - y an axis in place of y if it occurs more often, so that cells follow its ridges."""
+    if not all(core.is_Symbol and _is_finite(ends) for core, ends in region.items()):
+        return expression, region
+    counts = Counter(
+        affine(argument)[1]
+        for node in sp.preorder_traversal(expression)
+        if node.is_Function or node.is_Pow
+        for argument in node.args
+    )
+    for form, count in counts.most_common():
+        terms = [_coefficient(term) for term in sp.Add.make_args(form)]
+        if len(terms) < 2 or not all(name.is_Symbol for _, name in terms):
+            continue
+        factor, name = min(terms, key=lambda term: expression.count(term[1]))
+        if expression.count(name) >= 1.5 * count or len(terms) > len(form.free_symbols):
+            break
+        old = name + (name - form) / factor  # the old variable, once its name stands for the form
+        changed = expression.xreplace({name: old})
+        return changed, {**region, name: exact_ends(form, region), old: region[name]}
+    return expression, region
+
+
+def _is_finite(ends: Ends) -> bool:
+    return not any(end.is_infinite for end in ends)
+
+
 def _one_period(expression: sp.Expr, region: Region) -> Region:
     """A variable that is only an angle need not range over more than one period."""
     uses = _linear_uses([expression, *(core for core in region if not core.is_Symbol)])
@@ -217,4 +251,10 @@ def _smooth_range(
         if len(parts) > 1 and (known == NOTHING or sum(not p.is_number for p in parts) > 1):
             ranges = [smooth_range(part, region, NOTHING, shares) for part in parts]
             return reduce(lambda a, b: combined(a, b, product=expression.is_Mul), ranges)
-    return Search(expression, region).enclosure(known, shares)
+    expression, region = _along_form(expression, region)
+    short = condensed(expression)
+    found = Search(short, region).enclosure(known, shares)
+    if short != expression and (found.lo == -math.inf or found.hi == math.inf):
+        second = Search(expression, region).enclosure(known, shares)
+        return found.join(second)._replace(lo=max(found.lo, second.lo), hi=min(found.hi, second.hi))
+    return found

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import sympy as sp
 
 from .balls import float_bounds
-from .intervals import ZERO, Interval, enclose
+from .constraints import Edge, all_hold, constraints_on, edges_in, relaxed
+from .intervals import Interval, enclose
 from .tails import Tails
 from .tapes import Cell, Tape, or_entire
 
@@ -26,7 +27,7 @@ _MAX_SPLITS = 90
 #: (work so far, share of the width by which each end may then be off)
 _TOLERANCES = ((10_000, 2e-6), (40_000, 5e-5), (100_000, 1e-3), (math.inf, 4e-3))
 _BUDGET_FEW_VARIABLES = 6_000_000
-_BUDGET_MANY_VARIABLES = 600_000
+_BUDGET_MANY_VARIABLES = 1_000_000
 _BUDGET_UNBOUNDED = 400_000
 _BUDGET_SIGN = 600_000
 
@@ -79,15 +80,17 @@ class Search:
         self.variables = [name for name in region if name.is_Symbol]
         self.tape = Tape(expression, self.variables)
         self.constraints = [
-            (Tape(core, self.variables), enclose(low, high), _inner(low, high))
-            for core, (low, high) in region.items()
+            constraint
+            for core, ends in region.items()
             if not core.is_Symbol
+            for constraint in constraints_on(core, *ends, self.variables)
         ]
         self.inner = [_inner(*region[name]) for name in self.variables]
         self.root = tuple(enclose(*region[name]) for name in self.variables)
-        self.cost = 8 + len(self.tape.steps) + sum(len(c[0].steps) for c in self.constraints) // 2
+        self.cost = 8 + len(self.tape.steps) + sum(4 + len(c.tape.steps) for c in self.constraints)
         self.work = 0
         self.attained = [math.inf, math.inf]
+        self._lowest = self.root
         self.heaps: tuple[list[_Entry], list[_Entry]] = ([], [])
         self._ages = itertools.count(0, -1)
         self._tails: Tails | None = None
@@ -135,8 +138,11 @@ class Search:
         limit = self.work + 20_000
         while self.work < limit and self._branch(0):
             pass
-        cell = self.heaps[0][0].cell if self.heaps[0] else self.root
-        return {name: _plain_point(side) for name, side in zip(self.variables, cell, strict=True)}
+        cell = self.heaps[0][0].cell if self.heaps[0] else self._lowest
+        if not all(side.is_common for side in cell):
+            cell = self._lowest
+        places = zip(self.variables, cell, strict=True)
+        return {name: side.mid if side.mig else 0.0 for name, side in places}
 
     def _branch(self, side: int) -> bool:
         heap = self.heaps[side]
@@ -152,22 +158,11 @@ class Search:
             self._visit(side, (*cell[:axis], half, *cell[axis + 1 :]), splits, bound)
         return True
 
-    def _fits(self, cell: Cell) -> bool | None:
-        """True if all of the cell meets the constraints, False if none of it does."""
-        verdict: bool | None = True
-        for tape, outer, (low, high) in self.constraints:
-            value = tape.value(cell)
-            if value.is_disjoint(outer):
-                return False
-            if value.lo < low or value.hi > high:
-                verdict = None
-        return verdict
-
     def _visit(self, side: int, cell: Cell, splits: tuple[int, ...], bound: float) -> None:
         while True:
             self.work += 4 * self.cost
-            fits = self._fits(cell)
-            if fits is False:
+            edges = edges_in(self.constraints, cell)
+            if edges is None:
                 return
             values = self.tape.forward(cell)
             value = self._sharpened(cell, values)
@@ -175,54 +170,77 @@ class Search:
             if bound > self.attained[side]:
                 return
             gradient = self.tape.gradient(values)
-            face = self._downhill(cell, gradient, side) if gradient and fits else cell
+            if gradient and side:
+                gradient = [-slope for slope in gradient]
+            face = self._downhill(cell, gradient, edges) if gradient else cell
             if face == cell:
                 break
             cell = face
 
-        self.work += self.cost
         centre = tuple(map(self._centre, cell, self.inner))
-        value = self.tape.value(centre)
-        if fits or self._fits(centre):
-            self.attained[0] = min(self.attained[0], value.hi)
-            self.attained[1] = min(self.attained[1], -value.lo)
+        value = self._probe(centre)
+        if edges:
+            self._probe(self._inside(cell, centre, edges))
         if gradient:
-            for slope, span, middle in zip(gradient, cell, centre, strict=True):
-                value += slope * (span - middle)
-            bound = max(bound, -value.hi if side else value.lo)
+            value = -value if side else value
+            bound = max(bound, _mean_value(value, gradient, cell, centre))
+            if edges:
+                value, gradient = relaxed(value, gradient, edges, cell, centre)
+                bound = max(bound, _mean_value(value, gradient, cell, centre))
         if bound <= self.attained[side]:
-            axis = self._axis(cell, splits, gradient if bound > -math.inf else None, bool(fits))
+            axis = self._axis(cell, splits, gradient if bound > -math.inf else None, edges)
             heapq.heappush(self.heaps[side], _Entry(bound, next(self._ages), cell, splits, axis))
+
+    def _probe(self, point: Cell) -> Interval:
+        self.work += self.cost
+        value = self.tape.value(point)
+        is_record = value.hi < self.attained[0] or -value.lo < self.attained[1]
+        if is_record and all_hold(self.constraints, point):
+            if value.hi < self.attained[0]:
+                self.attained[0], self._lowest = value.hi, point
+            self.attained[1] = min(self.attained[1], -value.lo)
+        return value
+
+    def _inside(self, cell: Cell, centre: Cell, edges: list[Edge]) -> Cell:
+        """A point near the cell that is likelier than its centre to meet the constraints."""
+        point = list(centre)
+        for axis, (span, (first, last)) in enumerate(zip(cell, self.inner, strict=True)):
+            pull = sum(
+                (edge.gradient[axis].hi > 0) - (edge.gradient[axis].lo < 0) for edge in edges
+            )
+            place = centre[axis].mid + math.copysign(span.wid, pull)
+            if pull and first <= last and math.isfinite(place):
+                point[axis] = Interval(min(max(place, first), last))
+        return tuple(point)
 
     def _sharpened(self, cell: Cell, values: list[Interval]) -> Interval:
         value = or_entire(values[self.tape.result])
-        leads: list[int | None] = [
-            axis for axis, side in enumerate(cell) if side.mig > 0 and side.mag > 64 * side.mig
-        ]
+        groups = [[axis for axis, side in enumerate(cell) if 0 < 64 * side.mig < side.mag]]
         if not value.is_common and all(side.is_common for side in cell):
-            leads += [a for a, side in enumerate(cell) if (side.lo == 0) != (side.hi == 0)]
-            leads = leads or [None]
-        elif not leads and not value.is_common:
-            leads = [None]
-        for lead in leads:
+            groups.append([a for a, side in enumerate(cell) if (side.lo == 0) != (side.hi == 0)])
+        trials = [[axis] for group in groups for axis in group]
+        trials += [group for group in groups if len(group) > 1]
+        for leads in trials or ([] if value.is_common else [[]]):
             self._tails = self._tails or Tails(self.tape)
-            self.work += 10 * self.cost
-            value = or_entire(value & self._tails.value(cell, values, lead))
+            self.work += 10 * self.cost * max(1, len(leads))
+            value = or_entire(value & self._tails.value(cell, values, leads))
         return value
 
-    def _downhill(self, cell: Cell, gradient: list[Interval], side: int) -> Cell:
-        """The face that holds the minimum, along every axis on which the function is monotone."""
+    def _downhill(self, cell: Cell, gradient: list[Interval], edges: list[Edge]) -> Cell:
+        """The face that holds the minimum: slide along each axis that is downhill and allowed."""
         face = list(cell)
         for axis, (span, slope) in enumerate(zip(cell, gradient, strict=True)):
             first, last = self.inner[axis]
             if slope.lo < 0 < slope.hi or first > last:
                 continue
-            if slope == ZERO:
+            down = slope.lo >= 0 and all(edge.gradient[axis].hi <= 0 for edge in edges)
+            up = slope.hi <= 0 and all(edge.gradient[axis].lo >= 0 for edge in edges)
+            if down and up:
                 face[axis] = self._centre(span, (first, last))
-            elif (slope.lo >= 0) != bool(side):
+            elif down:
                 # An exact end lies between two floats, and the face keeps both.
                 face[axis] = Interval(span.lo, min(span.hi, max(span.lo, first, -_FAR)))
-            else:
+            elif up:
                 face[axis] = Interval(max(span.lo, min(span.hi, last, _FAR)), span.hi)
         return tuple(face)
 
@@ -236,7 +254,11 @@ class Search:
         return Interval(middle) if inner[0] <= middle <= inner[1] else span
 
     def _axis(
-        self, cell: Cell, splits: tuple[int, ...], gradient: list[Interval] | None, fits: bool
+        self,
+        cell: Cell,
+        splits: tuple[int, ...],
+        gradient: list[Interval] | None,
+        edges: list[Edge],
     ) -> int | None:
         axes = [
             axis
@@ -249,17 +271,17 @@ class Search:
         if gradient is None:
             is_at_infinity = any(span.mig >= _FAR for span in cell)
             return None if is_at_infinity and splits[neglected] >= 8 else neglected
-        if not fits and sum(splits) % 2:
+        if edges and sum(splits) % 3 == 2:
             return neglected
         smear = {axis: (gradient[axis] * (cell[axis] - cell[axis])).mag for axis in axes}
         return max(axes, key=lambda axis: (smear[axis], -splits[axis]))
 
 
+def _mean_value(value: Interval, gradient: list[Interval], cell: Cell, centre: Cell) -> float:
+    for slope, span, middle in zip(gradient, cell, centre, strict=True):
+        value = value + slope * (span - middle)
+    return float(value.lo)
+
+
 def _inner(low: sp.Expr, high: sp.Expr) -> tuple[float, float]:
     return float_bounds(low)[1], float_bounds(high)[0]
-
-
-def _plain_point(side: Interval) -> float:
-    if side.mig == 0:
-        return 0.0
-    return side.mid if side.is_common else math.copysign(math.inf, side.mid)

@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Sequence
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import sympy as sp
@@ -20,6 +21,7 @@ from .tapes import Cell, Tape, or_entire
 
 _exp, _log = UNARY["exp"].value, UNARY["log"].value
 _HALF = Interval(0.5)
+_FRACTION = Interval(0.0, 1.0)
 _LEAD = -1
 
 #: The exponent of each scale: _LEAD for s, or the slot of the first g of its kind for exp(g).
@@ -62,21 +64,27 @@ class Tails:
                 first, unit = kinds.setdefault(kind, (slot, multiple))
                 self.scales[slot] = {first: Fraction(multiple / unit)}
 
-    def value(self, cell: Cell, values: list[Interval], lead: int | None) -> Interval:
-        """Given the tape's plain `values`. The leading variable must not change sign."""
-        return _Sweep(self, cell, values, lead).run()
+    def value(self, cell: Cell, values: list[Interval], leads: Sequence[int]) -> Interval:
+        """Given the tape's plain `values`. No leading variable may change sign in the cell.
+
+        Of several, each in turn is taken to be the largest, and the others are fractions of it.
+        """
+        cases = [(lead, *(other for other in leads if other != lead)) for lead in leads] or [()]
+        return reduce(operator.or_, (_Sweep(self, cell, values, case).run() for case in cases))
 
 
 class _Sweep:
-    def __init__(self, tails: Tails, cell: Cell, values: list[Interval], lead: int | None):
+    def __init__(self, tails: Tails, cell: Cell, values: list[Interval], leads: Sequence[int]):
         self.tails = tails
         self.values = [or_entire(value) for value in values]
         self.forms = [_Growth(value, {}) for value in self.values]
         self.log_size = ZERO
-        if lead is not None:
-            sign = ONE if cell[lead].lo >= 0 else -ONE
-            self.forms[lead] = _Growth(sign, {_LEAD: Fraction(1)})
-            self.log_size = or_entire(_log(sign * cell[lead]))
+        for axis in leads:
+            sign = ONE if cell[axis].lo >= 0 else -ONE
+            if axis == leads[0]:
+                self.log_size = or_entire(_log(sign * cell[axis]))
+            share = ONE if axis == leads[0] else _FRACTION
+            self.forms[axis] = _Growth(sign * share, {_LEAD: Fraction(1)})
 
     def run(self) -> Interval:
         forms, values = self.forms, self.values
