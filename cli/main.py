@@ -25,6 +25,7 @@ COMMANDS = {
     "verify": "prove a saved design's certificate again",
     "simulate": "simulate the plant and a designed observer",
     "compare": "compare an observer with an EKF, a UKF and an MHE",
+    "campaign": "run Monte Carlo trials of an observer and the baselines",
     "replay": "run a designed observer on a measured log",
     "export": "write an observer as C99",
 }
@@ -84,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parse(words)
         with contextlib.redirect_stdout(sys.stderr):
-            result = arguments.run(arguments)
+            result: Result = arguments.run(arguments)
     except ObsynthError as error:
         print(f"obsynth: {error}", file=sys.stderr)
         result = _failure(error)

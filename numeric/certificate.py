@@ -30,8 +30,8 @@ class Certificate:
     #: What uncertain parameters can add.
     floor: float = 0.0
     assumptions: tuple[str, ...] = ()
-    #: Further bounds (time, overshoot, decay): from that time on, overshoot exp(-decay (t - time))
-    #: may take the place of overshoot exp(-decay t).
+    #: A tighter bound in pieces (time, overshoot, decay). From each time until the next, overshoot
+    #: exp(-decay (t - time)) may take the place of overshoot exp(-decay t).
     phases: tuple[tuple[float, float, float], ...] = ()
 
     def envelope(
@@ -46,7 +46,7 @@ class Certificate:
         factor = self.overshoot * np.exp(-self.decay * times)
         for start, overshoot, decay in self.phases:
             later = overshoot * np.exp(-decay * np.maximum(times - start, 0))
-            factor = np.where(times >= start, np.minimum(factor, later), factor)
+            factor = np.where(times >= start, later, factor)
         lasting = sum(
             self.gains.get(name, np.inf) * abs(peak) for name, peak in (peaks or {}).items() if peak
         )

@@ -42,6 +42,14 @@ def check_claims(claims: dict[str, Any], proved: Certificate) -> None:
     for title, table, key, value in bounds:
         if number(table, key, null=math.inf) < value:
             raise refuse(title, table[key], value)
-    for start, overshoot, decay in array(claims, "phases", len(entry(claims, "phases", list)), 3):
-        if not any(t == start and c <= overshoot and a >= decay for t, c, a in proved.phases):
-            raise CertificateError(f"the bound claimed from time {start:g} on is not proved.")
+    phases = array(claims, "phases", len(entry(claims, "phases", list)), 3).tolist()
+    if phases and (
+        len(phases) != len(proved.phases)
+        or any(
+            start != time or overshoot < least or decay > most
+            for (start, overshoot, decay), (time, least, most) in zip(
+                phases, proved.phases, strict=True
+            )
+        )
+    ):
+        raise CertificateError("the bounds that the file claims around the switch are not proved.")

@@ -1,0 +1,59 @@
+"""The polytopic observer: one gain for every Jacobian that the domain allows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ....errors import InputError
+from ....symbolic.model import Model
+from ...options import choice, positive
+from .checking import check
+
+__all__ = ["check", "obstacle", "solve"]
+
+
+def obstacle(model: Model) -> str | None:
+    return None
+
+
+def solve(
+    model: Model,
+    *,
+    decay: float | None = None,
+    objective: str = "h2",
+    max_gain: float | None = None,
+    form: str = "auto",
+    injection: str = "auto",
+    dt: float | None = None,
+    startup_decay: float | None = None,
+    switch_time: float | None = None,
+) -> dict[str, Any]:
+    # Imported here, so that checking a design never loads a solver.
+    from .search import Request
+    from .solving import design_noise, design_record
+
+    if dt is not None and model.discrete:
+        raise InputError("the model is in discrete time already. Leave out dt.")
+    if switch_time is not None and startup_decay is None:
+        raise InputError("switch_time ends the start-up gain. Give startup_decay too.")
+    if (
+        decay is not None
+        and startup_decay is not None
+        and positive(startup_decay, "startup_decay") <= decay
+    ):
+        raise InputError("startup_decay must be greater than decay, the rate of the quiet gain.")
+    request = Request(
+        noise=design_noise(model),
+        objective=choice(objective, "objective", ("h2", "hinf", "iss")),
+        form=choice(form, "form", ("auto", "vertices", "multipliers")),
+        injection=choice(injection, "injection", ("auto", "none", "measured", "full")),
+        max_gain=None if max_gain is None else positive(max_gain, "max_gain"),
+    )
+    return design_record(
+        model,
+        request,
+        decay,
+        None if dt is None else positive(dt, "dt"),
+        None if startup_decay is None else positive(startup_decay, "startup_decay"),
+        None if switch_time is None else positive(switch_time, "switch_time"),
+    )

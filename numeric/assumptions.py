@@ -1,0 +1,50 @@
+"""The sentences that say what a certificate takes for granted."""
+
+from __future__ import annotations
+
+import sympy as sp
+
+from ..symbolic.model import Model
+from ..symbolic.printing import span
+
+
+def model_assumptions(model: Model) -> list[str]:
+    """What every proof about this model assumes."""
+    uncertain = [variable for variable in model._assumed if is_parameter(model, variable)]
+    confined = [
+        f"{variable} in {span(*ends)}"
+        for variable, ends in model.domain.items()
+        if variable not in uncertain
+        and ends != ((0, sp.oo) if variable == model.t else (-sp.oo, sp.oo))
+    ]
+    sentences = [
+        f"The plant obeys the model and keeps {', '.join(confined)}. The estimate may go anywhere."
+        if confined
+        else "The plant obeys the model. It and the estimate may go anywhere."
+    ]
+    if uncertain:
+        ranges = ", ".join(
+            f"{variable} in {span(*model.domain[variable])}" for variable in uncertain
+        )
+        sentences.append(
+            f"The observer uses the middle of {ranges}. Away from the middle the error does not "
+            "vanish: it falls to the floor."
+        )
+    others = [(name, value) for name, value in model._assumed.items() if name not in uncertain]
+    if others:
+        values = ", ".join(f"{name} = {float(value):.6g}" for name, value in others)
+        sentences.append(f"Disturbances count by their distance from {values}.")
+    return sentences
+
+
+def time_assumption(model: Model) -> str:
+    if model.discrete:
+        return "Time is discrete, and the decay is per step."
+    return (
+        "Time is continuous: u and y are known at every instant. On samples, what interpolation "
+        "misses acts as noise."
+    )
+
+
+def is_parameter(model: Model, variable: sp.Symbol) -> bool:
+    return variable.name in model._texts["parameters"]

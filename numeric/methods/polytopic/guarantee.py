@@ -1,0 +1,144 @@
+"""From proved stages to a certificate: overshoot, noise gains and floor."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from flint import arb
+
+from ....symbolic.balls import above, float_bounds
+from ....symbolic.structure import floats
+from ....symbolic.terms import typical
+from ...assumptions import is_parameter, model_assumptions, time_assumption
+from ...certificate import Certificate
+from ...proofs import Lyapunov, product, total
+from .plant import Plant
+from .stage import Stage, per_step, prove, radius
+
+
+@dataclass(frozen=True, eq=False)
+class Proved:
+    """A stage's bounds on sqrt(V), per unit of sup|d|."""
+
+    stage: Stage
+    lyapunov: Lyapunov
+    #: For the noise on each state, on each output, and then each of the model's unknown symbols.
+    each: list[float]
+    #: For all of those but the parameters together, and for `Plant.iss_inputs` together.
+    joint: float
+    iss: float
+
+
+def prove_gains(plant: Plant, stage: Stage) -> Proved:
+    """Given its slopes over time, the error system is linear: the inputs' effects add up."""
+    rows = plant.A.rows
+    directions = plant.directions
+    lyapunov = prove(plant, stage, directions)
+    driven = plant.driven(stage.injection)
+    signals = [*range(rows), *plant.disturbances]
+    outputs = plant.iss_inputs
+    singles = [[index] for index in range(directions.cols + len(driven))]
+    *direct, joint, of_outputs = lyapunov.input_gains(
+        per_step(plant, stage.noise_decay), [*singles, signals, outputs]
+    )
+
+    # What the middle of a varying slope leaves out enters as a further input, of known size.
+    seen = stage.injection * directions[plant.size :, :]
+    spreads = [
+        product(radius(channel.low, channel.high, plant.centres[index]), gain)
+        for index, gain in zip(driven, direct[directions.cols :], strict=True)
+        for channel in [plant.structure.channels[index]]
+    ]
+    extra = [
+        total(
+            *(
+                product(spread, float_bounds(abs(seen[channel, column]))[1])
+                for channel, spread in zip(driven, spreads, strict=True)
+            )
+        )
+        for column in range(directions.cols)
+    ]
+    for column, slopes in enumerate(plant.effects, rows):
+        varying = (
+            product(radius(*ends, typical(*ends)), total(direct[row], extra[row]))
+            for row, ends in enumerate(slopes)
+        )
+        extra[column] = total(extra[column], *varying)
+    return Proved(
+        stage,
+        lyapunov,
+        [total(*pair) for pair in zip(direct, extra, strict=False)],
+        total(joint, *(extra[index] for index in signals)),
+        total(of_outputs, *(extra[index] for index in outputs)),
+    )
+
+
+def certify(plant: Plant, last: Proved, startup: tuple[Proved, float] | None) -> Certificate:
+    """`startup` is a stage that runs first, with the time at which `last` takes over."""
+    model = plant.model
+    reach = last.lyapunov.reach()
+    overshoot = product(reach, last.lyapunov.start())
+    decay = last.stage.decay
+    gains = [product(reach, gain) for gain in (*last.each, last.joint)]
+    phases: tuple[tuple[float, float, float], ...] = ()
+    if startup:
+        first, switch = startup
+        early_reach, early_start = first.lyapunov.reach(), first.lyapunov.start()
+        carried = product(reach, first.lyapunov.ratio(last.lyapunov))
+        gains = [
+            max(product(early_reach, early), total(product(carried, early), late))
+            for early, late in zip((*first.each, first.joint), gains, strict=True)
+        ]
+        decay = min(decay, first.stage.decay)
+        fallen = -arb(first.stage.decay) * arb(switch)
+        phases = (
+            (0.0, product(early_reach, early_start), first.stage.decay),
+            (switch, product(carried, early_start, above(fallen.exp())), last.stage.decay),
+        )
+        net = above((fallen + arb(decay) * arb(switch)).exp())
+        overshoot = max(phases[0][1], product(carried, early_start, net))
+
+    by_name: dict[str, float] = {}
+    floor = 0.0
+    for name, gain in zip((*model.state_names, *model.output_names), gains, strict=False):
+        by_name[name] = total(by_name.get(name, 0.0), gain)
+    for variable, gain in zip(model._assumed, gains[plant.A.rows :], strict=False):
+        if is_parameter(model, variable):
+            low, high = model.domain[variable]
+            floor = total(floor, product(gain, float_bounds((high - low) / 2)[1]))
+        else:
+            by_name[variable.name] = total(by_name.get(variable.name, 0.0), gain)
+    return Certificate(
+        decay=decay,
+        overshoot=overshoot,
+        P=floats(last.stage.P),
+        disturbance_gain=min(gains[-1], total(*by_name.values())),
+        gains=by_name,
+        floor=floor,
+        assumptions=tuple(_assumptions(plant, floor)),
+        phases=phases,
+    )
+
+
+def _assumptions(plant: Plant, floor: float) -> list[str]:
+    sentences = model_assumptions(plant.model)
+    if math.isinf(floor):
+        sentences.append(
+            "No floor is proved, so the decay is guaranteed only with the parameters at their "
+            "middle. Give whatever multiplies them a range under [domain]."
+        )
+    if plant.period is None:
+        return [*sentences, time_assumption(plant.model)]
+    moves_linearly = all(row >= plant.size for row, _ in plant.G.todok())
+    return [
+        *sentences,
+        f"Samples are h = {plant.period:g} apart, and the proof is about the exponential Euler "
+        "model x[k+1] = x[k] + Gamma f(x[k], u[k], t[k]), where Gamma is the integral of exp(A0 s) "
+        "from 0 to h and A0 is df/dx at the middle of its slope bounds. "
+        + (
+            "That is exact while u is held between samples."
+            if moves_linearly and not plant.model.f.has(plant.model.t)
+            else "What the plant does otherwise between samples acts as noise on its states."
+        ),
+    ]

@@ -1,0 +1,66 @@
+"""Choosing a decay rate when none is asked for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ....errors import NoDesignError
+from ...noise import default_state_noise
+from ...scales import magnitudes, scales, spectral_radius
+from .modes import HiddenMode
+from .plant import Plant
+from .search import Request, find_stage
+
+_HALVINGS = 10
+_VARIANCE_ALLOWED = 4
+_LARGE = 16
+
+
+def two_digits(value: float) -> float:
+    """Rounded down, so that a rate or a period that worked still works."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.floor(value / unit * (1 + 1e-12)) * unit:.2g}")
+
+
+def natural_decay(plant: Plant) -> float:
+    """Half the rate at which the plant can move, and no more than 0.5 a step."""
+    if plant.model.discrete:
+        change = np.abs(plant.structure.jacobian(plant.centres)[: plant.size] - np.eye(plant.size))
+        sizes = magnitudes(plant.structure)[: plant.size]
+        np.fill_diagonal(sizes, change.diagonal())
+        return min(0.5, spectral_radius(sizes) / 2 or 0.05)
+    return min(scales(plant.model).rate / 2, 0.5 / (plant.period or 1e-300))
+
+
+def first_that(works: Callable[[int], bool], last: int) -> int:
+    """The least k with works(k), given that `last` works and that what works goes on working."""
+    failing = -1
+    while last - failing > 1:
+        middle = 0 if failing < 0 else (failing + last) // 2
+        failing, last = (failing, middle) if works(middle) else (middle, last)
+    return last
+
+
+def choose_decay(plant: Plant, request: Request, hidden: HiddenMode | None) -> float:
+    """The natural decay, halved until it is feasible and at most doubles the RMS error."""
+    fastest = min(natural_decay(plant), hidden.decay / 2 if hidden else math.inf)
+    if plant.size > _LARGE:  # each trial takes seconds
+        return two_digits(fastest / 16)
+    # With very little process noise declared, the best observer would be uselessly slow.
+    states = np.maximum(request.noise.states, default_state_noise(plant.model))
+    trial = replace(request, objective="h2", noise=replace(request.noise, states=states))
+
+    def variance(halvings: int) -> float:
+        try:
+            return find_stage(plant, two_digits(fastest / 2**halvings), trial).candidate.cost
+        except NoDesignError:
+            return math.inf
+
+    allowed = _VARIANCE_ALLOWED * variance(_HALVINGS)
+    if math.isinf(allowed):
+        return two_digits(fastest / 2**_HALVINGS)
+    return two_digits(fastest / 2 ** first_that(lambda k: variance(k) <= allowed, _HALVINGS))
