@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,16 +11,24 @@ import sympy as sp
 
 from ..errors import InputError, located, shorten
 from .balls import float_bounds, sign_of
-from .parser import is_name, parse
+from .functions import der
+from .parser import is_name, names_used, parse
 from .printing import is_signal, plain_name, span, to_text
 
 Interval = tuple[sp.Expr, sp.Expr]
 
-_INFINITIES = {"inf": sp.oo, "+inf": sp.oo, "oo": sp.oo, "-inf": -sp.oo, "-oo": -sp.oo}
+_INFINITIES = {
+    sign + word: -sp.oo if sign == "-" else sp.oo
+    for sign in ("", "+", "-")
+    for word in ("inf", "Inf", "oo", "∞")
+}
+_RATE = re.compile(r"(.+)['′’]|der\((.+)\)")
 
 
 def name_of(key: object) -> str:
     name = plain_name(key) if isinstance(key, sp.Symbol) or is_signal(key) else key
+    if isinstance(name, str) and "\ufffd" in name:
+        raise InputError("the name is not UTF-8 text. Save the file as UTF-8.")
     if not isinstance(name, str) or not is_name(name):
         raise InputError(
             f"{shorten(repr(key), 40)} cannot be a name. Use letters, digits and _, start with a "
@@ -41,9 +50,82 @@ def listed(value: Any, place: str) -> list[Any]:
 
 
 def names_in(value: Any, place: str) -> list[str]:
-    entries = listed(value, place)
+    is_single = isinstance(value, str | sp.Symbol) or is_signal(value)
+    entries = [value] if is_single else listed(value, place)
     with located(place):
         return [name_of(entry) for entry in entries]
+
+
+def rate_of(key: object) -> str | None:
+    """The name x, if `key` is "x'" or der(x)."""
+    if isinstance(key, sp.Expr) and key.func == der:
+        return name_of(key.args[0])
+    match = _RATE.fullmatch(key) if isinstance(key, str) else None
+    return name_of(match[1] or match[2]) if match else None
+
+
+def dynamics_texts(dynamics: Any, states: Any) -> dict[str, Any]:
+    """From a table by state or by derivative, or from a list in the order of `states`."""
+    names = None if states is None else names_in(states, "states")
+    if names is not None and len(set(names)) < len(names):
+        raise InputError("states: a name is given twice. Remove or rename one.")
+    if is_list(dynamics):
+        if names is None or len(names) != len(dynamics := list(dynamics)):
+            raise InputError(
+                "[dynamics] must be a table of state = rate entries, or a list with one entry for "
+                "each of 'states'."
+            )
+        dynamics = dict(zip(names, dynamics, strict=True))
+    if isinstance(dynamics, Mapping):
+        if all(isinstance(key, sp.Derivative) and is_signal(key) for key in dynamics):
+            keys = [plain_name(key).removesuffix("_dot") for key in dynamics]
+        else:
+            with located("[dynamics]"):
+                keys = [rate_of(key) or key for key in dynamics]
+        if len(set(keys)) < len(keys):
+            raise InputError("[dynamics]: a state is given twice. Remove one.")
+        dynamics = dict(zip(keys, dynamics.values(), strict=True))
+    texts = text_table(dynamics, "[dynamics]")
+    if names is not None and set(names) != set(texts):
+        odd = ", ".join(sorted(set(names) ^ set(texts)))
+        raise InputError(f"'states' and [dynamics] disagree about {odd}. Name the same states.")
+    return {name: texts[name] for name in names or texts}
+
+
+def output_texts(outputs: Any) -> dict[str, Any]:
+    """From a table, or from a list in which a bare name keeps it and the rest are y1, y2, ..."""
+    if outputs is None or isinstance(outputs, Mapping):
+        return text_table(outputs, "[outputs]")
+    with located("[outputs]"):
+        texts = [to_text(row).strip() for row in (outputs if is_list(outputs) else [outputs])]
+    taken = {name for text in texts for name in names_used(text)}
+    table = {}
+    for number, text in enumerate(texts, 1):
+        name = text if is_name(text) and text not in table else f"y{number}"
+        while name != text and name in taken:
+            name += "_"
+        table[name] = text
+    return table
+
+
+def noise_texts(noise: Any) -> dict[str, Any]:
+    """The table, in which the noise on the rate of x may have the key x'."""
+    if not isinstance(noise, Mapping):
+        return text_table(noise, "[noise]")
+    with located("[noise]"):
+        rates = {key: state for key in noise if (state := rate_of(key))}
+    texts = text_table({key: noise[key] for key in noise if key not in rates}, "[noise]")
+    on_rates = text_table({state: noise[key] for key, state in rates.items()}, "[noise]")
+    return texts | {f"{state}'": text for state, text in on_rates.items()}
+
+
+def _pair_texts(ends: Any) -> list[str]:
+    """None leaves that end of a pair open."""
+    given = [ends.start, ends.end] if isinstance(ends, sp.Interval) else list(ends)
+    return [
+        ("inf" if index else "-inf") if end is None else to_text(end)
+        for index, end in enumerate(given)
+    ]
 
 
 def text_table(table: Any, place: str, *, pairs: bool = False) -> dict[str, Any]:
@@ -58,7 +140,8 @@ def text_table(table: Any, place: str, *, pairs: bool = False) -> dict[str, Any]
             name = name_of(key)
             if name in texts:
                 raise InputError("the name is given twice. Remove or rename one.")
-            texts[name] = list(map(to_text, value)) if pairs and is_list(value) else to_text(value)
+            is_pair = pairs and (is_list(value) or isinstance(value, sp.Interval))
+            texts[name] = _pair_texts(value) if is_pair else to_text(value)
     return texts
 
 
@@ -72,7 +155,7 @@ def constant(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
 
 def interval(ends: Any, names: Mapping[str, sp.Expr]) -> Interval:
     if not isinstance(ends, list) or len(ends) != 2:
-        raise InputError("a range is a pair [low, high].")
+        raise InputError("a range is a pair [low, high], and a number has a decimal point.")
     words = [end.strip().replace("−", "-") for end in ends]
     low, high = (_INFINITIES.get(word) or constant(word, names) for word in words)
     if low == high and low.is_infinite:
@@ -88,20 +171,31 @@ class Scope(Mapping[str, sp.Expr]):
     def __init__(self, known: Mapping[str, sp.Expr], pending: Mapping[str, tuple[str, str]]):
         self._known = dict(known)
         self._pending = dict(pending)
-        self._open: list[str] = []
 
     def __getitem__(self, name: str) -> sp.Expr:
         if name not in self._known:
-            table, text = self._pending[name]
-            if name in self._open:
-                loop = " -> ".join([*self._open[self._open.index(name) :], name])
-                raise InputError(f"'{name}' is defined through itself ({loop}). Break the circle.")
-            self._open.append(name)
-            with located(f"{table} {name}"):
-                read = constant if table == "[parameters]" else parse
-                self._known[name] = read(text, self)
-            self._open.pop()
+            self._fill_in(name)
         return self._known[name]
+
+    def _fill_in(self, wanted: str) -> None:
+        """Innermost first and without recursion, so that a chain may have any length."""
+        path = {wanted: iter(names_used(self._pending[wanted][1]))}
+        while path:
+            name = next(reversed(path))
+            table, text = self._pending[name]
+            unread = (word for word in path[name] if word in self and word not in self._known)
+            inner = next(unread, None)
+            with located(f"{table} {name}"):
+                if inner is None:
+                    self._known[name] = (constant if table == "[parameters]" else parse)(text, self)
+                    del path[name]
+                elif inner in path:
+                    loop = shorten(" -> ".join([*list(path)[list(path).index(inner) :], inner]))
+                    raise InputError(
+                        f"'{inner}' is defined through itself ({loop}). Break the circle."
+                    )
+                else:
+                    path[inner] = iter(names_used(self._pending[inner][1]))
 
     def __contains__(self, name: object) -> bool:
         return name in self._known or name in self._pending

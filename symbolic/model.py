@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import re
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -12,8 +13,21 @@ import sympy as sp
 
 from ..errors import InputError, located, refuse_unknown, suggest
 from .balls import sign_of
-from .declaration import Interval, Scope, constant, interval, listed, names_in, text_table
-from .implicit import equation_texts, solve_for_rates
+from .declaration import (
+    Interval,
+    Scope,
+    constant,
+    dynamics_texts,
+    interval,
+    is_list,
+    listed,
+    names_in,
+    noise_texts,
+    output_texts,
+    text_table,
+)
+from .implicit import jacobian, solve_for_rates
+from .mechanics import equation_texts
 from .parser import parse, symbol
 from .printing import span, to_text
 from .scenario import Scenario, read_scenario, scenario_texts
@@ -32,13 +46,15 @@ class Model:
     SymPy expressions, numbers or model text. A model does not change once it is made.
 
     In `f` and `h`, definitions and fixed parameters are filled in, and every symbol is real.
-    `domain` holds a range for every symbol that they may contain.
+    `domain` holds a range for every symbol that they may contain. `process_noise` (states and
+    unknown inputs) and `sensor_noise` (outputs) split `noise`, since an output may bear the name
+    of a state.
     """
 
     def __init__(
         self,
-        dynamics: Mapping[Any, Any] | None = None,
-        outputs: Mapping[Any, Any] | None = None,
+        dynamics: Mapping[Any, Any] | Sequence[Any] | None = None,
+        outputs: Mapping[Any, Any] | Sequence[Any] | None = None,
         *,
         inputs: Sequence[Any] = (),
         parameters: Mapping[Any, Any] | None = None,
@@ -76,9 +92,9 @@ class Model:
             "hum_hz": [to_text(frequency) for frequency in listed(hum_hz, "hum_hz")],
             "parameters": text_table(parameters, "[parameters]", pairs=True),
             "definitions": text_table(definitions, "[definitions]"),
-            "outputs": text_table(outputs, "[outputs]"),
+            "outputs": output_texts(outputs),
             "domain": text_table(domain, "[domain]", pairs=True),
-            "noise": text_table(noise, "[noise]"),
+            "noise": noise_texts(noise),
         }
         if not self._texts["outputs"]:
             raise InputError("the model has no [outputs]. Name at least one measured signal.")
@@ -93,10 +109,13 @@ class Model:
         self.inputs: tuple[sp.Symbol, ...] = tuple(map(symbol, self.input_names))
 
         scope = self._declare()
+        self.domain: Mapping[sp.Symbol, Interval] = MappingProxyType(self._read_domain(scope))
         self.f = sp.ImmutableMatrix(self._read_motion(scope))
         self.h = sp.ImmutableMatrix(self._read_table("outputs", scope))
-        self.domain: Mapping[sp.Symbol, Interval] = MappingProxyType(self._read_domain(scope))
-        self.noise: Mapping[str, float] = MappingProxyType(self._read_noise(scope))
+        process, sensor = self._read_noise(scope)
+        self.process_noise: Mapping[str, float] = MappingProxyType(process)
+        self.sensor_noise: Mapping[str, float] = MappingProxyType(sensor)
+        self.noise: Mapping[str, float] = MappingProxyType(process | sensor)
         with located("hum_hz"):
             self.hum_hz = tuple(float(constant(text, scope)) for text in self._texts["hum_hz"])
             if min(self.hum_hz, default=0) < 0 or len(set(self.hum_hz)) < len(self.hum_hz):
@@ -123,11 +142,18 @@ class Model:
         }
         for kind, names in groups.items():
             for name in names:
+                if name == "t":
+                    raise InputError(f"'t' is time, and cannot be one of the {kind}. Rename it.")
                 if name in kinds:
                     raise InputError(
                         f"'{name}' is declared twice: as {kinds[name]} and in {kind}. Rename one."
                     )
                 kinds[name] = f"one of the {kind}"
+        for name in {"t", *self.input_names} & {*self.output_names}:
+            raise InputError(
+                f"[outputs] {name}: this name is taken by {kinds[name]}, and a log could not tell "
+                "them apart. Rename the output."
+            )
         pending = {
             name: (f"[{table}]", text)
             for table in ("parameters", "definitions")
@@ -155,7 +181,7 @@ class Model:
                 left, right = equation_sides(text, scope)
             residuals.append(left - right)
         with located("equations"):
-            return solve_for_rates(residuals, self.states)
+            return solve_for_rates(residuals, self.states, self.domain)
 
     def _read_domain(self, scope: Scope) -> dict[sp.Symbol, Interval]:
         names = [*self.state_names, *(name for key in _SIGNAL_KINDS for name in self._texts[key])]
@@ -177,23 +203,27 @@ class Model:
                         raise InputError("an uncertain parameter needs two finite ends.")
         return {symbol(name): ends for name, ends in ranges.items()}
 
-    def _read_noise(self, scope: Scope) -> dict[str, float]:
-        levels = {}
-        names = (*self.state_names, *self.output_names, *self._texts["unknown_inputs"])
-        for name, text in self._texts["noise"].items():
-            with located(f"[noise] {name}"):
-                if name not in names:
-                    raise InputError(f"this is not a state or an output. {suggest(name, names)}")
-                if names.count(name) > 1:
-                    raise InputError("this names both a state and an output. Rename the output.")
+    def _read_noise(self, scope: Scope) -> tuple[dict[str, float], dict[str, float]]:
+        process: dict[str, float] = {}
+        sensor: dict[str, float] = {}
+        driven = (*self.state_names, *self._texts["unknown_inputs"])
+        for key, text in self._texts["noise"].items():
+            with located(f"[noise] {key}"):
+                name = key.removesuffix("'")
+                if key not in self.output_names and name not in driven:
+                    hint = suggest(name, (*driven, *self.output_names))
+                    raise InputError(f"this is not a state or an output. {hint}")
+                levels = sensor if key in self.output_names else process
+                if name in levels:
+                    raise InputError(f"the noise on {name} is given twice. Remove one.")
                 levels[name] = float(constant(text, scope))
                 if levels[name] < 0:
                     raise InputError("a standard deviation cannot be negative.")
-        return levels
+        return process, sensor
 
     def jacobians(self) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
         """df/dx and dh/dx."""
-        return self.f.jacobian(self.states), self.h.jacobian(self.states)
+        return jacobian(self.f, self.states), jacobian(self.h, self.states)
 
     def to_dict(self) -> dict[str, Any]:
         """The declaration as plain data; `Model(**model.to_dict())` is the same model."""
@@ -201,6 +231,7 @@ class Model:
 
     def replace(self, **changes: Any) -> Model:
         """A copy with some arguments given anew, such as `model.replace(domain={...})`."""
+        refuse_unknown(changes, inspect.signature(Model).parameters, "argument")
         return Model(**(self.to_dict() | changes))
 
     def __eq__(self, other: object) -> bool:
@@ -229,7 +260,7 @@ class Model:
             "domain": _one_line(
                 [f"{name} in {span(*self.domain[symbol(name)])}" for name in texts["domain"]]
             ),
-            "noise": _one_line([f"{name} {level:g}" for name, level in self.noise.items()]),
+            "noise": _one_line([f"{name} {text}" for name, text in texts["noise"].items()]),
             "hum (Hz)": _one_line(texts["hum_hz"]),
         }
         lines = [f"Model {self.name} ({texts['time']} time)"]
@@ -248,16 +279,18 @@ def _from_dict(declaration: dict[str, Any]) -> Model:
 
 
 def _motion_texts(dynamics: Any, states: Any, equations: Any, discrete: bool) -> dict[str, Any]:
-    if dynamics and states is None and equations is None:
-        return {"dynamics": text_table(dynamics, "[dynamics]")}
-    if dynamics or states is None or equations is None or not names_in(states, "states"):
+    if dynamics is not None and equations is None and (texts := dynamics_texts(dynamics, states)):
+        return {"dynamics": texts}
+    if dynamics is not None or states is None or equations is None:
         raise InputError("give either [dynamics], or both 'states' and 'equations'.")
     if discrete:
         raise InputError("'equations' are for continuous time. Give the next state in [dynamics].")
-    rows = listed(equations, "equations")
+    names = names_in(states, "states")
+    if not names:
+        raise InputError("'states' is empty. Name at least one.")
     with located("equations"):
-        texts = equation_texts(rows, list(states))
-    return {"states": names_in(states, "states"), "equations": texts}
+        rows = equation_texts(equations, list(states) if is_list(states) else [states])
+    return {"states": names, "equations": rows}
 
 
 def equation_sides(text: str, names: Mapping[str, sp.Expr]) -> list[sp.Expr]:

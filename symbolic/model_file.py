@@ -3,40 +3,93 @@
 from __future__ import annotations
 
 import inspect
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from .._files import PathLike, read_text
-from ..errors import InputError, located, refuse_unknown
+from ..errors import InputError, located, refuse_unknown, shorten
 from .model import Model
 
 MAX_FILE_BYTES = 1_000_000
 
 _KEYS = tuple(inspect.signature(Model).parameters)
-_LIST_KEYS = ("inputs", "unknown_inputs", "disturbances", "states", "equations", "hum_hz")
+_NAME_LISTS = ("inputs", "unknown_inputs", "disturbances", "states", "equations")
+_TABLES = ("parameters", "definitions", "dynamics", "outputs", "domain", "noise")
+_MAX_KEY_PARTS = 20
+
+# A comment or a string is matched whole, so that nothing inside it is taken for a key.
+_PIECE = re.compile(
+    r"""(?P<kept>\#.*|\"{3}(?s:\\.|[^\\])*?(?:\"{3,5}|\Z)|'{3}(?s:.)*?(?:'{3,5}|\Z)"""
+    r"""|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?)"""
+    r"""|(?P<curly>[“„”][^“”"\n]*[“”"]|[‘’][^‘’\n]*[‘’])"""
+    r"""|(?P<key>(?:der\([\w\u0300-\u036f]+\)|[\w\u0300-\u036f]++['′’]?)(?=[^\S\n]*=))|\w+"""
+    r"""|(?P<minus>[−–])|(?P<space>[^\S\n\t ]|[\u200b\ufeff])"""
+)
 
 
 def model_from_table(table: Mapping[str, Any]) -> Model:
     refuse_unknown(table, _KEYS, "key")
-    for title in ("parameters", "definitions", "dynamics", "outputs", "domain", "noise"):
+    for title in _TABLES:
         section = table.get(title)
-        for key in _LIST_KEYS if isinstance(section, Mapping) else ():
-            value = table[title].get(key)
-            if isinstance(value, list) and all(isinstance(entry, str) for entry in value):
+        for key, value in section.items() if isinstance(section, Mapping) else ():
+            if _belongs_on_top(key, value):
                 raise InputError(f"'{key}' landed inside [{title}]. Move it above the first table.")
     return Model(**table)
 
 
+def _belongs_on_top(key: str, value: Any) -> bool:
+    if key == "time":
+        return value in ("continuous", "discrete")
+    if not isinstance(value, list):
+        return False
+    return key == "hum_hz" or (key in _NAME_LISTS and all(isinstance(v, str) for v in value))
+
+
 def read_model(path: PathLike) -> Model:
-    text = read_text(path, max_bytes=MAX_FILE_BYTES)
+    # A code page cannot be told from the bytes. It does no harm in a comment, and the parser
+    # refuses the replacement character anywhere else.
+    text = read_text(path, max_bytes=MAX_FILE_BYTES, fallback="utf-8")
     with located(path):
-        try:
-            table = tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"not valid TOML: {error}. An expression goes in straight quotes, as in "
-                'x = "-2*x", and a number has a decimal point.'
-            ) from None
-        return model_from_table({"name": Path(path).stem, **table})
+        return model_from_table({"name": Path(path).stem, **_read_toml(text)})
+
+
+def _read_toml(text: str) -> dict[str, Any]:
+    bare = _PIECE.sub(lambda piece: "" if piece["kept"] else piece.group(), text)
+    # The TOML reader needs time quadratic in the length of a dotted key.
+    if any(part.count(".") > _MAX_KEY_PARTS for part in re.split(r"[\n,=]", bare)):
+        raise InputError(f"a key has more than {_MAX_KEY_PARTS} dotted parts. Use plain names.")
+    try:
+        return tomllib.loads(_PIECE.sub(_as_toml, text))
+    except RecursionError:
+        raise InputError(
+            "lists or tables are nested too deeply. A model needs two levels."
+        ) from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
+        if "\ufffd" in line or "\0" in line:
+            hint = "The file is not UTF-8 text. Save it as UTF-8."
+        elif "overwrite" in str(error) or "twice" in str(error):
+            hint = "A name or a table is given twice. Remove one."
+        else:
+            hint = 'An expression goes in quotes, as in x = "-2*x", and a number is written 0.5.'
+        shown = f" in {shorten(line, 60)!r}" if line else ""
+        raise InputError(f"not valid TOML: {shorten(error)}{shown}. {hint}") from None
+
+
+def _as_toml(piece: re.Match[str]) -> str:
+    """TOML for what people type: Greek keys, x' as a key, and typeset signs."""
+    text = piece.group()
+    match piece.lastgroup:
+        case "curly":
+            return f'"{text[1:-1]}"'
+        case "key" if not (text.isascii() and text.isidentifier()):
+            return f'"{text}"'
+        case "minus":
+            return "-"
+        case "space":
+            return " "
+    return text

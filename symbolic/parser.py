@@ -4,30 +4,48 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Mapping
+import sys
+import unicodedata
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from fractions import Fraction
 from functools import lru_cache
 
 import sympy as sp
 
 from ..errors import InputError, shorten, suggest
+from .balls import float_bounds
 from .functions import FUNCTIONS, der, power
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 60
 MAX_NODES = 100_000
 _MAX_BITS = 12_000
+_MAX_ROOT_BITS = 1500
+_MAX_CALLS = 3_000_000
 
 KEYWORDS = frozenset({"if", "else", "and", "or", "not", "True"})
-NAME = re.compile(r"[^\W\d]\w*")
+NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")  # with combining marks, such as a dot above
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|<=|>=|[-+*/^(),<>])|(?P<other>\S))"
 )
 _TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">=", "²": "^2", "³": "^3"}
+    dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("×·⋅∙∗", "*")
+    | dict.fromkeys("÷∕", "/")
+    | dict.fromkeys("\u200b\ufeff", " ")
+    | {"≤": "<=", "≥": ">="}
 )
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_HINTS = {
+    "'": "A derivative is written der(x), in 'equations'.",
+    ".": "Write sin(x), with no module in front, and 0.5 with one point.",
+    "=": "Give the right-hand side alone; a condition uses <, <=, > or >=.",
+    "\ufffd": "The file is not UTF-8 text. Save it as UTF-8.",
+}
 _CONSTANTS = {"pi": sp.pi, "π": sp.pi}
+_NOT_REAL = frozenset({sp.I, sp.zoo, sp.nan, sp.oo, -sp.oo})
 _COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge}
 
 
@@ -36,7 +54,20 @@ def symbol(name: str) -> sp.Symbol:
 
 
 def is_name(text: str) -> bool:
-    return text.isidentifier() and NAME.fullmatch(text) is not None and text not in KEYWORDS
+    is_word = NAME.fullmatch(text) is not None and not _SUPERSCRIPT.search(text)
+    return is_word and _folded(text).isidentifier() and text not in KEYWORDS
+
+
+def _folded(name: str) -> str:
+    """One spelling for names that look alike, such as the micro sign and the letter mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def names_used(text: str) -> list[str]:
+    """The words that stand for values in `text`."""
+    words = [token.group().strip() for token in _TOKEN.finditer(_untypeset(text))]
+    pairs = zip(words, [*words[1:], ""], strict=False)
+    return [word for word, following in pairs if following != "(" and NAME.fullmatch(word)]
 
 
 def parse(text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False) -> sp.Expr:
@@ -44,13 +75,21 @@ def parse(text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False)
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression is longer than the limit of {MAX_LENGTH:,} characters.")
     source, words = _mask(text)
+    if not source:
+        raise InputError("the expression is empty. Write 0 for nothing.")
     try:
         tree = ast.parse(source, mode="eval")
-        expression = _Builder(words, names, derivatives).value(tree.body)
+        with _work_limit(_MAX_CALLS + 1000 * len(words)):
+            expression = _real_form(_Builder(words, names, derivatives).value(tree.body))
+            _extent(expression)
+    except _OutOfWork:
+        raise InputError(
+            f"'{shorten(text)}' takes too long to read. Nest fewer functions inside each other."
+        ) from None
     except SyntaxError:
         raise InputError(
             f"cannot read '{shorten(text)}'. Check that brackets pair up, nest at most {MAX_DEPTH} "
-            "deep, and that every product has its *."
+            "deep, that every product has its *, and that numbers have a decimal point."
         ) from None
     except (RecursionError, MemoryError):
         raise InputError(
@@ -58,14 +97,46 @@ def parse(text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False)
         ) from None
     except InputError:
         raise
-    except (TypeError, ValueError, OverflowError):  # SymPy refuses to order complex numbers
+    except (TypeError, ValueError, ArithmeticError):  # SymPy refuses to order complex numbers
         raise _not_real(text) from None
-    # SymPy doubts that 1/x is real. It is wherever the model is defined.
-    if expression.has(sp.re, sp.im):
-        expression = expression.replace(sp.re, lambda z: z).replace(sp.im, lambda z: sp.S.Zero)
-    if expression.has(sp.I, sp.zoo, sp.nan, sp.oo, -sp.oo, sp.AccumBounds):
-        raise _not_real(text)
     return expression
+
+
+def _real_form(expression: sp.Expr) -> sp.Expr:
+    """Without the nodes that SymPy brings in by itself and the evaluators do not know."""
+    # SymPy doubts that 1/x is real. It is wherever the model is defined.
+    if expression.has(sp.re, sp.im, sp.conjugate):
+        expression = expression.replace(sp.conjugate, lambda z: z)
+        expression = expression.replace(sp.re, lambda z: z).replace(sp.im, lambda z: sp.S.Zero)
+    if expression.has(sp.ITE):
+        expression = expression.replace(sp.ITE, lambda test, a, b: (test & a) | (~test & b))
+    return expression
+
+
+class _OutOfWork(BaseException):
+    """Not an Exception, or SymPy might catch it and carry on."""
+
+
+@contextmanager
+def _work_limit(calls: int) -> Iterator[None]:
+    """Stop the block after so many calls: SymPy needs exponential time for some short texts.
+
+    Counting works in every thread and on every system, unlike an alarm signal.
+    """
+    if sys.getprofile() is not None:
+        yield
+        return
+    remaining = iter(range(2 * calls))  # a call and its return are one event each
+
+    def count(*_: object) -> None:
+        if next(remaining, None) is None:
+            raise _OutOfWork
+
+    sys.setprofile(count)
+    try:
+        yield
+    finally:
+        sys.setprofile(None)
 
 
 def _not_real(text: str) -> InputError:
@@ -75,17 +146,23 @@ def _not_real(text: str) -> InputError:
     )
 
 
+def _untypeset(text: str) -> str:
+    raised = _SUPERSCRIPT.sub(lambda digits: f"^({_folded(digits.group())})", text)
+    return raised.translate(_TYPOGRAPHY).rstrip()
+
+
 def _mask(text: str) -> tuple[str, list[str]]:
     """Hide names and numbers from Python, which would round 0.1 and refuse `lambda`."""
     source: list[str] = []
     words: list[str] = []
-    for token in _TOKEN.finditer(text.translate(_TYPOGRAPHY).rstrip()):
+    for token in _TOKEN.finditer(_untypeset(text)):
         word = token.group().strip()
         if token.lastgroup == "other":
-            raise InputError(
-                f"'{word}' is not allowed in '{shorten(text)}'. An expression holds numbers, "
-                "declared names, + - * / ^, brackets and functions such as sin(x)."
+            hint = _HINTS.get(word) or (
+                "An expression holds numbers, declared names, + - * / ^, brackets and functions "
+                "such as sin(x)."
             )
+            raise InputError(f"{word!r} is not allowed in '{shorten(text)}'. {hint}")
         if token.lastgroup == "sign" or word in KEYWORDS:
             source.append("**" if word == "^" else word)
         else:
@@ -96,16 +173,34 @@ def _mask(text: str) -> tuple[str, list[str]]:
 
 @lru_cache(maxsize=65536)
 def _extent(expression: sp.Basic) -> tuple[int, int]:
-    """Depth and node count as a tree, which definitions can make exponentially large."""
-    if expression.is_Rational and max(abs(expression.p), expression.q).bit_length() > _MAX_BITS:
+    """Depth and node count as a tree, which definitions can make exponentially large.
+
+    A constant that is not real is refused here, before another one can cancel it.
+    """
+    if expression.is_Rational and _bits(expression) > _MAX_BITS:
         raise InputError("a number is too large or too small to work with. Change its units.")
+    if expression in _NOT_REAL or isinstance(expression, sp.AccumBounds):
+        raise ValueError
     parts = [_extent(argument) for argument in expression.args]
+    if isinstance(expression, sp.Expr) and expression.is_number:
+        float_bounds(expression)
     return 1 + max((depth for depth, _ in parts), default=0), 1 + sum(size for _, size in parts)
+
+
+def _bits(number: sp.Rational) -> int:
+    return int(max(abs(number.p), number.q).bit_length())
+
+
+def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    # SymPy looks for the factors of a number under a root.
+    if not exponent.is_Integer and _bits(base.as_coeff_Mul()[0]) > _MAX_ROOT_BITS:
+        raise InputError("a number under a root has too many digits. Round it.")
+    return power(base, exponent)
 
 
 def _number(word: str) -> sp.Expr:
     exponent = word.lower().partition("e")[2]
-    if len(word) > _MAX_BITS // 3 or abs(int(exponent or 0)) > 330:
+    if len(word) > _MAX_BITS // 4 or abs(int(exponent or 0)) > 330:
         raise InputError(f"the number {shorten(word, 30)} is out of range. Change its units.")
     return sp.Rational(Fraction(word))
 
@@ -141,7 +236,7 @@ class _Builder:
             case ast.BinOp(op=ast.Div()):
                 return self.value(node.left) / self.value(node.right)
             case ast.BinOp(op=ast.Pow()):
-                return power(self.value(node.left), self.value(node.right))
+                return _power(self.value(node.left), self.value(node.right))
             case ast.IfExp():
                 first = (self.value(node.body), self._condition(node.test))
                 otherwise = self.value(node.orelse)
@@ -166,7 +261,11 @@ class _Builder:
             return _CONSTANTS[word]
         if word in FUNCTIONS:
             raise InputError(f"'{word}' is a function. Write {word}(...).")
-        raise InputError(f"'{word}' is not declared. {suggest(word, [*self.names, 'pi'])}")
+        alike = [name for name in self.names if _folded(name) == _folded(word)]
+        if len(alike) == 1:
+            return self.names[alike[0]]
+        hint = "Write exp(x) for e^x." if word == "e" else suggest(word, [*self.names, "pi"])
+        raise InputError(f"'{shorten(word, 40)}' is not declared. {hint}")
 
     def _sum(self, node: ast.expr) -> sp.Expr:
         # A loop, because a long sum is a deep tree.
@@ -192,6 +291,8 @@ class _Builder:
         if len(arguments) not in counts:
             wanted = counts[0] if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
             raise InputError(f"{name} takes {wanted} argument(s), not {len(arguments)}.")
+        if name == "sqrt":
+            return _power(self.value(arguments[0]), sp.S.Half)
         return build(*map(self.value, arguments))
 
     def _piecewise(self, arguments: list[ast.expr]) -> sp.Expr:

@@ -8,6 +8,7 @@ import re
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.printing.precedence import PRECEDENCE
@@ -23,7 +24,8 @@ def plain_name(variable: sp.Basic) -> str:
     if isinstance(variable, sp.Derivative):
         return plain_name(variable.expr) + "_dot" * int(variable.derivative_count)
     name = variable.func.__name__ if isinstance(variable, AppliedUndef) else variable.name
-    return re.sub(r"\W+", "_", re.sub(r"[\\{}]", "", name))
+    name = re.sub(r"\\(d?dot|hat|bar|tilde)\s*\{([^{}]*)\}", r"\2_\1", name).replace("'", "_prime")
+    return re.sub(r"[^\w\u0300-\u036f]+", "_", re.sub(r"[\\{}]", "", name))
 
 
 def _decimal(number: sp.Rational) -> str | None:
@@ -38,7 +40,15 @@ class _Printer(StrPrinter):  # type: ignore[misc]
     def _print_Symbol(self, variable: sp.Basic) -> str:
         return plain_name(variable)
 
-    _print_Dummy = _print_Derivative = _print_Symbol
+    _print_Dummy = _print_Symbol
+
+    def _print_Derivative(self, derivative: sp.Derivative) -> str:
+        worked = derivative.doit()
+        if is_signal(worked):
+            return plain_name(worked)
+        if isinstance(worked, sp.Derivative):
+            raise InputError(f"cannot work out {shorten(derivative)}. Write the derivative out.")
+        return f"({self._print(worked)})"
 
     def _print_Function(self, call: sp.Basic) -> str:
         if isinstance(call, AppliedUndef) and call.func != der and is_signal(call):
@@ -78,6 +88,14 @@ class _Printer(StrPrinter):  # type: ignore[misc]
         pairs = (f"({self._print(value)}, {self._print(when)})" for value, when in branches.args)
         return f"piecewise({', '.join(pairs)})"
 
+    def _print_Relational(self, relation: sp.Basic) -> str:
+        left, right = map(self._print, relation.args)
+        if isinstance(relation, sp.Eq):
+            return f"({left} <= {right} <= {left})"
+        if isinstance(relation, sp.Ne):
+            return f"({left} < {right} or {left} > {right})"
+        return f"{left} {relation.rel_op} {right}"
+
     def _print_And(self, condition: sp.Basic) -> str:
         return f"({self.stringify(condition.args, ' and ')})"
 
@@ -102,15 +120,34 @@ def to_text(value: object) -> str:
     """Model text for a SymPy expression or a number. Text is returned as it is."""
     if isinstance(value, str):
         return value
+    if isinstance(value, sp.MatrixBase | np.ndarray) and math.prod(value.shape) == 1:
+        return to_text(np.asarray(value).item())
     if isinstance(value, sp.Expr) and not value.is_Matrix:
-        if value.is_infinite and value.is_extended_real:
+        if value in (sp.oo, -sp.oo):
             return to_text(float(value))
-        return str(_Printer().doprint(value)).replace("**", "^")
+        _refuse_namesakes(value)
+        try:
+            return str(_Printer().doprint(value)).replace("**", "^")
+        except InputError:
+            raise
+        except (RecursionError, ValueError):  # Python will not print an integer of any length
+            raise InputError("the expression is too deeply nested, or a number too long.") from None
     if isinstance(value, numbers.Rational) and not isinstance(value, bool):
         return to_text(sp.Rational(int(value.numerator), int(value.denominator)))
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value):
         return repr(float(value))
     raise InputError(f"expected a number or an expression, not {shorten(repr(value), 40)}.")
+
+
+def _refuse_namesakes(expression: sp.Expr) -> None:
+    spellings = {"pi": "the constant"} if expression.has(sp.pi) else {}
+    for variable in expression.atoms(sp.Symbol):
+        first = spellings.setdefault(plain_name(variable), variable.name)
+        if first != variable.name:
+            raise InputError(
+                f"{first} and the symbol {variable.name} both read '{plain_name(variable)}'. "
+                "Rename the symbol."
+            )
 
 
 def rounded(expression: sp.Expr) -> str:

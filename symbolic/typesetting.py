@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
@@ -16,10 +18,17 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
             return rf"\dot{{{self._print(call.args[0])}}}" + (f"^{{{exp}}}" if exp else "")
         return str(super()._print_Function(call, exp))
 
+    def _print_Symbol(self, variable: sp.Symbol, style: str = "plain") -> str:
+        # Unmarked, the letters of a word would be spaced as a product.
+        text = str(super()._print_Symbol(variable, style))
+        return re.sub(r"^[A-Za-z]{2,}", lambda word: rf"\mathit{{{word.group()}}}", text)
+
 
 def _latex(expression: sp.Expr) -> str:
     decimals = {
-        number: sp.Float(number, 10) for number in expression.atoms(sp.Rational) if number.q > 4
+        number: sp.Float(number, 10)
+        for number in expression.atoms(sp.Rational)
+        if number.q > 4 and (abs(number.p) > 20 or 10**30 % number.q == 0)
     }
     return str(_Printer().doprint(expression.xreplace(decimals)))
 
