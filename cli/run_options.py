@@ -66,3 +66,13 @@ def report_run(run: Run, arguments: argparse.Namespace, files: list[str]) -> Res
         "files": files,
     }
     return Result("\n".join([repr(run), *(f"Wrote {path}" for path in files)]), data)
+
+
+def assignments(words: list[str], option: str) -> dict[str, str]:
+    table: dict[str, str] = {}
+    for word in words:
+        name, _, text = (part.strip() for part in word.partition("="))
+        if not name or not text or name in table:
+            raise InputError(f"{option} takes NAME=VALUE, once for each name, not '{word}'.")
+        table[name] = text
+    return table

@@ -3,9 +3,8 @@ from __future__ import annotations
 import argparse
 import warnings
 
-from ..errors import InputError
 from .output import Result
-from .run_options import STATES_HELP, add_run_outputs, check_outputs, report_run
+from .run_options import STATES_HELP, add_run_outputs, assignments, check_outputs, report_run
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +42,8 @@ def run(arguments: argparse.Namespace) -> Result:
             estimate0=arguments.estimate0,
             horizon=arguments.horizon,
             step=arguments.step,
-            inputs=_signals(arguments.input, "--input"),
-            hum=_signals(arguments.hum, "--hum"),
+            inputs=assignments(arguments.input, "--input"),
+            hum=assignments(arguments.hum, "--hum"),
             noise=not arguments.no_noise,
             seed=arguments.seed,
             keep=arguments.keep,
@@ -58,13 +57,3 @@ def run(arguments: argparse.Namespace) -> Result:
         truth = {name: values for name, values in log.truth.items() if name not in columns}
         write_csv(arguments.save_log, columns | truth)
     return report_run(result, arguments, list(filter(None, (arguments.output, arguments.save_log))))
-
-
-def _signals(words: list[str], option: str) -> dict[str, str]:
-    signals: dict[str, str] = {}
-    for word in words:
-        name, _, text = (part.strip() for part in word.partition("="))
-        if not name or not text or name in signals:
-            raise InputError(f"{option} takes NAME=EXPRESSION, once for each name, not '{word}'.")
-        signals[name] = text
-    return signals

@@ -30,21 +30,31 @@ _MAGNITUDES: dict[int, Callable[..., float]] = {
 }
 
 
-def substep(s: Any, stiffness: Any) -> Any:
-    """The fraction of an interval reached from `s`, where stiffness = fastest rate x interval."""
+def substep_count(stiffness: Any) -> Any:
+    """The substeps that an interval needs, where stiffness = fastest rate x interval."""
     # The slack keeps rounding from adding a substep where the count is a whole number.
-    count = ca.ceil((1 - s) * stiffness / RATE_TIMES_STEP - 1e-3)
+    return ca.ceil(stiffness / RATE_TIMES_STEP - 1e-3)
+
+
+def substep(s: Any, stiffness: Any) -> Any:
+    """The fraction of an interval that the next substep reaches from `s`."""
+    count = substep_count((1 - s) * stiffness)
     return ca.if_else(count <= 1, 1, s + (1 - s) / count)
 
 
 def runge_kutta(rate: Callable[[Any, Any], Any], state: Any, s: Any, reached: Any, h: Any) -> Any:
     """One classical RK4 step of state' = rate(state, fraction), in an interval of length h."""
+    return state + increment(rate, state, s, reached, h)
+
+
+def increment(rate: Callable[[Any, Any], Any], state: Any, s: Any, reached: Any, h: Any) -> Any:
+    """What `runge_kutta` adds to the state."""
     step, middle = (reached - s) * h, (s + reached) * 0.5
     k1 = rate(state, s)
     k2 = rate(state + step * 0.5 * k1, middle)
     k3 = rate(state + step * 0.5 * k2, middle)
     k4 = rate(state + step * k3, reached)
-    return state + step * (1 / 6) * (k1 + 2 * (k2 + k3) + k4)
+    return step * (1 / 6) * (k1 + 2 * (k2 + k3) + k4)
 
 
 def stiffness_bound(jacobian: ca.SX, h: Any) -> ca.SX:
@@ -64,7 +74,7 @@ def stiffness_bound(jacobian: ca.SX, h: Any) -> ca.SX:
 
 
 def global_rate(jacobian: ca.SX) -> float:
-    """A bound on |eigenvalue| that holds everywhere; infinite unless every entry is plainly bounded."""
+    """A bound on |eigenvalue| everywhere. It is infinite unless each entry is plainly bounded."""
     known: dict[int, float] = {}
 
     def largest(node: ca.SX) -> float:

@@ -44,7 +44,9 @@ class Sample:
     @classmethod
     def symbols(cls, label: str, inputs: Sequence[str], outputs: Sequence[str]) -> Sample:
         return cls(
-            *(ca.SX.sym(f"{label}.{name}") for name in ("t", "elapsed", "h")),
+            ca.SX.sym(f"{label}.t"),
+            ca.SX.sym(f"{label}.elapsed"),
+            ca.SX.sym(f"{label}.h"),
             named(f"{label}_u.{name}" for name in inputs),
             named(f"{label}_y.{name}" for name in outputs),
         )

@@ -180,9 +180,9 @@ def _bound(function: ca.Function, inputs: list[Array], outputs: list[Array]) -> 
     """A call of `function` on fixed arrays, at a hundredth of the cost. It tells if it worked."""
     buffer, evaluate = function.buffer()
     for index, array in enumerate(inputs):
-        buffer.set_arg(index, memoryview(array))
+        buffer.set_arg(index, array.data)
     for index, array in enumerate(outputs):
-        buffer.set_res(index, memoryview(array))
+        buffer.set_res(index, array.data)
 
     def call() -> bool:
         evaluate()

@@ -10,7 +10,7 @@ import sympy as sp
 from ..symbolic.model import nominal
 from ..symbolic.observer import ELAPSED, Observer, feedthrough, measured
 from .expressions import bind, named, to_casadi
-from .integration import runge_kutta, stiffness_bound, substep
+from .integration import increment, stiffness_bound, substep
 from .kernel import Kernel, Sample, function, is_present
 
 
@@ -53,8 +53,14 @@ class ObserverFunctions:
         return ca.vertcat(t, elapsed, u, seen)
 
 
-def observer_kernel(observer: Observer, *, interpolate_inputs: bool = False) -> Kernel:
-    """The state is (z, the last y or what stood in for it, the steps of a discrete observer)."""
+def observer_kernel(
+    observer: Observer, *, interpolate_inputs: bool = False, compensated: bool = False
+) -> Kernel:
+    """The state is z, the last y or what stood in for it, and a tail.
+
+    The tail counts the steps of a discrete observer. For a `compensated` continuous one it carries
+    what rounding dropped from z: in single precision a slow state would otherwise stand still.
+    """
     model = observer.model
     functions = ObserverFunctions(observer)
     previous = Sample.symbols("previous", model.input_names, model.output_names)
@@ -62,8 +68,9 @@ def observer_kernel(observer: Observer, *, interpolate_inputs: bool = False) -> 
     guess, s = ca.SX.sym("guess", len(model.states)), ca.SX.sym("s")
     z = ca.SX.sym("z", functions.size)
     last_y = named(f"last_y.{name}" for name in model.output_names)
-    steps = named(["sample.count"] if observer.discrete else [])
-    state = ca.vertcat(z, last_y, steps)
+    tail = (
+        named(["step.count"]) if observer.discrete else ca.SX.sym("carry", compensated * z.numel())
+    )
 
     def known_at(sample: Sample, count: Any) -> ca.SX:
         elapsed = count * (observer.period or 1) if observer.discrete else sample.elapsed
@@ -74,27 +81,36 @@ def observer_kernel(observer: Observer, *, interpolate_inputs: bool = False) -> 
 
     first_y = filled(functions.guessed_output(guess, known_at(current, 0)))
     first_z = functions.initial(guess, known_at(current, 0), first_y)
-    now = known_at(current, steps)
+    now = known_at(current, tail)
     y = filled(last_y if functions.prediction is None else functions.prediction(z, now))
     if observer.discrete:
-        following = functions.dynamics(z, known_at(previous, steps), last_y)
-        flow = ca.vertcat(following, last_y, steps + 1), ca.SX(1)
+        following = functions.dynamics(z, known_at(previous, tail), last_y)
+        next_tail, reached = tail + 1, ca.SX(1)
     else:
-        following, reached = _between_samples(
+        change, reached = _between_samples(
             observer, functions, z, last_y, previous, current, s, interpolate_inputs
         )
-        flow = ca.vertcat(following, last_y), reached
+        following, next_tail = _add(z, change + tail) if tail.numel() else (z + change, tail)
     return Kernel.of(
         observer.names,
         guess=guess,
-        state=state,
+        state=ca.vertcat(z, last_y, tail),
         previous=previous,
         current=current,
         s=s,
-        start=ca.vertcat(first_z, first_y, ca.SX.zeros(steps.numel())),
-        flow=flow,
-        finish=(ca.vertcat(z, y, steps), functions.readout(z, now, y)),
+        start=ca.vertcat(first_z, first_y, ca.SX.zeros(tail.numel())),
+        flow=(ca.vertcat(following, last_y, next_tail), reached),
+        finish=(ca.vertcat(z, y, tail), functions.readout(z, now, y)),
     )
+
+
+def _add(z: ca.SX, change: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """z + change, and what rounding drops from it. Seen whole, CasADi would call that zero."""
+    symbols = {name: ca.SX.sym(name, z.numel()) for name in ("before", "change", "after")}
+    lost = symbols["change"] - (symbols["after"] - symbols["before"])
+    dropped = function("rounded_away", symbols, {"carry": lost}, shared=True)
+    following = z + change
+    return following, dropped(z, change, following)
 
 
 def _between_samples(
@@ -107,16 +123,20 @@ def _between_samples(
     s: ca.SX,
     interpolate_inputs: bool,
 ) -> tuple[ca.SX, ca.SX]:
-    """One substep: z, and the fraction of the interval that it reaches."""
-    seen = previous.u + s * (current.u - previous.u)
+    """One substep: the change in z, and the fraction of the interval that it reaches."""
+
+    def between(first: Any, last: Any) -> Any:
+        return first + s * (last - first)
+
+    seen = between(previous.u, current.u)
     known = functions.signals(
-        previous.t + s * current.h,
-        previous.elapsed + s * current.h,
+        between(previous.t, current.t),
+        between(previous.elapsed, current.elapsed),
         seen if interpolate_inputs else previous.u,
         seen,
     )
     stand_in = last_y if functions.prediction is None else functions.prediction(z, known)
-    y = ca.if_else(is_present(current.y), last_y + s * (current.y - last_y), stand_in)
+    y = ca.if_else(is_present(current.y), between(last_y, current.y), stand_in)
     slope = functions.dynamics(z, known, y)
     fixed = {"last_y": last_y, "previous": previous.column, "current": current.column}
     rate = function("dynamics", {"z": z, "s": s} | fixed, {"slope": slope}, shared=True)
@@ -125,5 +145,4 @@ def _between_samples(
     else:
         stiffness = observer.fastest_rate * current.h
     reached = substep(s, stiffness)
-    following = runge_kutta(lambda *at: rate(*at, *fixed.values()), z, s, reached, current.h)
-    return following, reached
+    return increment(lambda *at: rate(*at, *fixed.values()), z, s, reached, current.h), reached

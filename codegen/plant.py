@@ -35,7 +35,7 @@ class Plant:
         return x0
 
     def rate(self, w: Any, t: Any, signals: Any, noise: Any) -> Any:
-        """w', or the next w in discrete time. `noise` has an entry for each of the model's states."""
+        """w', or the next w in discrete time. `noise` has an entry for each entry of x."""
         return self._f(w, t, signals) + noise
 
     def settle(self, w: Any, t: Any, signals: Any) -> Any:

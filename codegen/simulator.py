@@ -18,7 +18,7 @@ import sympy as sp
 from ..symbolic.model import Model
 from ..symbolic.observer import Observer
 from .expressions import to_casadi
-from .integration import global_rate, runge_kutta, stiffness_bound, substep
+from .integration import RATE_TIMES_STEP, global_rate, runge_kutta, stiffness_bound, substep
 from .kernel import Kernel, Sample, function
 from .machines import Interpreted, Machine, load
 from .observers import ObserverFunctions
@@ -28,6 +28,7 @@ from .plant import Plant, driven
 MAX_FIXED_SUBSTEPS = 2000
 #: Up to this (rate x step), a bound that holds everywhere costs less than a local one.
 _CHEAP_STIFFNESS = 2.0
+_MOST_NODES_INLINED = 400
 _STIFF_OPTIONS = {
     "reltol": 1e-10,
     "abstol": 1e-12,
@@ -38,7 +39,7 @@ _STIFF_OPTIONS = {
 
 
 def declared_noise(model: Model) -> dict[str, float]:
-    """The declared noise in the order of the kernel's `u`: under x' for a state, y for an output."""
+    """The levels, in the order of the kernel's `u`. The key of a state x is x'."""
     levels = {f"{name}'": model.process_noise.get(name, 0.0) for name in model.state_names}
     levels |= {name: model.sensor_noise.get(name, 0.0) for name in model.output_names}
     return {name: level for name, level in levels.items() if level}
@@ -66,7 +67,7 @@ def simulator(setup: Setup) -> Simulator:
 
 
 class Simulator:
-    """A row of its estimates is x, the observer's readout, the signals, y and the hum: `columns`."""
+    """A row of its estimates is x, the readout, the signals, y and the hum: see `columns`."""
 
     def __init__(self, setup: Setup):
         self._setup = setup
@@ -85,10 +86,7 @@ class Simulator:
             "previous": self._previous.column,
             "current": self._current.column,
         }
-        self._rate = function(
-            "rate", {"moving": self._moving, "s": self._s} | self._fixed, {"slope": self._slope()},
-            shared=True,
-        )  # fmt: skip
+        self._slope = self._build_slope()
 
         groups = {
             "x": model.state_names,
@@ -112,7 +110,7 @@ class Simulator:
     def stiff(self) -> Machine:
         """CVODES in place of RK4. It takes over the memory of `fixed_steps`."""
         constants = ca.vertcat(*self._fixed.values())
-        ode = self._current.h * self._slope()
+        ode = self._current.h * self._slope
         problem = {"x": self._moving, "t": self._s, "p": constants, "ode": ode}
         integrator = ca.integrator("stiff", "cvodes", problem, 0.0, 1.0, _STIFF_OPTIONS)
         settle = ca.Function("settle", [self._moving, constants], [self._settled(self._moving, 1)])
@@ -153,18 +151,27 @@ class Simulator:
         return dataclasses.replace(kernel, max_substeps=MAX_FIXED_SUBSTEPS)
 
     def _flow(self) -> tuple[Any, Any]:
+        # Written out four times, a small rate shares its signals between the stages.
+        inputs = {"moving": self._moving, "s": self._s} | self._fixed
+        is_large = ca.n_nodes(self._slope) > _MOST_NODES_INLINED
+        stage = function("rate", inputs, {"slope": self._slope}, shared=is_large)
+
         def rate(moving: Any, s: Any) -> Any:
-            return self._rate(moving, s, *self._fixed.values())
+            return stage(moving, s, *self._fixed.values())
 
         if self._setup.model.discrete:
             return self._settled(rate(self._moving, 0), 1), 1
-        reached = substep(self._s, self._stiffness())
-        moved = runge_kutta(rate, self._moving, self._s, reached, self._current.h)
+        s, stiffness = self._s, self._stiffness()
+        if stiffness.is_constant() and float(stiffness) <= RATE_TIMES_STEP:
+            s, reached = 0, 1
+        else:
+            reached = substep(s, stiffness)
+        moved = runge_kutta(rate, self._moving, s, reached, self._current.h)
         return self._settled(moved, reached), reached
 
     def _stiffness(self) -> Any:
         """The joint Jacobian is block triangular, so plant and observer are bounded apart."""
-        setup, size, slope = self._setup, self._plant.size, self._slope()
+        setup, size, slope = self._setup, self._plant.size, self._slope
         rates = [fastest_frequency(setup.model, (*setup.shapes, *setup.hum))]
         blocks = [ca.jacobian(slope[:size], self._w)]
         if setup.observer and setup.observer.fastest_rate is not None:
@@ -178,9 +185,9 @@ class Simulator:
                 rates.append(everywhere)
             else:
                 local.append(stiffness_bound(jacobian, self._current.h))
-        return ca.mmax(ca.vertcat(max(rates) * setup.step, *local))
+        return ca.mmax(ca.vertcat(ca.SX(max(rates) * setup.step), *local))
 
-    def _slope(self) -> ca.SX:
+    def _build_slope(self) -> ca.SX:
         previous, passed = self._previous, self._s * self._current.h
         t = previous.t + passed
         signals = self._signals(t, previous.t)

@@ -21,12 +21,12 @@ from .starts import ends
 #: A measurement may stray this many of its standard deviations from what the domain allows.
 _NOISE_ALLOWANCE = 5
 _SENTENCES = {
-    "plant": "The plant's {name} left its domain {span} at t = {time:g}{extent}. The guarantee does "
-    "not apply there.",
+    "plant": "The plant's {name} left its domain {span} at t = {time:g}{extent}. The guarantee "
+    "does not apply there.",
     "input": "{name} left its domain {span} at t = {time:g}{extent}. The guarantee does not apply "
     "there.",
-    "output": "The measured {name} left {span}, its range over the domain, at t = {time:g}{extent}. "
-    "If the plant left the domain, the guarantee does not apply there.",
+    "output": "The measured {name} left {span}, its range over the domain, at t = {time:g}"
+    "{extent}. If the plant left the domain, the guarantee does not apply there.",
     "estimate": "The estimate of {name} left the domain {span} at t = {time:g}{extent}. That is "
     "harmless while the plant itself is inside.",
 }

@@ -187,7 +187,7 @@ def _candidates(
 
 
 def _longest_inside(candidates: Iterator[Experiment], may_shorten: bool) -> Experiment:
-    """The first candidate that keeps the plant in its domain, or else the one that does so longest."""
+    """The first candidate that keeps the plant in its domain, or else the one that lasts best."""
     tried = []
     for candidate in candidates:
         inside = _steps_inside(candidate)

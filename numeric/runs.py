@@ -122,9 +122,10 @@ class Run:
             ["", "last estimate", "last truth", "RMSE", "RMSE, second half"]
         ]
         for name in self.names:
-            known = name in whole
-            scores = [float(self.log.truth[name][-1]), whole[name], late[name]] if known else []
-            rows.append([name, float(self[name][-1]), *(scores or ["", "", ""])])
+            scores: list[object] = ["", "", ""]
+            if name in whole:
+                scores = [float(self.log.truth[name][-1]), whole[name], late[name]]
+            rows.append([name, float(self[name][-1]), *scores])
         lines.append(table([row if whole else row[:2] for row in rows], indent="  "))
         return "\n".join([*lines, *(f"  - {note}" for note in self.notes)])
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,7 @@ class Stream:
     def _check_step(self, t: float, step: float) -> None:
         if step < 0:
             raise InputError(
-                f"time runs backwards, from {self.t:.12g} to {t:.12g}. To start again, call reset()."
+                f"time runs backwards, from {self.t:.12g} to {t:.12g}. To start again, reset()."
             )
         period = self.design._observer.period
         if period is None or step == 0:
@@ -125,7 +125,7 @@ class Stream:
     def resume(self, saved: Mapping[str, Any] | PathLike) -> Stream:
         """Go on from what `save` returned or wrote, in a stream of the same design."""
         if isinstance(saved, str) or hasattr(saved, "__fspath__"):
-            text = read_text(saved, max_bytes=10_000_000)  # type: ignore[arg-type]
+            text = read_text(saved, max_bytes=10_000_000)
             with located(saved):
                 try:
                     data = json.loads(text)
@@ -188,6 +188,7 @@ def _values(given: Any, names: tuple[str, ...], label: str) -> list[float]:
     """A float for each name. What is None or left out becomes NaN."""
     if given is None:
         return [math.nan] * len(names)
+    entries: Sequence[Any]
     if isinstance(given, float):
         entries = [given]
     elif isinstance(given, Mapping):

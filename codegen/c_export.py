@@ -1,0 +1,244 @@
+"""A kernel as a C99 module for other people's programs: a header, a source and a self-test."""
+
+from __future__ import annotations
+
+import ctypes
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from string import Template
+
+import numpy as np
+import sympy as sp
+
+from .. import __version__
+from ..errors import InputError
+from ..symbolic.balls import Array
+from ..symbolic.model import TIME, Model
+from .c_source import c_functions, distinct, identifier, literal
+from .cache import load_library
+from .kernel import Kernel
+
+#: A header of one of these names would hide the C library's own.
+_LIBRARY_HEADERS = frozenset({
+    "alloca", "assert", "complex", "ctype", "endian", "errno", "features", "fenv", "float",
+    "inttypes", "iso646", "limits", "locale", "math", "newlib", "setjmp", "signal", "stdarg",
+    "stdbool", "stddef", "stdint", "stdio", "stdlib", "string", "strings", "tgmath", "time",
+    "unistd", "wchar", "wctype",
+})  # fmt: skip
+
+_UNEVEN_HEAD = """\
+int ${name}_step_after(${name}_state *state, $real dt,
+        const $real *u, const $real *y, $real *estimate)"""
+_UNEVEN_DECLARATION = f"""
+/* The same for a sample that comes dt seconds after the last. The first sample's dt is ignored. */
+{_UNEVEN_HEAD};
+"""
+_UNEVEN_DEFINITION = f"""
+{_UNEVEN_HEAD}
+{{
+    return advance(state, dt, 0, u, y, estimate);
+}}"""
+_WRAP = """
+    /* The equations repeat in t, so t starts again before it grows coarse. */
+    if (t[0] >= $cycle) {
+        add_time(t, -$cycle, $cycle_low);
+        sample[0] = t[0];
+    }"""
+_HOST_DRIVER = """
+#ifdef _WIN32
+__declspec(dllexport)
+#endif
+int drive(int rows, const $real *u, const $real *y, const $real *guess, $real *estimates)
+{
+    ${name}_state state;
+    int k;
+    ${name}_init(&state, guess);
+    for (k = 0; k < rows; ++k) {
+        if (${name}_step(&state, u + k * ${NAME}_INPUTS, y + k * ${NAME}_OUTPUTS,
+                estimates + k * ${NAME}_ESTIMATES)) break;
+    }
+    return k;
+}
+"""
+
+
+def module_name(name: object) -> str:
+    if not isinstance(name, str) or not name.strip():
+        raise InputError(f"name must be text, such as 'pack_observer', not {name!r}.")
+    if identifier(name).lower() in _LIBRARY_HEADERS:
+        raise InputError(f"the name '{name}' would hide a header of the C library. Choose another.")
+    return identifier(name)
+
+
+@dataclass(frozen=True)
+class Module:
+    #: Of the files, and the prefix of every public name.
+    name: str
+    model: Model
+    kernel: Kernel
+    #: "double" or "float".
+    real: str
+    dt: float
+    guess: Array
+    start: float
+    #: Paragraphs for the header's opening comment. Lines that are indented stay as they are.
+    about: Sequence[str]
+    takes_uneven_steps: bool
+    holds_inputs: bool
+    #: The time after which the equations repeat, if t is to be wrapped.
+    cycle: float | None = None
+
+    def header(self) -> str:
+        model = self.model
+        guess = ", ".join(f"{value:g}" for value in self.guess)
+        rule = "u is the input from this sample on" if self.holds_inputs else "u is the input"
+        return self._fill(
+            _template("header.h.in"),
+            about=comment(self.about),
+            period_meaning="Each call is one step of the model."
+            if model.discrete
+            else "The time between samples, in seconds.",
+            indices="\n\n".join(
+                [
+                    self._indices("u", "U", model.input_names, {"INPUTS": len(model.inputs)}),
+                    self._indices("y", "Y", model.output_names, {"OUTPUTS": self.kernel.outputs}),
+                    self._indices(
+                        "the estimate. The states come first, and are also the guess",
+                        "X",
+                        self.kernel.names,
+                        {"STATES": len(model.states), "ESTIMATES": len(self.kernel.names)},
+                    ),
+                ]
+            ),
+            guess_text="\n * ".join(textwrap.wrap(f"({guess})", 95)),
+            start_text=f"{self.start:g}",
+            input_rule=f"{rule}." if model.inputs else "The model has no inputs: pass NULL for u.",
+            uneven_declaration=self._fill(_UNEVEN_DECLARATION) if self.takes_uneven_steps else "",
+        )
+
+    def source(self) -> str:
+        kernel, wrap = self.kernel, ""
+        if self.cycle is not None:
+            cycle, low = self._number(self.cycle), self._number(-self._dropped(self.cycle))
+            wrap = self._fill(_WRAP, cycle=cycle, cycle_low=low)
+        text = self._fill(
+            _template("source.c.in"),
+            functions=c_functions([kernel.start, kernel.flow, kernel.finish], self.real),
+            max_substeps=str(kernel.max_substeps),
+            guess=self._numbers(self.guess, " " * 8),
+            start=self._number(self.start),
+            dt_low=self._number(self._dropped(self.dt)),
+            wrap=wrap,
+            uneven_definition=self._fill(_UNEVEN_DEFINITION) if self.takes_uneven_steps else "",
+        )
+        return text.rstrip() + "\n"
+
+    def selftest(self, recorded: Array, guess: Array, sizes: Array, tolerance: float) -> str:
+        """A row of `recorded` is u, y and the estimate, which may be off by tolerance x sizes."""
+        rows = (f"    {{{self._numbers(row, ' ' * 5).lstrip()}}}," for row in recorded)
+        return self._fill(
+            _template("selftest.c.in"),
+            rows=str(len(recorded)),
+            recorded="\n".join(rows),
+            guess=self._numbers(guess, " " * 4),
+            tolerances=self._numbers([float(f"{size:.2g}") for size in tolerance * sizes], " " * 4),
+            tolerance_text=f"{tolerance:.2g}",
+        )
+
+    def run_here(self, u: Array, y: Array, guess: Array) -> Array:
+        """The module's own estimates, NaN once a step fails. Raises `NoCompilerError`."""
+        source = self.source().replace(f'#include "{self.name}.h"', "", 1)
+        drive = load_library(self.header() + source + self._fill(_HOST_DRIVER)).drive
+        estimates = np.full((len(y), len(self.kernel.names)), np.nan)
+        arrays = [np.array(array, self._dtype, order="C") for array in (u, y, guess, estimates)]
+        drive(len(y), *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+        return arrays[-1].astype(float)
+
+    @property
+    def _dtype(self) -> type:
+        return np.float32 if self.real == "float" else np.float64
+
+    def _dropped(self, value: float) -> float:
+        """What rounding to the module's precision takes away."""
+        return value - float(self._dtype(value))
+
+    def _number(self, value: float) -> str:
+        return literal(value + 0.0, self.real)
+
+    def _numbers(self, values: Iterable[float], indent: str) -> str:
+        text = ", ".join(map(self._number, values))
+        return textwrap.fill(
+            text, 98, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
+        )
+
+    def _indices(self, title: str, letter: str, names: Sequence[str], sizes: dict[str, int]) -> str:
+        prefix = self.name.upper()
+        lines = [
+            f"    {prefix}_{letter}_{word} = {index},"
+            + ("" if word == name else f" /* {plain_text(name)} */")
+            for index, (word, name) in enumerate(
+                zip(distinct(map(identifier, names)), names, strict=True)
+            )
+        ]
+        counts = ",\n".join(f"    {prefix}_{word} = {size}" for word, size in sizes.items())
+        return "\n".join([f"/* The entries of {title}. */", "enum {", *lines, counts, "};"])
+
+    def _fill(self, template: str, **more: str) -> str:
+        return Template(template).substitute(
+            more,
+            name=self.name,
+            NAME=self.name.upper(),
+            real=self.real,
+            fabs="fabsf" if self.real == "float" else "fabs",
+            dt=self._number(self.dt),
+            sample_size=self.kernel.sample_size,
+            state_size=self.kernel.state_size,
+            written_by=f"obsynth {__version__}",
+        )
+
+
+def _template(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def plain_text(text: str) -> str:
+    """One line of ASCII that cannot end a comment, open one, or form a trigraph."""
+    letters = (
+        letter if " " <= letter <= "~" else " " if letter.isspace() else f"<{identifier(letter)}>"
+        for letter in text
+    )
+    return re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", "".join(letters)).rstrip("\\ ")
+
+
+def comment(paragraphs: Iterable[str]) -> str:
+    lines: list[str] = []
+    for paragraph in paragraphs:
+        for line in paragraph.splitlines():
+            hanging = " " * (len(line) - len(line.lstrip(" -")))
+            pieces = textwrap.wrap(plain_text(line), 96, subsequent_indent=hanging)
+            lines += [piece.rstrip("\\ ") for piece in pieces]
+        lines.append("")
+    body = "\n".join(f" * {line}".rstrip() for line in lines[:-1])
+    return f"/*{body[2:]}\n */"
+
+
+def time_cycle(expressions: Sequence[sp.Basic]) -> float | None:
+    """The time after which the expressions repeat, if t is only in waves that share one."""
+    slopes = {
+        wave: wave.args[0].diff(TIME)
+        for expression in expressions
+        for wave in expression.atoms(sp.sin, sp.cos, sp.tan)
+        if wave.has(TIME) and wave.args[0].is_polynomial(TIME)
+    }
+    waves = {wave: slope for wave, slope in slopes.items() if slope.is_number and slope != 0}
+    hidden = {wave: sp.Dummy() for wave in waves}
+    if not waves or any(expression.xreplace(hidden).has(TIME) for expression in expressions):
+        return None
+    first = next(iter(waves.values()))
+    ratios = [slope / first for slope in waves.values()]
+    if not all(ratio.is_Rational for ratio in ratios):
+        return None
+    return abs(float(2 * sp.pi / first * sp.ilcm(1, *(ratio.q for ratio in ratios))))
