@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import io
 import os
 import shutil
 import uuid
@@ -13,6 +14,8 @@ from pathlib import Path
 from .errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+CHUNK_BYTES = 1 << 20
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -34,13 +37,48 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: PathLike, *, max_bytes: int | None = None, fallback: str | None = None) -> str:
-    """The text of a file in any Unicode encoding, or else in the code page `fallback`."""
+@contextmanager
+def reading(path: PathLike) -> Iterator[io.BufferedReader]:
     try:
+        if "\0" in os.fspath(path):
+            raise InputError(f"cannot read {path!r}: a path cannot hold a zero byte.")
         with open(path, "rb") as file:
-            data = file.read(-1 if max_bytes is None else max_bytes + 1)
+            yield file
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def text_chunks(file: io.BufferedReader, encoding: str | None, fallback: str) -> Iterator[str]:
+    """The text of a file in pieces, with Unix line ends. Undecodable bytes become U+FFFD.
+
+    Without `encoding`, the start of the file decides between Unicode and the code page `fallback`.
+    """
+    data = file.read(CHUNK_BYTES)
+    if encoding is None:
+        encoding = _encoding(data)
+        try:
+            codecs.getincrementaldecoder(encoding)().decode(data)
+        except UnicodeDecodeError:
+            encoding = fallback if encoding == "utf-8" else encoding
+    try:
+        b"test".decode(encoding, "replace")  # refuses codecs that are not for text
+        decoder = codecs.getincrementaldecoder(encoding)("replace")
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"unknown encoding {encoding!r}. Give one such as cp1252.") from None
+    lines = io.IncrementalNewlineDecoder(decoder, translate=True)
+    while data:
+        following = file.read(CHUNK_BYTES)
+        try:
+            yield lines.decode(data, final=not following).lstrip("\ufeff")
+        except UnicodeError:
+            raise InputError(f"the file is not {encoding} text. Check the encoding.") from None
+        data = following
+
+
+def read_text(path: PathLike, *, max_bytes: int | None = None, fallback: str | None = None) -> str:
+    """The text of a file in any Unicode encoding, or else in the code page `fallback`."""
+    with reading(path) as file:
+        data = file.read(-1 if max_bytes is None else max_bytes + 1)
     if max_bytes is not None and len(data) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_bytes:,} bytes.")
     try:

@@ -32,6 +32,16 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--log-dt", type=float, metavar="H", help="seconds between rows, in place of a time column"
     )
+    group.add_argument(
+        "--time-unit", metavar="UNIT", help="unit of the time column: ns, us, ms, s, min, h or d"
+    )
+    group.add_argument(
+        "--time-format",
+        metavar="FORMAT",
+        help="layout of timestamps, such as '%%d/%%m/%%Y %%H:%%M'",
+    )
+    group.add_argument("--decimal", metavar="MARK", help="decimal mark: . or ,")
+    group.add_argument("--encoding", metavar="NAME", help="code page of the file, such as cp1251")
 
 
 def open_log(arguments: argparse.Namespace, path: PathLike, model: Model) -> Log:
@@ -43,6 +53,10 @@ def open_log(arguments: argparse.Namespace, path: PathLike, model: Model) -> Log
         columns=_pairs(arguments.map, "--map"),
         truth=_pairs(arguments.truth, "--truth"),
         dt=arguments.log_dt,
+        time_unit=arguments.time_unit,
+        time_format=arguments.time_format,
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
     )
 
 

@@ -1,0 +1,47 @@
+"""What every source of samples looks like to the reader."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+Cells = list[str] | NDArray[Any]
+#: Names a row of a block for a message, as "line 17" or "row 3".
+Place = Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Column:
+    #: Counted from 0.
+    index: int
+    #: Empty where there is no header.
+    label: str = ""
+    #: From a row of units under the header.
+    unit: str = ""
+    holds_timestamps: bool = False
+
+    def __str__(self) -> str:
+        return f"column '{self.label}'" if self.label else f"column {self.index + 1}"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows of the columns that were asked for, by index."""
+
+    cells: Mapping[int, Cells]
+    place: Place
+
+
+@dataclass
+class Table:
+    columns: Sequence[Column]
+    #: Takes the indices to read, and whether one of them is the time.
+    blocks: Callable[[Sequence[int], bool], Iterator[Block]]
+    #: Columns that a convention gives to a name, used where no label matches it.
+    by_position: Mapping[str, Column] = field(default_factory=dict)
+    #: The decimal mark that the file as a whole shows, if any.
+    decimal: str | None = None
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,119 @@
+"""The time column, in seconds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from . import labels
+from .cells import MISSING, NumberReader, is_number
+from .log import Array
+from .table import Cells, Column, Place
+from .timestamps import TimestampReader
+
+#: More seconds than this are no experiment, nor a Unix time, but a count of some smaller unit.
+_MAX_SECONDS = 1e11
+_OPTION = "--time-unit (time_unit=)"
+
+
+class TimeReader:
+    """Reads the column block by block, and checks that it never runs backwards."""
+
+    def __init__(self, numbers: NumberReader, unit: str | None, layout: str | None):
+        self.column = numbers.column
+        self.notes: list[str] = []
+        self._numbers = numbers
+        self._unit = unit
+        self._stamps = TimestampReader(layout)
+        self._is_stamped = True if layout else None
+        self._origin: Any = None
+        self._last = -np.inf
+
+    def __call__(self, cells: Cells, dates: Cells | None, place: Place) -> Array:
+        """`dates` is a column of its own that completes times of day."""
+        is_first = self._last == -np.inf
+        if isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm":
+            self._origin = cells[0] if is_first else self._origin
+            seconds: Array = (cells - self._origin) / np.timedelta64(1, "s")
+        elif isinstance(cells, list) and self._holds_timestamps(cells):
+            seconds = self._from_stamps(cells, dates, place)
+        else:
+            values = self._numbers(cells, place)
+            self._unit = self._unit or self._find_unit(values)
+            times, over = labels.TIME_UNITS[self._unit]
+            seconds = values * times / over
+        for row in np.flatnonzero(~np.isfinite(seconds))[:1]:
+            raise InputError(f"{place(row)}, {self.column}: no time. Fill it in or remove the row.")
+        before = np.concatenate([[self._last], seconds[:-1]])
+        for row in np.flatnonzero(seconds < before)[:1]:
+            raise InputError(
+                f"{place(row)}, {self.column}: time runs backwards, from {before[row]:.15g} to "
+                f"{seconds[row]:.15g}. Sort the rows, or split the log there."
+            )
+        self._last = seconds[-1]
+        return seconds
+
+    def _holds_timestamps(self, cells: list[str]) -> bool:
+        if self._is_stamped is None:
+            first = cells[0].strip()
+            self._is_stamped = not is_number(first) and first.lower() not in MISSING
+        return self._is_stamped
+
+    def _from_stamps(self, cells: list[str], dates: Cells | None, place: Place) -> Array:
+        if dates is not None and cells[0].strip()[:3].count(":"):
+            cells = [
+                f"{str(d)[:10] if isinstance(d, np.datetime64) else d} {c}"
+                for d, c in zip(dates, cells, strict=True)
+            ]
+        seconds: list[float] = []
+        try:
+            for cell in map(str.strip, cells):
+                seconds.append(np.nan if cell.lower() in MISSING else self._stamps(cell))
+        except InputError as error:
+            raise InputError(f"{place(len(seconds))}, {self.column}: {error}") from None
+        self.notes = ["t counts seconds from the first timestamp."]
+        if self._stamps.midnights:
+            self.notes.append(f"The clock passes midnight {self._stamps.midnights} time(s).")
+        return np.array(seconds)
+
+    def _find_unit(self, values: Array) -> str:
+        unit = _declared_unit(self.column)
+        if unit in ("min", "h", "d"):
+            raise InputError(
+                f"{self.column} counts in {unit}, and so may the model. Give --time-unit {unit} if "
+                f"the model's rates are per second, or --time-unit s to keep the numbers as they "
+                f"are if they are per {unit} (time_unit=)."
+            )
+        if unit is None and (abs(values[0]) > _MAX_SECONDS or labels.is_date(self.column.label)):
+            raise InputError(
+                f"{self.column} starts at {values[0]:.15g}, which does not look like seconds. "
+                f"Give {_OPTION}: {', '.join(labels.TIME_UNITS)}."
+            )
+        if unit is None and len(values) > 1 and (step := np.median(np.diff(values))) >= 5:
+            self.notes.append(
+                f"{self.column} has no unit and steps by {step:g}, which is taken as seconds. "
+                f"Otherwise give {_OPTION}."
+            )
+        if unit not in (None, "s"):
+            self.notes.append(f"{self.column} is converted from {unit} to seconds.")
+        return unit or "s"
+
+
+def _declared_unit(column: Column) -> str | None:
+    name, suffix = labels.split_unit(column.label)
+    spelled = [text for text in (suffix, column.unit.strip("()[]{} ")) if text not in ("", "-")]
+    found = {labels.time_unit(text) for text in spelled}
+    parts = labels.words(name)
+    found |= {
+        unit
+        for index, word in enumerate(parts)
+        if (unit := labels.time_unit(word)) and (len(word) > 1 or 0 < index == len(parts) - 1)
+    }
+    if None in found or len(found) > 1:
+        raise InputError(
+            f"cannot tell the unit of time from '{' '.join([column.label, column.unit]).strip()}'. "
+            f"Give {_OPTION}: {', '.join(labels.TIME_UNITS)}."
+        )
+    return found.pop() if found else None

@@ -1,0 +1,125 @@
+"""Dates and times of day as seconds since the first row."""
+
+from __future__ import annotations
+
+import re
+from datetime import UTC, datetime
+from functools import lru_cache
+
+from ...errors import InputError
+
+_DAY = 86400
+_CLOCK = re.compile(
+    r"(?<![\d:])(?P<first>\d{1,6}):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d|60))?"
+    r"(?:[.,](?P<fraction>\d+))?(?![\d:])\s*(?P<half>[AaPp]\.?[Mm]\.?)?"
+    r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
+)
+_ELAPSED_DAYS = re.compile(r"(\d{1,6}) days?")
+_DATE_FORMATS = (
+    *(f"%Y{gap}%m{gap}%d" for gap in ("-", "/", ".", "")),
+    *(
+        form.replace("Y", year)
+        for year in "Yy"
+        for form in ("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y")
+    ),
+    *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%a %b %d %Y", "%a %d %b %Y"),
+)
+_REMEDY = "Give its layout with --time-format (time_format=), such as '%d/%m/%Y %H:%M:%S'."
+
+
+def is_timestamp(cell: str) -> bool:
+    if len(cell) > 60 or cell.isdecimal():
+        return False
+    clock = _CLOCK.search(cell)
+    date = _date_of(cell, clock)
+    return bool(_days(date)) if date else clock is not None
+
+
+def _date_of(cell: str, clock: re.Match[str] | None) -> str:
+    if clock is None:
+        return cell
+    return f"{cell[: clock.start()].removesuffix('T')} {cell[clock.end() :]}".strip(" ,_")
+
+
+@lru_cache(maxsize=1024)
+def _days(date: str) -> dict[str, int]:
+    """The number of the day, under each format that fits."""
+    text = " ".join(date.replace(",", " ").split())
+    if elapsed := _ELAPSED_DAYS.fullmatch(text):
+        return {"days": int(elapsed[1])}
+    days = {}
+    for form in _DATE_FORMATS if re.search(r"\d\D+\d|\d{8}", text) else ():
+        try:
+            days[form] = datetime.strptime(text, form).toordinal()
+        except ValueError:
+            continue
+    return days
+
+
+class TimestampReader:
+    """Takes the cells of one column in order. Whole seconds and fractions are kept apart, or the
+    size of a date would cost the small digits."""
+
+    def __init__(self, layout: str | None):
+        self._layout = layout
+        self._origin: tuple[int, float] | None = None
+        self._has_zone: bool | None = None
+        self._date: str | None = None
+        self._day = 0
+        self._first_days: dict[str, int] = {}
+        self._last_second = 0
+        self.midnights = 0
+
+    def __call__(self, cell: str) -> float:
+        whole, fraction = self._by_layout(cell, self._layout) if self._layout else self._guess(cell)
+        if self._origin is None:
+            self._origin = whole, fraction
+        return round((whole - self._origin[0]) + (fraction - self._origin[1]), 9)
+
+    def _by_layout(self, cell: str, layout: str) -> tuple[int, float]:
+        try:
+            moment = datetime.strptime(cell, layout)
+        except (ValueError, re.error):
+            raise InputError(f"'{cell}' does not have the layout '{layout}'. {_REMEDY}") from None
+        whole = moment.replace(microsecond=0, tzinfo=moment.tzinfo or UTC).timestamp()
+        return int(whole), moment.microsecond / 1e6
+
+    def _guess(self, cell: str) -> tuple[int, float]:
+        clock = _CLOCK.search(cell)
+        date = _date_of(cell, clock)
+        if date != self._date:
+            self._turn_to(date, cell)
+        if clock is None:
+            return self._day * _DAY, 0.0
+        first, second, third, fraction, half, sign, zone_hours, zone_minutes = clock.groups()
+        if third is None and not (date or half or fraction):
+            raise InputError(
+                f"'{cell}' may be hours and minutes, or minutes and seconds. {_REMEDY}"
+            )
+        if third is None and fraction:
+            first, second, third = "0", first, second
+        hours = int(first) % 12 + 12 * (half[0] in "Pp") if half else int(first)
+        seconds = 3600 * hours + 60 * int(second) + int(third or 0)
+        if self._has_zone not in (None, has_zone := bool(sign) or cell.endswith(("Z", "UTC"))):
+            raise InputError("only some timestamps have a time zone. Give it to all or none.")
+        self._has_zone = has_zone
+        if sign:
+            seconds -= int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
+        if not date and 23 * 3600 < self._last_second - seconds < _DAY:
+            self.midnights += 1
+        self._last_second = seconds
+        return (self._day + self.midnights) * _DAY + seconds, float(f"0.{fraction or 0}")
+
+    def _turn_to(self, date: str, cell: str) -> None:
+        """Whether the day or the month comes first matters only once the date changes."""
+        days = _days(date) if date else {"": 0}
+        if self._date is None:
+            self._first_days = days
+        passed = {form: days[form] - day for form, day in self._first_days.items() if form in days}
+        if not passed:
+            raise InputError(f"cannot read the time '{cell[:60]}'. {_REMEDY}")
+        passed = {form: count for form, count in passed.items() if count >= self._day} or passed
+        if len(set(passed.values())) > 1:
+            raise InputError(f"in '{cell}', the day or the month may come first. {_REMEDY}")
+        self._first_days = {form: self._first_days[form] for form in passed}
+        self._date, self._day = date, next(iter(passed.values()))
