@@ -13,7 +13,7 @@ import numpy as np
 #: The most that (fastest rate) x (substep) may be. RK4 is stable up to 2.78, and at this value it
 #: follows the fastest mode to 0.04 % a step.
 RATE_TIMES_STEP = 0.5
-_BALANCING_SWEEPS = 4
+_BALANCING_SWEEPS = 5
 
 _WITHIN_ONE = (
     ca.OP_SIN, ca.OP_COS, ca.OP_TANH, ca.OP_ERF, ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE,
