@@ -36,6 +36,13 @@ _STAGES_AT_ONCE = 100_000
 _PATIENCE = 10
 
 
+def checked_horizon(horizon: object) -> int:
+    count = whole_number(horizon, "the MHE's horizon", 1)
+    if count > MAX_HORIZON:
+        raise InputError(f"the MHE's horizon is at most {MAX_HORIZON:,} samples, not {count:,}.")
+    return count
+
+
 class MovingHorizon:
     """An `Estimator`. Where Gauss-Newton does not converge, IPOPT solves the same problem."""
 
@@ -43,9 +50,7 @@ class MovingHorizon:
         self.problem = problem
         self.names = problem.names
         self.notes: tuple[str, ...] = ()
-        if whole_number(horizon, "the MHE's horizon", 1) > MAX_HORIZON:
-            raise InputError(f"the MHE's horizon is at most {MAX_HORIZON:,} samples.")
-        self._capacity = horizon + 1
+        self._capacity = checked_horizon(horizon) + 1
         self._type = memory_type(problem, self._capacity)
         self._functions = StageFunctions(problem)
         self._loop: _CompiledLoop | InterpretedLoop
@@ -66,8 +71,12 @@ class MovingHorizon:
         return memory
 
     def view(self, memory: Array) -> Any:
-        """The memory by field: the window, and the counts of fallbacks and failures."""
+        """The memory by field."""
         return memory.view(self._type).reshape(())
+
+    def counts(self, memory: Array) -> tuple[int, int]:
+        """How many windows IPOPT has solved, and how many nothing has."""
+        return int(self.view(memory)["fallbacks"]), int(self.view(memory)["failures"])
 
     def run(self, memory: Array, t: Array, u: Array, y: Array) -> Block:
         rows, model = len(t), self.problem.model

@@ -30,6 +30,10 @@ _STIFFNESS_MARGIN = 2
 _GAUSS_NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 
 
+class TooLargeError(InputError):
+    """The model is sound, but no baseline can be generated for it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """x' = rate(x, u, t) + process w, y = output(x, u, t) + sensor v, lower <= x <= upper.
@@ -73,6 +77,13 @@ class Problem:
             if math.isfinite(high):
                 entries[index] = ca.if_else(entries[index] > high, high, entries[index])
         return ca.vertcat(*entries)
+
+    def from_estimate(self, estimate: ca.SX, u: Any, t: Any) -> ca.SX:
+        """The x with this readout, and no hum."""
+        count = len(self.model.states)
+        x = self.initial(estimate[:count], u, t)
+        x[count : estimate.numel(), 0] = estimate[count:, 0]
+        return x
 
     def motion(self) -> Motion:
         x, u = ca.SX.sym("x", self.size), ca.SX.sym("u", len(self.model.inputs))
@@ -141,7 +152,9 @@ def estimation_problem(
     waves = sum(2 if frequency else 1 for frequency in frequencies)
     count = len(names) + waves * len(model.output_names)
     if count > MAX_STATES:
-        raise InputError(f"the baselines take at most {MAX_STATES} states, and need {count} here.")
+        raise TooLargeError(
+            f"the baselines take at most {MAX_STATES} states, and need {count} here."
+        )
 
     x, guess = ca.SX.sym("x", count), ca.SX.sym("guess", len(model.states))
     u, t = named(f"u.{name}" for name in model.input_names), ca.SX.sym("time.now")

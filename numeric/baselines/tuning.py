@@ -36,7 +36,7 @@ def assumed_noise(model: Model, given: Mapping[str, float] | None) -> tuple[Arra
     # An unknown input is expected to cross a good part of its range in the plant's own time.
     pace = 0.3 * math.sqrt(scales(model).rate)
     walks = {
-        name: model.noise.get(name, pace * size)
+        name: model.process_noise.get(name, pace * size)
         for name, size in unknown_input_sizes(model).items()
     }
     process = dict(zip(model.state_names, levels.states, strict=True)) | walks
@@ -44,12 +44,13 @@ def assumed_noise(model: Model, given: Mapping[str, float] | None) -> tuple[Arra
     with located("the assumed noise"):
         if not isinstance(given, Mapping | None):
             raise InputError("give a standard deviation for each name, such as {'x1': 0.1}.")
-        given = {str(name): level for name, level in (given or {}).items()}
-        refuse_unknown(given, [*process, *sensor], "state or output")
-        for name, level in given.items():
-            if name in process and name in sensor:
-                raise InputError(f"'{name}' names both a state and an output. Rename the output.")
-            (sensor if name in sensor else process)[name] = _size(level, name, name in sensor)
+        for key, level in (given or {}).items():
+            name = str(key).removesuffix("'")  # as in [noise], x' is a state named like an output
+            if str(key) in sensor:
+                sensor[name] = _size(level, name, strictly=True)
+            else:
+                refuse_unknown([name], process if name != str(key) else process | sensor, "name")
+                process[name] = _size(level, name)
 
     on_rates, on_outputs = _disturbance_effects(model)
     on_rates = np.pad(on_rates * math.sqrt(levels.period), ((0, len(walks)), (0, 0)))

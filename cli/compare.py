@@ -1,0 +1,50 @@
+from __future__ import annotations
+
+import argparse
+from importlib import import_module
+
+from ..errors import InputError
+from .lineup_options import (
+    IMAGES,
+    add_lineup_options,
+    check_output,
+    designs_for,
+    lineup_options,
+    open_model,
+)
+from .log_options import add_log_options, open_log
+from .output import Result
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--log",
+        metavar="FILE",
+        help="measured samples, in place of a simulation; --x0 is the guess",
+    )
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="a report (.html) or the plots (.png, .svg, .pdf)"
+    )
+    add_lineup_options(parser)
+    add_log_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> Result:
+    from ..numeric.comparison import compare
+
+    path = arguments.output
+    suffix = check_output(path, (".html", *IMAGES), [arguments.model, arguments.log])
+    options = lineup_options(arguments)
+    model, saved = open_model(arguments)
+    if arguments.log is not None:
+        options["log"] = open_log(arguments, arguments.log, model)
+    elif arguments.map or arguments.truth:
+        raise InputError("--map and --truth name the columns of a log. Give it with --log.")
+    comparison = compare(model, designs_for(arguments, model, saved), **options)
+    if suffix == ".html":
+        import_module("..report.page", __package__).write_report(comparison, path)
+    elif suffix:
+        comparison.plot(path)
+    files = [path] if suffix else []
+    text = "\n".join([repr(comparison), *(f"Wrote {name}" for name in files)])
+    return Result(text, comparison.to_dict() | {"files": files})

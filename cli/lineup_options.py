@@ -1,0 +1,119 @@
+"""The options that `compare` and `campaign` share."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .design_options import add_design_options, make_design
+from .scenario_options import add_scenario_options, scenario_of
+
+IMAGES = (".png", ".svg", ".pdf")
+
+
+def add_lineup_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="a model file, a catalogue name or a saved design (.json)"
+    )
+    parser.add_argument(
+        "--design",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="use this saved design in place of a new one (repeatable)",
+    )
+    parser.add_argument("--no-observer", action="store_true", help="run the baselines alone")
+    parser.add_argument(
+        "--window", metavar="START,END", help="score these times only; an empty end is left open"
+    )
+    add_scenario_options(parser)
+    group = parser.add_argument_group("baselines")
+    group.add_argument("--baselines", metavar="A,B", help="any of ekf, ukf and mhe (default: all)")
+    group.add_argument("--mhe-horizon", type=int, metavar="N", help="in samples (default 20)")
+    group.add_argument(
+        "--p0", metavar="A,B", help="the first variances: one for each state, or NAME=VALUE,.."
+    )
+    group.add_argument(
+        "--assumed-noise", metavar="NAME=STD,..", help="levels to assume in place of [noise]"
+    )
+    add_design_options(parser)
+
+
+def lineup_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `compare` and `campaign`, all but the model and the designs."""
+    options = {
+        "window": _window(arguments.window),
+        "baselines": arguments.baselines,
+        "mhe_horizon": arguments.mhe_horizon,
+        "P0": numbers(arguments.p0, "--p0"),
+        "assumed_noise": numbers(arguments.assumed_noise, "--assumed-noise"),
+    }
+    return {name: value for name, value in options.items() if value is not None} | scenario_of(
+        arguments
+    )
+
+
+def open_model(arguments: argparse.Namespace) -> tuple[Any, list[Any]]:
+    """The model, and the saved designs that were named."""
+    from ..models import load_model
+    from ..numeric.designs import load_design
+
+    is_design = Path(arguments.model).suffix.lower() == ".json"
+    saved = [load_design(path) for path in [arguments.model] * is_design + arguments.design]
+    return saved[0].model if is_design else load_model(arguments.model), saved
+
+
+def designs_for(arguments: argparse.Namespace, model: Any, saved: list[Any]) -> list[Any]:
+    plain = argparse.ArgumentParser()
+    add_design_options(plain)
+    defaults = vars(plain.parse_args([]))
+    asked = [name for name, default in defaults.items() if getattr(arguments, name) != default]
+    if arguments.no_observer and (saved or asked):
+        raise InputError("--no-observer does not go with a design or its options. Leave one out.")
+    # Options ask for a new design, which then runs beside the saved ones.
+    is_wanted = asked or not (saved or arguments.no_observer)
+    return [*saved, make_design(arguments, model)] if is_wanted else saved
+
+
+def check_output(path: str | None, suffixes: Sequence[str], sources: Sequence[str | None]) -> str:
+    """The suffix of `path`. What would fail after the run, or destroy a source, is refused now."""
+    if path is None:
+        return ""
+    target = Path(path)
+    if target.suffix.lower() not in suffixes:
+        raise InputError(f"-o {path}: the name must end in one of {', '.join(suffixes)}.")
+    if not target.resolve().parent.is_dir():
+        raise InputError(f"cannot write {path}: its folder does not exist.")
+    if any(source and Path(source).resolve() == target.resolve() for source in sources):
+        raise InputError(f"{path} is also read, and would be overwritten. Give another name.")
+    return target.suffix.lower()
+
+
+def numbers(text: str | None, option: str) -> Any:
+    """A list from "1,2", or a table from "a=1,b=2"."""
+    if text is None:
+        return None
+    pairs = [word.rpartition("=") for word in text.split(",")]
+    try:
+        values = [float(value) for _, _, value in pairs]
+    except ValueError:
+        raise InputError(f"{option} takes numbers, as 1,2 or as a=1,b=2, not '{text}'.") from None
+    names = [name.strip() for name, _, _ in pairs]
+    if not any(names):
+        return values
+    if not all(names) or len(set(names)) < len(names):
+        raise InputError(f"{option}: name every value or none, and each name once.")
+    return dict(zip(names, values, strict=True))
+
+
+def _window(text: str | None) -> tuple[float | None, float | None] | None:
+    if text is None:
+        return None
+    try:
+        start, end = (float(word) if word.strip() else None for word in text.split(","))
+    except ValueError:
+        raise InputError(f"--window takes two times, as 300,4000 or 300, not '{text}'.") from None
+    return start, end

@@ -1,0 +1,46 @@
+"""The options that take the place of a model's [scenario]."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from ..errors import InputError
+from .run_options import STATES_HELP
+
+
+def add_scenario_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("in place of the model's [scenario]")
+    group.add_argument("--x0", metavar="A,B", help=f"the plant's start: {STATES_HELP}")
+    group.add_argument("--estimate0", metavar="A,B", help="the first guess, likewise")
+    group.add_argument("--horizon", type=float, metavar="T", help="how long to simulate")
+    group.add_argument("--step", type=float, metavar="H", help="the time between samples")
+    for option, what in (
+        ("--input", "an input, disturbance or uncertain parameter, such as 'u=sin(2*t)'"),
+        ("--hum", "a signal added to an output"),
+    ):
+        group.add_argument(
+            option, action="append", default=[], metavar="NAME=EXPR", help=f"{what} (repeatable)"
+        )
+    group.add_argument("--no-noise", action="store_true", help="leave out the model's [noise]")
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="of the noise (default 0)")
+
+
+def scenario_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that `simulate`, `compare` and `campaign` share."""
+    keys = ("x0", "estimate0", "horizon", "step", "seed")
+    return {key: getattr(arguments, key) for key in keys} | {
+        "inputs": _signals(arguments.input, "--input") or None,
+        "hum": _signals(arguments.hum, "--hum") or None,
+        "noise": not arguments.no_noise,
+    }
+
+
+def _signals(words: list[str], option: str) -> dict[str, str]:
+    signals: dict[str, str] = {}
+    for word in words:
+        name, _, text = (part.strip() for part in word.partition("="))
+        if not name or not text or name in signals:
+            raise InputError(f"{option} takes NAME=EXPRESSION, once for each name, not '{word}'.")
+        signals[name] = text
+    return signals

@@ -1,0 +1,212 @@
+"""The estimators of a comparison or a campaign, and one timed run of each."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..codegen.kernel import Block, Estimator
+from ..codegen.machines import load
+from ..errors import InputError, refuse_unknown, shorten
+from ..symbolic.balls import Array
+from ..symbolic.model import Model
+from .baselines.ekf import extended_filter
+from .baselines.mhe import MovingHorizon, checked_horizon
+from .baselines.problem import Problem, TooLargeError, estimation_problem
+from .baselines.ukf import unscented_filter
+from .designs import Design, as_model, design
+from .experiments import Experiment, plan
+from .logs import Log
+from .noise import noise_levels
+from .replaying import run_estimator
+from .runs import Run
+from .sampling import as_design, observer_machine
+
+BASELINES = ("ekf", "ukf", "mhe")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: Run
+    #: Processor time, without compiling.
+    seconds: float
+    #: Why the estimator stopped early or never began.
+    failure: str | None = None
+    #: The MHE's windows that went to IPOPT, and those that nothing solved.
+    fallbacks: int = 0
+    failed_solves: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Lineup:
+    """It can be pickled until an estimator is built. `dataclasses.replace` gives a fresh one."""
+
+    model: Model
+    designs: Mapping[str, Design]
+    baselines: tuple[str, ...]
+    mhe_horizon: int
+    #: The options of `estimation_problem`.
+    tuning: Mapping[str, Any]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.designs, *self.baselines)
+
+    def is_certified(self, name: str) -> bool:
+        made = self.designs.get(name)
+        return made is not None and made.certified and _is_same_plant(made.model, self.model)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return estimation_problem(self.model, **self.tuning)
+
+    @cached_property
+    def estimators(self) -> dict[str, Estimator | str]:
+        """Each estimator, or the reason why there is none."""
+        built: dict[str, Estimator | str] = {}
+        for name in self.names:
+            try:
+                built[name] = self._build(name)
+            except (TooLargeError, RuntimeError) as error:
+                built[name] = shorten(" ".join(str(error).split()), 200)
+        return built
+
+    def _build(self, name: str) -> Estimator:
+        if name in self.designs:
+            return observer_machine(self.designs[name]._observer)
+        if name == "mhe":
+            return MovingHorizon(self._problem, self.mhe_horizon)
+        return load({"ekf": extended_filter, "ukf": unscented_filter}[name](self._problem))
+
+    def run(self, name: str, log: Log, guess: Array) -> Outcome:
+        estimator, model = self.estimators[name], self.model
+        label = {"log": log, "method": name, "certified": self.is_certified(name)}
+        if isinstance(estimator, str):
+            return Outcome(_no_run(model, log, name), 0.0, estimator)
+        timed = _Timed(estimator)
+        try:
+            run = run_estimator(timed, model, log.t, log.u, log.y, guess, log.truth)
+        except InputError as error:
+            return Outcome(_no_run(model, log, name), 0.0, str(error))
+        failure = None if run.diverged_at is None else f"diverged at t = {run.diverged_at:g}"
+        counts = estimator.counts(timed.memory) if isinstance(estimator, MovingHorizon) else (0, 0)
+        return Outcome(dataclasses.replace(run, **label), timed.seconds, failure, *counts)
+
+    def experiment(self, **scenario: Any) -> Experiment:
+        """Inputs are held between samples, which is what every estimator takes them to be."""
+        observers = [made._observer for made in self.designs.values()]
+        periods = {observer.period: observer for observer in observers if observer.period}
+        if len(periods) > 1:
+            raise InputError("the designs are for different periods, so no samples suit them all.")
+        decays = [made.decay for made in self.designs.values() if made.decay]
+        sampled = next(iter(periods.values()), None)
+        planned = plan(self.model, observer=sampled, decay=min(decays, default=None), **scenario)
+        return dataclasses.replace(planned, hold_inputs=True)
+
+    def notes(self) -> list[str]:
+        notes = [
+            f"{name} was designed for other equations or another domain, so its certificate does "
+            "not hold here."
+            for name, made in self.designs.items()
+            if made.certified and not self.is_certified(name)
+        ]
+        for estimator in self.estimators.values():
+            notes += () if isinstance(estimator, str) else estimator.notes
+        if not self.baselines:
+            return notes
+        given = set(map(str, self.tuning["noise"] or ()))
+        if assumed := [name for name in noise_levels(self.model).assumed if name not in given]:
+            notes.append(
+                f"No noise is declared on {', '.join(dict.fromkeys(assumed))}, so the estimators "
+                "assume default levels. Declare them under [noise]."
+            )
+        if unknown := self.model._texts["unknown_inputs"]:
+            notes.append(f"The baselines estimate {', '.join(unknown)} as random walks.")
+        if frequencies := self.tuning["hum_hz"]:
+            listed = ", ".join(f"{frequency:g}" for frequency in frequencies)
+            notes.append(f"The baselines also estimate a hum at {listed} Hz on every output.")
+        return notes
+
+
+def line_up(
+    source: Any, designs: Any, baselines: Any, mhe_horizon: int, P0: Any, noise: Any
+) -> Lineup:
+    """From the arguments of `compare`. Whatever can be refused is refused before a design is made."""
+    if isinstance(source, Design) and designs is None:
+        source, designs = source.model, source
+    model = as_model(source)
+    if isinstance(baselines, str):
+        baselines = [word.strip() for word in baselines.split(",") if word.strip()]
+    if not isinstance(baselines, Iterable):
+        raise InputError(f"baselines is a list of names from {', '.join(BASELINES)}.")
+    baselines = list(baselines)
+    refuse_unknown(baselines, BASELINES, "baseline")
+    checked_horizon(mhe_horizon)
+    named = _by_name(design(model) if designs is None else designs)
+    if not named and not baselines:
+        raise InputError("there is nothing to compare. Give a design or a baseline.")
+    frequencies = set(model.hum_hz)
+    for name, made in named.items():
+        if _signature(made.model) != _signature(model):
+            raise InputError(
+                f"the design {name} is for a model with other states, inputs or outputs "
+                f"({made.model.name}). Design one for {model.name}."
+            )
+        rejected = made.details.get("reject_hz")
+        frequencies |= set(map(float, () if rejected is None else np.ravel(rejected)))
+    tuning = {"P0": P0, "noise": noise, "hum_hz": sorted(frequencies)}
+    return Lineup(model, named, tuple(dict.fromkeys(baselines)), mhe_horizon, tuning)
+
+
+def _by_name(designs: Any) -> dict[str, Design]:
+    if isinstance(designs, Mapping):
+        for name in set(designs) & set(BASELINES):
+            raise InputError(f"'{name}' is the name of a baseline. Give the design another.")
+        return {str(name): as_design(entry) for name, entry in designs.items()}
+    made = list(map(as_design, designs if isinstance(designs, list | tuple) else [designs]))
+    methods = [entry.method for entry in made]
+    return {
+        f"{method} {methods[: index + 1].count(method)}"
+        if methods.count(method) > 1
+        else method: entry
+        for index, (method, entry) in enumerate(zip(methods, made, strict=True))
+    }
+
+
+def _signature(model: Model) -> tuple[object, ...]:
+    return model.state_names, model.input_names, model.output_names, model.discrete
+
+
+def _is_same_plant(one: Model, other: Model) -> bool:
+    return bool(one.f == other.f and one.h == other.h and dict(one.domain) == dict(other.domain))
+
+
+def _no_run(model: Model, log: Log, name: str) -> Run:
+    nothing = np.full((len(log), len(model.states)), np.nan)
+    return Run(model, log, model.state_names, nothing, name, diverged_at=float(log.t[0]))
+
+
+class _Timed:
+    """An estimator with a clock on it."""
+
+    def __init__(self, estimator: Estimator):
+        self._estimator = estimator
+        self.names, self.notes = estimator.names, estimator.notes
+        self.memory, self.seconds = np.zeros(0), 0.0
+
+    def init(self, guess: Array) -> Array:
+        self.memory = self._estimator.init(guess)
+        return self.memory
+
+    def run(self, memory: Array, t: Array, u: Array, y: Array) -> Block:
+        wall, processor = time.perf_counter(), time.thread_time()
+        block = self._estimator.run(memory, t, u, y)
+        processor, wall = time.thread_time() - processor, time.perf_counter() - wall
+        self.seconds += min(processor or wall, wall)  # some systems count in whole ticks
+        return block

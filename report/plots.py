@@ -1,0 +1,249 @@
+"""Figures of runs, comparisons and campaigns. None needs a display.
+
+Each function draws on the `figure` that it is given, or else on a new one, and returns it.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .._files import PathLike, replacing
+from ..errors import InputError
+from ..numeric.scoring import error_norm, truth_errors
+from ..symbolic.balls import Array
+from ..symbolic.model import Model
+
+if TYPE_CHECKING:
+    from ..numeric.campaigns import Campaign
+    from ..numeric.comparison import Comparison
+    from ..numeric.runs import Run
+
+IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
+MAX_ROWS = 8
+_MAX_POINTS = 4000
+#: Okabe and Ito's colours, which stay apart for colour-blind readers. Baselines often coincide, so
+#: each is drawn thinner than the one beneath it.
+_OBSERVER_COLOURS = ("#0072b2", "#56b4e9", "#785ef0", "#8c564b", "#7f7f7f")
+_BASELINE_STYLES: dict[str, dict[str, Any]] = {
+    "ekf": {"color": "#e69f00", "linewidth": 2.0},
+    "ukf": {"color": "#009e73", "linewidth": 1.2},
+    "mhe": {"color": "#cc79a7", "linewidth": 0.7},
+}
+_TRUTH = {"color": "black", "linewidth": 0.9, "linestyle": "--", "zorder": 4}
+
+Styles = Mapping[str, dict[str, Any]]
+
+
+def save(figure: Figure, path: PathLike | None) -> Figure:
+    if path is not None:
+        if Path(path).suffix.lower() not in IMAGE_SUFFIXES:
+            raise InputError(f"cannot draw to {path}: the name must end in .png, .svg or .pdf.")
+        with replacing(path) as scratch:
+            figure.savefig(scratch, dpi=130)
+    return figure
+
+
+def plot_run(run: Run, figure: Figure | None = None) -> Figure:
+    """The estimates and, where the truth is known, the errors and the certified envelope."""
+    name = run.method or "estimate"
+    styles = _styles({name: run.certified})
+    has_norm = any(state in run.truth_names for state in run.model.state_names)
+    figure, below = _signals(figure, {name: run}, {name: truth_errors(run)}, styles, int(has_norm))
+    for axes in below:
+        _draw_envelopes(axes, {name: run}, styles)
+        axes.set_title("norm of the error", fontsize="medium")
+    return _titled(figure, run.model, styles, bool(run.truth_names))
+
+
+def plot_comparison(comparison: Comparison, figure: Figure | None = None) -> Figure:
+    """Estimates and errors by state, the norm of the error, and the certified envelope."""
+    model, runs, errors = comparison.model, comparison.runs, comparison.errors
+    styles = _styles({name: run.certified for name, run in runs.items()})
+    has_truth = comparison.scored_on == "truth"
+    count = 1 + bool(comparison.noise_free)
+    figure, (norms, *envelopes) = _signals(figure, runs, errors, styles, count, has_truth)
+    counted = model.state_names if has_truth else model.output_names
+    for name, table in errors.items():
+        norm = error_norm(table, [column for column in counted if column in table])
+        _line(norms, comparison.log.t, np.where(norm > 0, norm, np.nan), styles[name])
+    _logarithmic(norms, model)
+    norms.set_title(f"norm of the {'error' if has_truth else 'residual'}", fontsize="medium")
+    if comparison.window != (comparison.log.t[0], comparison.log.t[-1]):
+        norms.axvspan(*comparison.window, color="0.92", zorder=0, label="scored")
+        norms.legend(handles=norms.patches[:1], fontsize="small", loc="upper right")
+    for axes in envelopes:
+        _draw_envelopes(axes, comparison.noise_free, styles)
+        axes.set_title("the guarantee, in a simulation without noise", fontsize="medium")
+    return _titled(figure, model, styles, has_truth)
+
+
+def plot_campaign(campaign: Campaign, figure: Figure | None = None) -> Figure:
+    """The share of the trials that stay within each error. A diverged trial never does."""
+    styles = _styles({name: entry.certified for name, entry in campaign.summary.items()})
+    figure = _sized(figure, 11, 4.2)
+    titles = {"rmse": "RMSE", "late_rmse": "RMSE, second half", "settling_time": "settling time"}
+    panels = figure.subplots(1, len(titles), sharey=True)
+    for axes, (key, title) in zip(panels, titles.items(), strict=True):
+        for name, style in styles.items():
+            values = campaign.results[name][key]
+            reached = np.sort(values[np.isfinite(values)])
+            shares = np.arange(len(reached) + 1) / len(values) * 100
+            if len(reached):
+                axes.step(np.append(reached[0], reached), shares, where="post", **style)
+        low, high = axes.dataLim.intervalx
+        axes.set(xlabel=title, ylim=(0, 102), xscale="log" if 0 < 20 * low < high else "linear")
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel(f"% of {campaign.trials:,} trials at or below")
+    return _titled(figure, campaign.model, styles, False)
+
+
+def _sized(figure: Figure | None, width: float, height: float) -> Figure:
+    if figure is None and {"matplotlib.pyplot", "IPython"} & set(sys.modules):
+        from matplotlib import pyplot  # so that pyplot.show() and notebooks display it
+
+        figure = pyplot.figure()
+    figure = Figure() if figure is None else figure
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would read what stands between dollar signs as a formula."""
+    return text.replace("$", r"\$")
+
+
+def _styles(certified: Mapping[str, bool]) -> Styles:
+    styles = {}
+    for index, (name, is_certified) in enumerate(certified.items()):
+        own = {"color": _OBSERVER_COLOURS[index % len(_OBSERVER_COLOURS)], "linewidth": 1.1}
+        label = f"{_literal(name)} ({'certified' if is_certified else 'uncertified'})"
+        styles[name] = _BASELINE_STYLES.get(name, own) | {"label": label}
+    return styles
+
+
+def _titled(figure: Figure, model: Model, styles: Styles, has_truth: bool) -> Figure:
+    from matplotlib.lines import Line2D
+
+    entries = [*([_TRUTH | {"label": "truth"}] if has_truth else []), *styles.values()]
+    handles = [Line2D([], [], **(style | {"linewidth": 2})) for style in entries]
+    labels = [str(style["label"]) for style in entries]
+    figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False)
+    figure.suptitle(_literal(model.name))
+    return figure
+
+
+def _signals(
+    figure: Figure | None,
+    runs: Mapping[str, Run],
+    errors: Mapping[str, Mapping[str, Array]],
+    styles: Styles,
+    below: int,
+    has_truth: bool = True,
+) -> tuple[Figure, list[Any]]:
+    """Estimates on the left and errors on the right. Also returns `below` empty panels under them."""
+    first = next(iter(runs.values()))
+    names = list(dict.fromkeys(name for run in runs.values() for name in run.names))
+    scored = list(dict.fromkeys(name for table in errors.values() for name in table))
+    shown, scored = names[:MAX_ROWS], scored[:MAX_ROWS]
+    figure = _sized(figure, 11, 1.7 * max(len(shown), len(scored)) + 1.2 + 2.6 * bool(below))
+    heights = [1.7 * max(len(shown), len(scored)) + 0.5, *[2.6] * bool(below)]
+    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    halves = grid[0].subgridspec(1, 2 if scored else 1)
+
+    more = f" (the first {MAX_ROWS} of {len(names)})" if len(names) > MAX_ROWS else ""
+    panels = _column(figure, halves[0], shown, f"estimate{more}", first.model)
+    for axes, name in zip(panels, shown, strict=True):
+        curves = {label: run[name] for label, run in runs.items() if name in run.names}
+        for label, values in curves.items():
+            _line(axes, first.t, values, styles[label])
+        if name in first.log.truth:
+            _line(axes, first.t, first.log.truth[name], _TRUTH)
+            _frame_estimates(axes, first.log.truth[name], list(curves.values()))
+    if scored:
+        title = "error, scaled to after the start" if has_truth else "output less its prediction"
+        panels = _column(figure, halves[1], scored, title, first.model)
+        for axes, name in zip(panels, scored, strict=True):
+            curves = {label: table[name] for label, table in errors.items() if name in table}
+            for label, values in curves.items():
+                _line(axes, first.t, values, styles[label])
+            reach = max(_reach(values[len(values) // 5 :]) for values in curves.values())
+            if 0 < reach < 1e100:
+                axes.set_ylim(-1.5 * reach, 1.5 * reach)
+    row = grid[1].subgridspec(1, below) if below else None
+    return figure, [figure.add_subplot(row[index]) for index in range(below)] if row else []
+
+
+def _column(figure: Figure, place: Any, names: Sequence[str], title: str, model: Model) -> Any:
+    panels = place.subgridspec(len(names), 1).subplots(sharex=True, squeeze=False)[:, 0]
+    for axes, name in zip(panels, names, strict=True):
+        axes.set_ylabel(_literal(name))
+        axes.grid(alpha=0.3)
+    panels[0].set_title(title, fontsize="medium")
+    panels[-1].set_xlabel(_time_label(model))
+    figure.align_ylabels(panels)
+    return panels
+
+
+def _time_label(model: Model) -> str:
+    return "step" if model.discrete else "t"
+
+
+def _reach(values: Array) -> float:
+    finite = np.abs(values[np.isfinite(values)])
+    return float(np.quantile(finite, 0.99)) if len(finite) else 0.0
+
+
+def _frame_estimates(axes: Any, truth: Array, curves: list[Array]) -> None:
+    """Keep a runaway or a peaking estimate from flattening the rest."""
+    known = np.concatenate([truth, *(curve[:1] for curve in curves)])
+    known = known[np.isfinite(known)]
+    if len(known) and (width := np.ptp(known)) > 0:
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, known.min() - width), min(high, known.max() + width))
+
+
+def _line(axes: Any, t: Array, values: Array, style: Mapping[str, Any]) -> None:
+    """Gaps are bridged, and a long signal is thinned to the extremes of each stretch."""
+    with np.errstate(invalid="ignore"):
+        rows = np.flatnonzero(np.abs(values) < 1e150)
+    if len(rows) > _MAX_POINTS:
+        width = -(-2 * len(rows) // _MAX_POINTS)
+        stretches = np.pad(rows, (0, -len(rows) % width), mode="edge").reshape(-1, width)
+        picks = np.column_stack(
+            [values[stretches].argmin(axis=1), values[stretches].argmax(axis=1)]
+        )
+        rows = np.union1d(np.take_along_axis(stretches, picks, axis=1), rows[[0, -1]])
+    axes.plot(t[rows], values[rows], **style)
+
+
+def _logarithmic(axes: Any, model: Model) -> None:
+    if axes.dataLim.ymax > 0:
+        axes.set_yscale("log")
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, 1e-13 * min(high, 1e3)), min(high, 1e100))
+    axes.set_xlabel(_time_label(model))
+    axes.grid(alpha=0.3)
+
+
+def _draw_envelopes(axes: Any, runs: Mapping[str, Run], styles: Styles) -> None:
+    for name, run in runs.items():
+        errors = truth_errors(run)
+        norm = error_norm(errors, [state for state in run.model.state_names if state in errors])
+        whose = f" of {_literal(name)}" if len(runs) > 1 else ""
+        _line(
+            axes, run.t, np.where(norm > 0, norm, np.nan), styles[name] | {"label": f"error{whose}"}
+        )
+        if run.envelope is not None and np.isfinite(run.envelope).any():
+            bound = {"linestyle": ":", "linewidth": 2, "label": f"certified bound{whose}"}
+            _line(
+                axes, run.t, np.where(run.envelope > 0, run.envelope, np.nan), styles[name] | bound
+            )
+    _logarithmic(axes, next(iter(runs.values())).model)
+    axes.legend(fontsize="small", loc="upper right")
