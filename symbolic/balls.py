@@ -146,16 +146,21 @@ def largest_eigenvalue(matrix: arb_mat) -> float:
     centre = midpoints(matrix)
     if not np.isfinite(centre).all():
         return math.inf
-    if all(entry == 0 for entry in matrix.entries()):
-        return 0.0
+    # Gershgorin's discs are exact for a diagonal matrix.
+    discs = max(
+        above(sum((entry if i == j else abs(entry) for j, entry in enumerate(row)), arb(0)))
+        for i, row in enumerate(matrix.tolist())
+    )
     estimate = float(np.linalg.eigvalsh(centre)[-1])
     size = float(np.abs(centre).max()) or 1e-30
     identity = np.eye(len(centre))
     for slack in (1e-13, 1e-10, 1e-7, 1e-4, 1.0):
         bound = estimate + slack * size
+        if discs <= bound:
+            break
         if is_positive_definite(ball_matrix(bound * identity) - matrix):
             return bound
-    return math.inf
+    return discs + 0.0
 
 
 def spectral_norm(matrix: arb_mat) -> float:

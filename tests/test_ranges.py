@@ -3,10 +3,9 @@ import math
 import random
 
 import mpmath
+import obsynth
 import pytest
 import sympy as sp
-
-import obsynth
 from obsynth.symbolic.parser import parse, symbol
 from obsynth.symbolic.ranges import sector_range, slope_range, value_range
 
@@ -75,8 +74,23 @@ SHAPES = [
     *["{a} + {b}", "{a} - {b}", "{a}*{b}"] * 4,
     *("{a}/{b}", "{a}/(1 + {b}^2)", "{a}^2", "{a}^3", "{a}^1.5", "abs({a})^1.2345678", "2^{a}"),
     *("sqrt({a})", "sqrt(1 + {a}^2)", "log({a})", "log(2 + {a}^2)", "exp({a})", "exp(-{a}^2)"),
-    *(f"{name}({{a}})" for name in "sin cos tan sinh cosh tanh sech erf abs sign sat".split()),
-    *(f"a{name}({{a}})" for name in "sin cos tan sinh cosh tanh".split()),
+    *(
+        f"{name}({{a}})"
+        for name in [
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "sech",
+            "erf",
+            "abs",
+            "sign",
+            "sat",
+        ]
+    ),
+    *(f"a{name}({{a}})" for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]),
     *("atan2({a}, {b})", "min({a}, {b})", "max({a}, {b})", "{a}*abs({a})", "sign({a})*{a}^2"),
     *("{a} if {b} > 0 else {c}", "{a}^2 if {a} < 1 else 2*{a} - 1", "1/(1 + exp({a}))"),
     *("{a} if -1 <= {b} <= 1 else {c}", "sqrt({a}) if {a} >= 1 else {a}", "(1 + {a}^2)^{b}"),
