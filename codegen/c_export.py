@@ -142,6 +142,7 @@ class Module:
         return self._fill(
             _template("selftest.c.in"),
             rows=str(len(recorded)),
+            columns=str(recorded.shape[1]),
             recorded="\n".join(rows),
             guess=self._numbers(guess, " " * 4),
             tolerances=self._numbers([float(f"{size:.2g}") for size in tolerance * sizes], " " * 4),
@@ -193,6 +194,7 @@ class Module:
             NAME=self.name.upper(),
             real=self.real,
             fabs="fabsf" if self.real == "float" else "fabs",
+            infinity=self._number(np.inf),
             dt=self._number(self.dt),
             sample_size=self.kernel.sample_size,
             state_size=self.kernel.state_size,

@@ -77,7 +77,8 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 def literal(value: float, real: str = "double") -> str:
     if not math.isfinite(value):
-        return "NAN" if math.isnan(value) else "-INFINITY" if value < 0 else "INFINITY"
+        nan, infinity = ("(double)NAN", "HUGE_VAL") if real == "double" else ("NAN", "INFINITY")
+        return nan if math.isnan(value) else f"-{infinity}" if value < 0 else infinity
     if real == "double":
         return repr(float(value))
     if abs(value) > float(np.finfo(np.float32).max):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import sympy as sp
@@ -56,52 +56,137 @@ class ObserverFunctions:
 def observer_kernel(
     observer: Observer, *, interpolate_inputs: bool = False, compensated: bool = False
 ) -> Kernel:
-    """The state is z, the last y or what stood in for it, and a tail.
+    """A `compensated` kernel carries along what rounding drops from z at each substep.
 
-    The tail counts the steps of a discrete observer. For a `compensated` continuous one it carries
-    what rounding dropped from z: in single precision a slow state would otherwise stand still.
+    In single precision a slow state would otherwise stand still.
     """
-    model = observer.model
-    functions = ObserverFunctions(observer)
-    previous = Sample.symbols("previous", model.input_names, model.output_names)
-    current = Sample.symbols("current", model.input_names, model.output_names)
-    guess, s = ca.SX.sym("guess", len(model.states)), ca.SX.sym("s")
-    z = ca.SX.sym("z", functions.size)
-    last_y = named(f"last_y.{name}" for name in model.output_names)
-    tail = (
-        named(["step.count"]) if observer.discrete else ca.SX.sym("carry", compensated * z.numel())
-    )
-
-    def known_at(sample: Sample, count: Any) -> ca.SX:
-        elapsed = count * (observer.period or 1) if observer.discrete else sample.elapsed
-        return functions.signals(sample.t, elapsed, sample.u, sample.u)
-
-    def filled(stand_in: Any) -> ca.SX:
-        return ca.if_else(is_present(current.y), current.y, stand_in)
-
-    first_y = filled(functions.guessed_output(guess, known_at(current, 0)))
-    first_z = functions.initial(guess, known_at(current, 0), first_y)
-    now = known_at(current, tail)
-    y = filled(last_y if functions.prediction is None else functions.prediction(z, now))
-    if observer.discrete:
-        following = functions.dynamics(z, known_at(previous, tail), last_y)
-        next_tail, reached = tail + 1, ca.SX(1)
-    else:
-        change, reached = _between_samples(
-            observer, functions, z, last_y, previous, current, s, interpolate_inputs
-        )
-        following, next_tail = _add(z, change + tail) if tail.numel() else (z + change, tail)
+    builder = _Builder(observer, compensated)
     return Kernel.of(
         observer.names,
-        guess=guess,
-        state=ca.vertcat(z, last_y, tail),
-        previous=previous,
-        current=current,
-        s=s,
-        start=ca.vertcat(first_z, first_y, ca.SX.zeros(tail.numel())),
-        flow=(ca.vertcat(following, last_y, next_tail), reached),
-        finish=(ca.vertcat(z, y, tail), functions.readout(z, now, y)),
+        guess=builder.guess,
+        state=ca.vertcat(*builder.state),
+        previous=builder.previous,
+        current=builder.current,
+        s=builder.s,
+        start=ca.vertcat(*builder.start()),
+        flow=builder.next_step() if observer.discrete else builder.substep(interpolate_inputs),
+        finish=builder.finish(),
     )
+
+
+class _State(NamedTuple):
+    """The kernel's state. A part that an observer does not need has no rows."""
+
+    z: ca.SX
+    #: The last y, or what stood in for it.
+    last_y: ca.SX
+    #: For each output, the time from its last measurement to the last sample.
+    unheard: ca.SX
+    carry: ca.SX
+    steps: ca.SX
+
+
+class _Builder:
+    def __init__(self, observer: Observer, compensated: bool):
+        model, is_continuous = observer.model, not observer.discrete
+        self._observer = observer
+        self._functions = ObserverFunctions(observer)
+        self.previous = Sample.symbols("previous", model.input_names, model.output_names)
+        self.current = Sample.symbols("current", model.input_names, model.output_names)
+        self.guess, self.s = ca.SX.sym("guess", len(model.states)), ca.SX.sym("s")
+        size = self._functions.size
+        catches_up = is_continuous and observer.prediction is not None
+        self.state = _State(
+            ca.SX.sym("z", size),
+            named(f"last_y.{name}" for name in model.output_names),
+            named(f"unheard_for.{name}" for name in model.output_names if catches_up),
+            ca.SX.sym("carry", size if compensated and is_continuous else 0),
+            named([] if is_continuous else ["step.count"]),
+        )
+
+    def start(self) -> _State:
+        known = self._known_at(self.current, 0)
+        y = self._measured_or(self._functions.guessed_output(self.guess, known))
+        zeros = _State(*(ca.SX.zeros(part.numel()) for part in self.state))
+        return zeros._replace(z=self._functions.initial(self.guess, known, y), last_y=y)
+
+    def next_step(self) -> tuple[ca.SX, ca.SX]:
+        state = self.state
+        known = self._known_at(self.previous, state.steps)
+        z = self._functions.dynamics(state.z, known, state.last_y)
+        return ca.vertcat(*state._replace(z=z, steps=state.steps + 1)), ca.SX(1)
+
+    def substep(self, interpolate_inputs: bool) -> tuple[ca.SX, ca.SX]:
+        state, previous, current, s = self.state, self.previous, self.current, self.s
+
+        def between(first: Any, last: Any) -> Any:
+            return first + s * (last - first)
+
+        seen = between(previous.u, current.u)
+        known = self._functions.signals(
+            between(previous.t, current.t),
+            between(previous.elapsed, current.elapsed),
+            seen if interpolate_inputs else previous.u,
+            seen,
+        )
+        y = ca.if_else(
+            is_present(current.y), between(state.last_y, current.y), self._stand_in(known)
+        )
+        slope = self._functions.dynamics(state.z, known, y)
+        fixed = {"last_y": state.last_y, "previous": previous.column, "current": current.column}
+        rate = function("dynamics", {"z": state.z, "s": s} | fixed, {"slope": slope}, shared=True)
+        if self._observer.fastest_rate is None:
+            stiffness = stiffness_bound(ca.jacobian(slope, state.z), current.h)
+        else:
+            stiffness = self._observer.fastest_rate * current.h
+        reached = substep(s, stiffness)
+        change = increment(lambda *at: rate(*at, *fixed.values()), state.z, s, reached, current.h)
+        if state.carry.numel():
+            z, carry = _add(state.z, change + state.carry)
+        else:
+            z, carry = state.z + change, state.carry
+        return ca.vertcat(*state._replace(z=z, carry=carry)), reached
+
+    def finish(self) -> tuple[ca.SX, ca.SX]:
+        state, current = self.state, self.current
+        known = self._known_at(current, state.steps)
+        # Where a time stamp repeats, an empty cell takes nothing away from the row before.
+        y = self._measured_or(ca.if_else(current.h > 0, self._stand_in(known), state.last_y))
+        if state.unheard.numel():
+            unheard = ca.if_else(is_present(current.y), 0, state.unheard + current.h)
+            state = state._replace(z=state.z + self._catch_up(known), unheard=unheard)
+        return ca.vertcat(*state._replace(last_y=y)), self._functions.readout(state.z, known, y)
+
+    def _catch_up(self, known: ca.SX) -> ca.SX:
+        """The correction that a channel owes when it returns, for the time that it went unheard.
+
+        Without it, a sensor that reports on every k-th row would act with 1 / 2k of its gain.
+        """
+        state, current = self.state, self.current
+        expected = self._stand_in(known)
+        slope = self._functions.dynamics(state.z, known, state.last_y)
+        gain = ca.substitute(ca.jacobian(slope, state.last_y), state.last_y, expected)
+        own_gain = ca.sum2(ca.jacobian(expected, state.z) * gain.T)
+        rate = ca.fmax(ca.fabs(own_gain), self._observer.fastest_rate or 0)
+        gap = state.unheard + current.h
+        # The last interval has paid for half its length. After a gap that is long for the gain,
+        # paying in full would kick a derivative so hard that the next error came out larger.
+        owed = (gap - 0.5 * current.h) / ca.fmax(1, (rate * gap) ** 2)
+        has_returned = ca.logic_and(is_present(current.y), state.unheard > 0)
+        correction = ca.mtimes(gain, ca.if_else(has_returned, owed * (current.y - expected), 0))
+        return ca.if_else(ca.sum1(has_returned) > 0, correction, 0)
+
+    def _known_at(self, sample: Sample, steps: Any) -> ca.SX:
+        observer = self._observer
+        elapsed = steps * (observer.period or 1) if observer.discrete else sample.elapsed
+        return self._functions.signals(sample.t, elapsed, sample.u, sample.u)
+
+    def _stand_in(self, known: ca.SX) -> ca.SX:
+        prediction = self._functions.prediction
+        return self.state.last_y if prediction is None else prediction(self.state.z, known)
+
+    def _measured_or(self, stand_in: Any) -> ca.SX:
+        return ca.if_else(is_present(self.current.y), self.current.y, stand_in)
 
 
 def _add(z: ca.SX, change: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -111,38 +196,3 @@ def _add(z: ca.SX, change: ca.SX) -> tuple[ca.SX, ca.SX]:
     dropped = function("rounded_away", symbols, {"carry": lost}, shared=True)
     following = z + change
     return following, dropped(z, change, following)
-
-
-def _between_samples(
-    observer: Observer,
-    functions: ObserverFunctions,
-    z: ca.SX,
-    last_y: ca.SX,
-    previous: Sample,
-    current: Sample,
-    s: ca.SX,
-    interpolate_inputs: bool,
-) -> tuple[ca.SX, ca.SX]:
-    """One substep: the change in z, and the fraction of the interval that it reaches."""
-
-    def between(first: Any, last: Any) -> Any:
-        return first + s * (last - first)
-
-    seen = between(previous.u, current.u)
-    known = functions.signals(
-        between(previous.t, current.t),
-        between(previous.elapsed, current.elapsed),
-        seen if interpolate_inputs else previous.u,
-        seen,
-    )
-    stand_in = last_y if functions.prediction is None else functions.prediction(z, known)
-    y = ca.if_else(is_present(current.y), between(last_y, current.y), stand_in)
-    slope = functions.dynamics(z, known, y)
-    fixed = {"last_y": last_y, "previous": previous.column, "current": current.column}
-    rate = function("dynamics", {"z": z, "s": s} | fixed, {"slope": slope}, shared=True)
-    if observer.fastest_rate is None:
-        stiffness = stiffness_bound(ca.jacobian(slope, z), current.h)
-    else:
-        stiffness = observer.fastest_rate * current.h
-    reached = substep(s, stiffness)
-    return increment(lambda *at: rate(*at, *fixed.values()), z, s, reached, current.h), reached

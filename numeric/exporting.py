@@ -33,7 +33,7 @@ from .trajectories import first_time, sample_plant
 
 SELFTEST_SAMPLES = 200
 #: Tolerances of the self-test, as shares of an estimate's size.
-_DOUBLE_TOLERANCE, _SINGLE_TOLERANCE, _WORST_SINGLE_TOLERANCE = 1e-9, 1e-4, 2e-2
+_DOUBLE_TOLERANCE, _SINGLE_TOLERANCE, _WORST_SINGLE_TOLERANCE = 1e-9, 1e-5, 2e-2
 
 
 @dataclass(frozen=True)
@@ -219,6 +219,12 @@ def _guarantee(subject: _Subject) -> list[str]:
         "where d(NAME) is the noise on NAME, or the disturbance of that name. It assumes:",
         *(f"  - {assumption}" for assumption in certificate.assumptions),
     ]
+    if certificate.phases:
+        lines.append("From each of these times to the next, the factor of |e(0)| is also at most:")
+        lines += [
+            f"    {time} >= {start!r}: {_up(overshoot)} exp(-{decay!r} ({time} - {start!r}))"
+            for start, overshoot, decay in certificate.phases
+        ]
     limits = "The proof does not cover rounding, nor stretches where a measurement is missing."
     if not subject.is_discrete:
         limits += (
@@ -274,7 +280,7 @@ def _single_tolerance(
         found = module.run_here(*given)
     except NoCompilerError as error:
         notes.append(f"What single precision costs was not measured: {error}. Run the self-test.")
-        return 10 * _SINGLE_TOLERANCE
+        return 100 * _SINGLE_TOLERANCE
     cost = float(np.nan_to_num(np.abs(found - expected) / sizes, nan=math.inf).max())
     note = f"In the self-test, single precision costs up to {cost:.1e} of an estimate's size."
     if cost > _WORST_SINGLE_TOLERANCE:

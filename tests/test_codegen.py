@@ -8,13 +8,12 @@ import sys
 
 import casadi as ca
 import numpy as np
+import obsynth as ob
 import pytest
 import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-
-import obsynth as ob
 from obsynth.codegen import cache
 from obsynth.codegen.c_source import c_functions, distinct, identifier
 from obsynth.codegen.expressions import bind, to_casadi

@@ -4,14 +4,13 @@ import shutil
 import subprocess
 
 import numpy as np
+import obsynth as ob
 import pytest
 import sympy as sp
-from scipy.linalg import expm
-
-import obsynth as ob
 from obsynth.codegen.machines import Interpreted, load
 from obsynth.codegen.observers import observer_kernel
 from obsynth.symbolic.observer import ELAPSED, Observer, feedthrough, measured, own_state
+from scipy.linalg import expm
 
 INTEGRATOR = ob.Model({"x": "u"}, {"y": "x"}, inputs=["u"])
 
@@ -77,6 +76,29 @@ def test_a_missing_channel_is_predicted_while_the_other_corrects():
     run = ob.replay(design, {"t": t, "ya": ya, "yb": 1 + 0 * t}, x0=[0, 0])
     np.testing.assert_allclose(run["a"], t, atol=1e-12)
     np.testing.assert_allclose(run["b"], 1 - np.exp(-3 * t), atol=1e-7)
+
+
+@pytest.mark.parametrize("every", [2, 5, 20])
+def test_a_slower_sensor_keeps_its_gain(every):
+    t = np.linspace(0, 2, 2001)
+    y = np.where(np.arange(2001) % every == 0, 1.0, np.nan)
+    run = replayed(luenberger(INTEGRATOR, [1]), t, 0, y, x0=0)
+    np.testing.assert_allclose(1 - run["x"][::every], np.exp(-t[::every]), rtol=0.025)
+
+
+@pytest.mark.parametrize("every", [2, 10, 100])
+def test_a_sensor_too_slow_for_the_gain_still_converges(every):
+    design = luenberger(ob.Model({"p": "v", "v": "0"}, {"y": "p"}), [20, 100])
+    t = 0.001 * np.arange(400 * every + 5001)
+    y = np.where(np.arange(len(t)) % every == 0, 3 * t, np.nan)
+    assert ob.replay(design, {"t": t, "y": y})["v"][-1] == pytest.approx(3, abs=1e-6)
+
+
+def test_two_sensors_may_report_the_same_time_on_rows_of_their_own():
+    design = luenberger(ob.Model({"a": "0", "b": "0"}, {"ya": "a", "yb": "b"}), [[1, 0], [0, 1]])
+    t, ya = np.repeat(np.linspace(0, 2, 201), 2), np.tile([1, np.nan], 201)
+    run = ob.replay(design, {"t": t, "ya": ya, "yb": ya[::-1]})
+    np.testing.assert_allclose(1 - run.estimate[-1], np.exp(-2), rtol=0.015)
 
 
 def test_without_a_prediction_the_last_sample_is_held():
