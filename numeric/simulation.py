@@ -15,7 +15,16 @@ from .designs import Design
 from .experiments import plan
 from .runs import Run
 from .sampling import as_design, observer_machine
-from .trajectories import BLOCK_ROWS, Experiment, Piece, Trajectory, as_log, gather, whole_number
+from .trajectories import (
+    BLOCK_ROWS,
+    Experiment,
+    Piece,
+    Seed,
+    Trajectory,
+    as_log,
+    gather,
+    whole_number,
+)
 
 #: An error this small next to the state is the integrator's, and no breach of the envelope.
 _INTEGRATION_ERROR = 1e-6
@@ -42,11 +51,21 @@ def simulate(
     """
     design = as_design(design)
     keep = whole_number(keep, "keep", 1)
-    observer = design._observer
     experiment = plan(
         design.model, x0=x0, estimate0=estimate0, horizon=horizon, step=step, inputs=inputs,
-        hum=hum, observer=observer, decay=design.decay,
+        hum=hum, observer=design._observer, decay=design.decay,
     )  # fmt: skip
+    run = simulate_experiment(design, experiment, seed, noise, keep)
+    if run.diverged_at is not None:
+        warnings.warn(run.notes[-1], RuntimeWarning, stacklevel=2)
+    return run
+
+
+def simulate_experiment(
+    design: Design, experiment: Experiment, seed: Seed, noise: bool, keep: int = 1
+) -> Run:
+    """The experiment's model may differ from the design's, as long as its names are the same."""
+    observer = design._observer
     trajectory = Trajectory(experiment, seed, noise, None if observer.discrete else observer)
     pieces = (
         _with_sampled_observer(design, experiment, trajectory) if observer.discrete else trajectory
@@ -54,7 +73,7 @@ def simulate(
     t, x, estimate, signals, y = gather(pieces, experiment.steps + 1, keep)
     run = Run(
         design.model,
-        as_log(design.model, t, x, signals, y),
+        as_log(experiment.model, t, x, signals, y),
         observer.names,
         estimate,
         design.method,
@@ -62,15 +81,16 @@ def simulate(
         diverged_at=trajectory.diverged_at,
         left_domain=trajectory.watch.first_times(),
     )
-    envelope = _envelope(design, run, experiment, trajectory.peaks)
-    notes = [*experiment.notes, *trajectory.watch.notes(), *dict.fromkeys(trajectory.notes)]
-    if noise and not any(design.model.noise.values()):
+    run = dataclasses.replace(run, envelope=_envelope(design, run, experiment, trajectory.peaks))
+    notes = [*experiment.notes, *trajectory.watch.notes()]
+    if noise and not any(experiment.model.noise.values()):
         notes.insert(0, "The model declares no [noise], so the run has none.")
-    if run.diverged_at is not None:
-        warnings.warn(notes[-1], RuntimeWarning, stacklevel=2)
-    if envelope is not None:
-        notes += _breach(t, x, estimate, envelope)
-    return dataclasses.replace(run, envelope=envelope, notes=tuple(notes))
+    if (time := first_breach(run)) is not None:
+        notes.append(
+            f"The error passed the certified envelope at t = {time:g}. This run breaks an "
+            "assumption of the certificate, or needs a smaller step."
+        )
+    return dataclasses.replace(run, notes=(*notes, *dict.fromkeys(trajectory.notes)))
 
 
 def _with_sampled_observer(
@@ -113,16 +133,17 @@ def _envelope(
     return envelope
 
 
-def _breach(t: Array, x: Array, estimate: Array, envelope: Array) -> list[str]:
-    for first in range(0, len(t), BLOCK_ROWS):
+def first_breach(run: Run) -> float | None:
+    """When the error of a simulated run first passed its envelope, if it did."""
+    if run.envelope is None:
+        return None
+    for first in range(0, len(run), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
-        error = x[rows] - estimate[rows, : x.shape[1]]
-        allowed = envelope[rows] + _INTEGRATION_ERROR * max(x[rows].max(), -x[rows].min(), 1e-9)
+        x = np.array([run.log.truth[name][rows] for name in run.model.state_names])
+        error = x - run.estimate[rows, : len(x)].T
+        allowed = run.envelope[rows] + _INTEGRATION_ERROR * max(x.max(), -x.min(), 1e-9)
         with np.errstate(over="ignore"):
-            above = np.einsum("ij,ij->i", error, error) > allowed * allowed
+            above = np.einsum("ij,ij->j", error, error) > allowed * allowed
         if above.any():
-            return [
-                f"The error passed the certified envelope at t = {t[first + above.argmax()]:g}. "
-                "This run breaks an assumption of the certificate, or needs a smaller step."
-            ]
-    return []
+            return float(run.t[first + above.argmax()])
+    return None

@@ -253,7 +253,7 @@ def test_simulate_then_replay_on_the_command_line(cli, pendulum, tmp_path):
         (["replay", "d.json", "log.csv", "-o", "log.csv"], "log.csv"),
         (["replay", "d.json", "log.csv", "-o", "nowhere/out.csv"], "folder"),
         (["simulate", "d.json", "-o", "d.json"], "d.json"),
-        (["simulate", "d.json", "--input", "tau", "-o", "out.csv"], "NAME=VALUE"),
+        (["simulate", "d.json", "--input", "tau", "-o", "out.csv"], "takes NAME="),
         (["simulate", "d.json", "--plot", "run.doc", "-o", "out.csv"], ".png"),
     ],
 )
