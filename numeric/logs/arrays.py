@@ -84,10 +84,11 @@ def _load_matlab(file: IO[bytes]) -> dict[str, Any]:
 
 def _array(values: Any, name: str) -> NDArray[Any]:
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
-        return np.asarray(values.astype(float).filled(np.nan))
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    if getattr(getattr(values, "dtype", None), "tz", None):  # pandas' times with a zone
+        return np.asarray(values.to_numpy(dtype="datetime64[ns]"))
     try:
-        # `.values` gives pandas' zoned times in UTC, where `asarray` would give objects.
-        return np.asarray(values.values if hasattr(values, "iloc") else values)
+        return np.asarray(values)
     except ValueError:
         raise InputError(
             f"the rows of {name} differ in length. Give a rectangular array."
@@ -107,7 +108,7 @@ def _frame_columns(frame: Any) -> Named:
     named = [(label(key), _array(series, str(key))) for key, series in frame.items()]
     index = frame.index
     if (index.name is not None and index.name not in frame) or index.dtype.kind in "Mm":
-        named.append((str(index.name or "index"), np.asarray(index.values)))
+        named.append((str(index.name or "index"), _array(index, "the index")))
     return named
 
 
@@ -134,11 +135,9 @@ def _mapping_table(mapping: Mapping[Any, Any], model: Model) -> Table:
         columns = [array] if array.ndim == 1 else _matrix_columns(array, lengths)
         names = vectors.get(label, ())
         if len(names) == len(columns) and (len(columns) > 1 or label not in declared):
-            positions |= {
-                name: len(named) + offset
-                for offset, name in enumerate(names)
-                if name not in positions or label != "x"
-            }
+            found = {name: len(named) + offset for offset, name in enumerate(names)}
+            # An output may bear the name of a state, and then the name means the output.
+            positions = found | positions if label == "x" else positions | found
         for number, column in enumerate(columns, 1):
             named.append((label if len(columns) == 1 else f"{label}:{number}", column))
     table = _table(named)

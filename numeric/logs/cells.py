@@ -24,7 +24,7 @@ _GROUPED = {
     ",": re.compile(r"[-+−]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
 _OTHER = {".": ",", ",": "."}
-_SIGNS = str.maketrans("−–dD", "--ee")
+_SIGNS = str.maketrans("−–－＋．dD", "---+.ee")
 
 
 def is_number(cell: str) -> bool:
@@ -65,6 +65,8 @@ class NumberReader:
         self.column = column
         self.mark = chosen
         self.usual = usual
+        #: Whether the other mark is known to set off thousands, as in 1,234.5.
+        self._is_grouped = chosen is not None
 
     def __call__(self, cells: Cells, place: Place) -> Array:
         if isinstance(cells, np.ndarray):
@@ -91,6 +93,8 @@ class NumberReader:
                 return np.array([float(cell or "nan") for cell in plain], dtype=np.float64)
             except ValueError:
                 pass
+        if _OTHER[mark] in joined and not self._is_grouped:
+            self._is_grouped = mark in shown_marks(cell for cell in cells if _OTHER[mark] in cell)
         return np.array([self._one(cell, mark, row, place) for row, cell in enumerate(cells)])
 
     def _find_mark(self, cells: list[str], has_comma: bool, place: Place) -> str:
@@ -104,17 +108,22 @@ class NumberReader:
             row for row, cell in enumerate(cells) if mark in cell and is_number(cell.strip())
         ]
         if doubtful and mark != self.usual:
-            raise InputError(
-                f"{place(doubtful[0])}, {self.column}: the '{mark}' in '{cells[doubtful[0]]}' may "
-                "mark decimals or thousands. Give --decimal . or --decimal , (decimal=)."
-            )
+            raise self._doubt(cells[doubtful[0]], place(doubtful[0]))
         return mark
+
+    def _doubt(self, cell: str, place: str) -> InputError:
+        return InputError(
+            f"{place}, {self.column}: the mark in '{cell.strip()}' may set off decimals or "
+            "thousands. Give the decimal mark with --decimal . or --decimal , (decimal=)."
+        )
 
     def _one(self, cell: str, mark: str, row: int, place: Place) -> float:
         text = cell.strip().lower()
         if text in MISSING:
             return math.nan
         value = _SWITCHES.get(text, None if "_" in text else _spelled(text, mark))
+        if value is not None and _OTHER[mark] in text and not self._is_grouped:
+            raise self._doubt(cell, place(row))
         if value is not None:
             return value
         remedy = (

@@ -80,7 +80,7 @@ def find_layout(lines: list[str], score: Score, decimal: str | None) -> Layout:
     plain = ["" if COMMENT.match(line) else line for line in lines]
     separator = hint[1] if hint else _find_separator(plain, decimal)
     rows = _rows(plain, separator)
-    sample = [row.cells for row in rows if any(map(is_value, row.cells))][-_SAMPLE:]
+    sample = _sample(rows, score)
     if not sample:
         raise InputError(
             f"found no row of numbers in the first {MAX_LEADING_LINES:,} lines. A log has a row "
@@ -129,6 +129,14 @@ def _rows(lines: Sequence[str], separator: str) -> list[_Row]:
     except BrokenQuote:
         pass  # it is reported when the data is read
     return rows
+
+
+def _sample(rows: list[_Row], score: Score) -> list[list[str]]:
+    """Rows that are surely data: the last ones with numbers, and none above the likely header."""
+    valued = [row for row in rows if any(map(is_value, row.cells))]
+    wordy = [row for row in rows if not any(map(is_value, row.cells)) and score(row.cells)]
+    start = max(wordy, key=lambda row: score(row.cells)).line if wordy else 0
+    return [row.cells for row in [r for r in valued if r.line >= start] or valued][-_SAMPLE:]
 
 
 def _find_separator(lines: list[str], decimal: str | None) -> str:
@@ -202,7 +210,8 @@ def _find_header(
             continue
         values = [cell for cell in row.cells if is_value(cell)]
         # Under a header, only a row with no number can be passed over. The unit 1 is no number.
-        if header and has_words(row) and not leads_with_value(row) and set(values) <= {"1"}:
+        is_label = has_words(row) or "-" in row.cells
+        if header and is_label and not leads_with_value(row) and set(values) <= {"1"}:
             if any(map(is_unit, row.cells)) and len(row.cells) <= len(header.cells):
                 units = units or row.cells
         elif not row.is_comment and (

@@ -26,7 +26,6 @@ from .table import Block, Table
 from .text import text_table
 from .times import TimeReader
 
-_BINARY_STARTS = {b"PK\x03\x04": "NumPy", b"\x93NUMPY": "NumPy", b"MATLAB ": "MATLAB"}
 _FOREIGN_STARTS = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
     (b"\xd0\xcf\x11\xe0",): "a workbook",
@@ -67,7 +66,7 @@ def read_log(
         if choice.time:
             cells = NumberReader(choice.time, decimal, table.decimal)
             clock = TimeReader(cells, time_unit and labels.time_unit(time_unit), time_format)
-        return _collect(table, choice, model, clock or dt or 1.0, decimal)
+        return _collect(table, choice, model, clock or float(dt or 1), decimal)
 
 
 def _check_options(model: Any, dt: Any, time_unit: Any, time_format: Any, decimal: Any) -> None:
@@ -106,10 +105,11 @@ def _binary_kind(path: PathLike, start: bytes) -> str | None:
     for starts, kind in _FOREIGN_STARTS.items():
         if start.startswith(starts):
             raise InputError(f"the file is {kind}. Save the log as plain CSV, .npz or .mat.")
-    if Path(path).suffix.lower() == ".mat" and b"\0" in start[:20]:
-        return "MATLAB"  # version 4 has no signature
-    kind = next((name for mark, name in _BINARY_STARTS.items() if start.startswith(mark)), None)
-    return None if kind == "MATLAB" and b"MAT-file" not in start[:30] else kind
+    if start.startswith((b"PK\x03\x04", b"\x93NUMPY")):
+        return "NumPy"
+    # Version 4 of MATLAB's format has no signature.
+    is_old = Path(path).suffix.lower() == ".mat" and b"\0" in start[:20]
+    return "MATLAB" if is_old or start[:30].startswith(b"MAT-file", 11) else None
 
 
 class _Growing:
@@ -161,7 +161,7 @@ def _collect(
     if not count:
         raise InputError("the log has no samples.")
     log = Log(
-        t.done() if isinstance(clock, TimeReader) else np.arange(count) * float(clock),
+        t.done() if isinstance(clock, TimeReader) else np.arange(count, dtype=float) * clock,
         u.done().reshape(count, len(model.input_names)),
         outputs,
         model.input_names,

@@ -11,6 +11,7 @@ from .layout import COMMENT, BrokenQuote, Layout, Score, find_layout, is_value, 
 from .table import Block, Table
 
 MAX_LINE = 1_000_000
+_SUMMARIES = ("total", "sum", "mean", "average", "min", "max")
 _COMMENT_SIGNS = ("#", "%", "//")
 
 
@@ -89,7 +90,9 @@ def _drop_footer(lines: list[str], first: int, layout: Layout) -> Iterator[str]:
         has_values = any(map(is_value, filled))
         is_short = len(cells) < len(layout.columns) and len(lines[-1]) < 10_000
         is_words = not has_values and any(cell.lower() not in MISSING for cell in filled)
-        if filled and lines[-1].count('"') % 2 == 0 and (is_words or (is_short and is_unfinished)):
+        is_summary = any(cell.lower().rstrip(":") in _SUMMARIES for cell in filled[:1])
+        is_no_sample = is_words or is_summary or (is_short and is_unfinished)
+        if filled and is_no_sample and lines[-1].count('"') % 2 == 0:
             yield f"Line {first + len(lines) - 1} is left out: {shorten(lines[-1], 40)!r}."
         elif filled:
             return

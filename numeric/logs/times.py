@@ -15,6 +15,8 @@ from .timestamps import TimestampReader
 
 #: More seconds than this are no experiment, nor a Unix time, but a count of some smaller unit.
 _MAX_SECONDS = 1e11
+#: The years 2000 to 2060 in the day counts of spreadsheets and of MATLAB.
+_DAY_NUMBERS = ((36526, 58441), (730486, 752401))
 _OPTION = "--time-unit (time_unit=)"
 
 
@@ -63,10 +65,8 @@ class TimeReader:
 
     def _from_stamps(self, cells: list[str], dates: Cells | None, place: Place) -> Array:
         if dates is not None and cells[0].strip()[:3].count(":"):
-            cells = [
-                f"{str(d)[:10] if isinstance(d, np.datetime64) else d} {c}"
-                for d, c in zip(dates, cells, strict=True)
-            ]
+            days = dates if isinstance(dates, list) else [str(day)[:10] for day in dates]
+            cells = [f"{day} {cell}" for day, cell in zip(days, cells, strict=True)]
         seconds: list[float] = []
         try:
             for cell in map(str.strip, cells):
@@ -91,7 +91,13 @@ class TimeReader:
                 f"{self.column} starts at {values[0]:.15g}, which does not look like seconds. "
                 f"Give {_OPTION}: {', '.join(labels.TIME_UNITS)}."
             )
-        if unit is None and len(values) > 1 and (step := np.median(np.diff(values))) >= 5:
+        step = np.median(np.diff(values)) if len(values) > 1 else 1.0
+        if unit is None and step < 0.05 and any(a < values[0] < b for a, b in _DAY_NUMBERS):
+            raise InputError(
+                f"{self.column} starts at {values[0]:.15g}, which may be a date as a spreadsheet "
+                "or MATLAB counts it. Give --time-unit d for days, or --time-unit s (time_unit=)."
+            )
+        if unit is None and step >= 5:
             self.notes.append(
                 f"{self.column} has no unit and steps by {step:g}, which is taken as seconds. "
                 f"Otherwise give {_OPTION}."
