@@ -8,6 +8,7 @@ import casadi as ca
 import sympy as sp
 
 from ..symbolic.model import Model
+from .algebraic import Constraints
 from .expressions import bind, to_casadi
 
 
@@ -20,6 +21,7 @@ class Plant:
     """The integrated state w has `size` entries, and need not be the model's x.
 
     Every method maps SX columns to SX columns. `signals` holds the values of `driven(model)`.
+    With algebraic equations, only mass w counts: the rest of w is where their solver starts.
     """
 
     def __init__(self, model: Model):
@@ -27,21 +29,32 @@ class Plant:
         x, t = ca.SX.sym("x", self.size), ca.SX.sym("t")
         signals = ca.SX.sym("signals", len(driven(model)))
         values = bind(model.states, x) | bind(driven(model), signals) | {model.t: t}
-        self._f = ca.Function("f", [x, t, signals], [to_casadi(model.f, values)])
+        f = to_casadi(model.f, values)
+        self._f = ca.Function("f", [x, t, signals], [f])
         self._h = ca.Function("h", [x, t, signals], [to_casadi(model.h, values)])
+        self._constraints = None
+        if model.mass is not None:
+            self._constraints = Constraints(model, f, x, ca.vertcat(t, signals))
+
+    def _state(self, w: Any, t: Any, signals: Any, cold: bool = False) -> Any:
+        if self._constraints is None:
+            return w
+        return self._constraints.consistent(w, ca.vertcat(t, signals), cold=cold, checked=True)
 
     def start(self, x0: Any, t: Any, signals: Any) -> Any:
         """w at the first sample, from the x0 that was asked for."""
-        return x0
+        return self._state(x0, t, signals, cold=True)
 
     def rate(self, w: Any, t: Any, signals: Any, noise: Any) -> Any:
         """w', or the next w in discrete time. `noise` has an entry for each entry of x."""
-        return self._f(w, t, signals) + noise
+        rate = self._f(self._state(w, t, signals), t, signals) + noise
+        return self._constraints.moving(rate) if self._constraints else rate
 
     def settle(self, w: Any, t: Any, signals: Any) -> Any:
         """w after a substep. Entries that are solved for, not integrated, are refreshed here."""
-        return w
+        return self._state(w, t, signals)
 
     def observe(self, w: Any, t: Any, signals: Any) -> tuple[Any, Any]:
         """The model's x, and its y before noise."""
-        return w, self._h(w, t, signals)
+        x = self._state(w, t, signals)
+        return x, self._h(x, t, signals)

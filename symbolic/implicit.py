@@ -1,4 +1,4 @@
-"""Implicit equations M(x, u, t) x' = F(x, u, t), solved for x'."""
+"""Implicit equations M(x, u, t) x' = F(x, u, t), solved for x' as far as they can be."""
 
 from __future__ import annotations
 
@@ -29,15 +29,32 @@ def jacobian(rows: sp.Matrix, variables: Sequence[sp.Symbol]) -> sp.ImmutableMat
     return sp.ImmutableMatrix(sp.SparseMatrix(len(rows), len(variables), entries))
 
 
+def reduced_rows(matrix: sp.MatrixBase, leading: int | None = None) -> tuple[sp.Matrix, list[int]]:
+    """The exact reduced row echelon form of a constant matrix, and its pivots.
+
+    With `leading`, only the pivots among that many columns are returned.
+    """
+    if all(entry.is_Rational for entry in matrix.values()):
+        exact, pivots = DomainMatrix.from_Matrix(matrix).to_field().rref()
+        reduced = exact.to_Matrix()
+    else:
+        reduced, pivots = matrix.rref(iszerofunc=lambda entry: sign_of(entry) == 0)
+        reduced = reduced.applyfunc(sp.cancel)
+    return sp.Matrix(reduced), [p for p in pivots if leading is None or p < leading]
+
+
 def solve_for_rates(
     residuals: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Mapping[sp.Symbol, Interval]
-) -> list[sp.Expr]:
-    """x' by Cramer's rule, so that the only divisor is det M, which the bounds prove nonzero."""
+) -> tuple[sp.ImmutableMatrix | None, list[sp.Expr]]:
+    """E and f with E x' = f. E is None for the identity, and otherwise as `Model.mass` says.
+
+    x' comes from Cramer's rule, so that the only divisor is det M, which the bounds prove nonzero.
+    """
     count = len(states)
     if len(residuals) != count:
         raise InputError(
             f"there are {len(residuals)} equations for {count} states. Give one each, "
-            "such as der(q) = u for a position q."
+            "such as der(q) = u for a position q, or list what has none under unknown_inputs."
         )
     rates = {der(state): sp.Dummy(real=True) for state in states}
     rows = sp.Matrix(residuals).xreplace(rates)
@@ -51,18 +68,42 @@ def solve_for_rates(
             raise InputError(f"equation {index + 1} must be linear in the derivatives der(...).")
     force = -rows.xreplace(dict.fromkeys(rates.values(), sp.S.Zero))
 
-    solved = [sp.S.Zero] * count
+    solved: dict[int, sp.Expr] = {}
+    reduced = sp.zeros(count, count)
+    constraints: list[sp.Expr] = []
     links = [(row, count + column) for row, column in mass.todok()]
-    for group in connected_components((list(range(2 * count)), links)):
+    for group in sorted(connected_components((list(range(2 * count)), links)), key=min):
         block_rows = sorted(node for node in group if node < count)
         columns = sorted(node - count for node in group if node >= count)
-        block = mass.extract(block_rows, columns)
-        inverse, determinant = _inverse(block, block_rows)
-        answer = inverse * force.extract(block_rows, [0])
-        _check_cancelled(determinant, answer, domain)
-        for column, rate in zip(columns, answer, strict=True):
-            solved[column] = rate
-    return solved
+        block, pushes = mass.extract(block_rows, columns), force.extract(block_rows, [0])
+        if inverted := _inverse(block):
+            answer = inverted[0] * pushes
+            _check_cancelled(inverted[1], answer, domain)
+            echelon, pivots = sp.eye(block.rows), list(range(block.rows))
+        else:
+            echelon, pivots = _separated(block, block_rows)
+            answer = echelon[:, block.cols :] * pushes
+        for row, pivot in enumerate(pivots):
+            solved[columns[pivot]] = answer[row]
+            for index, column in enumerate(columns):
+                reduced[columns[pivot], column] = echelon[row, index]
+        constraints += answer[len(pivots) :]
+    remaining = iter(constraints)
+    f = [solved[index] if index in solved else next(remaining) for index in range(count)]
+    if not solved:
+        raise InputError("no equation holds a derivative. Write at least one with der(...).")
+    return (reduced.as_immutable() if constraints else None), f
+
+
+def _separated(mass: sp.Matrix, rows: list[int]) -> tuple[sp.Matrix, list[int]]:
+    """[M, I] reduced, so that the last rows combine the equations into algebraic ones."""
+    if mass.free_symbols:
+        numbers = shorten(", ".join(str(row + 1) for row in rows), 40)
+        raise InputError(
+            f"the mass matrix is singular in equation(s) {numbers}, and is not constant there. "
+            "Write the algebraic constraint as an equation of its own, without der(...)."
+        )
+    return reduced_rows(mass.row_join(sp.eye(mass.rows)), mass.cols)
 
 
 def _check_cancelled(
@@ -88,38 +129,31 @@ def _check_cancelled(
             )
 
 
-def _inverse(mass: sp.Matrix, rows: list[int]) -> tuple[sp.Matrix, sp.Expr]:
-    """The inverse, and the part of the determinant that may vanish."""
-    numbers = shorten(", ".join(str(row + 1) for row in rows), 40)
-    singular = InputError(
-        f"the mass matrix is singular{f' in equation(s) {numbers}' if rows else ''}, so the model "
-        "has an algebraic constraint. Eliminate it, so that every state has its own der(...)."
-    )
-    if not mass.is_square:
-        raise singular
+def _inverse(mass: sp.Matrix) -> tuple[sp.Matrix, sp.Expr] | None:
+    """The inverse, if there is one, and the part of the determinant that may vanish."""
     is_rational = all(entry.is_Rational for entry in mass)
     limit = MAX_COUPLED_CONSTANT if is_rational else MAX_COUPLED
-    if mass.rows > limit:
+    if min(mass.shape) > limit:
         raise InputError(
             f"the mass matrix couples {mass.rows} derivatives; the limit is {MAX_COUPLED}, or "
             f"{MAX_COUPLED_CONSTANT} where it holds plain numbers. Give [dynamics] instead."
         )
+    if not mass.is_square:
+        return None
     if is_rational:
         exact = DomainMatrix.from_Matrix(mass).to_field().to_dense()
-        if not exact.det():
-            raise singular
-        return exact.inv().to_Matrix(), sp.S.One
+        return (exact.inv().to_Matrix(), sp.S.One) if exact.det() else None
     # Stand-ins keep SymPy from expanding the entries while it forms the minors.
     stand_ins = {entry: sp.Dummy() for entry in mass if not entry.is_Rational}
     plain = mass.applyfunc(lambda entry: stand_ins.get(entry, entry))
     entries = {stand_in: entry for entry, stand_in in stand_ins.items()}
     determinant = sp.expand(plain.det(method="laplace")).xreplace(entries)
-    if _vanishes(determinant):
-        raise singular
+    if vanishes(determinant):
+        return None
     return plain.adjugate(method="laplace").xreplace(entries) / determinant, determinant
 
 
-def _vanishes(determinant: sp.Expr) -> bool:
+def vanishes(determinant: sp.Expr) -> bool:
     """Whether it cannot be told from zero at an arbitrary point, where zero is no coincidence."""
     variables = sorted(determinant.free_symbols, key=str)
     point = {name: sp.Rational(1009 + 97 * k**2, 2003) for k, name in enumerate(variables)}

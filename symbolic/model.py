@@ -11,7 +11,7 @@ from typing import Any
 
 import sympy as sp
 
-from ..errors import InputError, located, refuse_unknown, suggest
+from ..errors import InputError, located, refuse_unknown, shorten, suggest
 from .balls import sign_of
 from .declaration import (
     Interval,
@@ -27,9 +27,10 @@ from .declaration import (
     text_table,
 )
 from .implicit import jacobian, solve_for_rates
+from .matrices import matrix_declaration
 from .mechanics import equation_texts
 from .parser import parse, symbol
-from .printing import span, to_text
+from .printing import rounded, span, to_text
 from .scenario import Scenario, read_scenario, scenario_texts
 
 MAX_STATES = 500
@@ -48,7 +49,10 @@ class Model:
     In `f` and `h`, definitions and fixed parameters are filled in, and every symbol is real.
     `domain` holds a range for every symbol that they may contain. `process_noise` (states and
     unknown inputs) and `sensor_noise` (outputs) split `noise`, since an output may bear the name
-    of a state.
+    of a state; `actuator_noise` is what it gives for inputs.
+
+    `mass` is None unless some equations are algebraic. Then the plant is mass x' = f, with a
+    constant mass in reduced form: row i is state i's equation if mass[i, i] is 1, and else 0 = f[i].
     """
 
     def __init__(
@@ -110,12 +114,15 @@ class Model:
 
         scope = self._declare()
         self.domain: Mapping[sp.Symbol, Interval] = MappingProxyType(self._read_domain(scope))
-        self.f = sp.ImmutableMatrix(self._read_motion(scope))
+        mass, rates = self._read_motion(scope)
+        self.mass: sp.ImmutableMatrix | None = mass
+        self.f = sp.ImmutableMatrix(rates)
         self.h = sp.ImmutableMatrix(self._read_table("outputs", scope))
-        process, sensor = self._read_noise(scope)
+        process, sensor, actuator = self._read_noise(scope)
         self.process_noise: Mapping[str, float] = MappingProxyType(process)
         self.sensor_noise: Mapping[str, float] = MappingProxyType(sensor)
-        self.noise: Mapping[str, float] = MappingProxyType(process | sensor)
+        self.actuator_noise: Mapping[str, float] = MappingProxyType(actuator)
+        self.noise: Mapping[str, float] = MappingProxyType(process | sensor | actuator)
         with located("hum_hz"):
             self.hum_hz = tuple(float(constant(text, scope)) for text in self._texts["hum_hz"])
             if min(self.hum_hz, default=0) < 0 or len(set(self.hum_hz)) < len(self.hum_hz):
@@ -133,6 +140,30 @@ class Model:
             self._scenario: Scenario = read_scenario(
                 self._texts["scenario"], scope, {"inputs": signals, "hum": self.output_names}
             )
+
+    @classmethod
+    def from_matrices(
+        cls,
+        A: Any,
+        C: Any,
+        *,
+        E: Any = None,
+        B: Any = None,
+        D: Any = None,
+        F: Any = None,
+        G: Any = None,
+        H: Any = None,
+        phi: Any = None,
+        **declaration: Any,
+    ) -> Model:
+        """The plant E x' = A x + B u + F w + H phi(x, u, t), y = C x + D u + G w.
+
+        Names are x1, u1, w1, y1 and so on, unless `states`, `inputs`, `unknown_inputs` or `outputs`
+        list others. The remaining keywords are those of `Model`.
+        """
+        refuse_unknown(declaration, inspect.signature(Model).parameters, "argument")
+        matrices = {"A": A, "B": B, "C": C, "D": D, "E": E, "F": F, "G": G, "H": H}
+        return cls(**matrix_declaration(matrices, phi, declaration))
 
     def _declare(self) -> Scope:
         texts = self._texts
@@ -172,9 +203,9 @@ class Model:
                 expressions.append(parse(text, scope))
         return expressions
 
-    def _read_motion(self, scope: Scope) -> list[sp.Expr]:
+    def _read_motion(self, scope: Scope) -> tuple[sp.ImmutableMatrix | None, list[sp.Expr]]:
         if "dynamics" in self._texts:
-            return self._read_table("dynamics", scope)
+            return None, self._read_table("dynamics", scope)
         residuals = []
         for number, text in enumerate(self._texts["equations"], 1):
             with located(f"equation {number}"):
@@ -203,23 +234,32 @@ class Model:
                         raise InputError("an uncertain parameter needs two finite ends.")
         return {symbol(name): ends for name, ends in ranges.items()}
 
-    def _read_noise(self, scope: Scope) -> tuple[dict[str, float], dict[str, float]]:
+    def _read_noise(self, scope: Scope) -> tuple[dict[str, float], ...]:
         process: dict[str, float] = {}
         sensor: dict[str, float] = {}
+        actuator: dict[str, float] = {}
         driven = (*self.state_names, *self._texts["unknown_inputs"])
         for key, text in self._texts["noise"].items():
             with located(f"[noise] {key}"):
                 name = key.removesuffix("'")
-                if key not in self.output_names and name not in driven:
-                    hint = suggest(name, (*driven, *self.output_names))
-                    raise InputError(f"this is not a state or an output. {hint}")
-                levels = sensor if key in self.output_names else process
+                if key in self.output_names or key in self.input_names:
+                    levels = sensor if key in self.output_names else actuator
+                elif name not in driven:
+                    hint = suggest(name, (*driven, *self.output_names, *self.input_names))
+                    raise InputError(f"this is not a state or an output, nor an input. {hint}")
+                elif name in (self.state_names[row] for row in algebraic_rows(self)):
+                    raise InputError(
+                        f"{name} follows from an algebraic equation, and has no rate for noise to "
+                        "act on. Put the noise on an input, or on another state."
+                    )
+                else:
+                    levels = process
                 if name in levels:
                     raise InputError(f"the noise on {name} is given twice. Remove one.")
                 levels[name] = float(constant(text, scope))
                 if levels[name] < 0:
                     raise InputError("a standard deviation cannot be negative.")
-        return process, sensor
+        return process, sensor, actuator
 
     def jacobians(self) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
         """df/dx and dh/dx."""
@@ -326,6 +366,23 @@ def nominal(model: Model) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
 def row_places(model: Model) -> list[str]:
     """Where each row of f and then of h was declared, for messages."""
     source = "[dynamics] {}" if "dynamics" in model._texts else "equations, solved for der({})"
-    return [source.format(name) for name in model.state_names] + [
-        f"[outputs] {name}" for name in model.output_names
-    ]
+    places = [source.format(name) for name in model.state_names]
+    for row in algebraic_rows(model):
+        places[row] = f"the algebraic equation 0 = {shorten(rounded(model.f[row]), 60)}"
+    return places + [f"[outputs] {name}" for name in model.output_names]
+
+
+def algebraic_rows(model: Model) -> list[int]:
+    """The rows of f that must be 0. They are also the states that have no equation of motion."""
+    mass = model.mass
+    return [] if mass is None else [row for row in range(mass.rows) if mass[row, row] == 0]
+
+
+def algebraic_obstacle(model: Model) -> str | None:
+    """Why whatever takes f for x' cannot be used on this model, if that is so."""
+    if model.mass is None:
+        return None
+    return (
+        f"the model has {row_places(model)[algebraic_rows(model)[0]].replace('the', 'an', 1)}. "
+        "Use the method unknown-input or proportional-integral, or eliminate the equation."
+    )
