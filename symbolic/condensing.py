@@ -25,7 +25,7 @@ def _term_count(expression: sp.Expr) -> int:
     if expression.is_Mul:
         return math.prod(map(_term_count, expression.args))
     if _is_whole_power(expression):
-        return min(_term_count(expression.base), _MAX_TERMS + 1) ** min(int(expression.exp), 9)
+        return int(min(_term_count(expression.base), _MAX_TERMS + 1) ** min(int(expression.exp), 9))
     return 1
 
 

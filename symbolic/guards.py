@@ -14,7 +14,8 @@ import sympy as sp
 
 from .functions import RECIPROCALS
 from .pieces import UNDEFINED, TooManyPiecesError, first_switch, pieces
-from .regions import compare, exact_ends, reduced, relevant
+from .reductions import one_period, reduced
+from .regions import WHOLE_LINE, compare, exact_ends, relevant
 from .search import Region, Search
 from .tapes import is_power
 
@@ -119,7 +120,7 @@ def _counterexample(quantity: sp.Expr, need: Need, region: Region) -> dict[sp.Sy
         if not _holds(piece, need, part):
             if piece.has(*UNDEFINED):
                 return {}
-            return Search(piece**2, relevant(piece, part)).lowest_point()
+            return Search(piece**2, one_period(piece, relevant(piece, part))).lowest_point()
     return None
 
 
@@ -130,7 +131,15 @@ def _holds(quantity: sp.Expr, need: Need, region: Region) -> bool:
         return True
     if need == "nonzero" and quantity.is_Mul:
         return all(_holds(factor, need, region) for factor in quantity.args)
-    quantity, region = reduced(quantity, region)
+    # On the whole line, a mass matrix is a function of fewer angles: their differences.
+    symbols = [name for name in region if name in quantity.free_symbols]
+    wider, everywhere = reduced(quantity, dict.fromkeys(symbols, WHOLE_LINE))
+    if 2 < len(symbols) > len(everywhere) and _is_proved(wider, everywhere, need):
+        return True
+    return _is_proved(*reduced(quantity, region), need)
+
+
+def _is_proved(quantity: sp.Expr, region: Region, need: Need) -> bool:
     if any(compare(*ends) == 1 for ends in region.values()):
         return True
     search = Search(quantity, region)

@@ -156,6 +156,11 @@ def power(exponent: sp.Expr) -> Unary:
     )
 
 
+def clamp(known: Interval) -> Unary:
+    """The identity, for a quantity that is proved to lie in `known`."""
+    return Unary("clamp", lambda x: x & known, lambda x, y: ONE)
+
+
 def atan2(y: Interval, x: Interval) -> Interval:
     return iv.atan2(y, x)
 

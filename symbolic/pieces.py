@@ -15,7 +15,8 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from .balls import sign_of
-from .regions import WHOLE_LINE, Ends, affine, compare, exact, exact_ends, meet, smooth_range
+from .reductions import smooth_range
+from .regions import WHOLE_LINE, Ends, affine, compare, exact, exact_ends, meet
 from .search import Region
 
 MAX_PIECES = 256
@@ -196,6 +197,19 @@ def _is_zero(expression: sp.Expr) -> bool:
     return bool(sp.expand(expression) == 0 or sp.cancel(expression) == 0)
 
 
+def _simpler_surfaces(core: sp.Expr, level: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]] | None:
+    """Equations (part, value), one of which holds wherever core = level."""
+    if core.is_Mul and level == 0:
+        return [(factor, level) for factor in core.args]
+    if core.is_Pow and core.exp.is_Rational and (level != 0 or core.exp > 0):
+        root = abs(level) ** (1 / core.exp)
+        signs = [1, -1] if core.exp.is_even else [sign_of(level)]
+        return None if None in signs else [(core.base, sign * root) for sign in signs]
+    if core.func in _INVERSES and (value := _INVERSES[core.func](level)).is_real:
+        return [(core.args[0], value)]
+    return None
+
+
 def _on_surface(
     expression: sp.Expr, core: sp.Expr, level: sp.Expr, region: Region
 ) -> list[sp.Expr]:
@@ -204,22 +218,14 @@ def _on_surface(
     expression, equation = expression.xreplace(thin), (core - level).xreplace(thin)
     if equation.is_number:
         return [] if sign_of(equation) else [expression]
-    if level == 0 and (core.is_Mul or core.is_Pow):
-        zeros = [affine(factor) for factor in (core.args if core.is_Mul else core.args[:1])]
-        if core.is_Mul or core.exp.is_number:
-            return [
-                form
-                for scale, inner, offset in zeros
-                if 0 in _sides(inner, -offset / scale, region)
-                for form in _on_surface(expression, inner, -offset / scale, region)
-            ]
-    if core.func in _INVERSES or (core.is_Pow and core.exp.is_Rational and core.exp.p % 2):
-        inverse = sp.sign(level) * abs(level) ** (1 / core.exp) if core.is_Pow else None
-        inverse = _INVERSES[core.func](level) if inverse is None else inverse
-        if inverse.is_real:
-            scale, inner, offset = affine(core.args[0])
-            return _on_surface(expression, inner, (inverse - offset) / scale, region)
-    name, *more = (name for name in region if name in equation.free_symbols)
+    if (parts := _simpler_surfaces(core, level)) is not None:
+        forms = []
+        for part, value in parts:
+            scale, inner, offset = affine(part)
+            if 0 in _sides(inner, (value - offset) / scale, region):
+                forms += _on_surface(expression, inner, (value - offset) / scale, region)
+        return forms
+    name, *more = names = [name for name in region if name in equation.free_symbols]
     if not more and equation.is_polynomial(name) and sp.degree(equation, name) == 2:
         low, high = region[name]
         roots = sp.roots(equation, name, multiple=True)
@@ -229,7 +235,12 @@ def _on_surface(
                 for root in roots
                 if root.is_real is not False and compare(root, low) != -1 != compare(high, root)
             ]
-    # Solve for one term of the core, a bare variable if there is one.
+    numerator = sp.expand_mul(sp.fraction(sp.together(equation))[0])
+    for name in names:
+        rest, holder = numerator.as_independent(name, as_Add=True)
+        weight = sp.expand_mul(holder / name)
+        if not weight.has(name) and any(p.is_number and sign_of(p) for p in (weight, rest)):
+            return [expression.xreplace({name: -rest / weight})]
     terms = [affine(term) for term in sp.Add.make_args(equation) if not term.is_number]
-    scale, term, _ = min(terms, key=lambda parts: not parts[1].is_Symbol)
+    scale, term, _ = terms[0]
     return [expression.subs(term, term - equation / scale)]

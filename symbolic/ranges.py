@@ -21,7 +21,8 @@ from .guards import UndefinedError, require_defined
 from .intervals import ZERO, Interval
 from .pieces import UNDEFINED, JumpError, Piece, TooManyPiecesError, first_switch, pieces
 from .printing import rounded
-from .regions import Ends, combined, compare, exact, independent_parts, meet, scaled, smooth_range
+from .reductions import combined, independent_parts, smooth_range
+from .regions import Ends, compare, exact, meet, scaled
 from .search import NOTHING, Enclosure, Region
 
 #: Exact ends for each symbol. They may be infinite or equal.

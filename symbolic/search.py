@@ -17,7 +17,7 @@ from .balls import float_bounds
 from .constraints import Edge, all_hold, constraints_on, edges_in, relaxed
 from .intervals import Interval, enclose
 from .tails import Tails
-from .tapes import Cell, Tape, or_entire
+from .tapes import Cell, Known, Tape, or_entire
 
 #: Exact limits on each symbol, and on any further expressions that cut the box.
 Region = Mapping[sp.Expr, tuple[sp.Expr, sp.Expr]]
@@ -29,7 +29,7 @@ _TOLERANCES = ((10_000, 2e-6), (40_000, 5e-5), (100_000, 1e-3), (math.inf, 4e-3)
 _BUDGET_FEW_VARIABLES = 6_000_000
 _BUDGET_MANY_VARIABLES = 1_000_000
 _BUDGET_UNBOUNDED = 400_000
-_BUDGET_SIGN = 600_000
+_BUDGET_PROOF = 3_000_000
 
 
 class Enclosure(NamedTuple):
@@ -76,9 +76,9 @@ def _cut(side: Interval) -> float | None:
 class Search:
     """Side 0 minimises the expression, and side 1 its negative."""
 
-    def __init__(self, expression: sp.Expr, region: Region):
+    def __init__(self, expression: sp.Expr, region: Region, known: Known = ()):
         self.variables = [name for name in region if name.is_Symbol]
-        self.tape = Tape(expression, self.variables)
+        self.tape = Tape(expression, self.variables, known)
         self.constraints = [
             constraint
             for core, ends in region.items()
@@ -90,9 +90,8 @@ class Search:
         self.cost = 8 + len(self.tape.steps) + sum(4 + len(c.tape.steps) for c in self.constraints)
         self.work = 0
         self.attained = [math.inf, math.inf]
-        self._lowest = self.root
         self.heaps: tuple[list[_Entry], list[_Entry]] = ([], [])
-        self._ages = itertools.count(0, -1)
+        self._ages = itertools.count()
         self._tails: Tails | None = None
         for side in (0, 1):
             self._visit(side, self.root, (0,) * len(self.root), -math.inf)
@@ -105,16 +104,19 @@ class Search:
         """Refine both ends, but not within what is `known` to be attained elsewhere."""
         few = len(self.variables) <= 3
         budget = (_BUDGET_FEW_VARIABLES if few else _BUDGET_MANY_VARIABLES) // shares
+        is_finite_box = all(span.is_common for span in self.root)
         for side in (0, 1):
-            limit = self.work + min(_BUDGET_UNBOUNDED, budget // 3)
+            # On a finite box, giving up here means refusing the model.
+            limit = self.work + (_BUDGET_PROOF if is_finite_box else _BUDGET_UNBOUNDED) // shares
             while self.bound(side) == -math.inf and self.attained[side] > -1e60:
                 if self.work > limit or not self._branch(side):
                     break
         sides = [side for side in (0, 1) if self.bound(side) > -math.inf]
         is_bounded = len(sides) == 2
-        if not is_bounded or not all(side.is_common for side in self.root):
-            budget = min(budget, self.work + _BUDGET_UNBOUNDED * (3 if is_bounded else 1))
-        while sides and self.work < budget:
+        if not is_bounded or not is_finite_box:
+            budget = min(budget, _BUDGET_UNBOUNDED * (3 if is_bounded else 1))
+        limit = self.work + budget
+        while sides and self.work < limit:
             best = min(self.attained[0], known.least), min(self.attained[1], -known.most)
             side = max(sides, key=lambda side: best[side] - self.bound(side))
             width = -best[0] - best[1] if is_bounded else abs(best[side])
@@ -126,7 +128,7 @@ class Search:
 
     def proves_sign(self, side: int, *, strict: bool) -> bool:
         """Whether the expression (side 0) or its negative (side 1) is positive, or at least 0."""
-        limit = self.work + _BUDGET_SIGN
+        limit = self.work + _BUDGET_PROOF
         while self.bound(side) <= 0 if strict else self.bound(side) < 0:
             is_refuted = self.attained[side] <= 0 if strict else self.attained[side] < 0
             if is_refuted or self.work > limit or not self._branch(side):
@@ -138,11 +140,12 @@ class Search:
         limit = self.work + 20_000
         while self.work < limit and self._branch(0):
             pass
-        cell = self.heaps[0][0].cell if self.heaps[0] else self._lowest
-        if not all(side.is_common for side in cell):
-            cell = self._lowest
+        cells = [entry.cell for entry in self.heaps[0] if entry.bound <= self.bound(0)]
+        cell = min(
+            cells, key=lambda cell: max((span.mag for span in cell), default=0.0), default=self.root
+        )
         places = zip(self.variables, cell, strict=True)
-        return {name: side.mid if side.mig else 0.0 for name, side in places}
+        return {name: span.mid if span.mig else 0.0 for name, span in places if span.is_common}
 
     def _branch(self, side: int) -> bool:
         heap = self.heaps[side]
@@ -153,7 +156,6 @@ class Search:
         assert cut is not None
         splits = (*splits[:axis], splits[axis] + 1, *splits[axis + 1 :])
         halves = [Interval(cell[axis].lo, cut), Interval(cut, cell[axis].hi)]
-        # Among equals the last comes first, so a search for infinity runs straight out.
         for half in halves if cut > 0 else reversed(halves):
             self._visit(side, (*cell[:axis], half, *cell[axis + 1 :]), splits, bound)
         return True
@@ -188,16 +190,21 @@ class Search:
                 value, gradient = relaxed(value, gradient, edges, cell, centre)
                 bound = max(bound, _mean_value(value, gradient, cell, centre))
         if bound <= self.attained[side]:
-            axis = self._axis(cell, splits, gradient if bound > -math.inf else None, edges)
-            heapq.heappush(self.heaps[side], _Entry(bound, next(self._ages), cell, splits, axis))
+            if bound > -math.inf:
+                axis = self._axis(cell, splits, gradient, edges)
+                # Among equals the oldest comes first, which finds attained values early.
+                age = next(self._ages)
+            else:
+                axis = self._axis_to_bound(cell, splits, values)
+                age = -next(self._ages)  # a search for infinity runs straight out
+            heapq.heappush(self.heaps[side], _Entry(bound, age, cell, splits, axis))
 
     def _probe(self, point: Cell) -> Interval:
         self.work += self.cost
         value = self.tape.value(point)
         is_record = value.hi < self.attained[0] or -value.lo < self.attained[1]
         if is_record and all_hold(self.constraints, point):
-            if value.hi < self.attained[0]:
-                self.attained[0], self._lowest = value.hi, point
+            self.attained[0] = min(self.attained[0], value.hi)
             self.attained[1] = min(self.attained[1], -value.lo)
         return value
 
@@ -260,21 +267,33 @@ class Search:
         gradient: list[Interval] | None,
         edges: list[Edge],
     ) -> int | None:
-        axes = [
-            axis
-            for axis, span in enumerate(cell)
-            if splits[axis] < _MAX_SPLITS and _cut(span) is not None
-        ]
-        if not axes:
-            return None
-        neglected = min(axes, key=splits.__getitem__)
-        if gradient is None:
-            is_at_infinity = any(span.mig >= _FAR for span in cell)
-            return None if is_at_infinity and splits[neglected] >= 8 else neglected
+        axes = _open_axes(cell, splits)
+        neglected = min(axes, key=splits.__getitem__, default=None)
+        if gradient is None or not axes:
+            return neglected
         if edges and sum(splits) % 3 == 2:
             return neglected
         smear = {axis: (gradient[axis] * (cell[axis] - cell[axis])).mag for axis in axes}
         return max(axes, key=lambda axis: (smear[axis], -splits[axis]))
+
+    def _axis_to_bound(
+        self, cell: Cell, splits: tuple[int, ...], values: list[Interval]
+    ) -> int | None:
+        axes = _open_axes(cell, splits)
+        if all(span.is_common for span in cell):
+            culprits = self.tape.culprits(values)
+            axes = [axis for axis in axes if axis in culprits] or axes
+        axis = min(axes, key=splits.__getitem__, default=None)
+        is_at_infinity = any(span.mig >= _FAR for span in cell)
+        return None if axis is None or (is_at_infinity and splits[axis] >= 8) else axis
+
+
+def _open_axes(cell: Cell, splits: tuple[int, ...]) -> list[int]:
+    return [
+        axis
+        for axis, span in enumerate(cell)
+        if splits[axis] < _MAX_SPLITS and _cut(span) is not None
+    ]
 
 
 def _mean_value(value: Interval, gradient: list[Interval], cell: Cell, centre: Cell) -> float:

@@ -112,6 +112,18 @@ class _Sweep:
         (factor, order), value = self.forms[argument], self.values[argument]
         if unary.exponent is not None and unary.exponent.is_Rational:
             return _Growth(unary.value(factor), _combine({}, order, Fraction(unary.exponent)))
+        if (
+            unary.name == "log"
+            and list(order) == [_LEAD]
+            and self.log_size.lo >= 0
+            and not value.is_common
+        ):
+            # log(c s^p) = log c + p log s, and log s <= 1.5 s^(1/4).
+            root = {_LEAD: Fraction(1, 4)}
+            rest = _log(factor) * self._size(_combine({}, root, -1))
+            return _Growth(rest + _number(order[_LEAD]) * Interval(0.0, 1.5), root)
+        if unary.name == "clamp":
+            return _Growth(factor, order)
         if unary.name == "Abs":
             return _Growth(unary.value(factor), order)
         if unary.name == "exp":

@@ -10,10 +10,23 @@ import sympy as sp
 
 from ..errors import InputError, shorten
 from .functions import RECIPROCALS, RealPower
-from .intervals import ENTIRE, ONE, UNARY, ZERO, Interval, Unary, atan2, atan2_slopes, enclose
+from .intervals import (
+    ENTIRE,
+    ONE,
+    UNARY,
+    ZERO,
+    Interval,
+    Unary,
+    atan2,
+    atan2_slopes,
+    clamp,
+    enclose,
+)
 from .intervals import power as interval_power
 
 Cell = tuple[Interval, ...]
+#: Sub-terms, each with a range that is proved for the whole box.
+Known = Sequence[tuple[sp.Expr, Interval]]
 
 
 def is_power(expression: sp.Basic) -> bool:
@@ -30,26 +43,32 @@ def unsupported(expression: sp.Basic) -> InputError:
 class Tape:
     """Slots hold the variables, and then constants and results in the order they were met."""
 
-    def __init__(self, expression: sp.Expr, variables: Sequence[sp.Symbol]):
+    def __init__(self, expression: sp.Expr, variables: Sequence[sp.Symbol], known: Known = ()):
+        self._known = dict(known)
         self.size = len(variables)
         self.slots: dict[sp.Expr, int] = {name: slot for slot, name in enumerate(variables)}
         self.initial = [ZERO] * self.size
         #: (result, operation, first argument, second argument or -1)
         self.steps: list[tuple[int, Any, int, int]] = []
-        self._varying = set(range(self.size))
+        #: The variables on which each slot depends, unless it is a constant.
+        self._varying = {slot: frozenset([slot]) for slot in range(self.size)}
         self.result = self._slot(expression)
         self._partial = [step for step in self.steps if isinstance(step[1], Unary)]
 
     def _slot(self, expression: sp.Expr) -> int:
         if expression not in self.slots:
-            self.slots[expression] = self._compile(expression)
+            slot = self._compile(expression)
+            if expression in self._known:
+                slot = self._step(clamp(self._known[expression]), slot)
+            self.slots[expression] = slot
         return self.slots[expression]
 
     def _step(self, operation: Any, first: int, second: int = -1) -> int:
         slot = len(self.initial)
         self.initial.append(ZERO)
         self.steps.append((slot, operation, first, second))
-        self._varying.add(slot)
+        sources = (self._varying.get(argument, ()) for argument in (first, second))
+        self._varying[slot] = frozenset().union(*sources)
         return slot
 
     def _compile(self, expression: sp.Expr) -> int:
@@ -88,6 +107,11 @@ class Tape:
 
     def value(self, cell: Cell) -> Interval:
         return or_entire(self.forward(cell)[self.result])
+
+    def culprits(self, values: list[Interval]) -> frozenset[int]:
+        """The variables behind the first unbounded value, as of a divisor that may be 0."""
+        unbounded = (axes for slot, axes in self._varying.items() if not values[slot].is_common)
+        return next(unbounded, frozenset())
 
     def gradient(self, values: list[Interval]) -> list[Interval] | None:
         """Its enclosure on the cell, or None unless the function is continuous all over it."""

@@ -155,10 +155,8 @@ def random_model(chance):
 
     shared = [f"({text(2)})" for _ in range(3)]
     rows = [
-        " + ".join(
-            f"{chance.choice([-2, 0.5, 1])}*{part}" for part in [*chance.sample(shared, 2), s]
-        )
-        for s in "vzxx"
+        " + ".join(f"{chance.choice([-2, 0.5, 1])}*{part}" for part in parts)
+        for parts in ([*chance.sample(shared, 2), state] for state in "vzxx")
     ]
     domain = {"x": [-1, 2], "v": [-1.5, 0.5], "z": [0.5, 2], "u": [-1, 1]}
     return model(dict(zip("xvz", rows, strict=False)), rows[3], inputs=["u"], domain=domain)

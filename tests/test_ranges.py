@@ -203,6 +203,14 @@ CLOSED_FORMS = [
     ("1/(1 + exp(-x))", {}, 0, 0.25),
     ("1/(1 + exp(-1000*(x - 2)))", {"x": "-10, 10"}, 0, 250),
     ("log(1 + exp(x))", {}, 0, 1),
+    ("log(x)/x", {"x": "1, oo"}, -math.exp(-3) / 2, 1),
+    ("x*sin(y^2)", {}, -1, 1),
+    ("sqrt((x - 0.3)^2 + y^2)", {"x": "-1, 1", "y": "-1, 1"}, -1, 1),
+    ("x^y", {"x": "0, 1", "y": "2, 3"}, 0, 3),
+    ("x*y if x*y < 1 else (x*y)^2", {"x": "0, 2", "y": "0, 1"}, 0, 4),
+    ("x/y if (x + y)/y < 2 else 1", {"y": "1, 2"}, 0, 1),
+    ("(x - y)^4 if (x - y)^2 < 1 else 1", {}, -4, 4),
+    ("x if x^3 < 8 else 2", {}, 0, 1),
     ("log(1 + x^2)", {}, -1, 1),
     ("x*log(x)", {"x": "1, E"}, 1, 2),
     ("sin(x)", {}, -1, 1),
@@ -282,6 +290,8 @@ def test_exact_ends_stay_exact_on_the_whole_line(text, low, high):
         ("x^2 if x < 1 else 2*x - 1.000000000001", {}, "jumps by 1e-12 where x = 1"),
         ("7 if 1 <= x <= 1 else x", {}, "jumps"),
         ("x if x^2 < 1 else 1", {}, "jumps"),
+        ("x - y if (x - y)^2 < 1 else 1", {}, "jumps"),
+        ("x if x*y < 1 else 1", {}, "jumps"),
         ("sqrt(x)", {"x": "0, 1"}, r"sqrt\(x\) has an infinite slope in x near x = 0.*\[domain\]"),
         ("x^3 + sqrt(x)", {"x": "0, oo"}, "infinite slope"),
         ("sign(x - y)*sqrt(abs(x - y))", {}, "infinite slope"),
@@ -357,6 +367,15 @@ def test_a_term_with_too_many_pieces_gets_a_wider_range():
     found = slope_range(sp.tanh(sum(abs(X - other) for other in others)), X, ranges)
     assert (found.lo, found.hi) == (-12, 12)
     assert found.gap > 0
+
+
+@pytest.mark.parametrize("side", ["-oo, oo", "-3, 3"])
+def test_the_determinant_of_a_triple_pendulum_is_no_pole(side):
+    a, b, c = "cos(x - y)", "cos(x - z)", "cos(y - z)"
+    determinant = f"6 - 4*{a}^2 - 2*{b}^2 - 3*{c}^2 + 4*{a}*{b}*{c}"
+    found = value_range(parse(f"1/({determinant})", NAMES), box(x=side, y=side, z=side))
+    assert found.lo > 0
+    assert 1 <= found.hi <= 1.01  # where the links line up
 
 
 def test_a_long_table_is_one_piece_for_each_row():
