@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .numeric.certificate import Certificate
     from .numeric.comparison import Comparison, compare
     from .numeric.designs import Design, design, load_design
+    from .numeric.ecosystem import from_control, initial_state, to_casadi, to_control
     from .numeric.exporting import export
     from .numeric.logs import Log, read_log
     from .numeric.replaying import replay
@@ -32,6 +33,7 @@ _HOMES = {
     "numeric.certificate": ("Certificate",),
     "numeric.comparison": ("Comparison", "compare"),
     "numeric.designs": ("Design", "design", "load_design"),
+    "numeric.ecosystem": ("from_control", "initial_state", "to_casadi", "to_control"),
     "numeric.exporting": ("export",),
     "numeric.logs": ("Log", "read_log"),
     "numeric.replaying": ("replay",),
@@ -46,8 +48,9 @@ _HOMES = {
 __all__ = [
     "Bounds", "Campaign", "Certificate", "CertificateError", "Comparison", "Design", "InputError",
     "Log", "Model", "NoDesignError", "ObsynthError", "Run", "Stream", "bounds", "campaign",
-    "catalogue", "compare", "der", "design", "export", "load_design", "load_model", "read_log",
-    "replay", "simulate", "stream",
+    "catalogue", "compare", "der", "design", "export", "from_control", "initial_state",
+    "load_design", "load_model", "read_log", "replay", "simulate", "stream", "to_casadi",
+    "to_control",
 ]  # fmt: skip
 
 

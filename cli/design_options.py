@@ -64,9 +64,7 @@ def make_design(arguments: argparse.Namespace, model: Model) -> Design:
         name, equals, text = assignment.partition("=")
         name = name.replace("-", "_")
         if not equals or name in ("model", "method"):
-            raise InputError(
-                f"--option takes NAME=VALUE for an option of the method, not '{assignment}'."
-            )
+            raise InputError(f"--option takes NAME=VALUE of a method's option, not '{assignment}'.")
         try:
             options[name] = json.loads(text)
         except (ValueError, RecursionError):

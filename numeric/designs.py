@@ -9,6 +9,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from .. import __version__
 from .._files import PathLike, read_text, write_text
 from .._plain import plain
@@ -53,6 +56,18 @@ class Design:
     @property
     def decay(self) -> float | None:
         return self.certificate.decay if self.certificate else None
+
+    def frequency_response(
+        self, omega: ArrayLike, source: str, *, to: str = "estimate", at: Any = None
+    ) -> NDArray[np.complex128]:
+        """How a sinusoid reaches the "estimate" or the "error": a row for each frequency.
+
+        `source` is an output, for noise on it, or a disturbance or unknown input. `omega` is in
+        radians per unit of time. The loop is linearised `at` a state, or the domain's centre.
+        """
+        from .linearised import frequency_response
+
+        return frequency_response(self._observer, omega, source, to, at)
 
     def to_dict(self) -> dict[str, Any]:
         """What `save` writes."""

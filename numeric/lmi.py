@@ -30,7 +30,7 @@ def solvers() -> list[str]:
 
 
 def memory_needed(unknowns: int, block_sizes: Iterable[tuple[int, int]]) -> float:
-    """Bytes for the solver's dense matrices. `block_sizes` pairs a count of LMIs with their size."""
+    """Bytes for the solver's dense matrices. `block_sizes` pairs a count of LMIs and a size."""
     entries = sum(count * size * size for count, size in block_sizes)
     return 8.0 * unknowns * min(3 * entries + 2 * unknowns, 1e100)
 

@@ -6,9 +6,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 
 from ..symbolic.balls import Array
 from ..symbolic.model import Model
+from .assumptions import is_parameter
 from .scales import NOISE_SHARE, scales
 
 
@@ -27,6 +29,23 @@ class NoiseLevels:
 def default_state_noise(model: Model) -> Array:
     sizes = scales(model)
     return NOISE_SHARE / 5 * sizes.states * math.sqrt(sizes.rate)
+
+
+def untold(model: Model) -> tuple[sp.Symbol, ...]:
+    """The symbols whose true value an estimator does not get, noisy inputs included."""
+    noisy = (variable for variable in model.inputs if variable.name in model.actuator_noise)
+    return (*model._assumed, *noisy)
+
+
+def disturbance_levels(model: Model) -> Array:
+    """Per sample, for each of `untold`. A disturbance fills its range evenly; a parameter has 0."""
+
+    def level(variable: sp.Symbol) -> float:
+        low, high = model.domain[variable]
+        spread = 0.0 if is_parameter(model, variable) else float(high - low) / math.sqrt(12)
+        return model.actuator_noise.get(variable.name, spread if math.isfinite(spread) else 0.0)
+
+    return np.array([level(variable) for variable in untold(model)])
 
 
 def noise_levels(model: Model) -> NoiseLevels:

@@ -45,11 +45,11 @@ class ErrorSystem:
 
 
 class Lyapunov:
-    """V = e' P e for an error system, at its vertices or, given `multipliers`, by the circle criterion.
+    """V = e' P e, proved at the vertices or, given `multipliers`, by the circle criterion.
 
-    With the slope shifted to [0, width], a multiplier tau weighs 2 p (q - p / width) >= 0, where q is
-    the channel's argument. An infinite width needs P G_c = -tau H_c' exactly (+ for slopes that are
-    bounded above).
+    With the slope shifted to [0, width], a multiplier tau weighs 2 p (q - p / width) >= 0, where q
+    is the channel's argument. An infinite width needs P G_c = -tau H_c' exactly (+ for a slope that
+    is bounded above).
     """
 
     def __init__(

@@ -58,7 +58,9 @@ def exact_texts(matrix: sp.MatrixBase) -> list[list[float | str]]:
     """A constant matrix for a record: numbers where a float is exact, model text elsewhere."""
 
     def spell(value: sp.Expr) -> float | str:
-        return float(value) if sp.Rational(float(value)) == value else to_text(value)
+        near = value.p / value.q if value.is_Rational else math.nan
+        is_exact = not math.isnan(near) and near.as_integer_ratio() == (value.p, value.q)
+        return near if is_exact else to_text(value)
 
     return [[spell(value) for value in row] for row in matrix.tolist()]
 

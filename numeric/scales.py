@@ -15,7 +15,7 @@ import numpy as np
 from ..symbolic.balls import Array
 from ..symbolic.model import Model
 from ..symbolic.splitting import find_structure
-from ..symbolic.structure import Structure
+from ..symbolic.structure import Structure, floats
 from ..symbolic.terms import typical
 
 #: Noise that is not declared is taken as this share of a signal's size.
@@ -46,7 +46,14 @@ def spectral_radius(matrix: Array) -> float:
 @lru_cache(maxsize=64)
 def scales(model: Model) -> Scales:
     count = len(model.states)
-    sizes = magnitudes(find_structure(model, as_estimated=True))
+    structure = find_structure(model, as_estimated=True)
+    sizes = magnitudes(structure)
+    if model.mass is not None:
+        # An algebraic state moves as its constraint makes it follow the others.
+        mass = floats(model.mass)
+        middle = structure.jacobian(typical(c.low, c.high) for c in structure.channels)[:count]
+        following = np.linalg.pinv(mass - (np.eye(count) - mass) @ middle) @ mass
+        sizes[:count] = np.abs(following) @ sizes[:count]
     rate = 1.0 if model.discrete else spectral_radius(sizes[:count]) or _chain_rate(model, sizes)
     widths = np.array([float(model.domain[x][1] - model.domain[x][0]) / 2 for x in model.states])
 

@@ -38,8 +38,12 @@ class Forms:
 
     def row(self, variable: sp.Symbol) -> list[sp.Expr]:
         """The coefficients of the states in a variable."""
-        weights = self.meaning[variable].as_coefficients_dict(*self.states)
+        weights = self._weights(variable)
         return [weights.get(state, sp.S.Zero) for state in self.states]
+
+    def _weights(self, variable: sp.Symbol) -> Monomials:
+        form = self.meaning[variable]
+        return dict(form.as_coefficients_dict(*form.free_symbols))
 
     def monomials(self, row: sp.Expr) -> Monomials:
         total: Monomials = defaultdict(lambda: sp.S.Zero)
@@ -72,7 +76,7 @@ class Forms:
         for summand in summands:
             weight, atom = _constant_factor(summand)
             if atom in self.meaning:
-                for state, share in self.meaning[atom].as_coefficients_dict(*self.states).items():
+                for state, share in self._weights(atom).items():
                     weights[state] += weight * share
             else:
                 others.append(summand)

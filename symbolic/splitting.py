@@ -24,7 +24,7 @@ _Part = tuple[sp.ImmutableMatrix, sp.Expr]
 
 
 def find_structure(model: Model, *, as_estimated: bool = False) -> Structure:
-    """The structure of f and h. `as_estimated` fixes what an estimator is not told: see `nominal`."""
+    """The structure of f and h. `as_estimated` takes them as `nominal` gives them."""
     return _structure(model, as_estimated and bool(model._assumed))
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,9 +21,9 @@ from .terms import Term, linear_slope
 
 @dataclass(frozen=True)
 class Channel:
-    """A term's dependence on one argument: it adds slope * G H to the Jacobian, low <= slope <= high.
+    """A term's dependence on one argument: it adds slope * G H to the Jacobian.
 
-    Channels with the same `tie` have the same slope at every instant.
+    The slope lies between `low` and `high`. Channels with the same `tie` have the same slope.
     """
 
     term: int
@@ -46,25 +46,57 @@ class Structure:
     terms: tuple[Term, ...]
     #: Slopes that each channel must cover as well: those for which a saved design was made.
     widened: tuple[tuple[float, float], ...] = ()
+    #: See `given`.
+    measured: Mapping[int, sp.Expr] = field(default_factory=dict)
+
+    def given(self, measured: Mapping[int, sp.Expr]) -> Structure:
+        """The structure for an observer that takes these channels' arguments from measurements.
+
+        Compared with the plant, such an observer first errs in the measured arguments, with the
+        others still true, and then in the others, with the measured ones fixed. In that second step
+        the measured arguments act like inputs: x1 x2 is linear in x2, so x2 needs no clipping, and
+        its slope ties with that of x1 x3. Equal `measured` expressions must mean equal values.
+        """
+        marked = replace(self, measured=measured)
+        terms = list(self.terms)
+        for number, index, known, _ in marked._arguments():
+            if known is not None:
+                box = list(terms[number].box)
+                box[index] = (-sp.oo, sp.oo)
+                terms[number] = replace(terms[number], box=tuple(box))
+        return replace(marked, terms=tuple(terms))
+
+    def _arguments(self) -> Iterator[tuple[int, int, sp.Expr | None, dict[sp.Symbol, sp.Expr]]]:
+        """Per channel: term, argument, the slope if it is a known signal, the measured values."""
+        counter = itertools.count()
+        for number, term in enumerate(self.terms):
+            places = {argument: next(counter) for argument in term.arguments}
+            taken = {
+                a: self.measured[place] for a, place in places.items() if place in self.measured
+            }
+            estimated = [argument for argument in term.arguments if argument not in taken]
+            for index, argument in enumerate(term.arguments):
+                among = term.arguments if argument in taken else estimated
+                yield number, index, linear_slope(term.expression, argument, among), taken
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
         """One for each argument of each term, in order."""
         channels: list[Channel] = []
         ties: dict[sp.Expr, int] = {}
-        for number, term in enumerate(self.terms):
-            for index, argument in enumerate(term.arguments):
-                column, slope, tie = term.G, term.slopes[index], len(channels)
-                known = linear_slope(term.expression, argument, term.arguments)
-                if known is not None and known.free_symbols:
-                    factor, signal = known.as_independent(*known.free_symbols, as_Add=False)
-                    column, slope = factor * column, value_range(signal, self.domain)
-                    tie = ties.setdefault(signal, tie)
-                ends = [slope.lo, slope.hi, *(self.widened[len(channels)] if self.widened else ())]
-                if any(end.is_finite for end in term.box[index]):
-                    ends.append(term.continuation[index])
-                row = term.H[index, :]
-                channels.append(Channel(number, index, column, row, min(ends), max(ends), tie))
+        for number, index, known, taken in self._arguments():
+            term = self.terms[number]
+            column, slope, tie = term.G, term.slopes[index], len(channels)
+            if known is not None and known.free_symbols:
+                factor, signal = known.as_independent(*known.free_symbols, as_Add=False)
+                box = {**self.domain, **dict(zip(term.arguments, term.box, strict=True))}
+                column, slope = factor * column, value_range(signal, box)
+                tie = ties.setdefault(signal.xreplace(taken), tie)
+            ends = [slope.lo, slope.hi, *(self.widened[len(channels)] if self.widened else ())]
+            if any(end.is_finite for end in term.box[index]):
+                ends.append(term.continuation[index])
+            row = term.H[index, :]
+            channels.append(Channel(number, index, column, row, min(ends), max(ends), tie))
         return tuple(channels)
 
     @property
@@ -136,10 +168,10 @@ def with_terms(
     rows: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Box, terms: Sequence[Term]
 ) -> Structure | None:
     """The structure with these terms, or None if what they leave of the rows is not linear."""
-    forms = Forms(states)
+    forms, column = Forms(states), sp.ImmutableMatrix(states)
     taken: list[dict[sp.Expr, sp.Expr]] = [forms.monomials(row) for row in rows]
     for term in terms:
-        parts = forms.monomials(term.at(term.H * sp.Matrix(states)))
+        parts = forms.monomials(term.at(term.H * column))
         for (row, _), weight in term.G.todok().items():
             for atom, share in parts.items():
                 taken[row][atom] = taken[row].get(atom, 0) - weight * share
@@ -147,9 +179,10 @@ def with_terms(
     position = {state: index for index, state in enumerate(states)}
     for row, monomials in enumerate(taken):
         left = sp.Add(*(w * atom.xreplace(forms.meaning) for atom, w in monomials.items()))
+        present = forms.variables(left)
         for attempt in (sp.expand_mul, sp.expand, sp.simplify):
-            free, bound = attempt(left).as_independent(*states, as_Add=True)
-            weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
+            free, bound = attempt(left).as_independent(*present, as_Add=True)
+            weights = bound.as_coefficients_dict(*present) if bound != 0 else {}
             if all(atom in position and not w.free_symbols for atom, w in weights.items()):
                 break
         else:

@@ -1,6 +1,6 @@
 """Design methods. Each is a module, named like the method, with three functions:
 
-`obstacle(model) -> str | None` says, quickly and in the user's terms, why the method does not apply.
+`obstacle(model) -> str | None` says, at once and in the user's terms, why it does not apply.
 
 `solve(model, *, decay=None, ...) -> record` searches, and is not believed. Its keyword arguments
 are the method's options. The record is plain data, and is what a saved design holds.

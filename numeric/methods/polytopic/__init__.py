@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ....errors import InputError
-from ....symbolic.model import Model
+from ....symbolic.model import Model, algebraic_obstacle
 from ...options import choice, positive
 from .checking import check
 
@@ -13,7 +13,7 @@ __all__ = ["check", "obstacle", "solve"]
 
 
 def obstacle(model: Model) -> str | None:
-    return None
+    return algebraic_obstacle(model)
 
 
 def solve(
@@ -29,18 +29,17 @@ def solve(
     switch_time: float | None = None,
 ) -> dict[str, Any]:
     # Imported here, so that checking a design never loads a solver.
-    from .search import Request
+    from .search import Request, refuse_many_states
     from .solving import design_noise, design_record
 
+    if reason := obstacle(model):
+        raise InputError(reason)
+    refuse_many_states(len(model.states))
     if dt is not None and model.discrete:
         raise InputError("the model is in discrete time already. Leave out dt.")
     if switch_time is not None and startup_decay is None:
         raise InputError("switch_time ends the start-up gain. Give startup_decay too.")
-    if (
-        decay is not None
-        and startup_decay is not None
-        and positive(startup_decay, "startup_decay") <= decay
-    ):
+    if startup_decay is not None and positive(startup_decay, "startup_decay") <= (decay or 0):
         raise InputError("startup_decay must be greater than decay, the rate of the quiet gain.")
     request = Request(
         noise=design_noise(model),

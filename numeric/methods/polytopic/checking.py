@@ -8,7 +8,7 @@ from typing import Any
 import sympy as sp
 
 from ....errors import CertificateError
-from ....symbolic.model import Model, nominal
+from ....symbolic.model import Model, algebraic_obstacle, nominal
 from ....symbolic.printing import rounded
 from ....symbolic.structure import floats
 from ...proofs import product
@@ -22,13 +22,19 @@ from .stage import Stage
 
 
 def check(model: Model, record: Mapping[str, Any]) -> Checked:
+    if reason := algebraic_obstacle(model):
+        raise CertificateError(reason)
     f, h = nominal(model)
     structure = restore_structure(record, [*f, *h], model.states, model.domain)
     period = None if entry(record, "dt") is None else number(record, "dt")
     if period is not None and (period <= 0 or model.discrete):
         raise damaged("dt", "greater than zero, and only for a continuous-time model")
     plant = Plant(model, structure, period)
-    last = prove_gains(plant, Stage.read(record, plant))
+    stages = [Stage.read(record, plant)]
+    if entry(record, "startup") is not None:
+        stages.append(Stage.read(record["startup"], plant))
+    plant = plant.given(*(stage.injection for stage in stages))
+    last = prove_gains(plant, stages[0])
     details: dict[str, Any] = {"injection": floats(last.stage.injection)}
     notes = list(_how(plant, last.stage, details))
     if last.stage.noise_decay == last.stage.decay and not plant.discrete:
@@ -38,10 +44,10 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
     if period is not None:
         details |= {"dt": period, "Gamma": floats(plant.hold)}
 
-    if entry(record, "startup") is None:
+    if len(stages) == 1:
         observer, certificate = build_observer(plant, last.stage, None), certify(plant, last, None)
     else:
-        first = prove_gains(plant, Stage.read(record["startup"], plant))
+        first = prove_gains(plant, stages[1])
         switch = number(record["startup"], "until")
         steps = switch / (period or 1)
         if switch <= 0 or (plant.discrete and abs(steps - round(steps)) > 1e-6):

@@ -12,11 +12,10 @@ import sympy as sp
 from ....errors import InputError, NoDesignError
 from ....symbolic.model import Model
 from ....symbolic.printing import span
-from ....symbolic.splitting import find_structure
 from ...noise import noise_levels
 from .modes import HiddenMode, slowest_hidden_mode
 from .pacing import first_that, two_digits
-from .plant import Plant
+from .plant import Plant, plant_of
 from .search import Request, find_stage
 
 #: Seconds that each kind of advice may take. Every piece of advice is a design that was proved.
@@ -31,7 +30,7 @@ def period_holds(plant: Plant) -> bool:
 
 class _Trials:
     def __init__(self, plant: Plant, decay: float, request: Request):
-        self.plant, self.decay, self.request = plant, decay, request
+        self.plant, self.decay, self.request = plant, decay, replace(request, hurried=True)
         self.deadline = math.inf
 
     def begin(self) -> None:
@@ -45,7 +44,7 @@ class _Trials:
         plant, request, decay = self.plant, self.request, decay or self.decay
         try:
             if model:
-                plant = Plant(model, find_structure(model, as_estimated=True), plant.period)
+                plant = plant_of(model, plant.period, request.injection)
                 request = replace(request, noise=noise_levels(model))
             plant = replace(plant, period=period) if period else plant
             hidden = slowest_hidden_mode(plant)
@@ -147,15 +146,12 @@ def explain(
         value = hidden.eigenvalue
         size = f"{value.real:.4g}" + (f" +- {abs(value.imag):.4g}j" if value.imag else "")
         mode = f"the mode with eigenvalue {size}, in {', '.join(hidden.states)}"
-        where = "" if hidden.always else " for some slopes that the domain allows"
-        message = (
-            f"no observer has {wanted}: the outputs do not see {mode}{where}, and by itself it "
-        )
-        message += f"decays only at {hidden.decay:.4g}." if hidden.decay > 0 else "does not decay."
-        if not hidden.always:
-            message = message.replace("no observer has", "no constant gain is certain to give")
-        elif hidden.decay <= 0:
-            reason, message = "undetectable", f"the model is undetectable, so {message}"
+        where = "" if hidden.always else "for some slopes that the domain allows, "
+        fate = f"decays only at {hidden.decay:.4g}" if hidden.decay > 0 else "does not decay"
+        verdict = f"no gain can guarantee {wanted}"
+        if hidden.always and hidden.decay <= 0:
+            reason, verdict = "undetectable", "the model is undetectable"
+        message = f"{verdict}: {where}the outputs do not see {mode}, and by itself it {fate}."
     elif failure is None:
         message = (
             f"the period {plant.period:g} is too long: the nonlinear terms change too much within "
@@ -169,9 +165,9 @@ def explain(
     else:
         message = f"no design for {wanted}: {str(failure).splitlines()[0]}"
     advice = [*(failure.advice if failure else ()), *trials.longest_period()]
-    if hidden or failure:
-        if was_asked and (best := trials.best_decay()):
-            advice.append(f"Ask for less: the best decay that can be had is about {best:g}.")
+    if (hidden or failure) and was_asked and (best := trials.best_decay()):
+        advice.append(f"Ask for less: the best decay that can be had is about {best:g}.")
+    if hidden or (failure and not failure.advice):
         advice += [*trials.smaller_domain(), *trials.extra_sensor(hidden)]
     if plant.model._texts["unknown_inputs"]:
         advice.append("Try the method 'unknown-input' or 'proportional-integral'.")

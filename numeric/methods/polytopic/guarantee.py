@@ -12,6 +12,7 @@ from ....symbolic.structure import floats
 from ....symbolic.terms import typical
 from ...assumptions import is_parameter, model_assumptions, time_assumption
 from ...certificate import Certificate
+from ...noise import untold
 from ...proofs import Lyapunov, product, total
 from .plant import Plant
 from .stage import Stage, per_step, prove, radius
@@ -25,7 +26,7 @@ class Proved:
     lyapunov: Lyapunov
     #: For the noise on each state, on each output, and then each of the model's unknown symbols.
     each: list[float]
-    #: For all of those but the parameters together, and for `Plant.iss_inputs` together.
+    #: For all of those but the parameters together, and for `Plant.iss_inputs` at `noise_decay`.
     joint: float
     iss: float
 
@@ -39,9 +40,11 @@ def prove_gains(plant: Plant, stage: Stage) -> Proved:
     signals = [*range(rows), *plant.disturbances]
     outputs = plant.iss_inputs
     singles = [[index] for index in range(directions.cols + len(driven))]
-    *direct, joint, of_outputs = lyapunov.input_gains(
-        per_step(plant, stage.noise_decay), [*singles, signals, outputs]
-    )
+    by_rate = [
+        lyapunov.input_gains(per_step(plant, rate), [*singles, signals, outputs])
+        for rate in sorted({stage.noise_decay, min(stage.noise_decay, stage.decay / 2)})
+    ]
+    *direct, joint, _ = map(min, by_rate[0], by_rate[-1])
 
     # What the middle of a varying slope leaves out enters as a further input, of known size.
     seen = stage.injection * directions[plant.size :, :]
@@ -70,7 +73,7 @@ def prove_gains(plant: Plant, stage: Stage) -> Proved:
         lyapunov,
         [total(*pair) for pair in zip(direct, extra, strict=False)],
         total(joint, *(extra[index] for index in signals)),
-        total(of_outputs, *(extra[index] for index in outputs)),
+        total(by_rate[-1][-1], *(extra[index] for index in outputs)),
     )
 
 
@@ -103,7 +106,7 @@ def certify(plant: Plant, last: Proved, startup: tuple[Proved, float] | None) ->
     floor = 0.0
     for name, gain in zip((*model.state_names, *model.output_names), gains, strict=False):
         by_name[name] = total(by_name.get(name, 0.0), gain)
-    for variable, gain in zip(model._assumed, gains[plant.A.rows :], strict=False):
+    for variable, gain in zip(untold(model), gains[plant.A.rows :], strict=False):
         if is_parameter(model, variable):
             low, high = model.domain[variable]
             floor = total(floor, product(gain, float_bounds((high - low) / 2)[1]))

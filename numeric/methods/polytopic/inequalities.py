@@ -116,11 +116,9 @@ class Inequalities:
         level = picos.RealVariable("level")
         if problem.objective == "iss":
             constraints += [P >> weight, *(m << 0 for m in self.dissipation(falling, noise, level))]
-            return (
-                (level + 1e-4 * variance, constraints + defining)
-                if steady
-                else (level, constraints)
-            )
+            if steady:
+                return level + 1e-4 * variance, constraints + defining
+            return level, constraints
         constraints += [matrix << 0 for matrix in self.dissipation(falling)] + defining
         tau = None
         if self.tau is not None and self.S is None and len(self._finite) == len(problem.widths):
@@ -129,10 +127,10 @@ class Inequalities:
             return variance, constraints + [m << 0 for m in self.dissipation(weight, tau=tau)]
         constraints += [m << 0 for m in self.dissipation(weight, noise, level, tau)]
         # The worst-case gain alone often has its infimum at an infinite L.
-        return level + (1e-2 if steady else 1e-4) * variance, constraints
+        return level + (1e-1 if steady else 1e-2) * variance, constraints
 
     def centring(self) -> tuple[Any, list[Any]]:
-        """The least violation of the decay LMI, with everything bounded. It always has a solution."""
+        """The least violation of the decay LMI, with everything bounded. There always is one."""
         violation = picos.RealVariable("violation")
         identity = picos.I(self.problem.size)
         constraints = [self.P >> identity, self.P << 1e3 * identity, *self.cancellations()]
@@ -154,4 +152,5 @@ class Inequalities:
             multipliers = tau.ravel().clip(0)
         if self.S is not None and (S := value_of(self.S)) is not None:
             injection[:, problem.injected] = S / multipliers.clip(1e-100)[:, None]
-        return Candidate(P, np.linalg.solve(P, Y), injection, multipliers, reached.item())
+        gain = np.asarray(np.linalg.solve(P, Y), dtype=float)
+        return Candidate(P, gain, injection, multipliers, reached.item())

@@ -22,7 +22,7 @@ class HiddenMode:
     #: How fast it dies out by itself, in the units of `decay`. Negative if it grows.
     decay: float
     states: tuple[str, ...]
-    #: Whether it is hidden for every slope, rather than for special ones.
+    #: Whether it is hidden for slopes in general, rather than for special ones.
     always: bool
 
 
@@ -43,9 +43,8 @@ def _slope_choices(plant: Plant) -> Iterator[Array]:
     """First a choice with nothing special about it, then the ones at which couplings vanish."""
     channels = plant.structure.channels
     lows, highs = (np.array([getattr(c, end) for c in channels]) for end in ("low", "high"))
-    lows, highs = (
-        np.where(np.isfinite(a), a, plant.centres + s) for a, s in ((lows, -1), (highs, 1))
-    )
+    lows = np.where(np.isfinite(lows), lows, plant.centres - 1)
+    highs = np.where(np.isfinite(highs), highs, plant.centres + 1)
     shares = np.random.default_rng(0).uniform(0.2, 0.8, len(channels))
     yield lows + (highs - lows) * shares[[channel.tie for channel in channels]]
     yield from (np.clip(0, lows, highs), lows, highs)
@@ -63,16 +62,17 @@ def _slope_choices(plant: Plant) -> Iterator[Array]:
 def slowest_hidden_mode(plant: Plant) -> HiddenMode | None:
     model, size, sizes = plant.model, plant.size, scales(plant.model)
     rows = np.concatenate([sizes.states * sizes.rate, sizes.outputs])
-    found, hidden_always = [], 0
+    found: list[HiddenMode] = []
     for number, slopes in enumerate(_slope_choices(plant)):
         jacobian = plant.structure.jacobian(slopes) * sizes.states / rows[:, None]
         basis = _unobservable(jacobian[:size], jacobian[size:])
-        hidden_always = hidden_always if number else basis.shape[1]
         values, vectors = np.linalg.eig(basis.T @ jacobian[:size] @ basis)
         for value, shape in zip(values, np.abs(basis @ vectors).T, strict=True):
             decay = -math.log(max(abs(value), 1e-300)) if model.discrete else -value.real
-            value, decay = (x if abs(x) > 1e-7 else 0.0 for x in (value, decay))
+            value, decay = (x * sizes.rate if abs(x) > 1e-7 else 0.0 for x in (value, decay))
             names = tuple(np.array(model.state_names)[shape > 1e-6 * shape.max()].tolist())
-            always = basis.shape[1] == hidden_always
-            found.append(HiddenMode(complex(value) * sizes.rate, decay * sizes.rate, names, always))
-    return min(found, key=lambda mode: (mode.decay, not mode.always), default=None)
+            found.append(HiddenMode(complex(value), float(decay), names, always=number == 0))
+    lasting = [mode for mode in found if mode.always and mode.decay <= 0]
+    return min(
+        lasting or found, key=lambda m: (float(f"{m.decay:.9g}"), not m.always), default=None
+    )

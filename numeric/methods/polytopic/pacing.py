@@ -52,7 +52,8 @@ def choose_decay(plant: Plant, request: Request, hidden: HiddenMode | None) -> f
         return two_digits(fastest / 16)
     # With very little process noise declared, the best observer would be uselessly slow.
     states = np.maximum(request.noise.states, default_state_noise(plant.model))
-    trial = replace(request, objective="h2", noise=replace(request.noise, states=states))
+    noise = replace(request.noise, states=states)
+    trial = replace(request, objective="h2", noise=noise, hurried=True)
 
     def variance(halvings: int) -> float:
         try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,16 +12,20 @@ import sympy as sp
 from ....errors import InputError
 from ....symbolic.balls import Array, sign_of
 from ....symbolic.model import Model
+from ....symbolic.parser import symbol
 from ....symbolic.ranges import slope_range
+from ....symbolic.splitting import find_structure
 from ....symbolic.structure import Structure, floats
 from ....symbolic.terms import typical
 from ...assumptions import is_parameter
+from ...noise import untold
 from ...records import exact
 
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """Matrices stack the rows of the motion on those of the outputs.
+    """Matrices stack the rows of the motion on those of the outputs. All are immutable: SymPy
+    multiplies a mutable matrix by an immutable one a hundred times more slowly.
 
     With a `period` h, the motion is that of x(next) = x + Gamma f(x, u, t), where Gamma is the
     integral of exp(A0 s) over one period and A0 is df/dx at the middle of the slope bounds.
@@ -70,12 +74,13 @@ class Plant:
 
     @cached_property
     def G(self) -> sp.MatrixBase:
-        nothing = sp.zeros(self.A.rows, 0)
+        nothing = sp.ImmutableMatrix.zeros(self.A.rows, 0)
         return self.held(sp.Matrix.hstack(nothing, *(c.G for c in self.structure.channels)))
 
     @cached_property
     def H(self) -> sp.MatrixBase:
-        return sp.Matrix.vstack(sp.zeros(0, self.size), *(c.H for c in self.structure.channels))
+        rows = (channel.H for channel in self.structure.channels)
+        return sp.Matrix.vstack(sp.zeros(0, self.size), *rows).as_immutable()
 
     @property
     def C(self) -> sp.MatrixBase:
@@ -105,7 +110,8 @@ class Plant:
     def driven(self, injection: sp.MatrixBase) -> list[int]:
         """The channels whose argument this K makes independent of the estimate."""
         left = self.H - injection * self.C
-        return [c for c in range(left.rows) if all(sign_of(entry) == 0 for entry in left[c, :])]
+        depends = {row for (row, _), entry in left.todok().items() if sign_of(entry) != 0}
+        return [channel for channel in range(left.rows) if channel not in depends]
 
     @cached_property
     def effects(self) -> list[list[tuple[float, float]]]:
@@ -121,18 +127,18 @@ class Plant:
                 return -math.inf, math.inf
             return proved.lo, proved.hi
 
-        return [[slope(row, name) for row in (*model.f, *model.h)] for name in model._assumed]
+        return [[slope(row, name) for row in (*model.f, *model.h)] for name in untold(model)]
 
     @cached_property
     def directions(self) -> sp.MatrixBase:
         """What adds to f and h: noise on each row, then each of `effects` at its middle."""
         middles = (exact([typical(*ends) for ends in slopes]) for slopes in self.effects)
-        return sp.Matrix.hstack(sp.eye(self.A.rows), *middles)
+        return sp.Matrix.hstack(sp.eye(self.A.rows), *middles).as_immutable()
 
     @property
     def disturbances(self) -> list[int]:
         """The `directions` of disturbances and unknown inputs, as against parameters."""
-        names = enumerate(self.model._assumed, self.A.rows)
+        names = enumerate(untold(self.model), self.A.rows)
         return [index for index, name in names if not is_parameter(self.model, name)]
 
     @property
@@ -142,9 +148,25 @@ class Plant:
         outputs = range(self.size, self.A.rows)
         return [row for row in outputs if not any(reached[row, :])] + self.disturbances
 
+    def given(self, *injections: sp.MatrixBase) -> Plant:
+        """The plant for an observer that uses each of these K at some time."""
+        first = injections[0]
+        measured = {
+            channel: symbol(f"[measured {list(first[channel, :])}]")
+            for channel in self.driven(first)
+            if all(other[channel, :] == first[channel, :] for other in injections)
+        }
+        return replace(self, structure=self.structure.given(measured)) if measured else self
+
     def holding_error(self) -> float:
         """How much the terms, which are held over a period, can change the map of one step."""
         radii = np.array([(c.high - c.low) / 2 for c in self.structure.channels])
         columns = np.abs(floats(self.G)[: self.size])
         spread = columns * np.where(np.isfinite(radii), radii, 0) @ np.abs(floats(self.H))
         return float(np.abs(np.linalg.eigvals(spread)).max())
+
+
+def plant_of(model: Model, period: float | None, injection: str) -> Plant:
+    """The plant to design for, under the option `injection`."""
+    plant = Plant(model, find_structure(model, as_estimated=True), period)
+    return plant if injection == "none" else plant.given(plant.measured_injection)

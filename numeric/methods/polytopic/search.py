@@ -13,7 +13,7 @@ from ....errors import CertificateError, InputError, NoDesignError
 from ....symbolic.balls import Array
 from ....symbolic.structure import floats
 from ...lmi import MAX_BYTES, memory_needed, refuse_oversized
-from ...noise import NoiseLevels
+from ...noise import NoiseLevels, disturbance_levels
 from ...proofs import MAX_VERTICES
 from ...records import exact
 from ...scales import scales
@@ -24,6 +24,7 @@ from .stage import Stage, prove
 from .synthesis import GainLimit, Solution, synthesise, within_limit
 
 FEW_VERTICES = 64
+_SPLIT = "Split the model into smaller parts."
 # Floating-point operations in one step of the solver: a few seconds in all, and about a minute.
 _CHEAP, _BEARABLE = 1e9, 2e10
 
@@ -35,6 +36,8 @@ class Request:
     form: str = "auto"
     injection: str = "auto"
     max_gain: float | None = None
+    #: Whether speed matters more than the last bit of conservatism.
+    hurried: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,21 +95,30 @@ def attempts(plant: Plant, request: Request) -> Iterator[Attempt]:
     if request.injection != "full" or not plant.linear_outputs:
         if request.form == "multipliers" or unbounded:
             yield multipliers
-        elif vertices.vertex_count <= FEW_VERTICES and work <= _CHEAP:
+        elif vertices.vertex_count <= FEW_VERTICES and work <= _CHEAP / (
+            10 if request.hurried else 1
+        ):
             yield vertices
         else:
             yield multipliers
             if work <= _BEARABLE and memory <= MAX_BYTES:
                 yield vertices
-    if request.injection in ("auto", "full") and plant.linear_outputs:
+    # A free injection is a gain too, which would get round a limit on L.
+    is_fallback = request.injection == "auto" and (unbounded or request.max_gain is None)
+    if (is_fallback or request.injection == "full") and plant.linear_outputs:
         yield replace(multipliers, free=True)
+
+
+def refuse_many_states(count: int) -> None:
+    """Before any work is spent on the model's structure."""
+    refuse_oversized(memory_needed(count * (count + 1) // 2, [(3, count)]), _SPLIT)
 
 
 def find_stage(plant: Plant, decay: float, request: Request) -> Solution:
     failures = []
     for attempt in attempts(plant, request):
         remedy = "Use the form 'multipliers'." if attempt.at_vertices and attempt.active else ""
-        refuse_oversized(attempt.demands()[0], remedy or "Split the model into smaller parts.")
+        refuse_oversized(attempt.demands()[0], remedy or _SPLIT)
         try:
             return _Posed(attempt, decay, request).solve()
         except NoDesignError as failure:
@@ -144,9 +156,8 @@ class _Posed:
             injected=tuple(plant.linear_outputs) if attempt.free else (),
         )
         rate = max(sizes.rate, decay) * (plant.period or 1)
-        self.units = Frame(
-            np.diag(sizes.states), sizes.outputs, min(rate, 1) if plant.discrete else rate
-        )
+        rate = min(rate, 1) if plant.discrete else rate
+        self.units = Frame(np.diag(sizes.states), sizes.outputs, rate)
 
     def _noise(self, driven: list[int], radii: Array) -> Array:
         plant, levels = self.plant, self.request.noise
@@ -156,10 +167,8 @@ class _Posed:
         else:
             # A sample's deviation is that of white noise averaged over the period.
             root = math.sqrt(plant.period or levels.period)
-            spans = [float(b - a) for a, b in map(plant.model.domain.get, plant.model._assumed)]
-            uniform = [span / math.sqrt(12) if math.isfinite(span) else 0 for span in spans]
+            uniform = disturbance_levels(plant.model)
             noise = directions * np.concatenate([levels.states / root, levels.outputs, uniform])
-            noise = noise[:, [*range(plant.A.rows), *plant.disturbances]]
             noise *= 1 if plant.discrete else root
         seen = -floats(self.attempt.fixed)[driven] @ noise[size:]
         columns = self.G[:, driven]

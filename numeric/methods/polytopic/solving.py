@@ -18,7 +18,7 @@ from ...stored_structure import structure_record
 from .diagnosis import explain, period_holds, slower_decay
 from .modes import slowest_hidden_mode
 from .pacing import choose_decay, natural_decay, two_digits
-from .plant import Plant
+from .plant import Plant, plant_of
 from .search import Request, find_stage
 from .synthesis import Solution
 
@@ -49,7 +49,7 @@ def design_record(
     startup_decay: float | None,
     switch_time: float | None,
 ) -> dict[str, Any]:
-    plant = Plant(model, find_structure(model, as_estimated=True), period)
+    plant = plant_of(model, period, request.injection)
     startup = None if startup_decay is None else _solution(plant, startup_decay, request)
     last = _solution(plant, decay, request, (startup_decay or math.inf) / 4)
     notes = [f"The gain minimises a bound on {_OBJECTIVES[request.objective]}."]
@@ -61,9 +61,8 @@ def design_record(
             "and slowed as far as feasibility and noise called for."
         )
     if request.noise.assumed and request.objective != "iss":
-        notes.append(
-            f"[noise] gives no level for {', '.join(request.noise.assumed)}: defaults were used."
-        )
+        names = ", ".join(request.noise.assumed)
+        notes.append(f"[noise] gives no level for {names}: defaults were used.")
     record = {**last.stage.record(), "dt": period, "startup": None}
     if startup:
         switch = switch_time or _switch_time(plant, startup, request)

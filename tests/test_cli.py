@@ -1,0 +1,78 @@
+import subprocess
+import sys
+
+import obsynth as ob
+import pytest
+
+GOOD = '[dynamics]\nx = "-x + sin(x)/2"\n[outputs]\ny = "x"\n'
+
+
+def test_models_lists_the_catalogue_and_prints_a_file_that_works(cli, tmp_path):
+    assert [row["name"] for row in cli("models", "--json").data["models"]] == list(ob.catalogue())
+    (tmp_path / "copy.toml").write_text(cli("models", "henon").stdout)
+    assert ob.load_model("copy.toml") == ob.load_model("henon")
+
+
+def test_design_then_verify(cli):
+    made = cli(
+        "design", "pendulum", "--method", "polytopic", "--decay", 3, "-o", "d.json", "--json"
+    )
+    assert (made.data["method"], made.data["decay"], made.data["certified"]) == (
+        "polytopic",
+        3,
+        True,
+    )
+    verified = cli("verify", "d.json")
+    assert verified.returncode == 0
+    assert "exp(-3 t)" in verified.stdout
+    assert "omega in [-14, 14]" in verified.stdout
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "status", "message"),
+    [
+        (GOOD.replace("sin(x)", "sin(xx)"), [], 2, "[dynamics] x: 'xx' is not declared"),
+        (GOOD + "[domain]\nx = [1, -1]", [], 2, "[domain] x"),
+        (GOOD + "[domian]\nx = [-1, 1]", [], 2, "Did you mean 'domain'"),
+        (GOOD.replace("sin(x)", "1/x") + "[domain]\nx = [-1, 1]", [], 2, "pole"),
+        ('[dynamics]\nx = "z"\nz = "z^2"\n[outputs]\ny = "x"', [], 2, "Give z a range"),
+        (GOOD, ["--decay", "fast"], 2, "--decay"),
+        (GOOD, ["--decay", "-1"], 2, "greater than zero"),
+        (GOOD, ["--deacy", "1"], 2, "--deacy"),
+        (GOOD, ["--method", "polytope"], 2, "Did you mean 'polytopic'"),
+        (GOOD, ["--option", "colour=red"], 2, "colour"),
+        ('[dynamics]\nx = "x"\nz = "-z"\n[outputs]\ny = "z"', [], 3, "undetectable"),
+    ],
+)
+def test_a_failure_says_why_and_writes_nothing(text, options, status, message, cli, tmp_path):
+    (tmp_path / "model.toml").write_text(text)
+    (tmp_path / "design.json").write_text("earlier work")
+    result = cli("design", "model.toml", "-o", "design.json", "--json", *options)
+    assert result.returncode == status
+    assert message in result.stderr
+    assert message in result.data["error"]
+    assert (tmp_path / "design.json").read_text() == "earlier work"
+
+
+def test_a_design_does_not_overwrite_its_model(cli, tmp_path):
+    (tmp_path / "model.toml").write_text(GOOD)
+    assert cli("design", "model.toml", "-o", "model.toml").returncode == 2
+    assert (tmp_path / "model.toml").read_text() == GOOD
+
+
+def test_a_newer_format_asks_for_an_upgrade(cli, tmp_path):
+    (tmp_path / "design.json").write_text('{"format": "obsynth-design", "version": 99}')
+    result = cli("verify", "design.json")
+    assert result.returncode == 2
+    assert "Upgrade" in result.stderr
+
+
+def test_help_loads_no_numerical_library(tmp_path):
+    program = (
+        "import sys; from obsynth.cli.main import COMMANDS, main\n"
+        "for words in [[], *([name] for name in COMMANDS)]:\n"
+        "    try: main([*words, '--help'])\n"
+        "    except SystemExit as stop: assert stop.code == 0\n"
+        "assert not {'numpy', 'sympy', 'casadi'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True, capture_output=True)
