@@ -5,8 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from ..errors import InputError
-from .run_options import STATES_HELP
+from .run_options import STATES_HELP, assignments
 
 
 def add_scenario_options(parser: argparse.ArgumentParser) -> None:
@@ -30,17 +29,7 @@ def scenario_of(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords that `simulate`, `compare` and `campaign` share."""
     keys = ("x0", "estimate0", "horizon", "step", "seed")
     return {key: getattr(arguments, key) for key in keys} | {
-        "inputs": _signals(arguments.input, "--input") or None,
-        "hum": _signals(arguments.hum, "--hum") or None,
+        "inputs": assignments(arguments.input, "--input") or None,
+        "hum": assignments(arguments.hum, "--hum") or None,
         "noise": not arguments.no_noise,
     }
-
-
-def _signals(words: list[str], option: str) -> dict[str, str]:
-    signals: dict[str, str] = {}
-    for word in words:
-        name, _, text = (part.strip() for part in word.partition("="))
-        if not name or not text or name in signals:
-            raise InputError(f"{option} takes NAME=EXPRESSION, once for each name, not '{word}'.")
-        signals[name] = text
-    return signals

@@ -72,7 +72,7 @@ class Comparison:
         rows = {name: dataclasses.asdict(entry) for name, entry in self.scores.items()}
         for row in rows.values():
             row |= {f"rmse {name}": value for name, value in row.pop("rmse_by_name").items()}
-        return frame(rows)
+        return frame(rows, "index")
 
     def __repr__(self) -> str:
         t, has_truth = self.log.t, self.scored_on == "truth"
@@ -115,12 +115,12 @@ def remark(entry: Score) -> str:
     return "; ".join(parts)
 
 
-def frame(rows: Mapping[Any, Mapping[str, Any]]) -> Any:
+def frame(entries: Mapping[str, Any], orient: str) -> Any:
     try:
         import pandas
     except ImportError:
         raise InputError("to_pandas needs pandas: pip install pandas.") from None
-    return pandas.DataFrame.from_dict(rows, orient="index")
+    return pandas.DataFrame.from_dict(entries, orient=orient)
 
 
 def compare(

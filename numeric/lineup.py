@@ -184,7 +184,8 @@ def _signature(model: Model) -> tuple[object, ...]:
 
 
 def _is_same_plant(one: Model, other: Model) -> bool:
-    return bool(one.f == other.f and one.h == other.h and dict(one.domain) == dict(other.domain))
+    first, second = ((model.f, model.h, model.mass, dict(model.domain)) for model in (one, other))
+    return first == second
 
 
 def _no_run(model: Model, log: Log, name: str) -> Run:

@@ -71,9 +71,11 @@ def plot_comparison(comparison: Comparison, figure: Figure | None = None) -> Fig
     counted = model.state_names if has_truth else model.output_names
     for name, table in errors.items():
         norm = error_norm(table, [column for column in counted if column in table])
-        _line(norms, comparison.log.t, np.where(norm > 0, norm, np.nan), styles[name])
+        _line(norms, comparison.log.t, _smoothed(norm), styles[name])
     _logarithmic(norms, model)
-    norms.set_title(f"norm of the {'error' if has_truth else 'residual'}", fontsize="medium")
+    norms.set_title(
+        f"norm of the {'error' if has_truth else 'residual'}, running RMS", fontsize="medium"
+    )
     if comparison.window != (comparison.log.t[0], comparison.log.t[-1]):
         norms.axvspan(*comparison.window, color="0.92", zorder=0, label="scored")
         norms.legend(handles=norms.patches[:1], fontsize="small", loc="upper right")
@@ -221,6 +223,16 @@ def _line(axes: Any, t: Array, values: Array, style: Mapping[str, Any]) -> None:
         )
         rows = np.union1d(np.take_along_axis(stretches, picks, axis=1), rows[[0, -1]])
     axes.plot(t[rows], values[rows], **style)
+
+
+def _smoothed(norm: Array) -> Array:
+    """The RMS over each 250th of the run, at its first row. On a log scale, noise is a thicket."""
+    known = np.flatnonzero(norm < 1e150)
+    firsts = np.arange(0, len(known), max(len(known) // 250, 1))
+    means = np.add.reduceat(norm[known] ** 2, firsts) / np.diff(firsts, append=len(known))
+    smoothed = np.full(len(norm), np.nan)
+    smoothed[known[firsts]] = np.where(means > 0, np.sqrt(means), np.nan)
+    return smoothed
 
 
 def _logarithmic(axes: Any, model: Model) -> None:

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import block_diag
 
+from ...codegen.algebraic import as_explicit
 from ...codegen.expressions import bind, named, to_casadi
 from ...codegen.integration import runge_kutta, stiffness_bound
 from ...codegen.kernel import function
@@ -69,14 +70,7 @@ class Problem:
         return np.asarray(np.maximum(1e-12 * self.sizes, 1e-18))
 
     def clipped(self, x: Any) -> ca.SX:
-        """x within its bounds. Unlike fmin and fmax, this lets a NaN through."""
-        entries = ca.vertsplit(ca.SX(x))
-        for index, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
-            if math.isfinite(low):
-                entries[index] = ca.if_else(entries[index] < low, low, entries[index])
-            if math.isfinite(high):
-                entries[index] = ca.if_else(entries[index] > high, high, entries[index])
-        return ca.vertcat(*entries)
+        return ca.vertcat(*map(_clipped, ca.vertsplit(ca.SX(x)), self.lower, self.upper))
 
     def from_estimate(self, estimate: ca.SX, u: Any, t: Any) -> ca.SX:
         """The x with this readout, and no hum."""
@@ -163,12 +157,15 @@ def estimation_problem(
     assumed = {variable: float(value) for variable, value in model._assumed.items()}
     values = assumed | bind(variables, x) | bind(model.inputs, u) | {model.t: t}
     still = walks if model.discrete else ca.SX.zeros(walks.numel())
-    rate = ca.vertcat(to_casadi(model.f, values), still)
-    output = to_casadi(model.h, values) + _hum(x[len(names) :, 0], frequencies, t)
+    natural = scales(model)
+    f, state = as_explicit(
+        model, to_casadi(model.f, values), own, ca.vertcat(walks, u, t), natural.rate
+    )
+    h = to_casadi(model.h, values | bind(model.states, state))
+    output = h + _hum(x[len(names) :, 0], frequencies, t)
     first_walks = [assumed[variable] for variable in variables[own.numel() :]]
     initial = ca.vertcat(guess, *first_walks, ca.SX.zeros(count - len(names)))
 
-    natural = scales(model)
     process, sensor = assumed_noise(model, noise)
     sizes = np.concatenate([natural.states, list(unknown.values())])
     hum_sizes = np.repeat(natural.outputs, waves)
@@ -176,14 +173,20 @@ def estimation_problem(
     process = block_diag(process, np.diag(drift))
     ends = [model.domain[variable] for variable in variables]
     lower, upper = np.array(ends + [(-np.inf, np.inf)] * len(drift), dtype=float).T
+    # A state that algebraic equations determine is no entry of x, and is bounded when it is read.
+    estimate = ca.vertcat(state, x[own.numel() : len(names), 0])
+    for row in range(own.numel()):
+        if not ca.is_equal(state[row], own[row]):
+            estimate[row] = _clipped(state[row], lower[row], upper[row])
+            lower[row], upper[row] = -np.inf, np.inf
     at = {"x": x, "u": u, "t": t}
     return Problem(
         model,
         names,
         initial=function("initial", {"guess": guess, "u": u, "t": t}, {"x": initial}),
-        rate=function("rate", at, {"slope": rate}),
+        rate=function("rate", at, {"slope": ca.vertcat(f, still)}),
         output=function("output", at, {"expected": output}),
-        readout=function("readout", at, {"estimate": x[: len(names)]}),
+        readout=function("readout", at, {"estimate": estimate}),
         spread=block_diag(prior_factor(P0, names, sizes), np.diag(hum_sizes)),
         process=process[:, process.any(axis=0)],
         sensor=sensor,
@@ -191,6 +194,12 @@ def estimation_problem(
         upper=upper,
         sizes=np.concatenate([sizes, hum_sizes]),
     )
+
+
+def _clipped(value: ca.SX, low: float, high: float) -> ca.SX:
+    """Unlike fmin and fmax, this lets a NaN through."""
+    value = ca.if_else(value < low, low, value) if math.isfinite(low) else value
+    return ca.if_else(value > high, high, value) if math.isfinite(high) else value
 
 
 def _hum(amplitudes: ca.SX, frequencies: list[float], t: ca.SX) -> Any:

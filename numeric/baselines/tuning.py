@@ -10,13 +10,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...codegen.expressions import bind, to_casadi
+from ...codegen.plant import Plant, driven
 from ...errors import InputError, located, refuse_unknown
 from ...symbolic.balls import Array
-from ...symbolic.model import Model
+from ...symbolic.model import Model, algebraic_rows
 from ...symbolic.parser import symbol
-from ..noise import noise_levels
+from ..noise import disturbance_levels, noise_levels, untold
 from ..scales import scales
+from ..starts import centre, ends
 
 
 def _half_width(model: Model, name: str) -> float:
@@ -52,6 +53,7 @@ def assumed_noise(model: Model, given: Mapping[str, float] | None) -> tuple[Arra
                 refuse_unknown([name], process if name != str(key) else process | sensor, "name")
                 process[name] = _size(level, name)
 
+    process |= {model.state_names[row]: 0.0 for row in algebraic_rows(model)}
     on_rates, on_outputs = _disturbance_effects(model)
     on_rates = np.pad(on_rates * math.sqrt(levels.period), ((0, len(walks)), (0, 0)))
     return (
@@ -61,26 +63,24 @@ def assumed_noise(model: Model, given: Mapping[str, float] | None) -> tuple[Arra
 
 
 def _disturbance_effects(model: Model) -> tuple[Array, Array]:
-    """The change in f and h by one standard deviation of each disturbance, mid-domain.
+    """The change in x' and y by one standard deviation of each disturbance, mid-domain.
 
-    A disturbance counts as noise that is uniform in its range and held over a sample period.
+    A disturbance, like the noise on an input, counts as white and held over a sample period.
     """
-    names = model._texts["disturbances"]
-    if not names:
-        return np.zeros((len(model.states), 0)), np.zeros((len(model.output_names), 0))
-    point = {}
-    for variable, (low, high) in model.domain.items():
-        middle = (float(low) + float(high)) / 2
-        point[variable] = middle if math.isfinite(middle) else min(max(0, float(low)), float(high))
-    disturbances = ca.SX.sym("disturbance", len(names))
-    symbols = [symbol(name) for name in names]
-    rows = to_casadi([*model.f, *model.h], point | bind(symbols, disturbances))
-    slopes = ca.Function("slopes", [disturbances], [ca.jacobian(rows, disturbances)])
-    widths = np.array([_half_width(model, name) for name in names])
-    effects = slopes([point[variable] for variable in symbols]).full()
-    effects = np.where(np.isfinite(effects), effects, 0) * np.where(widths < np.inf, widths, 1)
-    on_rates, on_outputs = np.split(effects / math.sqrt(3), [len(model.states)])
-    return on_rates, on_outputs
+    levels = dict(zip(untold(model), disturbance_levels(model), strict=True))
+    count, signals = len(model.states), driven(model)
+    effects = np.zeros((count + len(model.output_names), 0))
+    if any(levels.values()):
+        x, t, at = (
+            ca.DM([centre(*ends(model, variable)) for variable in group])
+            for group in (model.states, [model.t], signals)
+        )
+        plant, varied = Plant(model), ca.SX.sym("signals", len(signals))
+        w = plant.start(ca.SX(x), t, ca.SX(at))
+        rows = ca.vertcat(plant.rate(w, t, varied, 0), plant.observe(w, t, varied)[1])
+        slopes = ca.evalf(ca.substitute(ca.jacobian(rows, varied), varied, at)).full()
+        effects = np.where(np.isfinite(slopes), slopes, 0) * [levels.get(s, 0) for s in signals]
+    return effects[:count], effects[count:]
 
 
 def _size(value: Any, name: str, strictly: bool = False) -> float:

@@ -1,0 +1,54 @@
+from __future__ import annotations
+
+import argparse
+
+from .lineup_options import (
+    IMAGES,
+    add_lineup_options,
+    check_output,
+    designs_for,
+    lineup_options,
+    numbers,
+    open_model,
+)
+from .output import Result
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--trials", type=int, default=100, metavar="N", help="default 100")
+    parser.add_argument(
+        "--initial-error",
+        metavar="STD,..",
+        help="draw first guesses around the true start with this deviation: one for all states, "
+        "one for each, or NAME=STD,.. (default: anywhere in the domain)",
+    )
+    parser.add_argument(
+        "--mismatch",
+        metavar="SHARE",
+        help="vary the plant's fixed parameters by up to this share: 0.1, or NAME=0.1,..",
+    )
+    parser.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="every trial (.csv) or a plot (.png, .svg, .pdf)"
+    )
+    add_lineup_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> Result:
+    from ..numeric.campaigns import campaign
+
+    path = arguments.output
+    suffix = check_output(path, (".csv", *IMAGES), [arguments.model])
+    options = lineup_options(arguments) | {"trials": arguments.trials, "workers": arguments.workers}
+    for name in ("initial_error", "mismatch"):
+        values = numbers(getattr(arguments, name), "--" + name.replace("_", "-"))
+        options[name] = values[0] if isinstance(values, list) and len(values) == 1 else values
+    model, saved = open_model(arguments)
+    result = campaign(model, designs_for(arguments, model, saved), **options)
+    if suffix == ".csv":
+        result.to_csv(path)
+    elif suffix:
+        result.plot(path)
+    files = [path] if suffix else []
+    text = "\n".join([repr(result), *(f"Wrote {name}" for name in files)])
+    return Result(text, result.to_dict() | {"files": files})

@@ -1,0 +1,24 @@
+"""From a poor first guess the EKF locks onto the wrong equilibrium. The certified observer cannot.
+
+A bistable latch rests at x = 1, and is seen through a slow sensor. The guess, x = -3, lies where
+the model contracts strongly, so the EKF's covariance collapses before the sensor has shown much.
+It then holds x = -1 against all later evidence. The noise levels are the true ones, and the first
+covariance spans the domain.
+"""
+
+import obsynth as ob
+
+latch = ob.Model(
+    name="latch",
+    dynamics={"x": "x - x^3", "s": "(x - s) / 2"},
+    outputs={"y": "s"},
+    domain={"x": (-3, 3), "s": (-3, 3)},
+    noise={"x": 0.001, "y": 0.01},
+    scenario={"x0": [1, 0], "estimate0": [-3, 0], "horizon": 60, "step": 0.5},
+)
+
+if __name__ == "__main__":
+    comparison = ob.compare(latch)
+    print(comparison)
+    comparison.plot("ekf_diverges.png")
+    print("Wrote ekf_diverges.png")
