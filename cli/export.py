@@ -2,9 +2,9 @@ from __future__ import annotations
 
 import argparse
 
-from ..errors import InputError
+from .lineup_options import numbers
 from .output import Result
-from .run_options import STATES_HELP, add_interpolation, assignments
+from .run_options import STATES_HELP, add_interpolation
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,18 +20,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--x0", metavar="A,B", help=f"the default first guess: {STATES_HELP}")
     add_interpolation(parser)
-    group = parser.add_argument_group("tuning the EKF (repeatable)")
-    for option, what in (
-        ("--p0", "the variance of a state's first guess"),
-        ("--noise", "the standard deviation assumed on a state or an output"),
-    ):
-        group.add_argument(option, action="append", default=[], metavar="NAME=VALUE", help=what)
+    group = parser.add_argument_group("tuning the EKF, as in compare")
+    group.add_argument("--p0", metavar="A,B", help="the variances of the first guess")
+    group.add_argument("--assumed-noise", metavar="NAME=STD,..", help="in place of [noise]")
 
 
 def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.exporting import export
 
-    tables = {"P0": _numbers(arguments.p0, "--p0"), "noise": _numbers(arguments.noise, "--noise")}
     exported = export(
         arguments.design,
         arguments.output,
@@ -41,14 +37,7 @@ def run(arguments: argparse.Namespace) -> Result:
         name=arguments.name,
         x0=arguments.x0,
         interpolate_inputs=arguments.interpolate_inputs,
-        ekf={key: table for key, table in tables.items() if table},
+        P0=numbers(arguments.p0, "--p0"),
+        assumed_noise=numbers(arguments.assumed_noise, "--assumed-noise"),
     )
     return Result(repr(exported), vars(exported))
-
-
-def _numbers(words: list[str], option: str) -> dict[str, float]:
-    texts = assignments(words, option)
-    try:
-        return {name: float(text) for name, text in texts.items()}
-    except ValueError:
-        raise InputError(f"{option} takes NAME=NUMBER, not '{' '.join(words)}'.") from None

@@ -21,7 +21,7 @@ from ..errors import ObsynthError, shorten
 _FLAGS = ("-std=c99", "-shared", "-fPIC", "-ffp-contract=off", "-fno-math-errno")
 _SUFFIX = ".dll" if sys.platform == "win32" else ".so"
 #: The optimiser's time grows faster than the source: (most characters, level).
-_EFFORT = ((150_000, "-O2"), (600_000, "-O1"))
+_EFFORT = ((20_000, "-O3"), (150_000, "-O2"), (600_000, "-O1"))
 _MOST_BYTES = 500_000_000
 
 _loaded: dict[tuple[Path, str], ctypes.CDLL] = {}

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import heapq
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
@@ -75,6 +77,7 @@ class _Translator:
     def __init__(self, values: Mapping[sp.Symbol, Any]):
         self._known: dict[Any, ca.SX] = {key: ca.SX(value) for key, value in values.items()}
         self._known |= {sp.true: ca.SX(1), sp.false: ca.SX(0)}
+        self._depths: dict[sp.Basic, int] = {}
 
     def __call__(self, node: sp.Basic) -> ca.SX:
         if node not in self._known:
@@ -107,10 +110,31 @@ class _Translator:
         return _OPERATIONS[node.func](*map(self, node.args))
 
     def _sum(self, terms: Iterable[sp.Expr]) -> ca.SX:
-        total = ca.SX(0)
-        for term in sorted(terms, key=_is_negated):
-            total = total - self(-term) if _is_negated(term) else total + self(term)
-        return total
+        """Terms that are ready first are added first, so that the processor waits the least."""
+        order = itertools.count()
+        heap = [
+            (
+                self._depth(term),
+                next(order),
+                _is_negated(term),
+                self(-term if _is_negated(term) else term),
+            )
+            for term in terms
+        ]
+        heapq.heapify(heap)
+        while len(heap) > 1:
+            (_, _, minus_a, a), (depth, _, minus_b, b) = heapq.heappop(heap), heapq.heappop(heap)
+            total = a + b if minus_a == minus_b else b - a if minus_a else a - b
+            heapq.heappush(heap, (depth + 1, next(order), minus_a and minus_b, total))
+        _, _, minus, total = heap[0]
+        return -total if minus else total
+
+    def _depth(self, node: sp.Basic) -> int:
+        """Roughly how many additions could be done in the time that the node takes."""
+        if node not in self._depths:
+            own = 0 if node.is_Atom else 1 if node.is_Mul else 2 if node.is_Add else 8
+            self._depths[node] = own + max(map(self._depth, node.args), default=0)
+        return self._depths[node]
 
     def _product(self, factors: Iterable[sp.Expr]) -> ca.SX:
         above, below = ca.SX(1), ca.SX(1)

@@ -10,14 +10,14 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import sympy as sp
 
 from ..symbolic.model import Model
 from ..symbolic.observer import Observer
-from .expressions import to_casadi
+from .expressions import bind, to_casadi
 from .integration import RATE_TIMES_STEP, global_rate, runge_kutta, stiffness_bound, substep
 from .kernel import Kernel, Sample, function
 from .machines import Interpreted, Machine, load
@@ -42,6 +42,7 @@ def declared_noise(model: Model) -> dict[str, float]:
     """The levels, in the order of the kernel's `u`. The key of a state x is x'."""
     levels = {f"{name}'": model.process_noise.get(name, 0.0) for name in model.state_names}
     levels |= {name: model.sensor_noise.get(name, 0.0) for name in model.output_names}
+    levels |= model.actuator_noise
     return {name: level for name, level in levels.items() if level}
 
 
@@ -59,6 +60,19 @@ class Setup:
     step: float
     hold_inputs: bool = False
     observer: Observer | None = None
+
+
+class _Moment(NamedTuple):
+    """What acts on the plant and the observer at one time."""
+
+    t: ca.SX
+    signals: ca.SX
+    #: The signals as the plant gets them, with the actuators' noise.
+    applied: ca.SX
+    #: What the observer is told, apart from y.
+    known: ca.SX
+    hum: ca.SX
+    noise: ca.SX
 
 
 @functools.lru_cache(maxsize=16)
@@ -86,6 +100,12 @@ class Simulator:
             "previous": self._previous.column,
             "current": self._current.column,
         }
+        #: The distinct functions of t in the signals and the hum. The state keeps their last values.
+        self._varying = list(
+            dict.fromkeys(term for term in (*setup.shapes, *setup.hum) if term.has(model.t))
+        )
+        self._waves = ca.SX.sym("waves", len(self._varying))
+        self._state = ca.vertcat(self._moving, self._levels, self._waves)
         self._slope = self._build_slope()
 
         groups = {
@@ -110,14 +130,14 @@ class Simulator:
     def stiff(self) -> Machine:
         """CVODES in place of RK4. It takes over the memory of `fixed_steps`."""
         constants = ca.vertcat(*self._fixed.values())
-        ode = self._current.h * self._slope
+        ode = self._current.h * ca.substitute(self._slope, self._waves, self._waves_at(self._s))
         problem = {"x": self._moving, "t": self._s, "p": constants, "ode": ode}
         integrator = ca.integrator("stiff", "cvodes", problem, 0.0, 1.0, _STIFF_OPTIONS)
         settle = ca.Function("settle", [self._moving, constants], [self._settled(self._moving, 1)])
 
         state, previous, current, s = self._kernel.flow.mx_in()
-        size = self._moving.numel()
-        given = ca.vertcat(ca.vertsplit(state, [0, size, state.numel()])[1], previous, current)
+        size, levels = self._moving.numel(), self._levels.numel()
+        given = ca.vertcat(state[size : size + levels, 0], previous, current)
         following = settle(integrator(x0=state[:size], p=given)["xf"], given)
         flow = ca.Function("flow", [state, previous, current, s], [following, ca.MX(1)])
         return Interpreted(dataclasses.replace(self._kernel, flow=flow))
@@ -125,39 +145,39 @@ class Simulator:
     def _assemble(self, names: list[str]) -> Kernel:
         model, now = self._setup.model, self._current
         x0, estimate0 = (ca.SX.sym(name, len(model.states)) for name in ("x0", "estimate0"))
-        signals = self._signals(now.t, now.t)
-        known = self._known(now.t, now.elapsed, signals)
+        first_waves = to_casadi(self._varying, {model.t: now.t})
+        at_start = self._moment(now.t, now.elapsed, first_waves, now)
+        moment = self._moment(now.t, now.elapsed, self._waves, now)
 
-        first_w = self._plant.start(x0, now.t, signals)
+        first_w = self._plant.start(x0, now.t, at_start.applied)
         first_z, readout = ca.SX(0, 1), ca.SX(0, 1)
-        x, y, hum = self._measure(self._w, now.t, signals, now)
+        x, y = self._measure(self._w, moment)
         if self._observer:
-            first_y = self._measure(first_w, now.t, signals, now)[1]
-            first_z = self._observer.initial(estimate0, known, first_y)
-            readout = self._observer.readout(self._z, known, y)
-        state = ca.vertcat(self._moving, self._levels)
-        row = ca.vertcat(x, readout, signals, y, hum)[: len(names)]
+            first_y = self._measure(first_w, at_start)[1]
+            first_z = self._observer.initial(estimate0, at_start.known, first_y)
+            readout = self._observer.readout(self._z, moment.known, y)
+        row = ca.vertcat(x, readout, moment.signals, y, moment.hum)[: len(names)]
         kernel = Kernel.of(
             names,
             guess=ca.vertcat(x0, estimate0, self._levels),
-            state=state,
+            state=self._state,
             previous=self._previous,
             current=now,
             s=self._s,
-            start=ca.vertcat(first_w, first_z, self._levels),
+            start=ca.vertcat(first_w, first_z, self._levels, first_waves),
             flow=self._flow(),
-            finish=(state, row),
+            finish=(self._state, row),
         )
         return dataclasses.replace(kernel, max_substeps=MAX_FIXED_SUBSTEPS)
 
     def _flow(self) -> tuple[Any, Any]:
-        # Written out four times, a small rate shares its signals between the stages.
-        inputs = {"moving": self._moving, "s": self._s} | self._fixed
+        inputs = {"moving": self._moving, "s": self._s, "waves": self._waves} | self._fixed
         is_large = ca.n_nodes(self._slope) > _MOST_NODES_INLINED
         stage = function("rate", inputs, {"slope": self._slope}, shared=is_large)
 
         def rate(moving: Any, s: Any) -> Any:
-            return stage(moving, s, *self._fixed.values())
+            waves = self._waves if moving is self._moving else self._waves_at(s)
+            return stage(moving, s, waves, *self._fixed.values())
 
         if self._setup.model.discrete:
             return self._settled(rate(self._moving, 0), 1), 1
@@ -188,48 +208,58 @@ class Simulator:
         return ca.mmax(ca.vertcat(ca.SX(max(rates) * setup.step), *local))
 
     def _build_slope(self) -> ca.SX:
-        previous, passed = self._previous, self._s * self._current.h
-        t = previous.t + passed
-        signals = self._signals(t, previous.t)
-        noise = self._noise(previous, [f"{name}'" for name in self._setup.model.state_names])
-        slope = self._plant.rate(self._w, t, signals, noise)
+        moment = self._between(self._s, self._waves)
+        noise = self._noise(self._previous, [f"{name}'" for name in self._setup.model.state_names])
+        slope = self._plant.rate(self._w, moment.t, moment.applied, noise)
         if self._observer:
-            y = self._measure(self._w, t, signals, previous)[1]
-            known = self._known(t, previous.elapsed + passed, signals)
-            slope = ca.vertcat(slope, self._observer.dynamics(self._z, known, y))
+            y = self._measure(self._w, moment)[1]
+            slope = ca.vertcat(slope, self._observer.dynamics(self._z, moment.known, y))
         return slope
 
     def _settled(self, moving: Any, s: Any) -> Any:
         """The kernel's state at the fraction s."""
-        t = self._previous.t + s * self._current.h
+        waves = self._waves_at(s)
+        moment = self._between(s, waves)
         w, z = ca.vertsplit(moving, [0, self._plant.size, moving.numel()])
-        return ca.vertcat(
-            self._plant.settle(w, t, self._signals(t, self._previous.t)), z, self._levels
-        )
+        return ca.vertcat(self._plant.settle(w, moment.t, moment.applied), z, self._levels, waves)
 
-    def _signals(self, t: Any, last_sample: Any) -> ca.SX:
-        setup = self._setup
-        held = len(setup.model.inputs) if setup.hold_inputs else 0
+    def _waves_at(self, s: Any) -> ca.SX:
+        t = self._previous.t + s * self._current.h
+        return to_casadi(self._varying, {self._setup.model.t: t})
+
+    def _between(self, s: Any, waves: ca.SX) -> _Moment:
+        previous, passed = self._previous, s * self._current.h
+        return self._moment(previous.t + passed, previous.elapsed + passed, waves, previous)
+
+    def _moment(self, t: Any, elapsed: Any, waves: ca.SX, last: Sample) -> _Moment:
+        """`last` is the sample whose noise, and perhaps whose inputs, are being held."""
+        setup, inputs = self._setup, self._setup.model.input_names
+        values = bind(self._varying, waves)
+        held = len(inputs) if setup.hold_inputs else 0
         shapes = ca.vertcat(
-            to_casadi(setup.shapes[:held], {setup.model.t: last_sample}),
-            to_casadi(setup.shapes[held:], {setup.model.t: t}),
+            to_casadi(setup.shapes[:held], {setup.model.t: last.t}),
+            to_casadi(setup.shapes[held:], values),
         )
         offsets, scales = ca.vertsplit(self._levels, [0, len(setup.shapes), 2 * len(setup.shapes)])
-        return offsets + scales * shapes
+        signals = offsets + scales * shapes
+        u, hidden = ca.vertsplit(signals, [0, len(inputs), signals.numel()])
+        return _Moment(
+            t,
+            signals,
+            applied=ca.vertcat(u + self._noise(last, inputs), hidden),
+            known=ObserverFunctions.signals(t, elapsed, u, u),
+            hum=to_casadi(setup.hum, values),
+            noise=self._noise(last, setup.model.output_names),
+        )
 
-    def _known(self, t: Any, elapsed: Any, signals: ca.SX) -> ca.SX:
-        u = ca.vertsplit(signals, [0, len(self._setup.model.inputs), signals.numel()])[0]
-        return ObserverFunctions.signals(t, elapsed, u, u)
-
-    def _measure(self, w: Any, t: Any, signals: ca.SX, sample: Sample) -> tuple[Any, Any, Any]:
-        model = self._setup.model
-        x, y = self._plant.observe(w, t, signals)
-        hum = to_casadi(self._setup.hum, {model.t: t})
-        return x, y + hum + self._noise(sample, model.output_names), hum
+    def _measure(self, w: Any, moment: _Moment) -> tuple[Any, Any]:
+        x, y = self._plant.observe(w, moment.t, moment.applied)
+        return x, y + (moment.hum + moment.noise)
 
     def _noise(self, sample: Sample, names: Sequence[str]) -> ca.SX:
         noisy = list(declared_noise(self._setup.model))
-        return ca.vertcat(*(sample.u[noisy.index(name)] if name in noisy else 0 for name in names))
+        entries = (sample.u[noisy.index(name)] if name in noisy else 0 for name in names)
+        return ca.vertcat(ca.SX(0, 1), *entries)
 
 
 def fastest_frequency(model: Model, signals: tuple[sp.Expr, ...]) -> float:

@@ -20,7 +20,7 @@ from ..codegen.integration import RATE_TIMES_STEP, substep_count
 from ..codegen.kernel import MAX_SUBSTEPS, Kernel
 from ..codegen.machines import load
 from ..codegen.observers import observer_kernel
-from ..errors import InputError, refuse_unknown
+from ..errors import InputError
 from ..symbolic.balls import Array
 from ..symbolic.model import Model
 from .certificate import Certificate
@@ -75,20 +75,26 @@ def export(
     name: str | None = None,
     x0: Any = None,
     interpolate_inputs: bool = False,
-    ekf: Mapping[str, Any] | None = None,
+    P0: Any = None,
+    assumed_noise: Mapping[str, float] | None = None,
 ) -> Exported:
     """Write NAME.h, NAME.c and NAME_selftest.c for samples every `dt` seconds.
 
-    `estimator` is "observer", or "ekf", for which a model will do in place of a design and `ekf`
-    holds the tuning. `precision` is "double" or "single". `x0` is the default first guess.
+    `estimator` is "observer", or "ekf", for which a model will do in place of a design, and
+    which `P0` and `assumed_noise` tune as in `compare`. `precision` is "double" or "single". `x0`
+    is the default first guess.
     """
     is_single = choice(precision, "precision", ("double", "single")) == "single"
     interpolates = switch(interpolate_inputs, "interpolate_inputs")
     dt = None if dt is None else positive(dt, "dt")
     if choice(estimator, "estimator", ("observer", "ekf")) == "ekf":
-        subject = _filter(design, dt, interpolates, ekf or {})
-    elif ekf:
-        raise InputError("the EKF's tuning was given, but the estimator is the observer.")
+        if interpolates:
+            raise InputError("the EKF holds its inputs: leave out interpolate_inputs.")
+        subject = _filter(design, dt, P0, assumed_noise)
+    elif P0 is not None or assumed_noise is not None:
+        raise InputError(
+            "P0 and assumed_noise tune the EKF. Choose it as the estimator, or omit them."
+        )
     else:
         subject = _observer(as_design(design), dt, interpolates, is_single)
     model = subject.model
@@ -156,21 +162,13 @@ def _observer(design: Design, dt: float | None, interpolates: bool, is_single: b
     )
 
 
-def _filter(
-    source: Any, dt: float | None, interpolates: bool, tuning: Mapping[str, Any]
-) -> _Subject:
+def _filter(source: Any, dt: float | None, P0: Any, noise: Mapping[str, float] | None) -> _Subject:
     from .baselines.ekf import ekf_kernel
 
-    if interpolates:
-        raise InputError("the EKF holds its inputs between samples: leave out interpolate_inputs.")
-    if not isinstance(tuning, Mapping):
-        raise InputError("ekf must be a table of options, such as {'P0': [0.1, 1e-4]}.")
-    refuse_unknown(tuning, ("P0", "noise", "hum_hz"), "option for the EKF:")
     is_design = isinstance(source, Design) or str(source).lower().endswith(".json")
     model = as_design(source).model if is_design else as_model(source)
-    dt, kernel = _period(model, dt), ekf_kernel(model, **tuning)
-    hum_hz = model.hum_hz if tuning.get("hum_hz") is None else tuning["hum_hz"]
-    hum = (sp.sin(2 * sp.pi * sp.Rational(repr(float(hertz))) * model.t) for hertz in hum_hz)
+    dt, kernel = _period(model, dt), ekf_kernel(model, P0=P0, noise=noise)
+    hum = (sp.sin(2 * sp.pi * sp.Rational(repr(hertz)) * model.t) for hertz in model.hum_hz)
     equations = (model.f, model.h, *hum)
     return _Subject("an extended Kalman filter", model, kernel, dt, equations, model.discrete)
 

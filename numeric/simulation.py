@@ -127,9 +127,15 @@ def _envelope(
     blind = set(design.model.to_dict().get("unknown_inputs", ())) - set(certificate.gains)
     felt = {name: peak for name, peak in peaks.items() if name not in blind}
     envelope = np.empty(len(run))
+    last = certificate.envelope(run.t[-1] - run.t[0], float(initial), felt)
+    last_switch = max((start for start, _, _ in certificate.phases), default=0.0)
     for first in range(0, len(run), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
-        envelope[rows] = certificate.envelope(run.t[rows] - run.t[0], float(initial), felt)
+        elapsed = run.t[rows] - run.t[0]
+        envelope[rows] = certificate.envelope(elapsed, float(initial), felt)
+        if envelope[first] == last and elapsed[0] >= last_switch:  # the transient has died away
+            envelope[first:] = last
+            break
     return envelope
 
 
@@ -140,10 +146,10 @@ def first_breach(run: Run) -> float | None:
     for first in range(0, len(run), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
         x = np.array([run.log.truth[name][rows] for name in run.model.state_names])
-        error = x - run.estimate[rows, : len(x)].T
         allowed = run.envelope[rows] + _INTEGRATION_ERROR * max(x.max(), -x.min(), 1e-9)
         with np.errstate(over="ignore"):
-            above = np.einsum("ij,ij->j", error, error) > allowed * allowed
+            x -= run.estimate[rows, : len(x)].T
+            above = np.einsum("ij,ij->j", x, x) > allowed * allowed
         if above.any():
             return float(run.t[first + above.argmax()])
     return None

@@ -182,7 +182,7 @@ def sample_plant(experiment: Experiment, seed: Seed = 0, noise: bool = True) -> 
     """The plant alone. The noise is that of `simulate` with the same seed."""
     trajectory = Trajectory(experiment, seed, noise)
     t, x, _, signals, y = gather(trajectory, experiment.steps + 1)
-    u = np.ascontiguousarray(signals[:, : len(experiment.model.inputs)])
+    u, y, x = map(np.ascontiguousarray, (signals[:, : len(experiment.model.inputs)], y, x))
     notes = (*trajectory.notes, *trajectory.watch.notes())
     return Samples(t, u, y, x, signals, trajectory.peaks, notes, trajectory.diverged_at)
 
@@ -199,7 +199,8 @@ def gather(pieces: Trajectory | Iterator[Piece], rows: int, keep: int = 1) -> Pi
                     f"{size:,} rows are too many to hold. Keep every k-th with keep (--keep), or "
                     "shorten the horizon."
                 )
-            kept = [np.empty((size, *part.shape[1:])) for part in piece]
+            # By columns: NumPy copies and reduces short rows slowly.
+            kept = [np.empty((size, *part.shape[1:]), order="F") for part in piece]
         chosen = [part[-seen % keep :: keep] for part in piece]
         for whole, part in zip(kept, chosen, strict=True):
             whole[filled : filled + len(part)] = part

@@ -213,7 +213,7 @@ def test_the_command(cli, designed, tmp_path):
         (["--dt", "nan"], "greater than zero"),
         (["--dt", "1e9"], "longest that works"),
         (["--dt", "0.01", "--name", "math"], "C library"),
-        (["--dt", "0.01", "--noise", "angle=1"], "EKF"),
+        (["--dt", "0.01", "--assumed-noise", "angle=1"], "EKF"),
         (["--dt", "0.01", "-o", "d.json"], "cannot make the folder"),
     ],
 )

@@ -264,6 +264,14 @@ def test_noise_has_the_declared_levels():
         assert (run.log.y - run.truth).std() == pytest.approx(0.02, rel=0.02)
 
 
+def test_actuator_noise_moves_the_plant_and_is_not_logged():
+    model = INTEGRATOR.replace(noise={"u": 0.5})
+    run = ob.simulate(luenberger(model, [0]), x0=0, horizon=300, step=0.01, inputs={"u": 1})
+    assert (run.log.u == 1).all()
+    np.testing.assert_allclose(run["x"], run.t, atol=1e-8)
+    assert np.diff(run.truth[:, 0]).std() == pytest.approx(0.5 * 0.01, rel=0.02)
+
+
 def test_hidden_signals_and_hum_reach_the_plant_but_not_the_observer():
     model = ob.Model(
         {"x": "w + d + k"}, {"y": "x"}, unknown_inputs=["w"], disturbances=["d"],
