@@ -179,7 +179,7 @@ def test_truth_comes_from_named_columns_and_from_the_names_of_states(read):
     assert list(read(text).truth) == ["v"]
     for options in ({"truth": {"z": "soc"}}, {"columns": {"z": "SOC"}}):
         assert read(text, **options).truth["z"].tolist() == [0.9, 0.8]
-    assert read(CLEAN).truth == {}
+    assert read(CLEAN).truth == read("t,I,V,z\n0,1,2,\n").truth == {}
     measured = obsynth.Model({"V": "I - V"}, ["V"], inputs=["I"])
     assert read(CLEAN, measured).truth == {}
 

@@ -86,3 +86,20 @@ def test_a_code_page_is_harmless_in_comments_and_refused_in_names(load):
 def test_a_faulty_file_is_named_with_the_cause(load, text, message):
     with pytest.raises(obsynth.InputError, match=rf"model\.toml.*{message}"):
         load(text)
+
+
+@pytest.mark.parametrize(
+    ("rate", "domain", "message"),
+    [
+        ("-omgea", "", "[dynamics] omega: 'omgea' is not declared. Did you mean 'omega'?"),
+        ("-omega", "omega = [1, -1]", "[domain] omega"),
+        ("omega^2", "", "[domain]"),
+        ("1/omega", "omega = [-1, 1]", "[dynamics] omega"),
+    ],
+)
+def test_a_faulty_model_writes_no_design(cli, tmp_path, rate, domain, message):
+    text = f'[dynamics]\nq = "omega"\nomega = "{rate}"\n[outputs]\ny = "q"\n[domain]\n{domain}\n'
+    (tmp_path / "model.toml").write_text(text)
+    result = cli("design", "model.toml", "-o", "design.json")
+    assert (result.returncode, message in result.stderr) == (2, True), result.stderr
+    assert not (tmp_path / "design.json").exists()

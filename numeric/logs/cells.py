@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 from collections.abc import Iterable
@@ -89,10 +90,9 @@ class NumberReader:
         mark = self.mark or "."
         if _OTHER[mark] not in joined and "_" not in joined:
             plain = [cell.replace(",", ".") for cell in cells] if mark == "," else cells
-            try:
-                return np.array([float(cell or "nan") for cell in plain], dtype=np.float64)
-            except ValueError:
-                pass
+            filled = plain if all(plain) else [cell or "nan" for cell in plain]
+            with contextlib.suppress(ValueError):
+                return np.fromiter(map(float, filled), np.float64, len(cells))
         if _OTHER[mark] in joined and not self._is_grouped:
             self._is_grouped = mark in shown_marks(cell for cell in cells if _OTHER[mark] in cell)
         return np.array([self._one(cell, mark, row, place) for row, cell in enumerate(cells)])

@@ -166,7 +166,7 @@ def _collect(
         outputs,
         model.input_names,
         model.output_names,
-        {name: column.done() for name, column in truth.items()},
+        {name: known for name in truth if not np.isnan(known := truth[name].done()).all()},
     )
     notes = [*choice.notes, *table.notes, *(clock.notes if isinstance(clock, TimeReader) else ())]
     return dataclasses.replace(log, notes=(*notes, *_findings(log)))
