@@ -52,7 +52,7 @@ class Model:
     of a state; `actuator_noise` is what it gives for inputs.
 
     `mass` is None unless some equations are algebraic. Then the plant is mass x' = f, with a
-    constant mass in reduced form: row i is state i's equation if mass[i, i] is 1, and else 0 = f[i].
+    constant mass in reduced form: row i moves state i if mass[i, i] is 1, and else says 0 = f[i].
     """
 
     def __init__(

@@ -1,0 +1,60 @@
+"""The symbolic observer."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from ....symbolic.observer import Observer, feedthrough, measured, own_state
+from ....symbolic.structure import floats
+from ...scales import spectral_radius
+from ..polytopic.building import _times
+from .decoupling import Gains
+from .system import System
+
+
+def build_observer(system: System, gains: Gains) -> Observer:
+    model, structure, size = system.model, system.structure, system.size
+    known = sp.zeros(system.count, 1).col_join(measured(model))
+    differential = system.differential
+
+    def as_measured(rows: sp.MatrixBase) -> sp.Matrix:
+        """An algebraic equation, like an output, holds with the input that the measurement saw."""
+        with sp.evaluate(False):
+            entries = [
+                row if index in differential else row.xreplace(feedthrough(model))
+                for index, row in enumerate(rows)
+            ]
+        return sp.Matrix(entries)
+
+    estimate = own_state(gains.M.rows) + gains.N * (known - as_measured(structure.offset))
+    own, integrals = estimate[:size, :], estimate[size:, :]
+    # Stand-ins keep the rows free of y until the inputs in them have been told apart.
+    stand_ins = sp.Matrix([sp.Dummy(real=True) for _ in own])
+    felt = replace(structure, terms=tuple(structure.terms[index] for index in system.felt))
+    rows = system.A * stand_ins + structure.offset + felt.continued(list(system.H * stand_ins))
+    residuals = as_measured(rows) - known
+    with sp.evaluate(False):
+        values = dict(zip(stand_ins, own, strict=True))
+        residuals = [row.xreplace(values) for row in residuals]
+    unknown = structure.states[system.count : size]
+    guess = sp.Matrix([*model.states, *(model._assumed[name] for name in unknown)])
+    return Observer(
+        model,
+        dynamics=sp.ImmutableMatrix(
+            _times(gains.M.row_join(gains.K), sp.Matrix([*residuals, *integrals]))
+        ),
+        readout=sp.ImmutableMatrix(own),
+        initial=sp.ImmutableMatrix(gains.kept(system) * guess),
+        prediction=None,
+        extras=tuple(name.name for name in unknown),
+        fastest_rate=_fastest_rate(system, gains),
+    )
+
+
+def _fastest_rate(system: System, gains: Gains) -> float:
+    spread = np.abs(floats(gains.M * system.G)) * system.radii @ np.abs(floats(system.H))
+    spread = np.pad(spread, ((0, 0), (0, gains.K.cols)))
+    return spectral_radius(np.abs(floats(gains.closed(system.middle))) + spread)
