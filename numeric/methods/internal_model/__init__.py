@@ -1,0 +1,70 @@
+"""The internal-model filter of Cecilia et al.: it cancels bias and hum of known frequencies."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ....errors import InputError
+from ....symbolic.model import Model
+from ...options import choice, positive
+from .checking import check, obstacle
+from .exosystem import Exosystem
+
+__all__ = ["check", "obstacle", "solve"]
+
+
+def solve(
+    model: Model,
+    *,
+    decay: float | None = None,
+    reject_hz: Any = None,
+    reject_rad_s: Any = None,
+    observer: Any = None,
+    gain: Any = None,
+    kappa: Any = None,
+    filter_gain: Any = None,
+    metric: Any = None,
+    ell: float | None = None,
+    objective: str | None = None,
+    max_gain: float | None = None,
+    form: str = "auto",
+    dt: float | None = None,
+) -> dict[str, Any]:
+    # Imported here, so that checking a design never loads a solver.
+    from . import solving
+
+    if reason := obstacle(model):
+        raise InputError(reason)
+    sources = {"observer": observer, "gain": gain, "kappa": kappa}
+    named = [name for name, value in sources.items() if value is not None]
+    if len(named) > 1:
+        raise InputError(f"{' and '.join(named)} each say which observer to wrap. Give one.")
+    is_passive = isinstance(observer, str) and observer == "passive"
+    if not is_passive and (metric is not None or ell is not None):
+        raise InputError(
+            "metric and ell belong to observer='passive'. Add that, or leave them out."
+        )
+    if named and (objective is not None or dt is not None):
+        raise InputError(
+            f"objective and dt shape an observer's gain, and {named[0]} fixes it. Leave them out."
+        )
+    if not named and filter_gain is not None:
+        raise InputError(
+            "filter_gain is for wrapping: give observer, gain or kappa too. Without them, the "
+            "filter's gain is designed together with the observer's."
+        )
+    exosystem = Exosystem.asked(model, reject_hz, reject_rad_s)
+    wishes = solving.Wishes(
+        decay=decay,
+        max_gain=None if max_gain is None else positive(max_gain, "max_gain"),
+        form=choice(form, "form", ("auto", "vertices", "multipliers")),
+    )
+    if not named:
+        goal = choice("h2" if objective is None else objective, "objective", ("h2", "hinf", "iss"))
+        return solving.jointly(exosystem, wishes, goal, None if dt is None else positive(dt, "dt"))
+    if is_passive:
+        ell = None if ell is None else positive(ell, "ell")
+        return solving.passively(exosystem, wishes, filter_gain, metric, ell)
+    if observer is not None:
+        return solving.around_design(exosystem, wishes, filter_gain, observer)
+    return solving.around_injection(exosystem, wishes, filter_gain, gain, kappa)

@@ -1,0 +1,122 @@
+"""The user's own output injection: x^' = f(x^, u) + kappa(x^, z), where z = y - h(x^, u)."""
+
+from __future__ import annotations
+
+import math
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ....errors import InputError, located, refuse_unknown
+from ....symbolic.balls import Array
+from ....symbolic.declaration import listed, text_table
+from ....symbolic.model import Model, nominal, row_places
+from ....symbolic.observer import Observer, feedthrough, measured, own_state
+from ....symbolic.parser import parse, symbol
+from ....symbolic.printing import to_text
+from ....symbolic.splitting import split
+from ....symbolic.structure import Structure
+from ...stored_structure import restore_structure
+from .exosystem import unused_names
+
+
+def matrix_option(value: Any, name: str, rows: int, columns: int) -> Array:
+    try:
+        values = np.array(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        values = np.array(math.nan)
+    if columns == 1 and values.ndim < 2:
+        values = values.reshape(-1, 1)
+    if values.shape != (rows, columns) or not np.isfinite(values).all():
+        raise InputError(f"{name} must be a {rows} x {columns} matrix of finite numbers, by rows.")
+    return values
+
+
+def error_symbols(model: Model) -> tuple[sp.Symbol, ...]:
+    """z, as the user writes it: z_NAME for the output NAME."""
+    return tuple(map(symbol, unused_names(model, [f"z_{name}" for name in model.output_names])))
+
+
+@dataclass(frozen=True, eq=False)
+class Injection:
+    model: Model
+    #: kappa as model text, a row for each state. The states' names stand for the estimate.
+    texts: Sequence[str]
+
+    @classmethod
+    def linear(cls, model: Model, gain: Any) -> Injection:
+        z = error_symbols(model)
+        rows = matrix_option(gain, "gain", len(model.states), len(z)).tolist()
+        return cls(model, [" + ".join(map("{!r}*{}".format, row, z)) for row in rows])
+
+    @classmethod
+    def asked(cls, model: Model, kappa: Any) -> Injection:
+        if isinstance(kappa, Mapping):
+            table = text_table(kappa, "kappa")
+            with located("kappa"):
+                refuse_unknown(table, model.state_names, "state")
+            return cls(model, [table.get(name, "0") for name in model.state_names])
+        rows = [kappa] if isinstance(kappa, str | sp.Expr) else listed(kappa, "kappa")
+        with located("kappa"):
+            return cls(model, [to_text(row) for row in rows])
+
+    @cached_property
+    def z(self) -> tuple[sp.Symbol, ...]:
+        return error_symbols(self.model)
+
+    @cached_property
+    def kappa(self) -> sp.ImmutableMatrix:
+        model = self.model
+        if len(self.texts) != len(model.states):
+            raise InputError(f"kappa needs a row for each of {', '.join(model.state_names)}.")
+        scope = ChainMap({z.name: z for z in self.z}, dict(model._declare()))
+        rows = []
+        for name, text in zip(model.state_names, self.texts, strict=True):
+            with located(f"kappa for {name}"):
+                rows.append(parse(text, scope).xreplace(model._assumed))
+                rest = rows[-1].xreplace(dict.fromkeys(self.z, sp.S.Zero))
+                if rest != 0 and sp.expand(rest) != 0:
+                    raise InputError(
+                        f"it must vanish at {' = '.join(map(str, self.z))} = 0, where the "
+                        "estimate explains the measurement."
+                    )
+        return sp.ImmutableMatrix(rows)
+
+    def observer(self) -> Observer:
+        """The observer as the user wrote it, with no term continued."""
+        model = self.model
+        state = own_state(len(model.states))
+        estimated = dict(zip(model.states, state, strict=True))
+        f, h = nominal(model)
+        prediction = h.xreplace(estimated | feedthrough(model))
+        errors = dict(zip(self.z, measured(model) - prediction, strict=True))
+        dynamics = (f + self.kappa).xreplace(estimated | errors)
+        return Observer(model, dynamics, state, sp.ImmutableMatrix(model.states), prediction)
+
+    def structure(self, record: Mapping[str, Any] | None = None) -> Structure:
+        """The structure of f + kappa and h in the variables (x^, z): found, or else restored."""
+        model = self.model
+        f, h = nominal(model)
+        rows, variables = [*(f + self.kappa), *h], (*model.states, *self.z)
+        domain = {**model.domain, **dict.fromkeys(self.z, (-sp.oo, sp.oo))}
+        if record is None:
+            return split(rows, variables, domain, row_places(model))
+        return restore_structure(record, rows, variables, domain)
+
+
+def separated(model: Model, both: Structure) -> tuple[Structure, sp.MatrixBase, sp.MatrixBase]:
+    """Reads `Injection.structure` as A x^ + L z + sum G phi(H x^ + K z): a structure in x, L and K.
+
+    At z = 0 its terms make up f, so it is a structure of the plant too.
+    """
+    size = len(model.states)
+    terms = tuple(replace(term, H=term.H[:, :size]) for term in both.terms)
+    inside = [term.H[:, size:] for term in both.terms]
+    K = sp.Matrix.vstack(sp.zeros(0, len(model.output_names)), *inside)
+    structure = replace(both, states=model.states, A=both.A[:, :size], terms=terms)
+    return structure, both.A[:size, size:], K

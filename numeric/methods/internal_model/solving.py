@@ -1,0 +1,297 @@
+"""From a request to the record of a design: jointly, or around an observer that stays as it is."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ....errors import InputError, NoDesignError
+from ....symbolic.balls import Array
+from ....symbolic.model import nominal
+from ....symbolic.observer import Observer
+from ....symbolic.splitting import find_structure
+from ....symbolic.structure import Structure, floats
+from ...designs import Design, load_design
+from ...noise import NoiseLevels
+from ...stored_structure import restore_structure, structure_record
+from ..polytopic.diagnosis import explain, period_holds, slower_decay
+from ..polytopic.modes import slowest_hidden_mode
+from ..polytopic.pacing import choose_decay, two_digits
+from ..polytopic.plant import Plant, plant_of
+from ..polytopic.search import Request, find_stage
+from ..polytopic.solving import design_noise
+from ..polytopic.stage import Stage
+from .exosystem import Exosystem
+from .first_gains import best_of, trial_gains
+from .injection import Injection, matrix_option, separated
+from .passive_design import passive_gain
+from .resonance import refuse_resonance
+from .tuning import Loop
+from .unproved import unproved_gain
+
+_JOINTLY = "Design observer and filter together: leave out observer, gain and kappa."
+
+
+@dataclass(frozen=True)
+class Wishes:
+    decay: float | None
+    max_gain: float | None
+    form: str
+
+
+@dataclass(frozen=True, eq=False)
+class _Given:
+    """The observer to wrap. Where its error system is known, it has a structure and stages."""
+
+    observer: Observer
+    decay: float | None = None
+    structure: Structure | None = None
+    #: The structure as the record holds it.
+    stored: Structure | None = None
+    #: L and K: the lasting pair, and then any that runs until `switch`.
+    gains: tuple[tuple[Array, sp.MatrixBase], ...] = ()
+    switch: float | None = None
+
+
+def _record(exosystem: Exosystem, **entries: Any) -> dict[str, Any]:
+    empty = dict.fromkeys(("wrapped", "kappa", "passivity", "loop", "filter_gain"))
+    return exosystem.record() | empty | entries
+
+
+def _loop_record(
+    plant: Plant, stored: Structure, stages: list[Stage], switch: float | None = None
+) -> dict[str, Any]:
+    return {
+        **stages[0].record(),
+        "dt": plant.period,
+        "startup": {**stages[1].record(), "until": switch} if switch else None,
+        "terms": structure_record(stored)["terms"],
+        "slopes": structure_record(plant.structure)["slopes"],
+    }
+
+
+def jointly(
+    exosystem: Exosystem, wishes: Wishes, objective: str, period: float | None
+) -> dict[str, Any]:
+    """L and G from one LMI: a polytopic design for the plant and the exosystem together."""
+    model = exosystem.model
+    if period is not None:
+        if model.discrete:
+            raise InputError("the model is in discrete time already. Leave out dt.")
+        exosystem.require_sampled(period)
+    refuse_resonance(exosystem)
+    structure = find_structure(model, as_estimated=True)
+    plant = Plant(exosystem.extended, exosystem.lifted(structure), period)
+    plant = plant.given(plant.measured_injection)
+    request = Request(design_noise(model), objective, wishes.form, max_gain=wishes.max_gain)
+    decay = wishes.decay or _chosen_decay(exosystem, request, period)
+    request = replace(request, noise=_with_drifting_hum(exosystem, request.noise, decay))
+    hidden = slowest_hidden_mode(plant)
+    hidden = hidden if hidden and hidden.decay <= (wishes.decay or 0) else None
+    solution = failure = None
+    if not hidden and period_holds(plant):
+        try:
+            solution = find_stage(plant, decay, request)
+        except NoDesignError as error:
+            failure = error
+            if wishes.decay is None and (best := slower_decay(plant, decay, request)):
+                solution = find_stage(plant, two_digits(best / 2), request)
+    if solution is None:
+        why = explain(plant, decay, request, hidden, failure, was_asked=wishes.decay is not None)
+        advice = [a for a in why.advice if not any(name in a for name in exosystem.state_names)]
+        advice.append("Reject fewer frequencies, above all those near the plant's own.")
+        raise NoDesignError(f"with the filter, {str(why).splitlines()[0]}", why.reason, advice)
+    notes = [f"The observer's gain and the filter's were designed together ({objective})."]
+    if wishes.decay is None:
+        notes.append(
+            f"No decay was asked for. {solution.stage.decay:g} was chosen from the plant's own "
+            "speed, its noise and the spacing of the frequencies."
+        )
+    return _record(exosystem, loop=_loop_record(plant, structure, [solution.stage]), notes=notes)
+
+
+def _chosen_decay(exosystem: Exosystem, request: Request, period: float | None) -> float:
+    """What suits the plant alone, unless poles lie so close that it takes longer to part them."""
+    plant = plant_of(exosystem.model, period, "auto")
+    hidden = slowest_hidden_mode(plant)
+    alone = choose_decay(plant, request, hidden if hidden and hidden.decay > 0 else None)
+    own = np.linalg.eigvals(plant.structure.jacobian(plant.centres)[: plant.size]).astype(complex)
+    if exosystem.model.discrete:
+        own = np.log(own[own != 0])
+    tones = {sign * 1j * radians for radians in exosystem.radians for sign in (1, -1)}
+    pairs = (*itertools.combinations(tones, 2), *itertools.product(tones, own))
+    return two_digits(min([alone, *(abs(first - second) / 2 for first, second in pairs)]))
+
+
+def _with_drifting_hum(exosystem: Exosystem, noise: NoiseLevels, decay: float) -> NoiseLevels:
+    """The hum is given the drift for which a Kalman filter would follow it a little too slowly."""
+    sensors = np.repeat(noise.outputs, exosystem.size // len(noise.outputs))
+    drift = decay * math.sqrt(noise.period) * sensors / 2
+    return replace(noise, states=np.concatenate([noise.states, drift]))
+
+
+def around_design(
+    exosystem: Exosystem, wishes: Wishes, filter_gain: Any, source: Any
+) -> dict[str, Any]:
+    model = exosystem.model
+    if not isinstance(source, Design | str | os.PathLike):
+        raise InputError("observer must be a Design, the path of a saved one, or 'passive'.")
+    inner = source if isinstance(source, Design) else load_design(source)
+    if inner.method == "internal-model":
+        raise InputError("that design has a filter already. Give all frequencies to one filter.")
+    if inner.model != model:
+        same = ("states", "output_names", "inputs", "f", "h", "domain", "discrete")
+        if any(getattr(inner.model, key) != getattr(model, key) for key in same):
+            raise InputError(
+                f"the observer was designed for another model, {inner.model.name}. Its equations "
+                "and domain must be those of this one."
+            )
+        inner = Design(model, inner.method, inner._record)
+    given = _Given(inner._observer, inner.decay)
+    if inner._observer.period:
+        exosystem.require_sampled(inner._observer.period)
+    if inner.method == "polytopic":
+        record, (f, h) = inner._record, nominal(model)
+        structure = restore_structure(record, [*f, *h], model.states, model.domain)
+        plant = Plant(model, structure, record["dt"])
+        stages = [Stage.read(part, plant) for part in (record, record["startup"]) if part]
+        structure = replace(structure, widened=())
+        gains = tuple((floats(stage.gain), stage.injection) for stage in stages)
+        switch = record["startup"] and record["startup"]["until"]
+        given = replace(given, structure=structure, stored=structure, gains=gains, switch=switch)
+    wrapped = {"method": inner.method, "solution": inner._record}
+    return _record(exosystem, wrapped=wrapped, **_around(exosystem, wishes, filter_gain, given))
+
+
+def around_injection(
+    exosystem: Exosystem, wishes: Wishes, filter_gain: Any, gain: Any, kappa: Any
+) -> dict[str, Any]:
+    model = exosystem.model
+    injection = Injection.linear(model, gain) if kappa is None else Injection.asked(model, kappa)
+    given = _Given(injection.observer())
+    try:
+        stored = injection.structure()
+    except InputError:  # kappa has a jump or a pole: it can run, but it has no slope bounds
+        pass
+    else:
+        structure, L, K = separated(model, stored)
+        given = replace(given, structure=structure, stored=stored, gains=((floats(L), K),))
+    found = _around(exosystem, wishes, filter_gain, given)
+    return _record(exosystem, kappa=injection.texts, **found)
+
+
+def passively(
+    exosystem: Exosystem, wishes: Wishes, filter_gain: Any, metric: Any, ell: float | None
+) -> dict[str, Any]:
+    refuse_resonance(exosystem)
+    gain, assumptions = passive_gain(exosystem, metric, ell)
+    filter_gain = "gamma" if filter_gain is None else filter_gain
+    return around_injection(exosystem, wishes, filter_gain, gain, None) | {"passivity": assumptions}
+
+
+def _around(exosystem: Exosystem, wishes: Wishes, option: Any, given: _Given) -> dict[str, Any]:
+    """The record's entries for a filter around `given`: with a proof if one is found."""
+    fixed = _fixed_gain(exosystem, option, wishes)
+    refuse_resonance(exosystem)
+    plant = _provable_plant(exosystem, given, wishes)
+    best = 0.0
+    if plant and given.stored:
+        stages = []
+        for index, (L, K) in enumerate(given.gains):
+            loop = Loop(exosystem, plant, L, K, wishes.form)
+            stage, best = _stage(exosystem, loop, wishes, fixed, None if index else given.decay)
+            if stage is None:
+                break
+            stages.append(stage)
+        else:
+            record = _loop_record(plant, given.stored, stages, given.switch)
+            return {"loop": record, "notes": _notes(exosystem, wishes, fixed, given, stages[0])}
+    if wishes.decay is None:
+        gain = unproved_gain(exosystem, given.observer, fixed, wishes.max_gain, _JOINTLY)
+        return {"filter_gain": gain, "notes": ["The wrapped observer's gain is unchanged."]}
+    advice = [_JOINTLY]
+    if 0 < best < wishes.decay / 0.95:
+        advice.append(f"Ask for less: about {two_digits(0.95 * best):g} can be had.")
+    else:
+        advice.append("Leave out decay, and take the loop uncertified if it is stable.")
+    if fixed is not None:
+        advice.append("Let the filter's gain be tuned: filter_gain='tuned'.")
+    raise NoDesignError(
+        f"decay {wishes.decay:g} is not proved for the filter around this observer.", advice=advice
+    )
+
+
+def _fixed_gain(exosystem: Exosystem, option: Any, wishes: Wishes) -> Array | None:
+    if not exosystem.size or (isinstance(option, str) and option == "gamma"):
+        gain = floats(exosystem.Gamma)
+    elif option is None or (isinstance(option, str) and option == "tuned"):
+        return None
+    elif isinstance(option, str):
+        raise InputError(f"filter_gain is 'tuned', 'gamma' or a matrix, not '{option}'.")
+    else:
+        gain = matrix_option(option, "filter_gain", *exosystem.Gamma.shape)
+    if wishes.max_gain is not None:
+        raise InputError("max_gain limits a gain that is tuned, and none is. Leave it out.")
+    return gain
+
+
+def _provable_plant(exosystem: Exosystem, given: _Given, wishes: Wishes) -> Plant | None:
+    """The extended plant, if the loop has an error system with bounded enough slopes."""
+    if given.structure is None:
+        return None
+    injections = [K for _, K in given.gains]
+    plant = Plant(exosystem.extended, exosystem.lifted(given.structure), given.observer.period)
+    plant = plant.given(*injections)
+    for K in injections:
+        if any(column not in plant.linear_outputs for _, column in K.todok()):
+            return None
+        for index, channel in enumerate(plant.structure.channels):
+            open_ends = math.isinf(channel.low) + math.isinf(channel.high)
+            most = 0 if plant.discrete or wishes.form == "vertices" else 1
+            if open_ends > most and (open_ends == 2 or index not in plant.driven(K)):
+                return None
+    return plant
+
+
+def _stage(
+    exosystem: Exosystem, loop: Loop, wishes: Wishes, fixed: Array | None, own: float | None
+) -> tuple[Stage | None, float]:
+    """A proved stage, and the best decay in sight. `own` is that of the observer without filter."""
+    motion, seen = loop.opened()
+    unfiltered = own or loop.unfiltered_speed()
+    if not unfiltered > 0:
+        return None, 0.0
+    wanted = 1.03 * (wishes.decay or unfiltered)
+    if fixed is None:
+        trials = trial_gains(exosystem, motion, seen, loop.step, wishes.max_gain)
+        start = best_of(trials, loop.speed, 1.3 * wanted)
+        found = loop.search(start, wanted, limit=wishes.max_gain or math.inf)
+    elif loop.speed(fixed) > 0:
+        found = loop.search(fixed, wanted, limit=None)
+    else:
+        return None, 0.0
+    best = loop.decay(found)
+    if wishes.decay:
+        return loop.stage(found, wishes.decay) if best > 0.9 * wishes.decay else None, best
+    if not best > 0:
+        return None, 0.0
+    first = own if own and best >= wanted else two_digits(0.9 * min(best, unfiltered))
+    stages = (loop.stage(found, decay) for decay in (first, two_digits(first / 8)))
+    return next(filter(None, stages), None), best
+
+
+def _notes(
+    exosystem: Exosystem, wishes: Wishes, fixed: Array | None, given: _Given, stage: Stage
+) -> list[str]:
+    tuned = fixed is None and exosystem.size
+    notes = ["The observer's gain is unchanged" + ("; the filter's was tuned." if tuned else ".")]
+    if wishes.decay is None:
+        alone = f" Without the filter it was {given.decay:g}." if given.decay else ""
+        notes.append(f"No decay was asked for, and {stage.decay:g} is proved.{alone}")
+    return notes

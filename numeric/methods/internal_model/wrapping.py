@@ -1,0 +1,126 @@
+"""The filter around any symbolic observer, and the test of a loop that has no proof."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from ....symbolic.balls import Array
+from ....symbolic.model import Model, nominal
+from ....symbolic.observer import Observer, feedthrough, measured, own_state
+from ...linearised import linearise
+from ...records import exact
+from ...scales import scales
+from ...starts import ends, first_guess
+from .exosystem import Exosystem
+
+_POINTS = 24
+
+
+def wrapped(inner: Observer, exosystem: Exosystem, filter_gain: Array) -> Observer:
+    """The inner observer sees y - Gamma' eta, and eta' = Phi eta + G z, with z what it then misses.
+
+    For G = Gamma this is the paper's eta' = (Phi - Gamma Gamma') eta + Gamma (y - y^).
+    """
+    model, size = inner.model, inner.dynamics.rows
+    eta = own_state(size + exosystem.size)[size:, :]
+    y, hum = measured(model), exosystem.Gamma.T * eta
+
+    def cleaned(rows: sp.MatrixBase) -> sp.MatrixBase:
+        with sp.evaluate(False):
+            return rows.xreplace(cleaning)
+
+    cleaning = dict(zip(y, y - hum, strict=True))
+    readout = cleaned(inner.readout)
+    drift = _turn(exosystem, inner.period) * eta
+    z = y - hum - _expected(inner, readout)
+    return Observer(
+        model,
+        dynamics=cleaned(inner.dynamics).col_join(drift + exact(filter_gain) * z),
+        readout=readout.col_join(hum[: len(exosystem.extras), :]),
+        initial=inner.initial.col_join(sp.zeros(exosystem.size, 1)),
+        prediction=None if inner.prediction is None else inner.prediction + hum,
+        extras=(*inner.extras, *exosystem.extras),
+        period=inner.period,
+    )
+
+
+def _expected(inner: Observer, readout: sp.MatrixBase) -> sp.MatrixBase:
+    if inner.prediction is not None:
+        return inner.prediction
+    model = inner.model
+    values = dict(zip(model.states, readout, strict=False)) | feedthrough(model)
+    with sp.evaluate(False):
+        return nominal(model)[1].xreplace(values)
+
+
+def _turn(exosystem: Exosystem, period: float | None) -> sp.MatrixBase:
+    if period is None or not exosystem.size:
+        return exosystem.Phi
+    from scipy.linalg import expm
+
+    return exact(expm(np.array(exosystem.Phi, dtype=float) * period))
+
+
+@dataclass(frozen=True, eq=False)
+class FrozenLoops:
+    """The loop, linearised at some states: its error moves by `motion` - [0; G] `seen`."""
+
+    points: list[Array]
+    motions: list[Array]
+    seen: list[Array]
+    #: The time of a step, or None in continuous time.
+    step: float | None
+
+    @classmethod
+    def of(cls, inner: Observer, exosystem: Exosystem) -> FrozenLoops:
+        model = inner.model
+        opened = wrapped(inner, exosystem, np.zeros((exosystem.size, len(model.output_names))))
+        hum = exosystem.Gamma.T * opened.state[inner.dynamics.rows :, :]
+        expected = hum + _expected(inner, opened.readout)
+        probe = replace(opened, readout=sp.ImmutableMatrix(expected))
+        points = _points(model)
+        linear = [linearise(probe, point) for point in points]
+        step = (inner.period or 1.0) if inner.discrete else None
+        motions, seen = [at.dynamics["z"] for at in linear], [at.readout["z"] for at in linear]
+        return cls(points, motions, seen, step)
+
+    def closed(self, index: int, filter_gain: Array) -> Array:
+        motion = self.motions[index].copy()
+        motion[len(motion) - len(filter_gain) :] -= filter_gain @ self.seen[index]
+        return motion
+
+    def slowest(self, filter_gain: Array) -> tuple[float, Array]:
+        """The least decay of any pole, and the state at which it is found."""
+        decays = [
+            pole_decay(self.closed(index, filter_gain), self.step)
+            for index in range(len(self.points))
+        ]
+        return min(decays), self.points[int(np.argmin(decays))]
+
+
+def pole_decay(motion: Array, step: float | None) -> float:
+    """How fast the slowest mode dies. One that rounding cannot tell from 0 does not."""
+    if not np.isfinite(motion).all():
+        return -math.inf
+    poles = np.linalg.eigvals(motion)
+    size = float(np.abs(poles).max())
+    decay = -math.log(max(size, 1e-300)) if step else -float(poles.real.max())
+    return (decay if abs(decay) > 1e-11 * size else 0.0) / (step or 1)
+
+
+def _points(model: Model) -> list[Array]:
+    """The centre of the domain, the scenario's start, and points spread over the domain."""
+    centre = first_guess(model)
+    points = [centre, *([np.array(model._scenario.x0)] if model._scenario.x0 else [])]
+    limits = np.array([ends(model, state) for state in model.states])
+    reach = np.maximum(math.pi, scales(model).states)
+    lows, highs = np.where(
+        np.isfinite(limits), limits, centre[:, None] + np.outer(reach, [-1, 1])
+    ).T
+    shares = np.random.default_rng(0).uniform(0.001, 0.999, (_POINTS, len(centre)))
+    shares[::2] = shares[::2].round().clip(0.001, 0.999)
+    return points + list(lows + (highs - lows) * shares)
