@@ -149,6 +149,9 @@ def bounds(model: Model | PathLike) -> Bounds:
             raise structure.unbounded(channel)
     f_parts = _rows(structure, slice(count))
     h_parts = _rows(structure, slice(count, None))
+    one_sided = math.inf  # with algebraic equations f is not x', and the constant has no meaning
+    if model.mass is None:
+        one_sided = one_sided_lipschitz(*_symmetric_part(df, model), *f_parts)
     return Bounds(
         model=model,
         jacobian=df,
@@ -159,7 +162,7 @@ def bounds(model: Model | PathLike) -> Bounds:
         lipschitz=lipschitz(df.lower, df.upper, *f_parts),
         nonlinear_lipschitz=lipschitz(df.lower, df.upper, *f_parts, without_linear=True),
         output_lipschitz=lipschitz(dh.lower, dh.upper, *h_parts),
-        one_sided_lipschitz=one_sided_lipschitz(*_symmetric_part(df, model), *f_parts),
+        one_sided_lipschitz=one_sided,
         vertex_count=structure.vertex_count,
         _structure=structure,
     )

@@ -88,18 +88,22 @@ def _constants(bounds: Bounds) -> _Section:
         ["Lipschitz, f", _up(bounds.lipschitz)],
         ["Lipschitz, nonlinear part of f", _up(bounds.nonlinear_lipschitz)],
         ["Lipschitz, h", _up(bounds.output_lipschitz)],
-        ["one-sided Lipschitz, f", _up(bounds.one_sided_lipschitz)],
-        ["vertices", vertices],
     ]
-    return _Section("Constants", rows, has_header=False)
+    if bounds.model.mass is None:
+        rows.append(["one-sided Lipschitz, f", _up(bounds.one_sided_lipschitz)])
+    return _Section("Constants", [*rows, ["vertices", vertices]], has_header=False)
 
 
 def _sections(bounds: Bounds) -> list[_Section]:
     model = bounds.model
     states, outputs = model.state_names, model.output_names
     rates = [name + ("[k+1]" if model.discrete else "'") for name in states]
+    title = "df/dx"
+    if model.mass is not None:
+        title += ", where f is the right-hand side of mass x' = f"
+        rates = [f"f[{row}]" for row in range(len(states))]
     return [
-        _matrix("df/dx", bounds.jacobian, rates, states),
+        _matrix(title, bounds.jacobian, rates, states),
         _matrix("dh/dx", bounds.output_jacobian, outputs, states),
         _terms(bounds, [*rates, *outputs]),
         _constants(bounds),

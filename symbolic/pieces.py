@@ -201,7 +201,9 @@ def _simpler_surfaces(core: sp.Expr, level: sp.Expr) -> list[tuple[sp.Expr, sp.E
     """Equations (part, value), one of which holds wherever core = level."""
     if core.is_Mul and level == 0:
         return [(factor, level) for factor in core.args]
-    if core.is_Pow and core.exp.is_Rational and (level != 0 or core.exp > 0):
+    if core.is_Pow and core.exp.is_Rational:
+        if level == 0:
+            return [(core.base, level)] if core.exp > 0 else []
         root = abs(level) ** (1 / core.exp)
         signs = [1, -1] if core.exp.is_even else [sign_of(level)]
         return None if None in signs else [(core.base, sign * root) for sign in signs]

@@ -122,6 +122,8 @@ class Search:
             width = -best[0] - best[1] if is_bounded else abs(best[side])
             share = next(share for work, share in _TOLERANCES if self.work < work)
             slack = max(share * width, 1e-13 * abs(best[side])) if best[side] < math.inf else 0.0
+            if self.work > _BUDGET_UNBOUNDED and -math.inf < width <= 0:
+                slack = 1e-4 * abs(best[side])  # a constant in disguise has no width to aim at
             if self.bound(side) >= best[side] - slack or not self._branch(side):
                 sides.remove(side)
         return Enclosure(self.bound(0), -self.bound(1) + 0.0, self.attained[0], -self.attained[1])

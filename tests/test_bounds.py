@@ -128,6 +128,16 @@ def test_the_command_prints_bounds_and_vertices(cli):
     assert "Vertex 4" in text
 
 
+def test_algebraic_equations_get_no_one_sided_constant():
+    plant = obsynth.Model(
+        states=["x", "z"], equations=["der(x) = -x + z", "0 = z - sin(x)"], outputs={"y": "x"}
+    )
+    found = obsynth.bounds(plant)
+    assert found.one_sided_lipschitz == math.inf
+    assert "right-hand side" in repr(found)
+    assert "one-sided" not in repr(found)
+
+
 def test_a_name_stays_text_in_html():
     page = obsynth.bounds(model({"x": "x if x < 0 else 0"}, name="<b>a</b>"))._repr_html_()
     assert "&lt;b&gt;a&lt;/b&gt;" in page

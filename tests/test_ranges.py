@@ -42,6 +42,8 @@ def evaluate(node, point):
     parts = [evaluate(part, point) for part in node.args]
     if name in ("exp", "sinh", "cosh", "sin", "cos", "tan", "erf") and abs(parts[0]) > 1e9:
         raise OverflowError
+    if name in ("Pow", "RealPower") and abs(parts[1]) > 1e6:
+        raise OverflowError
     if name == "atan2" and parts == [0, 0]:
         raise ZeroDivisionError
     value = (OPERATIONS.get(name) or getattr(mpmath, name))(*parts)
