@@ -1,0 +1,43 @@
+"""The output-based dynamic extension of Chnib et al.: the gain sees y only through an integral."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ....errors import InputError
+from ....symbolic.model import Model
+from ...options import choice, positive
+from .checking import check, obstacle
+
+__all__ = ["check", "obstacle", "solve"]
+
+
+def solve(
+    model: Model,
+    *,
+    decay: float | None = None,
+    beta: float | None = None,
+    alpha: float | None = None,
+    form: str = "auto",
+    slack: float | None = None,
+    projection: str = "continued",
+) -> dict[str, Any]:
+    # Imported here, so that checking a design never loads a solver.
+    from .solving import design_record
+
+    if reason := obstacle(model):
+        raise InputError(reason)
+    if beta is not None:
+        half = positive(beta, "beta") / 2
+        if decay is not None and not math.isclose(decay, half):
+            raise InputError(f"beta is twice the decay, and {beta} is not 2 x {decay}. Give one.")
+        decay = half
+    return design_record(
+        model,
+        decay,
+        None if alpha is None else positive(alpha, "alpha"),
+        choice(form, "form", ("auto", "vertices", "multipliers")),
+        None if slack is None else positive(slack, "slack"),
+        choice(projection, "projection", ("continued", "plain")),
+    )
