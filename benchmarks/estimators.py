@@ -12,7 +12,6 @@ from unittest import mock
 
 import casadi as ca
 import numpy as np
-
 import obsynth as ob
 
 STEP, HORIZON = 0.01, 20

@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 import argparse
-from importlib import import_module
 
 from ..errors import InputError
 from .lineup_options import (
@@ -42,7 +41,7 @@ def run(arguments: argparse.Namespace) -> Result:
         raise InputError("--map and --truth name the columns of a log. Give it with --log.")
     comparison = compare(model, designs_for(arguments, model, saved), **options)
     if suffix == ".html":
-        import_module("..report.page", __package__).write_report(comparison, path)
+        comparison.report(path)
     elif suffix:
         comparison.plot(path)
     files = [path] if suffix else []

@@ -27,11 +27,11 @@ from .lineup import BASELINES, line_up
 from .runs import write_csv
 from .starts import ends
 from .trajectories import whole_number
-from .trials import MEASURES, Batch, Trials, deviations_of, mismatch_ranges, run_batch
+from .trials import MEASURES, Batch, Mask, Trials, deviations_of, mismatch_ranges, run_batch
 
 MAX_TRIALS = 10_000_000
 #: Less work than this is done here, since starting processes would take longer.
-_WORTH_A_POOL = 4.0
+_WORTH_A_POOL = 8.0
 _BATCH_SECONDS = 0.25
 
 
@@ -68,7 +68,7 @@ class Campaign:
     notes: tuple[str, ...]
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """A Matplotlib figure of how the errors are distributed, saved to `path` if one is given."""
+        """A Matplotlib figure of how the errors are distributed, saved to `path` if given."""
         from ..report.plots import plot_campaign, save
 
         return save(plot_campaign(self), path)
@@ -245,7 +245,7 @@ def _batches(
     pickled = pickle.dumps(dataclasses.replace(work, lineup=dataclasses.replace(work.lineup)))
     with contextlib.ExitStack() as stack:
         if executor is None:
-            # Unlike the standard pool, this one does not run the user's script again in each worker.
+            # The standard pool would run the user's script again in each worker.
             pool = loky.ProcessPoolExecutor(
                 min(workers or 1, len(parts)), env={"OPENBLAS_NUM_THREADS": "1"}
             )
@@ -266,7 +266,10 @@ def _summary(found: Mapping[str, Array], certified: bool) -> Summary:
     violated = found["violated"]
     return Summary(
         certified,
-        *(quantile(measure, share) for measure in ("rmse", "late_rmse") for share in (0.5, 0.95)),
+        median_rmse=quantile("rmse", 0.5),
+        p95_rmse=quantile("rmse", 0.95),
+        median_late_rmse=quantile("late_rmse", 0.5),
+        p95_late_rmse=quantile("late_rmse", 0.95),
         divergence_rate=float(found["diverged"].mean()),
         settling_time=quantile("settling_time", 0.5),
         us_per_step=quantile("us_per_step", 0.5),
@@ -288,8 +291,8 @@ def _draws(work: Trials, count: int) -> dict[str, Array]:
 def _notes(
     work: Trials,
     results: Mapping[str, Mapping[str, Array]],
-    finished: Array,
-    inside: Array,
+    finished: Mask,
+    inside: Mask,
     varied: list[str],
 ) -> list[str]:
     lineup, model = work.lineup, work.lineup.model
@@ -297,7 +300,7 @@ def _notes(
     is_noisy = work.noise and any(model.noise.values())
     drawn = ["noise"] * is_noisy + [f"a first guess {guesses}"] * (not work.is_guess_fixed)
     drawn += [f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in work.ranges.items()]
-    notes = [f"Each trial draws {', '.join(drawn) or 'nothing, so all are alike'}."]
+    notes = [f"Each trial draws {'; '.join(drawn) or 'nothing, so all are alike'}."]
     notes += [*work.experiment.notes, *lineup.notes()]
     notes += [f"{name}: {why}" for name, why in lineup.estimators.items() if isinstance(why, str)]
     if lost := np.count_nonzero(~finished):
@@ -312,8 +315,8 @@ def _notes(
             notes.append(f"{name}: {failed:,.0f} solve(s) failed.")
         if varied and lineup.is_certified(name):
             notes.append(
-                f"No certificate covers a mismatch in {', '.join(varied)}. To cover it, give each a "
-                "range under [parameters]."
+                f"No certificate covers a mismatch in {', '.join(varied)}. To cover it, give each "
+                "a range under [parameters]."
             )
         elif covered := np.count_nonzero(found["violated"][inside] == 1):
             notes.append(

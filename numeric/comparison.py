@@ -55,10 +55,21 @@ class Comparison:
     notes: tuple[str, ...]
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """A Matplotlib figure of estimates, errors and envelopes, saved to `path` if one is given."""
+        """A Matplotlib figure of estimates, errors and envelopes, saved to `path` if given."""
         from ..report.plots import plot_comparison, save
 
         return save(plot_comparison(self), path)
+
+    def report(self, path: PathLike) -> None:
+        """Write the model, the designs, the scores and the plots as one HTML page."""
+        from ..report.page import write_report
+
+        write_report(self, path)
+
+    def _repr_html_(self) -> str:
+        from ..report.sections import scores_html
+
+        return scores_html(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The scores as plain data. A figure that does not exist is None."""

@@ -18,7 +18,8 @@ from ..symbolic.balls import Array
 from ..symbolic.model import Model
 from .baselines.ekf import extended_filter
 from .baselines.mhe import MovingHorizon, checked_horizon
-from .baselines.problem import Problem, TooLargeError, estimation_problem
+from .baselines.problem import Problem, estimation_problem
+from .baselines.tuning import TuningError
 from .baselines.ukf import unscented_filter
 from .designs import Design, as_model, design
 from .experiments import Experiment, plan
@@ -73,8 +74,12 @@ class Lineup:
         for name in self.names:
             try:
                 built[name] = self._build(name)
-            except (TooLargeError, RuntimeError) as error:
-                built[name] = shorten(" ".join(str(error).split()), 200)
+            except TuningError:
+                raise
+            except (InputError, RuntimeError) as error:
+                built[name] = shorten(" ".join(str(error).split()), 300)
+        if all(isinstance(entry, str) for entry in built.values()):
+            raise InputError(built[self.names[0]])
         return built
 
     def _build(self, name: str) -> Estimator:
@@ -86,7 +91,7 @@ class Lineup:
 
     def run(self, name: str, log: Log, guess: Array) -> Outcome:
         estimator, model = self.estimators[name], self.model
-        label = {"log": log, "method": name, "certified": self.is_certified(name)}
+        label: dict[str, Any] = {"log": log, "method": name, "certified": self.is_certified(name)}
         if isinstance(estimator, str):
             return Outcome(_no_run(model, log, name), 0.0, estimator)
         timed = _Timed(estimator)
@@ -118,7 +123,7 @@ class Lineup:
         ]
         for estimator in self.estimators.values():
             notes += () if isinstance(estimator, str) else estimator.notes
-        if not self.baselines:
+        if all(isinstance(self.estimators[name], str) for name in self.baselines):
             return notes
         given = set(map(str, self.tuning["noise"] or ()))
         if assumed := [name for name in noise_levels(self.model).assumed if name not in given]:
@@ -137,7 +142,7 @@ class Lineup:
 def line_up(
     source: Any, designs: Any, baselines: Any, mhe_horizon: int, P0: Any, noise: Any
 ) -> Lineup:
-    """From the arguments of `compare`. Whatever can be refused is refused before a design is made."""
+    """From the arguments of `compare`. Bad names are refused before a design is made."""
     if isinstance(source, Design) and designs is None:
         source, designs = source.model, source
     model = as_model(source)

@@ -122,6 +122,9 @@ def first_error(run: Run, guess: Array) -> float:
 
 
 def _rms(values: Array) -> float:
+    with np.errstate(over="ignore"):
+        if 0 < (total := float(values @ values)) < math.inf:
+            return math.sqrt(total / len(values))
     known = values[~np.isnan(values)]
     scale = float(np.abs(known).max(initial=0)) or 1.0  # squares could overflow
     if not len(known) or math.isinf(scale):

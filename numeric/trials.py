@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from ..errors import InputError, located, refuse_unknown
 from ..symbolic.balls import Array
@@ -34,6 +35,8 @@ MEASURES = (
 #: An estimate has diverged if, over the last quarter, it misses a state by this share of its size.
 _LOST_SHARE = 0.25
 
+Mask = NDArray[np.bool_]
+
 
 class Draw(NamedTuple):
     seed: int
@@ -45,7 +48,7 @@ class Batch(NamedTuple):
     #: Shape (trials, estimators, MEASURES).
     measures: Array
     #: For each trial, whether the plant and its inputs kept to the domain.
-    inside: Array
+    inside: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +165,7 @@ def mismatch_ranges(model: Model, mismatch: Any) -> dict[str, tuple[float, float
     """The range of each fixed parameter that varies. One that is made of others follows them."""
     if mismatch is None:
         return {}
-    values = {}
+    values: dict[str, float] = {}
     for name, text in model._texts["parameters"].items():
         try:
             values |= {name: float(constant(text, {}))} if isinstance(text, str) else {}
@@ -185,7 +188,11 @@ def mismatch_ranges(model: Model, mismatch: Any) -> dict[str, tuple[float, float
 
 
 def _share(value: Any, limit: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= value < limit:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 <= float(value) < limit
+    ):
         wanted = "a share from 0 to below 1" if limit == 1 else "a finite number, zero or more"
         raise InputError(f"give {wanted}, not {value!r}.")
     return float(value)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from .._files import PathLike, replacing
 from ..errors import InputError
@@ -35,7 +36,7 @@ _BASELINE_STYLES: dict[str, dict[str, Any]] = {
     "ukf": {"color": "#009e73", "linewidth": 1.2},
     "mhe": {"color": "#cc79a7", "linewidth": 0.7},
 }
-_TRUTH = {"color": "black", "linewidth": 0.9, "linestyle": "--", "zorder": 4}
+_TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": "--", "zorder": 4}
 
 Styles = Mapping[str, dict[str, Any]]
 
@@ -100,6 +101,8 @@ def plot_campaign(campaign: Campaign, figure: Figure | None = None) -> Figure:
                 axes.step(np.append(reached[0], reached), shares, where="post", **style)
         low, high = axes.dataLim.intervalx
         axes.set(xlabel=title, ylim=(0, 102), xscale="log" if 0 < 20 * low < high else "linear")
+        if axes.get_xscale() == "linear":
+            axes.locator_params(axis="x", nbins=5)
         axes.grid(alpha=0.3)
     panels[0].set_ylabel(f"% of {campaign.trials:,} trials at or below")
     return _titled(figure, campaign.model, styles, False)
@@ -131,10 +134,11 @@ def _styles(certified: Mapping[str, bool]) -> Styles:
 
 
 def _titled(figure: Figure, model: Model, styles: Styles, has_truth: bool) -> Figure:
-    from matplotlib.lines import Line2D
-
     entries = [*([_TRUTH | {"label": "truth"}] if has_truth else []), *styles.values()]
-    handles = [Line2D([], [], **(style | {"linewidth": 2})) for style in entries]
+    handles = [
+        Line2D([], [], color=s["color"], linestyle=s.get("linestyle", "-"), linewidth=2)
+        for s in entries
+    ]
     labels = [str(style["label"]) for style in entries]
     figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False)
     figure.suptitle(_literal(model.name))
@@ -149,7 +153,7 @@ def _signals(
     below: int,
     has_truth: bool = True,
 ) -> tuple[Figure, list[Any]]:
-    """Estimates on the left and errors on the right. Also returns `below` empty panels under them."""
+    """Estimates on the left and errors on the right, over `below` empty panels."""
     first = next(iter(runs.values()))
     names = list(dict.fromkeys(name for run in runs.values() for name in run.names))
     scored = list(dict.fromkeys(name for table in errors.values() for name in table))
@@ -169,7 +173,9 @@ def _signals(
             _line(axes, first.t, first.log.truth[name], _TRUTH)
             _frame_estimates(axes, first.log.truth[name], list(curves.values()))
     if scored:
-        title = "error, scaled to after the start" if has_truth else "output less its prediction"
+        title = (
+            "error (the start may be off the scale)" if has_truth else "output less its prediction"
+        )
         panels = _column(figure, halves[1], scored, title, first.model)
         for axes, name in zip(panels, scored, strict=True):
             curves = {label: table[name] for label, table in errors.items() if name in table}
@@ -238,8 +244,8 @@ def _smoothed(norm: Array) -> Array:
 def _logarithmic(axes: Any, model: Model) -> None:
     if axes.dataLim.ymax > 0:
         axes.set_yscale("log")
-        low, high = axes.get_ylim()
-        axes.set_ylim(max(low, 1e-13 * min(high, 1e3)), min(high, 1e100))
+        low, high = axes.dataLim.minposy / 2, min(2 * axes.dataLim.ymax, 1e100)
+        axes.set_ylim(min(max(low, 1e-12 * min(high, 1e3)), high / 4), high)
     axes.set_xlabel(_time_label(model))
     axes.grid(alpha=0.3)
 

@@ -2,16 +2,15 @@
 
 import casadi as ca
 import numpy as np
-import pytest
-from scipy.linalg import expm
-
 import obsynth as ob
+import pytest
 from obsynth.codegen.machines import load
 from obsynth.numeric.baselines.ekf import ekf_kernel
 from obsynth.numeric.baselines.mhe import MovingHorizon
 from obsynth.numeric.baselines.problem import estimation_problem
 from obsynth.numeric.baselines.square_root import covariance_root
 from obsynth.numeric.baselines.ukf import unscented_filter
+from scipy.linalg import expm
 
 BASELINES = ("ekf", "ukf", "mhe")
 A, B = np.array([[0, 1, 0], [-4, -0.4, 1], [0, 0, -0.5]]), np.array([0, 1, 0.5])
@@ -289,7 +288,9 @@ def test_the_baselines_estimate_unknown_inputs_and_hum():
     )
     hum = {"position": "0.5*sin(14*pi*t + 1)", "speed": "0.3*cos(14*pi*t)"}
     options = {"hum": hum, "noise": False, "window": (8, None), "baselines": ["ekf"]}
-    told = ob.compare(model, [], **options).scores["ekf"]
+    both = ob.compare(model, [], mhe_horizon=5, **(options | {"baselines": ["ekf", "mhe"]}))
+    assert both.runs["mhe"].estimate == pytest.approx(both.runs["ekf"].estimate, abs=1e-7)
+    told = both.scores["ekf"]
     untold = ob.compare(model.replace(hum_hz=[]), [], **options).scores["ekf"]
     assert told.rmse < 1e-5 and told.rmse_by_name["w"] < 1e-5
     assert untold.rmse > 1e-3

@@ -4,9 +4,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pytest
-
 import obsynth as ob
+import pytest
 
 SPRING = {
     "dynamics": {"x": "v", "v": "-k*sin(x) - c*v"},

@@ -3,9 +3,8 @@ import math
 import runpy
 
 import numpy as np
-import pytest
-
 import obsynth as ob
+import pytest
 
 LAG = {"dynamics": {"x": "u - x"}, "outputs": {"y": "x + 2*u"}, "inputs": ["u"]}
 LAG |= {"noise": {"x": 0.01, "y": 0.01}, "name": "lag"}

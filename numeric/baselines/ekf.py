@@ -18,6 +18,7 @@ def ekf_kernel(model: Model, **tuning: Any) -> Kernel:
 
 
 def extended_filter(problem: Problem) -> Kernel:
+    problem.check_size()
     motion, output = problem.motion(), problem.linearised_output()
 
     def predict(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:

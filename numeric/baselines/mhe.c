@@ -13,7 +13,8 @@ enum { MAX_ITERATIONS = 100, MAX_HALVINGS = 12, MAX_EXCHANGES = 200, PATIENCE = 
 
 /* Steps are measured in standard deviations of the prediction. */
 static const double TOO_SMALL_TO_JUDGE = 1e-3; /* the merit's change would be lost in rounding */
-static const double BOUND_VARIANCE = 1e-10;
+static const double BOUND_VARIANCE = 1e-10;  /* as a share of the prediction's */
+static const double MOST_EFFORT = 3e6;
 
 typedef struct {
     double variance[OUTPUTS], lower[N], upper[N], size[N], floor[N], first_P[N * N];
@@ -64,15 +65,18 @@ static void chain(const double *first, double *A)
     memcpy(A, product, sizeof product);
 }
 
-/* result = A P A' + Q. It may be P itself. */
+/* result = A P A' + Q. It may be P itself. Past MOVING, the rows of A are those of the identity. */
 static inline void propagate(const double *A, const double *P, const double *Q, double *result)
 {
-    double AP[N * N], row[N];
-    EACH(k, N) times(A, P + k * N, AP + k * N);
-    EACH(k, N) {
-        EACH(i, N) row[i] = A[i * N + k];
-        times(AP, row, result + k * N);
-        EACH(i, N) result[k * N + i] += Q[k * N + i];
+    double rows[MOVING * N], PA[MOVING * N];
+    EACH(k, MOVING) {
+        EACH(i, N) rows[k * N + i] = A[i * N + k];
+        times(P, rows + k * N, PA + k * N);
+    }
+    for (int i = MOVING * N; i < N * N; ++i) result[i] = P[i] + Q[i];
+    EACH(k, MOVING) for (int i = k; i < N; ++i) {
+        const double moved = i < MOVING ? dot(rows + i * N, PA + k * N) : PA[k * N + i];
+        result[k * N + i] = result[i * N + k] = moved + Q[k * N + i];
     }
 }
 
@@ -127,7 +131,6 @@ static int predict(const Constants *given, const Stage *last, Stage *new)
         new->substeps = ceil(1 / shortest - 1e-3);
     }
     symmetrise(new->P);
-    symmetrise(new->Q);
     EACH(i, N) new->P[i * N + i] += given->floor[i] + 1e-14 * new->P[i * N + i];
     EACH(i, N) if (!is_present(new->prior[i] + new->P[i * N + i])) return DIVERGED;
     return DONE;
@@ -352,16 +355,20 @@ static int solve(const Constants *given, Memory *memory, Work *work)
 
 EXPORT int work_bytes(void) { return (int)sizeof(Work); }
 
-/* Returns the rows done. With UNSOLVED the next row is in the window, for the caller to solve. */
+/* Returns the rows done, and comes back early every so often, or Python could not be interrupted.
+ * With UNSOLVED the next row is in the window, for the caller to solve. */
 EXPORT int run(const Constants *given, Memory *memory, Work *work, int capacity, int rows,
                const double *t, const double *u, const double *y, double *estimates, int *status)
 {
+    double effort = 0;
     EACH(row, rows) {
+        if (effort > MOST_EFFORT) return row;
         *status = admit(given, memory, capacity, t[row], u + row * INPUTS, y + row * OUTPUTS);
         if (*status == DONE && !solve(given, memory, work)) *status = UNSOLVED;
         if (*status != DONE) return row;
         const Stage *last = &memory->stage[(int)memory->length - 1];
         readout(last->x, last->u, &last->t, estimates + row * ESTIMATE);
+        effort += (1 + last->substeps) * capacity * N * N;
     }
     return rows;
 }

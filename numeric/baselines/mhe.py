@@ -30,8 +30,7 @@ from .window import TOLERANCE, UNSOLVED, StageFunctions, first_covariance, memor
 
 DEFAULT_HORIZON = 20
 MAX_HORIZON = 10_000
-#: Stages solved in one call of C, which Python cannot interrupt.
-_STAGES_AT_ONCE = 100_000
+_ROWS_AT_ONCE = 100_000
 #: IPOPT is no longer asked once it has failed this much more often than it has helped.
 _PATIENCE = 10
 
@@ -47,6 +46,7 @@ class MovingHorizon:
     """An `Estimator`. Where Gauss-Newton does not converge, IPOPT solves the same problem."""
 
     def __init__(self, problem: Problem, horizon: int = DEFAULT_HORIZON):
+        problem.check_size()
         self.problem = problem
         self.names = problem.names
         self.notes: tuple[str, ...] = ()
@@ -86,7 +86,7 @@ class MovingHorizon:
         estimates = np.full((rows, len(self.names)), math.nan)
         fields, done = self.view(memory), 0
         while done < rows:
-            part = slice(done, done + _STAGES_AT_ONCE // self._capacity)
+            part = slice(done, done + _ROWS_AT_ONCE)
             count, status = self._loop(fields, t[part], u[part], y[part], estimates[part])
             done += count
             if status == UNSOLVED:
@@ -114,6 +114,7 @@ class _CompiledLoop:
         problem = functions.problem
         sizes = {
             "N": problem.size,
+            "MOVING": len(problem.model.states),
             "INPUTS": len(problem.model.inputs),
             "OUTPUTS": len(problem.sensor),
             "ESTIMATE": len(problem.names),

@@ -39,9 +39,9 @@ class _Call:
         self._inputs = [np.zeros(function.nnz_in(index)) for index in range(function.n_in())]
         self._outputs = [np.zeros(function.nnz_out(index)) for index in range(function.n_out())]
         for index, array in enumerate(self._inputs):
-            self._buffer.set_arg(index, memoryview(array))
+            self._buffer.set_arg(index, array.data)
         for index, array in enumerate(self._outputs):
-            self._buffer.set_res(index, memoryview(array))
+            self._buffer.set_res(index, array.data)
 
     def __call__(self, *arguments: Any) -> list[Array]:
         for array, argument in zip(self._inputs, arguments, strict=True):

@@ -31,10 +31,6 @@ _STIFFNESS_MARGIN = 2
 _GAUSS_NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 
 
-class TooLargeError(InputError):
-    """The model is sound, but no baseline can be generated for it."""
-
-
 @dataclass(frozen=True, eq=False)
 class Problem:
     """x' = rate(x, u, t) + process w, y = output(x, u, t) + sensor v, lower <= x <= upper.
@@ -66,8 +62,12 @@ class Problem:
 
     @property
     def floor(self) -> Array:
-        """The least standard deviation, which keeps a covariance definite where nothing is noisy."""
+        """The least standard deviation. It keeps a covariance definite where there is no noise."""
         return np.asarray(np.maximum(1e-12 * self.sizes, 1e-18))
+
+    def check_size(self) -> None:
+        if self.size > MAX_STATES:
+            raise InputError(f"a baseline takes at most {MAX_STATES} states, not {self.size}.")
 
     def clipped(self, x: Any) -> ca.SX:
         return ca.vertcat(*map(_clipped, ca.vertsplit(ca.SX(x)), self.lower, self.upper))
@@ -145,10 +145,6 @@ def estimation_problem(
     frequencies = sorted(set(model.hum_hz if hum_hz is None else map(float, hum_hz)))
     waves = sum(2 if frequency else 1 for frequency in frequencies)
     count = len(names) + waves * len(model.output_names)
-    if count > MAX_STATES:
-        raise TooLargeError(
-            f"the baselines take at most {MAX_STATES} states, and need {count} here."
-        )
 
     x, guess = ca.SX.sym("x", count), ca.SX.sym("guess", len(model.states))
     u, t = named(f"u.{name}" for name in model.input_names), ca.SX.sym("time.now")

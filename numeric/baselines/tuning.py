@@ -4,20 +4,33 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ...codegen.plant import Plant, driven
-from ...errors import InputError, located, refuse_unknown
+from ...errors import InputError, refuse_unknown
 from ...symbolic.balls import Array
 from ...symbolic.model import Model, algebraic_rows
 from ...symbolic.parser import symbol
 from ..noise import disturbance_levels, noise_levels, untold
 from ..scales import scales
 from ..starts import centre, ends
+
+
+class TuningError(InputError):
+    """The fault is in what the user asked for, and not in the model."""
+
+
+@contextmanager
+def _option(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise TuningError(f"{name}: {error}") from None
 
 
 def _half_width(model: Model, name: str) -> float:
@@ -42,7 +55,7 @@ def assumed_noise(model: Model, given: Mapping[str, float] | None) -> tuple[Arra
     }
     process = dict(zip(model.state_names, levels.states, strict=True)) | walks
     sensor = dict(zip(model.output_names, levels.outputs, strict=True))
-    with located("the assumed noise"):
+    with _option("the assumed noise"):
         if not isinstance(given, Mapping | None):
             raise InputError("give a standard deviation for each name, such as {'x1': 0.1}.")
         for key, level in (given or {}).items():
@@ -98,7 +111,7 @@ def prior_factor(P0: Any, names: Sequence[str], sizes: Array) -> Array:
     over the range of the state, or over its natural size.
     """
     factor = np.diag(sizes / math.sqrt(3))
-    with located("P0"):
+    with _option("P0"):
         if isinstance(P0, Mapping):
             refuse_unknown(map(str, P0), names, "state")
             for name, variance in P0.items():

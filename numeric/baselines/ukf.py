@@ -17,6 +17,7 @@ _LEAST_ALPHA = 0.01
 
 
 def unscented_filter(problem: Problem) -> Kernel:
+    problem.check_size()
     motion = problem.motion()
     arguments = motion.step.sx_in()
     named = dict(zip(("x", "u", "t", "h"), arguments, strict=True))
