@@ -83,4 +83,5 @@ def summary(design: Design) -> dict[str, Any]:
         "certificate": design.certificate and vars(design.certificate),
         "details": plain(design.details),
         "notes": design.notes,
+        "alternatives": design.alternatives,
     }

@@ -28,6 +28,7 @@ COMMANDS = {
     "campaign": "run Monte Carlo trials of an observer and the baselines",
     "replay": "run a designed observer on a measured log",
     "export": "write an observer as C99",
+    "reproduce": "run the examples of the four papers again",
 }
 
 

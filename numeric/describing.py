@@ -53,21 +53,31 @@ def _rounded(value: float, side: int) -> str:
     return f"{near:.4g}"
 
 
+def gain_rows(design: Design) -> list[list[object]]:
+    """The gain as a table with headings."""
+    model, (rows, columns) = design.model, design.gain.shape
+    if max(rows, columns) > _MOST_ROWS:
+        return [[f"{rows} x {columns}, in design.gain and in the saved file"]]
+    observer = design._observer
+    is_by_state = rows == len(model.states) and observer.readout[:rows] == observer.state[:rows]
+    left = model.state_names if is_by_state else [f"z{index + 1}" for index in range(rows)]
+    top = model.output_names if columns == len(model.output_names) else range(1, columns + 1)
+    return [
+        ["", *top],
+        *([name, *row] for name, row in zip(left, design.gain.tolist(), strict=True)),
+    ]
+
+
 def describe(design: Design) -> str:
-    model, gain = design.model, design.gain
+    model = design.model
     status = "certified" if design.certified else "UNCERTIFIED"
     lines = [f"{design.method} observer for {model.name}: {status}", "Gain"]
-    if max(gain.shape) > _MOST_ROWS:
-        lines.append(f"  {' x '.join(map(str, gain.shape))}, in design.gain and in the saved file")
-    elif gain.shape == (len(model.states), len(model.output_names)):
-        rows = [[name, *row] for name, row in zip(model.state_names, gain.tolist(), strict=True)]
-        lines.append(table([["", *model.output_names], *rows], "  "))
-    else:
-        lines.append(table(gain.tolist(), "  "))
+    lines.append(table(gain_rows(design), "  "))
     sections = {
         "Guarantee": guarantee(design.certificate),
         "Assumptions": design.certificate.assumptions if design.certificate else (),
         "Notes": design.notes,
+        "Why this method": [f"{method}: {why}" for method, why in design.alternatives.items()],
     }
     for title, sentences in sections.items():
         lines += [title] if sentences else []

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import json
 import math
 from collections.abc import Mapping
@@ -20,6 +19,7 @@ from ..models import load_model
 from ..symbolic.model import Model
 from ..symbolic.model_file import model_from_table
 from .certificate import Certificate
+from .choosing import option_names
 from .claims import check_claims, claims_of
 from .methods import METHODS, method_module
 from .options import positive
@@ -28,13 +28,15 @@ from .records import entry
 FORMAT = "obsynth-design"
 VERSION = 1
 MAX_FILE_BYTES = 50_000_000
+_ORDERED_TABLES = ("dynamics", "outputs", "parameters")
 
 
 class Design:
     """An observer for `model`, with its `certificate`. Made by `design` and `load_design`.
 
     `gain` is the matrix through which the measurements enter, `details` holds the method's other
-    matrices and figures, and `notes` says what was chosen.
+    matrices and figures, and `notes` says what was chosen. After the method `auto`, `alternatives`
+    says how each method fared.
     """
 
     def __init__(self, model: Model, method: str, record: Mapping[str, Any]):
@@ -48,6 +50,8 @@ class Design:
         self.details = checked.details
         remarks = entry(self._record, "notes", list) if "notes" in self._record else []
         self.notes: tuple[str, ...] = (*checked.notes, *map(str, remarks))
+        self.alternatives: Mapping[str, str] = {}
+        self._options: Mapping[str, Any] = {}
 
     @property
     def certified(self) -> bool:
@@ -71,26 +75,36 @@ class Design:
 
     def to_dict(self) -> dict[str, Any]:
         """What `save` writes."""
+        declaration = self.model.to_dict()
         return {
             "format": FORMAT,
             "version": VERSION,
             "written_by": f"obsynth {__version__}",
             "method": self.method,
-            "model": self.model.to_dict(),
+            "model": declaration,
+            # Tools sort the keys of JSON objects, and these give rows and columns their meaning.
+            "order": {table: list(declaration.get(table, ())) for table in _ORDERED_TABLES},
             "solution": copy.deepcopy(self._record),
             "certificate": claims_of(self.certificate) if self.certificate else None,
+            "alternatives": dict(self.alternatives),
         }
 
     def save(self, path: PathLike) -> None:
         write_text(path, json.dumps(self.to_dict(), indent=1, ensure_ascii=False) + "\n")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Design, (self.model, self.method, self._record)
+        return Design, (self.model, self.method, self._record), {"alternatives": self.alternatives}
 
     def __repr__(self) -> str:
         from .describing import describe
 
         return describe(self)
+
+    def _repr_html_(self) -> str:
+        from ..report.markup import element
+        from ..report.sections import design_html
+
+        return element("h2", repr(self).splitlines()[0]) + design_html(self)
 
 
 def as_model(source: Model | PathLike) -> Model:
@@ -116,11 +130,13 @@ def design(
     if method == "auto":
         method = "polytopic"
     refuse_unknown(options, option_names(method), f"option for the method {method}:")
-    return Design(model, method, method_module(method).solve(model, **options))
+    return _made(model, method, options)
 
 
-def option_names(method: str) -> list[str]:
-    return list(inspect.signature(method_module(method).solve).parameters)[1:]
+def _made(model: Model, method: str, options: Mapping[str, Any]) -> Design:
+    made = Design(model, method, method_module(method).solve(model, **options))
+    made._options = options
+    return made
 
 
 def load_design(path: PathLike) -> Design:
@@ -137,14 +153,20 @@ def load_design(path: PathLike) -> Design:
 def _from_dict(saved: Any) -> Design:
     if not isinstance(saved, dict) or saved.get("format") != FORMAT:
         raise InputError("not a design. Make one with 'obsynth design MODEL -o FILE'.")
-    if entry(saved, "version", int) != VERSION:
+    if entry(saved, "version", (int, float)) != VERSION:
         raise InputError(
             f"its format version is {saved['version']}, and this obsynth reads version {VERSION}. "
             "Upgrade obsynth."
         )
+    declaration = entry(saved, "model", dict)
+    for table, names in entry(saved, "order", dict).items():
+        if isinstance(declaration.get(table), dict) and isinstance(names, list):
+            known = [name for name in names if isinstance(name, str) and name in declaration[table]]
+            declaration[table] = dict.fromkeys(known) | declaration[table]
     with located("model"):
-        model = model_from_table(entry(saved, "model", dict))
+        model = model_from_table(declaration)
     loaded = Design(model, entry(saved, "method", str), entry(saved, "solution", dict))
+    loaded.alternatives = {m: str(why) for m, why in entry(saved, "alternatives", dict).items()}
     claims = entry(saved, "certificate", (dict, type(None)))
     if claims is not None:
         if loaded.certificate is None:

@@ -72,7 +72,7 @@ def value_of(expression: Any) -> Array | None:
     """A solved expression as a 2-D array, or None if the solver left no finite value."""
     if not expression.valued:
         return None
-    values = np.array(expression.value_as_matrix, dtype=float).reshape(expression.shape)
+    values = np.array(expression.np2d, dtype=float)
     return values if np.isfinite(values).all() else None
 
 

@@ -16,7 +16,7 @@ import sympy as sp
 from ..errors import CertificateError, InputError
 from ..symbolic.parser import parse
 from ..symbolic.printing import to_text
-from ..symbolic.ranges import Box, value_range
+from ..symbolic.ranges import Box, prove_defined
 from ..symbolic.structure import Structure, with_terms
 from ..symbolic.terms import argument_symbols, prove_term
 from .records import array, damaged, entry, exact_matrix, exact_texts, number
@@ -60,6 +60,8 @@ def restore_structure(
         for term, height in zip(stored, heights, strict=True)
     ]
     try:
+        for row in rows:
+            prove_defined(row, domain)
         terms = []
         for text, H, G, continuation in parts:
             arguments = argument_symbols(H.rows, domain)
@@ -67,8 +69,6 @@ def restore_structure(
             term = prove_term(expression, arguments, H, G, states, domain)
             terms.append(replace(term, continuation=continuation))
         structure = with_terms(rows, states, domain, terms)
-        for offset in structure.offset if structure else ():
-            value_range(offset, domain)
     except InputError as error:
         raise CertificateError(f"the bounds cannot be proved for this model: {error}") from None
     if structure is None:

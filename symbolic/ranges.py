@@ -53,6 +53,12 @@ def value_range(expression: sp.Expr, box: Box) -> Range:
         return _as_range(_checked_values(expression, limits))
 
 
+def prove_defined(expression: sp.Expr, box: Box) -> None:
+    """Raise InputError unless the expression has a value all over the box."""
+    with _neutral(expression, box) as (expression, limits, _):
+        require_defined(expression, dict(limits))
+
+
 def slope_range(expression: sp.Expr, variable: sp.Symbol, box: Box) -> Range:
     """Every difference quotient in `variable`, wherever in the box the other symbols stand."""
     with _neutral(expression, box, variable) as (expression, limits, variable):

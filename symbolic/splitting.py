@@ -13,7 +13,7 @@ import sympy as sp
 from ..errors import InputError, located
 from .model import Model, nominal, row_places
 from .monomials import Forms, Monomials
-from .ranges import Box, slope_range, value_range
+from .ranges import Box, prove_defined, slope_range
 from .structure import Structure, with_terms
 from .terms import Term, argument_symbols, prove_term
 
@@ -38,6 +38,9 @@ def split(
     rows: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Box, places: Sequence[str]
 ) -> Structure:
     """The structure of any rows. `places` names each row for error messages."""
+    for row, place in zip(rows, places, strict=True):
+        with located(place):
+            prove_defined(row, domain)
     forms = Forms(states)
     monomials = [forms.monomials(row) for row in rows]
     structure = None
@@ -46,12 +49,7 @@ def split(
         parts = _absorbed(_merged(_independent(monomials, forms), forms), forms)
         terms = [_term(column, value, forms, domain) for column, value in parts]
         structure = with_terms(rows, states, domain, terms)
-    if structure is None:
-        structure = _row_by_row(rows, forms, domain, places)
-    for place, offset in zip(places, structure.offset, strict=True):
-        with located(place):
-            value_range(offset, domain)
-    return structure
+    return structure or _row_by_row(rows, forms, domain, places)
 
 
 def _arguments(variables: Sequence[sp.Symbol], forms: Forms) -> tuple[sp.Symbol, ...]:

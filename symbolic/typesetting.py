@@ -25,12 +25,18 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
 
 
 def _latex(expression: sp.Expr) -> str:
-    decimals = {
-        number: sp.Float(number, 10)
-        for number in expression.atoms(sp.Rational)
-        if number.q > 4 and (abs(number.p) > 20 or 10**30 % number.q == 0)
-    }
-    return str(_Printer().doprint(expression.xreplace(decimals)))
+    return str(_Printer().doprint(_in_decimals(expression)))
+
+
+def _in_decimals(node: sp.Basic) -> sp.Basic:
+    """Numbers as people write them: 1.25 and 8/3, and a root as a root."""
+    if node.is_Rational and node.q > 1:
+        if 10**30 % node.q == 0:
+            return sp.Float(node, 12)
+        return sp.Float(node, 5) if max(abs(node.p), node.q) > 20 else node
+    if node.is_Pow and node.exp.is_Rational and node.exp.q == 2:
+        return sp.Pow(_in_decimals(node.base), node.exp)
+    return node.func(*map(_in_decimals, node.args)) if node.args else node
 
 
 def model_latex(model: Model) -> str:

@@ -1,4 +1,5 @@
 import math
+import runpy
 
 import numpy as np
 import obsynth as ob
@@ -188,3 +189,10 @@ def test_the_double_pendulum_beats_the_backward_difference(designed, recordings)
     errors = run.rmse_between(17, 20)
     assert errors["w1"] < 0.067
     assert errors["w2"] < 0.132
+
+
+def test_a_schedule_tuned_on_one_drive_cycle_tracks_the_charge_on_another(root, recordings):
+    example = runpy.run_path(root / "examples" / "battery_schedule.py")
+    design = example["tuned"](recordings / "battery" / "cycle1.csv")
+    assert design.certified
+    assert example["charge_error"](design, recordings / "battery" / "us06.csv") <= 0.008

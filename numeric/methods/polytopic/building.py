@@ -40,10 +40,10 @@ def build_observer(plant: Plant, last: Stage, startup: tuple[Stage, float] | Non
     innovation = y - as_measured(everything[size:, :])
     motion = everything[:size, :]
     if plant.period is not None:
-        motion = state + _times(plant.hold, motion)
+        motion = state + times(plant.hold, motion)
     return Observer(
         model,
-        dynamics=sp.ImmutableMatrix(motion + _times(gain, innovation)),
+        dynamics=sp.ImmutableMatrix(motion + times(gain, innovation)),
         readout=state,
         initial=sp.ImmutableMatrix(model.states),
         prediction=sp.ImmutableMatrix(as_measured(rows(plant.H * state)[size:, :])),
@@ -52,7 +52,7 @@ def build_observer(plant: Plant, last: Stage, startup: tuple[Stage, float] | Non
     )
 
 
-def _times(matrix: sp.MatrixBase, vector: sp.MatrixBase) -> sp.Matrix:
+def times(matrix: sp.MatrixBase, vector: sp.MatrixBase) -> sp.Matrix:
     """A product that is not multiplied out: a large gain must meet the small difference y - y^."""
     return sp.Matrix(
         [

@@ -1,4 +1,4 @@
-"""Why there is no design, and which changes were found to give one."""
+"""Why there is no design, and which changes give one. Each was tried, and its design proved."""
 
 from __future__ import annotations
 
@@ -13,13 +13,12 @@ from ....errors import InputError, NoDesignError
 from ....symbolic.model import Model
 from ....symbolic.printing import span
 from ...noise import noise_levels
+from ...patience import PATIENCE, advice_seconds
 from .modes import HiddenMode, slowest_hidden_mode
 from .pacing import first_that, two_digits
 from .plant import Plant, plant_of
 from .search import Request, find_stage
 
-#: Seconds that each kind of advice may take. Every piece of advice is a design that was proved.
-_PATIENCE = 8.0
 _MOST_HOLDING_ERROR = 1.0
 
 
@@ -29,12 +28,12 @@ def period_holds(plant: Plant) -> bool:
 
 
 class _Trials:
-    def __init__(self, plant: Plant, decay: float, request: Request):
+    def __init__(self, plant: Plant, decay: float, request: Request, seconds: float):
         self.plant, self.decay, self.request = plant, decay, replace(request, hurried=True)
-        self.deadline = math.inf
+        self.seconds, self.deadline = seconds, math.inf
 
     def begin(self) -> None:
-        self.deadline = time.monotonic() + _PATIENCE
+        self.deadline = time.monotonic() + self.seconds
 
     def works(
         self, *, model: Model | None = None, decay: float | None = None, period: float | None = None
@@ -126,7 +125,7 @@ def _shrunk(low: sp.Expr, high: sp.Expr, share: float) -> list[float]:
 
 def slower_decay(plant: Plant, decay: float, request: Request) -> float | None:
     """Nearly the best decay below this one that has a design."""
-    return _Trials(plant, decay, request).best_decay()
+    return _Trials(plant, decay, request, PATIENCE).best_decay()
 
 
 def explain(
@@ -139,7 +138,7 @@ def explain(
     was_asked: bool = True,
 ) -> NoDesignError:
     """`hidden` is given if it is the cause; `failure` if the solver was tried."""
-    trials = _Trials(plant, decay, request)
+    trials = _Trials(plant, decay, request, advice_seconds.get())
     wanted = f"decay {decay:g}" if was_asked else "any decay"
     reason = failure.reason if failure else "infeasible"
     if hidden:

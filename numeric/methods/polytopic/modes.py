@@ -26,7 +26,7 @@ class HiddenMode:
     always: bool
 
 
-def _unobservable(A: Array, C: Array) -> Array:
+def unobservable(A: Array, C: Array) -> Array:
     """An orthonormal basis of the largest invariant subspace of A in the kernel of C."""
     basis, test = np.eye(len(A)), C
     while basis.shape[1]:
@@ -65,7 +65,7 @@ def slowest_hidden_mode(plant: Plant) -> HiddenMode | None:
     found: list[HiddenMode] = []
     for number, slopes in enumerate(_slope_choices(plant)):
         jacobian = plant.structure.jacobian(slopes) * sizes.states / rows[:, None]
-        basis = _unobservable(jacobian[:size], jacobian[size:])
+        basis = unobservable(jacobian[:size], jacobian[size:])
         values, vectors = np.linalg.eig(basis.T @ jacobian[:size] @ basis)
         for value, shape in zip(values, np.abs(basis @ vectors).T, strict=True):
             decay = -math.log(max(abs(value), 1e-300)) if model.discrete else -value.real

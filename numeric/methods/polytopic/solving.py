@@ -61,7 +61,7 @@ def design_record(
             "and slowed as far as feasibility and noise called for."
         )
     if request.noise.assumed and request.objective != "iss":
-        names = ", ".join(request.noise.assumed)
+        names = ", ".join(dict.fromkeys(request.noise.assumed))
         notes.append(f"[noise] gives no level for {names}: defaults were used.")
     record = {**last.stage.record(), "dt": period, "startup": None}
     if startup:

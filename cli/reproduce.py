@@ -1,0 +1,47 @@
+from __future__ import annotations
+
+import argparse
+from importlib import import_module
+from pathlib import Path
+
+from .._plain import table
+from ..errors import InputError, refuse_unknown
+from ..report.papers import PAPERS
+from .output import Result
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "papers", nargs="*", metavar="PAPER", help=f"{', '.join(PAPERS)} (default: all)"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="DIR",
+        default="obsynth-figures",
+        help="the folder for the figures (default: obsynth-figures)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> Result:
+    from ..report.plots import save
+
+    refuse_unknown(arguments.papers, PAPERS, "paper")
+    folder = Path(arguments.output)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}.") from None
+    texts, papers, files = [], {}, []
+    for name in dict.fromkeys(arguments.papers or PAPERS):
+        paper = import_module(f"..report.papers.{name}", __package__)
+        result = paper.reproduce()
+        rows = [["-" if cell is None else cell for cell in row] for row in result.findings]
+        texts.append(f"{paper.CITATION}\n{table([['', 'paper', 'ours', ''], *rows], '  ')}\n")
+        findings = [finding._asdict() for finding in result.findings]
+        papers[name] = {"citation": paper.CITATION, "findings": findings}
+        for title, draw in result.figures.items():
+            files.append(folder / f"{title}.png")
+            save(draw(), files[-1])
+    text = "\n".join([*texts, *(f"Wrote {path}" for path in files)])
+    return Result(text, {"papers": papers, "files": files})

@@ -1,0 +1,79 @@
+import math
+from html.parser import HTMLParser
+
+import numpy as np
+import obsynth as ob
+import pytest
+from obsynth.numeric.linearised import typical_error
+from obsynth.numeric.noise import noise_levels
+from obsynth.report.tradeoff import tradeoff
+
+HOSTILE = '</title><script>alert("$x$")</script>'
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.sources, self.words = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.words += data
+
+
+def test_the_report_is_whole_and_keeps_text_as_text(tmp_path):
+    model = ob.load_model("van-der-pol").replace(name=HOSTILE, description=HOSTILE)
+    comparison = ob.compare(model, ob.design(model, "polytopic", decay=2), horizon=2)
+    comparison.report(tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert "script" not in page.tags
+    assert "math" in page.tags
+    assert [source[:18] for source in page.sources] == ["data:image/svg+xml"] * 2
+    for expected in (HOSTILE, "exp(-2 t)", "x1 in [-2.5, 2.5]", "vertex 4", "ekf", "ukf", "mhe"):
+        assert expected in page.words
+    for shown in (comparison, comparison.designs["polytopic"]):
+        assert "script" not in Page(shown._repr_html_()).tags
+
+
+def test_a_log_gets_a_report_too(cli, tmp_path):
+    cli("design", "henon", "-o", "design.json")
+    cli("simulate", "design.json", "--save-log", "log.csv")
+    result = cli("compare", "henon", "--log", "log.csv", "-o", "report.html")
+    assert result.stdout.rstrip().endswith("report.html")
+    assert "logged samples" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def lag():
+    return ob.Model(
+        {"x": "-x + d"}, {"y": "x"}, disturbances=["d"], domain={"x": (-1, 1)},
+        noise={"x": 0.01, "y": 0.1}, scenario={"step": 0.01},
+    )  # fmt: skip
+
+
+def test_the_trade_off_follows_the_closed_form_of_a_lag():
+    errors = tradeoff(ob.design(lag(), "polytopic", decay=16))
+    assert len(errors) > 4
+    for decay, error in errors.items():
+        gain = decay - 1
+        assert error == pytest.approx(math.sqrt((1e-4 + gain**2 * 1e-4) / (2 * decay)), rel=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.005}])
+def test_the_typical_error_is_what_a_long_simulation_shows(options):
+    model = lag().replace(scenario={"step": 0.005})
+    design = ob.design(model, "polytopic", decay=8, **options)
+    run = ob.simulate(design, x0=[0], estimate0=[0], inputs={"d": 0}, horizon=400)
+    expected = typical_error(design._observer, noise_levels(model))
+    assert run.rmse["x"] == pytest.approx(expected, rel=0.05)
+
+
+def test_frequency_responses_of_a_lag():
+    design = ob.design(lag(), "polytopic", decay=5)
+    gain, s = design.gain[0, 0], 1j * np.array([0.5, 5, 50])
+    assert design.frequency_response(s.imag, "y")[:, 0] == pytest.approx(gain / (s + 1 + gain))
+    error = design.frequency_response(s.imag, "d", to="error")
+    assert error[:, 0] == pytest.approx(1 / (s + 1 + gain))
