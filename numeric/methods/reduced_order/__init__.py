@@ -1,0 +1,46 @@
+"""The reduced-order observer of a Persidskii system (Khalin, Efimov and Ushirobira 2023)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ....errors import InputError
+from ....symbolic.model import Model
+from ...options import choice
+from .checking import check
+from .scope import form_obstacle, order_obstacle
+
+__all__ = ["check", "obstacle", "solve"]
+
+
+def obstacle(model: Model) -> str | None:
+    return form_obstacle(model) or order_obstacle(model)
+
+
+def solve(
+    model: Model,
+    *,
+    decay: float | None = None,
+    region: str = "auto",
+    Pi: Any = None,
+    Upsilon: Any = None,
+    S0: Any = None,
+    S1: Any = None,
+    B: Any = None,
+    O: Any = None,  # noqa: E741
+    J: Any = None,
+    Jy: Any = None,
+    P: Any = None,
+) -> dict[str, Any]:
+    # Imported here, so that checking a design never loads a solver.
+    from .solving import design_record
+
+    if reason := form_obstacle(model) if Pi is not None else obstacle(model):
+        raise InputError(reason)
+    options = dict(Pi=Pi, Upsilon=Upsilon, S0=S0, S1=S1, B=B, O=O, J=J, Jy=Jy, P=P)
+    given = {name: value for name, value in options.items() if value is not None}
+    if Upsilon is None and (dependent := [name for name in given if name != "Pi"]):
+        raise InputError(f"{dependent[0]} depends on Upsilon. Give that too, or leave both out.")
+    return design_record(
+        model, decay, choice(region, "region", ("auto", "global", "domain")), given
+    )

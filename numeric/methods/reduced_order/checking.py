@@ -1,0 +1,159 @@
+"""From a stored record to the observer and its certificate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ....errors import CertificateError
+from ....symbolic.balls import Array
+from ....symbolic.intervals import ZERO, Interval
+from ....symbolic.model import Model
+from ....symbolic.observer import Observer, feedthrough, measured, own_state
+from ....symbolic.printing import span, to_text
+from ....symbolic.structure import Structure
+from ...certificate import Certificate
+from ...persidskii.algebra import (
+    Matrix,
+    Ranges,
+    middle_and_radius,
+    norm_bound,
+    quietly,
+    ranges_of,
+    vanishes,
+)
+from ...persidskii.form import Form, restore_form
+from ...persidskii.guarantee import certificate_of, memory
+from ...persidskii.texts import shown
+from ...proofs import product, total
+from ...records import damaged, number
+from ...scales import spectral_radius
+from .. import Checked
+from .equalities import Matrices, following, require_equalities
+from .polytope import active_channels, loop_of
+from .proving import Proof, at_start, proof_of
+from .scope import form_obstacle
+
+
+def check(model: Model, record: Mapping[str, Any]) -> Checked:
+    if reason := form_obstacle(model):
+        raise CertificateError(reason)
+    form = restore_form(model, record)
+    if any(matrix.has(*model.inputs) for matrix in _plant(form).values()) or any(
+        term.expression.has(*model.inputs) for term in form.structure.terms
+    ):
+        raise damaged("terms", "free of the inputs")
+    matrices, decay = Matrices.read(record, form), number(record, "decay")
+    if decay <= 0:
+        raise damaged("decay", "greater than zero")
+    require_equalities(form, matrices)
+    loop = loop_of(form, matrices, matrices.S0, matrices.S1)
+    proof = proof_of(form, loop, record)
+    proof.prove_decay(decay)
+
+    identity = np.eye(matrices.Pi.rows)
+    iss_gain = product(proof.reach(identity), proof.start(identity), memory(decay, model.discrete))
+    everything = _plant(form) | matrices.by_name() | {"P": proof.P}
+    details = {
+        "order": matrices.Pi.rows,
+        "global": form.is_global,
+        "iss_gain": iss_gain,
+        "f": [to_text(term.expression) for term in loop.terms],
+        **{name: shown(matrix) for name, matrix in everything.items()},
+    }
+    return Checked(
+        build_observer(form, matrices),
+        _certify(form, matrices, loop, proof, decay),
+        at_start(form, matrices.B),
+        details,
+        tuple(_how(form, matrices, loop, proof)),
+    )
+
+
+def _plant(form: Form) -> dict[str, Matrix]:
+    return {name: getattr(form, name) for name in ("A0", "A1", "H", "Q", "D0", "D1")}
+
+
+@quietly
+def build_observer(form: Form, m: Matrices) -> Observer:
+    model, omega = form.model, own_state(m.Pi.rows)
+    loop = loop_of(form, m, m.S0, m.S1)
+    y = measured(model) - form.feedthrough.xreplace(feedthrough(model))
+    motion = m.S0 * omega + m.B * y + following(form, m.Z(form)) * form.drive
+    observer = Observer(
+        model,
+        dynamics=Matrix(motion + loop.continued(list(m.J * omega + m.Jy * y))),
+        readout=Matrix(m.R * omega + m.M * y),
+        initial=Matrix(m.Pi * Matrix(model.states) + m.Upsilon * y),
+    )
+    if model.discrete:
+        return observer
+    spread = ranges_of(m.S0, form.domain)
+    for c in active_channels(loop).values():
+        spread = spread + ranges_of(c.G * c.H, form.domain) * Interval(c.low, c.high)
+    sizes = np.array([[value.mag for value in row] for row in spread])
+    if not np.isfinite(sizes).all():
+        return observer
+    return replace(observer, fastest_rate=spectral_radius(sizes))
+
+
+def _over(bound: Callable[[Array], float], ranges: Ranges, side: int) -> float:
+    """A bound that is a norm, for every matrix within the ranges. `side` is the axis of omega."""
+    middle, radius = middle_and_radius(ranges)
+    return total(bound(middle), product(bound(np.eye(ranges.shape[side])), norm_bound(radius)))
+
+
+@quietly
+def _certify(form: Form, m: Matrices, loop: Structure, proof: Proof, decay: float) -> Certificate:
+    """Given its slopes over time, the error system is linear: the sources' effects add up."""
+    domain, order, size = form.domain, m.Pi.rows, form.size
+    reach = _over(proof.reach, ranges_of(m.R, domain), 1)
+    overshoot = product(reach, _over(proof.start, ranges_of(m.Pi, domain), 0))
+    if math.isinf(overshoot):
+        raise CertificateError("Pi or the read-out has no bound in t.")
+
+    # What is added to x' moves e by Z. What is added to y moves it by B and through f, starts it
+    # off by Upsilon, and passes straight into the estimate by M.
+    heard = ranges_of(m.B, domain)
+    for index, c in enumerate(loop.channels):
+        heard = heard + ranges_of(c.G * m.Jy[index, :], domain) * Interval(c.low, c.high)
+    pushes = np.hstack([ranges_of(following(form, m.Z(form)), domain), -heard])
+    starts, passes = ranges_of(m.Upsilon, domain), ranges_of(m.M, domain)
+
+    def gains_of(sources: Ranges) -> list[float]:
+        middles, radii = middle_and_radius(pushes @ sources)
+        bounds = proof.input_gains(decay, np.hstack([np.eye(order), middles]))
+        gains = []
+        for index, on_y in enumerate(sources[size:].T):
+            first = _over(proof.start, (starts @ on_y + ZERO)[:, None], 0)
+            varying = map(product, radii[:, index].tolist(), bounds[:order])
+            within = total(max(first, bounds[order + index]), *varying)
+            direct = norm_bound(np.array([[value.mag for value in passes @ on_y]]))
+            gains.append(total(product(reach, within), direct))
+        return gains
+
+    first = "e(0) is x(0) less the first guess, of which the observer uses Pi times the guess."
+    return certificate_of(form, decay, overshoot, at_start(form, proof.P), gains_of, [first])
+
+
+def _how(form: Form, m: Matrices, loop: Structure, proof: Proof) -> Iterator[str]:
+    uses_y = not vanishes(m.Jy)
+    inside = f" + S1 f(J omega{' + Jy y' if uses_y else ''})" if loop.terms else ""
+    yield (
+        f"The observer has order {m.Pi.rows}, for {form.size} states: omega"
+        f"{'[k+1]' if form.model.discrete else chr(39)} = S0 omega{inside} + B y + O u follows "
+        "Pi x + Upsilon y, and the estimate is R omega + M y, so noise on y reaches it unfiltered. "
+        f"The gain shown is B{' at the start' if m.B.free_symbols else ''}; design.details holds "
+        "every matrix."
+    )
+    for channel in active_channels(loop).values():
+        term = form.structure.terms[channel.term]
+        low, high = (sp.Float(end) for end in (channel.low, channel.high))
+        where = "everywhere" if form.is_global else "on the domain"
+        yield f"The slope of {form.structure.spell(term)} lies in {span(low, high)} {where}."
+    yield proof.sentence() + (" The certificate is global." if form.is_global else "")

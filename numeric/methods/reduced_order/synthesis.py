@@ -1,0 +1,233 @@
+"""Finding Upsilon and the correction, together with P.
+
+Both enter the error's motion as S0 - L rows: Upsilon through the motion of the linear outputs, the
+correction through the other outputs. That is the polytopic method's LMI, in P and P L.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ....errors import CertificateError, InputError
+from ....symbolic.balls import Array
+from ....symbolic.structure import floats
+from ...lmi import memory_needed, refuse_oversized
+from ...noise import NoiseLevels, disturbance_levels
+from ...persidskii.algebra import Matrix, middle_and_radius, ranges_of, tidied
+from ...persidskii.form import Form
+from ...proofs import Lyapunov
+from ...records import exact, exact_texts
+from ...scales import scales
+from ..polytopic.problem import Candidate, Frame, Problem
+from ..polytopic.search import FEW_VERTICES
+from ..polytopic.stage import Stage
+from ..polytopic.synthesis import synthesise
+from .equalities import Matrices, corrected, following, innovation, moved, particular
+from .polytope import covering, loop_of, pieces_of
+from .proving import at_start
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    matrices: Matrices
+    #: The record's entries for the proof.
+    proof: Mapping[str, Any]
+
+
+class Synthesis:
+    def __init__(self, form: Form, base: Matrices, mixes: Matrix, may_correct: bool):
+        """Upsilon may change by any multiple of `mixes`, which combines outputs to linear ones."""
+        self.form, self.base, self._mixes = form, base, mixes
+        self._sensed = tidied(mixes * form.D0)
+        change = innovation(form, base)
+        self._outputs = _independent(form, change["S0"].row_join(change["S1"])) * may_correct
+        picked = {name: -rows[self._outputs, :] for name, rows in change.items()}
+        self.is_fixed = not (mixes.rows or self._outputs)
+        # The LMIs want at least one row for a gain to act on.
+        spare = int(self.is_fixed)
+        S0 = (base.S0, moved(form, self._sensed) * base.R, picked["S0"])
+        S1 = (base.S1, following(form, self._sensed) * form.A1, picked["S1"])
+        stacked = (
+            tidied(Matrix.vstack(*rows, Matrix.zeros(spare, rows[0].cols))) for rows in (S0, S1)
+        )
+        loop = loop_of(form, base, *stacked)
+        self._pieces = list(pieces_of(loop))
+        self._system = covering(loop, self._pieces, form.model.discrete)
+        for piece, (low, high) in zip(self._pieces, self._system.slopes, strict=True):
+            if math.isinf(high - low) and (form.model.discrete or low == -high):
+                if piece.channel is None or piece.signal != 1:
+                    raise InputError(
+                        f"{piece.signal} enters the error's motion, and it or the slope beside it "
+                        "has no bound. Give t and the states ranges under [domain], or give P."
+                    )
+                raise form.structure.unbounded(form.structure.channels[piece.channel])
+        lows, highs = np.array(self._system.slopes).reshape(-1, 2).T
+        self._widths = highs - lows
+        self._bases = np.where(np.isfinite(lows), lows, highs)
+        self._sides = np.where(np.isfinite(lows), 1, -1)
+        self._active = np.flatnonzero(self._widths).tolist()
+        self.is_bounded = bool(np.isfinite(self._widths).all())
+
+    @cached_property
+    def _sizes(self) -> tuple[Array, Array]:
+        """The weights that turn e into the state's error, by each state's size, and e's sizes."""
+        weight = self._typical(self.base.R) / scales(self.form.model).states[:, None]
+        lengths = np.linalg.norm(weight, axis=0)
+        sizes = 1 / np.where(lengths > 0, lengths, lengths.max())
+        return np.vstack([weight, np.diag((lengths == 0) / sizes)]), sizes
+
+    def _typical(self, matrix: Matrix) -> Array:
+        middle, radius = middle_and_radius(ranges_of(matrix, self.form.domain))
+        return np.asarray(middle + np.where(np.isfinite(radius), radius, 0) / 2)
+
+    def _noise(self, levels: NoiseLevels, sharpness: float) -> Array:
+        """Upsilon passes the noise on y straight to the estimate. That costs about as much as
+        noise of a density `sharpness` times larger on the motion of y would."""
+        form, model = self.form, self.form.model
+        root = math.sqrt(levels.period)
+        effects = middle_and_radius(form.effects)[0] * disturbance_levels(model) * root
+        on_x = np.hstack([np.diag(levels.states), effects[: form.size]])
+        on_y = np.diag(
+            np.hypot(levels.outputs, np.linalg.norm(effects[form.size :], axis=1) / root)
+        )
+        carried = self._typical(following(form, self.base.Z(form).col_join(self._sensed)))
+        heard = [
+            self._typical(self.base.B) * root * self.is_fixed,
+            self._typical(self._mixes) * sharpness,
+            np.eye(len(on_y))[self._outputs or [0] * self.is_fixed] * root,
+        ]
+        others = np.zeros((len(heard[2]), on_x.shape[1]))
+        noise = [np.vstack([carried @ on_x, others]), np.vstack(heard) @ on_y]
+        if self.is_fixed:
+            noise.append(np.eye(len(noise[0]))[:, -1:] * levels.outputs[0])
+            noise[1][-1] = 0
+        stacked = np.hstack(noise)
+        return np.asarray(stacked[:, stacked.any(axis=0)])
+
+    def find(self, decay: float, levels: NoiseLevels, sharpness: float) -> Found:
+        """Raises `NoDesignError` if the LMIs have no solution."""
+        system, active, model = self._system, self._active, self.form.model
+        G, H = floats(system.G), floats(system.H)
+        A = floats(system.A) + G * self._bases @ H
+        ties = tuple(system.ties[index] for index in active)
+        at_vertices = self.is_bounded and 2 ** len(set(ties)) <= FEW_VERTICES
+        weight, sizes = self._sizes
+        order, count = len(sizes), 2 ** len(set(ties)) if at_vertices else 1
+        block = order * (1 + model.discrete) + len(active) * (not at_vertices)
+        needed = memory_needed(order * len(A) + len(active), [(2 * count, block)])
+        refuse_oversized(needed, "Split the model into smaller parts.")
+        raw = Problem(
+            A=A - np.eye(*A.shape) if model.discrete else A,
+            G=(G * self._sides)[:, active],
+            H=H[active],
+            widths=self._widths[active],
+            ties=ties,
+            noise=self._noise(levels, sharpness),
+            weight=weight,
+            leak=-math.expm1(-2 * decay) if model.discrete else 2 * decay,
+            step=float(model.discrete),
+            objective="h2",
+            at_vertices=at_vertices,
+            injected=(),
+        )
+        rows = np.linalg.norm(raw.middle()[order:] * sizes, axis=1)
+        rate = 1.0 if model.discrete else max(scales(model).rate, decay)
+        units = Frame(np.diag(sizes), np.where(rows > 0, rows, 1.0), rate)
+
+        def prove(found: Candidate) -> Stage | None:
+            # Where a gain should be 0, the solver leaves a trace that would cost arithmetic.
+            gain = np.where(np.abs(found.gain) > 1e-11 * np.abs(found.gain).max(), found.gain, 0)
+            return self._prove(units.back(raw, replace(found, gain=gain)), decay, at_vertices)
+
+        return self._closed(synthesise(units.forward(raw), prove).stage)
+
+    def _prove(self, found: Candidate, decay: float, at_vertices: bool) -> Stage | None:
+        multipliers = np.zeros(len(self._pieces))
+        multipliers[self._active] = found.multipliers
+        if not all(np.isfinite(part).all() for part in (found.gain, found.P, multipliers)):
+            return None
+        size = 1 / found.P.diagonal().min()
+        gain = exact(found.gain * (not self.is_fixed))
+        weights = None if at_vertices else exact(multipliers * size)
+        stage = Stage(decay, decay, gain, Matrix(), exact(found.P * size), weights)
+        if not self.is_bounded:
+            stage = self._cancelling(stage)
+        system = self._system
+        closed = replace(
+            system, A=stage.closed(system.A), G=stage.closed(system.G), B=system.B[: gain.rows, :]
+        )
+        try:
+            listed = None if stage.multipliers is None else list(stage.multipliers)
+            Lyapunov(closed, stage.P, listed).prove_decay(decay)
+        except CertificateError:
+            return None
+        return stage
+
+    def _cancelling(self, stage: Stage) -> Stage:
+        """The nearest P, P L and tau for which each monotone term cancels exactly in V'."""
+        assert stage.multipliers is not None
+        order, system = stage.P.rows, self._system
+        roots = [math.sqrt(stage.P[row, row]) for row in range(order)]
+        steps: list[sp.Symbol] = []
+
+        def nudged(value: sp.Expr, size: float) -> sp.Expr:
+            steps.append(sp.Dummy())
+            return value + sp.Integer(2) ** math.frexp(size)[1] * steps[-1]
+
+        lower = {
+            (i, j): nudged(stage.P[i, j], roots[i] * roots[j])
+            for i in range(order)
+            for j in range(i + 1)
+        }
+        P = Matrix(order, order, lambda i, j: lower[max(i, j), min(i, j)])
+        PL = (stage.P * stage.gain).applyfunc(lambda v: nudged(v, float(v)) if v else v)
+        taus = stage.multipliers.applyfunc(lambda v: nudged(v, float(v)) if v else v)
+        pushes = P * system.G[:order, :] - PL * system.G[order:, :]
+        residual = Matrix.vstack(
+            *(
+                int(self._sides[c]) * pushes[:, c] + taus[c] * system.H[c, :].T
+                for c in np.flatnonzero(np.isinf(self._widths)).tolist()
+            )
+        )
+        slopes = residual.jacobian(steps)
+        kept = list(slopes.T.rref()[1])
+        slopes, misses = slopes[kept, :], residual[kept, :].xreplace(dict.fromkeys(steps, 0))
+        solved = dict(zip(steps, -slopes.T * (slopes * slopes.T).LUsolve(misses), strict=True))
+        P, PL, taus = (matrix.xreplace(solved) for matrix in (P, PL, taus))
+        if P.det() == 0:
+            return stage
+        return replace(stage, P=P, gain=Matrix(P.LUsolve(PL)), multipliers=taus)
+
+    def _closed(self, stage: Stage) -> Found:
+        form, matrices, count = self.form, self.base, self._mixes.rows
+        if count:
+            Upsilon = tidied(matrices.Upsilon - stage.gain[:, :count] * self._mixes)
+            matrices = particular(form, matrices.Pi, Upsilon)
+        if self._outputs:
+            picked = Matrix.eye(form.D0.rows)[self._outputs, :]
+            matrices = corrected(form, matrices, stage.gain[:, count:] * picked)
+        pieces = [
+            replace(piece, G=stage.closed(piece.G)).record(*slopes)
+            for piece, slopes in zip(self._pieces, self._system.slopes, strict=True)
+        ]
+        multipliers = None if stage.multipliers is None else exact_texts(stage.multipliers.T)
+        proof = {"pieces": pieces, "P": exact_texts(stage.P), "multipliers": multipliers}
+        return Found(matrices, proof)
+
+
+def _independent(form: Form, rows: Matrix) -> list[int]:
+    """Rows that span the others, constant ones first."""
+    samples = at_start(form, rows.xreplace({form.model.t: form.model.t + sp.Rational(1, 97)}))
+    chosen: list[int] = []
+    for row in sorted(range(rows.rows), key=lambda index: bool(rows[index, :].free_symbols)):
+        if samples[row].any():
+            samples[row] /= np.abs(samples[row]).max()
+            chosen += [row] * (int(np.linalg.matrix_rank(samples[[*chosen, row]])) > len(chosen))
+    return sorted(chosen)

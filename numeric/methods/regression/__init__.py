@@ -1,0 +1,38 @@
+"""Gradient estimators of constant states (Khalin, Efimov and Ushirobira 2023, (34) and (37))."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ....errors import InputError
+from ....symbolic.model import Model
+from ...options import positive
+from .checking import check
+from .regressors import obstacle
+
+__all__ = ["check", "obstacle", "solve"]
+
+
+def solve(
+    model: Model,
+    *,
+    decay: float | None = None,
+    gain: Any = None,
+    log: Any = None,
+    columns: Any = None,
+    window: float | None = None,
+) -> dict[str, Any]:
+    from ...logs import read_log
+    from .solving import design_record
+
+    if reason := obstacle(model):
+        raise InputError(reason)
+    if log is None and (columns is not None or window is not None):
+        raise InputError("columns and window say how to measure the excitation in a log. Give log.")
+    return design_record(
+        model,
+        decay,
+        gain,
+        None if log is None else read_log(log, model, columns=columns),
+        None if window is None else positive(window, "window"),
+    )

@@ -1,0 +1,115 @@
+"""From the excitation to a certificate, with V = e' inverse(Gamma) e, which never rises."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from flint import arb, arb_mat
+
+from ....errors import CertificateError
+from ....symbolic.balls import (
+    Array,
+    above,
+    ball_matrix,
+    below,
+    is_positive_definite,
+    precision,
+    spectral_norm,
+)
+from ....symbolic.ranges import value_range
+from ...certificate import Certificate
+from ...persidskii.algebra import Ranges, tidy
+from ...persidskii.guarantee import certificate_of, memory
+from ...proofs import product, total
+from ...records import damaged, entry, exact, number
+from .gramians import Cycle, Excitation, excitation_of, factor_of, window_contraction
+from .regressors import Regressors
+
+#: The proof through the transition matrix of a period, beside the kinds of excitation.
+TRANSITION = "transition"
+
+
+def is_gain(gain: Array) -> bool:
+    with precision():
+        return np.array_equal(gain, gain.T) and is_positive_definite(ball_matrix(gain))
+
+
+def rate(contraction: float, window: float) -> float:
+    """A lower bound on the decay that shrinks the error so much in a window."""
+    return below(-arb(max(contraction, 1e-300)).log() / window) if contraction < 1 else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """omega' = Gamma J' (y - the y expected).
+
+    In discrete time that is the step, divided by 1 + the sum of steepest J Gamma J' over the outputs.
+    """
+
+    regressors: Regressors
+    gain: Array
+    steepest: Sequence[float]
+
+    @cached_property
+    def factor(self) -> arb_mat:
+        return factor_of(self.gain)
+
+    @cached_property
+    def loudest(self) -> list[float]:
+        """For each output, a bound on J Gamma J'."""
+        J, domain = self.regressors.J, self.regressors.form.domain
+        squares = ((J[i, :] * exact(self.gain) * J[i, :].T)[0] for i in range(J.rows))
+        return [max(value_range(tidy(square), domain).hi, 0.0) for square in squares]
+
+    @property
+    def normaliser(self) -> float:
+        if not self.regressors.form.model.discrete:
+            return 1.0
+        slopes = self.regressors.slopes
+        if any(slope.hi > bound for slope, bound in zip(slopes, self.steepest, strict=True)):
+            return math.inf
+        return total(1.0, *map(product, self.steepest, self.loudest))
+
+
+def certify(
+    estimator: Estimator, proof: Mapping[str, Any]
+) -> tuple[Certificate, Excitation, float]:
+    """The certificate, with the excitation and the window on which it rests."""
+    regressors, model = estimator.regressors, estimator.regressors.form.model
+    kind, decay, window = entry(proof, "kind", str), number(proof, "decay"), number(proof, "window")
+    if min(decay, window) <= 0 or (model.discrete and window % 1):
+        raise damaged("proof", "a decay and a window above zero, and in steps if time is discrete")
+    excitation = excitation_of(regressors, kind)
+    if excitation is None:
+        raise CertificateError("the excitation of these regressors cannot be proved.")
+    (gramian,) = excitation.gramians(estimator.factor, [window])
+    lag = window = gramian.window
+    left = window_contraction(gramian, estimator.normaliser)
+    if kind == TRANSITION and isinstance(excitation, Cycle):
+        if model.discrete or not regressors.is_linear:
+            raise CertificateError("a transition matrix needs linear outputs in continuous time.")
+        # Up to one more period passes before the first whole one begins.
+        left, lag = excitation.contraction(estimator.factor), 2 * window
+    if rate(left, window) < decay:
+        raise CertificateError(f"the excitation does not prove decay {decay:.6g} for this gain.")
+
+    with precision():
+        inverse = estimator.factor.inv(nonstop=True)
+        reach, start = spectral_norm(estimator.factor), spectral_norm(inverse)
+        squares = inverse.transpose() * inverse
+        units = [above(squares[k, k].sqrt()) for k in range(inverse.nrows())]
+    units += [above(arb(square).sqrt()) for square in estimator.loudest]
+    lasting = product(reach, total(lag, memory(decay, model.discrete)))
+
+    def gains_of(sources: Ranges) -> list[float]:
+        sizes = ([value.mag for value in column] for column in sources.T)
+        return [product(lasting, total(*map(product, column, units))) for column in sizes]
+
+    overshoot = product(reach, start, above((arb(decay) * lag).exp()))
+    P = np.asarray(np.linalg.inv(estimator.gain), dtype=float)
+    return certificate_of(regressors.form, decay, overshoot, P, gains_of), excitation, window

@@ -1,0 +1,1 @@
+"""The Persidskii form of a model, which the methods reduced-order and regression share."""

@@ -1,0 +1,146 @@
+"""Exact linear algebra on matrices whose entries may depend on time, and their proved ranges."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from ...errors import InputError, shorten
+from ...symbolic.balls import Array, ball_matrix, precision, sign_of, spectral_norm
+from ...symbolic.intervals import ZERO, Interval, enclose
+from ...symbolic.printing import rounded
+from ...symbolic.ranges import Box, value_range
+from ...symbolic.terms import typical
+from ..proofs import total
+
+Matrix = sp.ImmutableMatrix
+#: An array of `Interval`.
+Ranges = NDArray[Any]
+#: Decorates work on `Ranges`. Unbounded intervals set floating-point flags that NumPy would report.
+quietly = np.errstate(invalid="ignore", over="ignore", under="ignore", divide="ignore")
+
+
+def tidy(value: sp.Expr) -> sp.Expr:
+    """One fraction in lowest terms. Interval bounds would not see that sin^2 + cos^2 is 1."""
+    if not value.free_symbols:
+        return value if value.is_Rational else sp.expand(value)
+    if value.has(sp.Piecewise):
+        return value
+    top, bottom = (_without_cosine_squares(sp.expand(part)) for part in value.as_numer_denom())
+    return sp.expand(top / bottom) if bottom.is_number else sp.cancel(top / bottom)
+
+
+def _without_cosine_squares(polynomial: sp.Expr) -> sp.Expr:
+    lowered = {
+        power: power.base ** (power.exp % 2)
+        * (1 - sp.sin(power.base.args[0]) ** 2) ** (power.exp // 2)
+        for power in polynomial.atoms(sp.Pow)
+        if isinstance(power.base, sp.cos) and power.exp.is_Integer and power.exp > 1
+        if polynomial.has(sp.sin(power.base.args[0]))
+    }
+    return sp.expand(polynomial.xreplace(lowered)) if lowered else polynomial
+
+
+def tidied(matrix: sp.MatrixBase) -> Matrix:
+    return Matrix(matrix.applyfunc(lambda value: sp.S.Zero if is_zero(value) else tidy(value)))
+
+
+def is_zero(value: sp.Expr) -> bool:
+    """True only if the value is proved to be 0 at all times."""
+    if not value.free_symbols:
+        return sign_of(value) == 0
+    top = tidy(value).as_numer_denom()[0]
+    if not top.free_symbols:
+        return sign_of(top) == 0
+    names = sorted(top.free_symbols, key=str)
+    sample = top.xreplace({x: sp.Float(0.7391 + 0.4142 * k, 40) for k, x in enumerate(names)})
+    if sample.is_number and sample.is_finite and abs(sample.evalf(40)) > 1e-25:
+        return False
+    return bool(sp.expand(top.rewrite(sp.exp)) == 0 or sp.simplify(top) == 0)
+
+
+def vanishes(matrix: sp.MatrixBase) -> bool:
+    return all(is_zero(value) for value in matrix.todok().values())
+
+
+def spelled(matrix: sp.MatrixBase) -> str:
+    rows = (", ".join(map(rounded, row)) for row in matrix.tolist())
+    return shorten(f"[[{'], ['.join(rows)}]]", 200)
+
+
+def _never_zero(value: sp.Expr, domain: Box) -> bool:
+    try:
+        found = value_range(value, domain)
+    except InputError:
+        return False
+    return found.lo > 0 or found.hi < 0
+
+
+def eliminate(rows: sp.MatrixBase, domain: Box) -> tuple[Matrix, Matrix, dict[int, int]]:
+    """Gauss-Jordan by row operations: E, E rows, and the pivot column of each row that has one.
+
+    Earlier rows are preferred, and constant pivots. No pivot can pass through 0, so a row whose
+    entries all can is left without one.
+    """
+    work = sp.Matrix.hstack(sp.Matrix(rows), sp.eye(rows.rows))
+    pivots: dict[int, int] = {}
+
+    def candidates() -> Any:
+        for row in (row for row in range(rows.rows) if row not in pivots):
+            present = [column for column in range(rows.cols) if work[row, column] != 0]
+            for column in sorted(present, key=lambda c: bool(work[row, c].free_symbols)):
+                if _never_zero(work[row, column], domain):
+                    yield row, column
+
+    while place := next(candidates(), None):
+        row, column = place
+        pivots[row] = column
+        work[row, :] = tidied(work[row, :] / work[row, column])
+        for other in range(rows.rows):
+            if other != row and work[other, column] != 0:
+                work[other, :] = tidied(work[other, :] - work[other, column] * work[row, :])
+    return Matrix(work[:, rows.cols :]), Matrix(work[:, : rows.cols]), pivots
+
+
+def mix_of(rows: sp.MatrixBase, target: sp.MatrixBase, domain: Box) -> Matrix:
+    """An X with X rows = target, if there is one. The caller checks that."""
+    operations, _, pivots = eliminate(rows, domain)
+    chosen = target.extract(range(target.rows), list(pivots.values()))
+    return tidied(chosen * operations.extract(list(pivots), range(rows.rows)))
+
+
+def ranges_of(matrix: sp.MatrixBase, domain: Box) -> Ranges:
+    """Raises `InputError` where an entry is undefined."""
+    found = np.full(matrix.shape, ZERO, dtype=object)
+    for place, value in matrix.todok().items():
+        if value.free_symbols:
+            proved = value_range(value, domain)
+            found[place] = Interval(proved.lo, proved.hi)
+        else:
+            found[place] = enclose(value)
+    return found
+
+
+def middle_and_radius(ranges: Ranges) -> tuple[Array, Array]:
+    middle, radius = np.zeros(ranges.shape), np.zeros(ranges.shape)
+    for place, value in np.ndenumerate(ranges):
+        middle[place] = typical(value.lo, value.hi)
+        radius[place] = (value - Interval(middle[place])).mag
+    return middle, radius
+
+
+def norm_bound(values: Array) -> float:
+    """A proved bound on the spectral norm."""
+    if not np.isfinite(values).all():
+        return math.inf
+    with precision():
+        return spectral_norm(ball_matrix(values)) if values.any() else 0.0
+
+
+def largest_norm(ranges: Ranges) -> float:
+    """A bound on the spectral norm of every matrix within the ranges."""
+    return total(*map(norm_bound, middle_and_radius(ranges)))
