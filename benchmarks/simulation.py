@@ -14,9 +14,8 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from scipy.integrate import solve_ivp
-
 import obsynth as ob
+from scipy.integrate import solve_ivp
 
 STEP, STEPS = 0.01, 1_000_000
 START = np.array([0.5, 0, 1, 0, 0, 0, 0, 0])

@@ -152,9 +152,13 @@ class Module:
     def run_here(self, u: Array, y: Array, guess: Array) -> Array:
         """The module's own estimates, NaN once a step fails. Raises `NoCompilerError`."""
         source = self.source().replace(f'#include "{self.name}.h"', "", 1)
-        drive = load_library(self.header() + source + self._fill(_HOST_DRIVER)).drive
+        drive = load_library(
+            self.header() + source + self._fill(_HOST_DRIVER), optimise=False
+        ).drive
         estimates = np.full((len(y), len(self.kernel.names)), np.nan)
-        arrays = [np.array(array, self._dtype, order="C") for array in (u, y, guess, estimates)]
+        arrays: list[Array] = [
+            np.array(array, self._dtype, order="C") for array in (u, y, guess, estimates)
+        ]
         drive(len(y), *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
         return arrays[-1].astype(float)
 

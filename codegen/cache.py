@@ -49,9 +49,9 @@ def compiler() -> list[str]:
     raise NoCompilerError(f"CC={chosen[0]} was not found" if chosen else "no C compiler was found")
 
 
-def load_library(source: str) -> ctypes.CDLL:
+def load_library(source: str, *, optimise: bool = True) -> ctypes.CDLL:
     """The library that `source` compiles to. Raises `NoCompilerError` if it cannot be made."""
-    level = next((flag for size, flag in _EFFORT if len(source) <= size), "-O0")
+    level = next((flag for size, flag in _EFFORT if optimise and len(source) <= size), "-O0")
     command = [*compiler(), level, *_FLAGS]
     key = _digest(repr((source, command, sys.platform, platform.machine())).encode())
     folder = cache_folder()

@@ -100,7 +100,7 @@ class Simulator:
             "previous": self._previous.column,
             "current": self._current.column,
         }
-        #: The distinct functions of t in the signals and the hum. The state keeps their last values.
+        #: The functions of t in the signals and the hum. The state keeps their last values.
         self._varying = list(
             dict.fromkeys(term for term in (*setup.shapes, *setup.hum) if term.has(model.t))
         )

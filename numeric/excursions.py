@@ -27,8 +27,8 @@ _SENTENCES = {
     "there.",
     "output": "The measured {name} left {span}, its range over the domain, at t = {time:g}"
     "{extent}. If the plant left the domain, the guarantee does not apply there.",
-    "estimate": "The estimate of {name} left the domain {span} at t = {time:g}{extent}. That is "
-    "harmless while the plant itself is inside.",
+    "estimate": "The estimate of {name} left the domain {span} at t = {time:g}{extent}. The "
+    "guarantee allows that, but only while the plant itself is inside.",
 }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,8 +18,8 @@ from ..codegen.c_export import Module, module_name, time_cycle
 from ..codegen.c_source import identifier
 from ..codegen.cache import NoCompilerError
 from ..codegen.integration import RATE_TIMES_STEP, substep_count
-from ..codegen.kernel import MAX_SUBSTEPS, Kernel
-from ..codegen.machines import load
+from ..codegen.kernel import Kernel
+from ..codegen.machines import Interpreted
 from ..codegen.observers import observer_kernel
 from ..errors import InputError
 from ..symbolic.balls import Array
@@ -32,6 +33,8 @@ from .starts import first_guess
 from .trajectories import first_time, sample_plant
 
 SELFTEST_SAMPLES = 200
+#: In a step of dt. No processor that runs the code in real time could afford more.
+MAX_SUBSTEPS = 10_000
 #: Tolerances of the self-test, as shares of an estimate's size.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE, _WORST_SINGLE_TOLERANCE = 1e-9, 1e-5, 2e-2
 
@@ -214,7 +217,8 @@ def _guarantee(subject: _Subject) -> list[str]:
     lines = [
         "GUARANTEE. From any first guess, the error e = x - estimate obeys",
         f"    |e({time})| <= {' + '.join(terms)}",
-        "where d(NAME) is the noise on NAME, or the disturbance of that name. It assumes:",
+        "where d(NAME) is the noise on NAME, or the disturbance of that name. Noise that is not "
+        "listed is not covered. It assumes:",
         *(f"  - {assumption}" for assumption in certificate.assumptions),
     ]
     if certificate.phases:
@@ -243,10 +247,11 @@ def _selftest(module: Module, notes: list[str]) -> str:
     t, u, y, guess = _test_samples(module)
     if module.real == "float":
         u, y, guess = (array.astype(np.float32).astype(float) for array in (u, y, guess))
-    machine = load(module.kernel)
+    # CasADi's own evaluation, so that the self-test also checks how the C was printed.
+    machine = Interpreted(dataclasses.replace(module.kernel, max_substeps=MAX_SUBSTEPS))
     expected, done, failure = machine.run(machine.init(guess), t, u, y)
     if failure:
-        text = failure_text(failure, t[done], module.dt)
+        text = failure_text(failure, t[done], module.dt, MAX_SUBSTEPS)
         if done < 2:
             raise InputError(f"on simulated samples, {text}")
         notes.append(f"The self-test ends early. On its simulated samples, {text}")

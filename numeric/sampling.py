@@ -45,10 +45,10 @@ def wrong_period(period: float, found: str) -> InputError:
     )
 
 
-def failure_text(failure: str, time: float, step: float) -> str:
+def failure_text(failure: str, time: float, step: float, limit: int = MAX_SUBSTEPS) -> str:
     if failure == TOO_STIFF:
         return (
-            f"the step of {step:g} s to t = {time:.12g} needs more than {MAX_SUBSTEPS:,} substeps. "
+            f"the step of {step:g} s to t = {time:.12g} needs more than {limit:,} substeps. "
             "Check that time is in seconds, split the samples at long gaps, or design with a lower "
             "decay."
         )

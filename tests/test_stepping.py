@@ -205,7 +205,7 @@ def test_a_step_that_needs_too_many_substeps_is_refused(tmp_path):
     design = luenberger(INTEGRATOR, [40], fastest_rate=40.0)
     with pytest.raises(ob.InputError, match=r"sample 3: the step of 1e\+09 s .* in seconds"):
         replayed(design, [0, 1, 1e9 + 1], 0, [0, 0, 0])
-    with pytest.raises(ob.InputError, match=r"longest that works is 1\.24e\+04 s"):
+    with pytest.raises(ob.InputError, match=r"longest that works is 124 s"):
         ob.export(design, tmp_path, dt=1e6)
 
 
