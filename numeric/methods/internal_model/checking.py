@@ -30,9 +30,10 @@ from ..polytopic.guarantee import Proved, certify, prove_gains
 from ..polytopic.plant import Plant
 from ..polytopic.stage import Stage
 from .exosystem import Exosystem
+from .hosts import extension_host
 from .injection import Injection, separated
 from .passivity import prove_assumptions
-from .wrapping import FrozenLoops, pole_decay, wrapped
+from .wrapping import FrozenLoops, in_tune, pole_decay, with_predictor, wrapped
 
 
 def obstacle(model: Model) -> str | None:
@@ -45,9 +46,14 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
     exosystem = Exosystem.read(model, record)
     inner, injection = _wrapped_design(model, record), _injection(model, record)
     if entry(record, "loop") is not None:
-        checked = _proved(exosystem, entry(record, "loop", dict), injection)
-        if inner and not np.array_equal(inner.gain, checked.gain):
+        host, gain = model, inner.gain if inner else None
+        if inner and record["wrapped"]["method"] == "dynamic-extension":
+            host, gain = extension_host(model, inner.gain, inner.details)
+        hosting = replace(exosystem, model=host)
+        checked = _proved(hosting, model, entry(record, "loop", dict), injection)
+        if gain is not None and not np.array_equal(gain, checked.gain):
             raise CertificateError("the loop's gain is not that of the design which it wraps.")
+        checked = replace(checked, gain=inner.gain) if inner else checked
     elif inner:
         checked = _unproved(exosystem, record, inner.observer, inner.gain)
     elif injection:
@@ -91,12 +97,20 @@ def _what_is_cancelled(exosystem: Exosystem) -> Iterator[str]:
         return
     listed = ", ".join(map(exosystem.spell, range(len(exosystem.frequencies))))
     yield f"On every output the filter cancels {listed}. Its estimate is in {', '.join(exosystem.extras)}."
+    step = exosystem.model._scenario.step
+    if step and not exosystem.model.discrete and max(exosystem.hertz) * step >= 0.5:
+        yield (
+            f"The scenario's step of {step:g} is too long for {max(exosystem.hertz):g} Hz: in such "
+            "samples the hum shows at a lower frequency, which the filter lets through."
+        )
 
 
 def _unproved(
     exosystem: Exosystem, record: Mapping[str, Any], inner: Observer, gain: Array
 ) -> Checked:
     filter_gain = array(record, "filter_gain", *exosystem.Gamma.shape)
+    if entry(record, "predictor") is not None:
+        inner = with_predictor(inner, number(record, "predictor"))
     loops = FrozenLoops.of(inner, exosystem)
     decay, point = loops.slowest(filter_gain)
     if not decay > 0:
@@ -106,15 +120,19 @@ def _unproved(
         f"stable, with no pole slower than {-decay:.4g}."
     )
     details = _loop_details(filter_gain, loops.closed(0, filter_gain), loops.step)
-    return Checked(wrapped(inner, exosystem, filter_gain), None, gain, details, (note,))
+    observer = in_tune(wrapped(inner, exosystem, filter_gain), exosystem, decay)
+    return Checked(observer, None, gain, details, (note,))
 
 
 def _loop_details(filter_gain: Array, motion: Array, step: float | None) -> dict[str, Any]:
     return {"filter_gain": filter_gain, "A_cl": motion, "slowest_pole": -pole_decay(motion, step)}
 
 
-def _proved(exosystem: Exosystem, loop: Mapping[str, Any], injection: Injection | None) -> Checked:
-    model, size = exosystem.model, len(exosystem.model.states)
+def _proved(
+    exosystem: Exosystem, own: Model, loop: Mapping[str, Any], injection: Injection | None
+) -> Checked:
+    """The exosystem's model is `own`, or a host whose first states are those of `own`."""
+    model, size, count = exosystem.model, len(exosystem.model.states), len(own.states)
     period = None if entry(loop, "dt") is None else number(loop, "dt")
     if period is not None and (period <= 0 or model.discrete or injection):
         raise damaged("dt", "greater than zero, and only for a continuous-time model")
@@ -145,12 +163,12 @@ def _proved(exosystem: Exosystem, loop: Mapping[str, Any], injection: Injection 
     hum = exosystem.Gamma.T * whole.state[size:, :]
     observer = replace(
         whole,
-        model=model,
-        readout=whole.state[:size, :].col_join(hum[: len(exosystem.extras), :]),
-        initial=sp.ImmutableMatrix([*model.states, *[0] * exosystem.size]),
+        model=own,
+        readout=whole.state[:count, :].col_join(hum[: len(exosystem.extras), :]),
+        initial=sp.ImmutableMatrix([*own.states, *[0] * (plant.size - count)]),
         extras=exosystem.extras,
     )
-    certificate, hum_overshoot = _certificate(exosystem, plant, proofs, switch)
+    certificate, hum_overshoot = _certificate(exosystem, count, plant, proofs, switch)
     last = stages[0]
     seen = floats(plant.H - last.injection * plant.C)
     middle = floats(last.closed(plant.A)) + floats(last.closed(plant.G)) * plant.centres @ seen
@@ -160,6 +178,7 @@ def _proved(exosystem: Exosystem, loop: Mapping[str, Any], injection: Injection 
     details["form"] = "vertices" if last.multipliers is None else "multipliers"
     if period is not None:
         details["dt"] = period
+    observer = in_tune(observer, exosystem, last.decay)
     return Checked(observer, certificate, gain[:size], details, (_how(plant, last),))
 
 
@@ -188,20 +207,21 @@ class _Part(Lyapunov):
 
 
 def _certificate(
-    exosystem: Exosystem, plant: Plant, proofs: Sequence[Proved], switch: float | None
+    exosystem: Exosystem, count: int, plant: Plant, proofs: Sequence[Proved], switch: float | None
 ) -> tuple[Certificate, float]:
-    """The guarantee for x alone, and the overshoot for an error that starts in the hum."""
+    """The guarantee for the first `count` states, and the overshoot for an error that starts in the hum."""
     size, identity = len(exosystem.model.states), sp.eye(plant.size)
 
     def starting_in(embedding: sp.MatrixBase) -> Certificate:
         parts = [
-            replace(proof, lyapunov=_Part(proof.lyapunov, identity[:size, :], embedding))
+            replace(proof, lyapunov=_Part(proof.lyapunov, identity[:count, :], embedding))
             for proof in proofs
         ]
         return certify(plant, parts[0], (parts[1], switch) if switch else None)
 
-    found = starting_in(identity[:, :size])
-    gains = {name: gain for name, gain in found.gains.items() if name not in exosystem.state_names}
+    added = plant.model.state_names[count:]
+    found = starting_in(identity[:, :count])
+    gains = {name: gain for name, gain in found.gains.items() if name not in added}
     joint = min(found.disturbance_gain, total(*gains.values()))
     found = replace(found, gains=gains, disturbance_gain=joint)
     if not exosystem.size:

@@ -150,24 +150,25 @@ class Exosystem:
 
     def lifted(self, structure: Structure) -> Structure:
         """The structure of `extended`, from that of the model."""
-        size, extra = len(self.model.states), self.size
+        nothing = sp.zeros(len(self.model.states), self.size)
+        columns = sp.Matrix.vstack(nothing, self.Phi, self.Gamma.T)
+        return with_linear_states(structure, self.extended, columns)
 
-        def spread(stacked: sp.MatrixBase, middle: sp.MatrixBase) -> sp.ImmutableMatrix:
-            return sp.ImmutableMatrix.vstack(stacked[:size, :], middle, stacked[size:, :])
 
-        of_x = spread(structure.A, sp.zeros(extra, size))
-        of_w = spread(sp.zeros(size, extra).col_join(self.Gamma.T), self.Phi)
-        terms = [
-            replace(
-                term,
-                H=term.H.row_join(sp.zeros(term.H.rows, extra)),
-                G=spread(term.G, sp.zeros(extra, 1)),
-            )
-            for term in structure.terms
-        ]
-        offset, whole = spread(structure.offset, sp.zeros(extra, 1)), self.extended
-        A = of_x.row_join(of_w)
-        return Structure(whole.states, whole.domain, A, offset, tuple(terms), structure.widened)
+def with_linear_states(structure: Structure, larger: Model, columns: sp.MatrixBase) -> Structure:
+    """The structure of a model with further states, which enter its rows through `columns` only."""
+    size, extra = structure.A.cols, columns.cols
+
+    def spread(stacked: sp.MatrixBase) -> sp.ImmutableMatrix:
+        gap = sp.zeros(extra, stacked.cols)
+        return sp.ImmutableMatrix.vstack(stacked[:size, :], gap, stacked[size:, :])
+
+    terms = tuple(
+        replace(term, H=term.H.row_join(sp.zeros(term.H.rows, extra)), G=spread(term.G))
+        for term in structure.terms
+    )
+    A, offset = spread(structure.A).row_join(columns), spread(structure.offset)
+    return Structure(larger.states, larger.domain, A, offset, terms, structure.widened)
 
 
 def unused_names(model: Model, wanted: list[str]) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ import sympy as sp
 
 from ....errors import InputError, NoDesignError
 from ....symbolic.balls import Array
-from ....symbolic.model import nominal
+from ....symbolic.model import Model, nominal
 from ....symbolic.observer import Observer
 from ....symbolic.splitting import find_structure
 from ....symbolic.structure import Structure, floats
@@ -28,12 +28,13 @@ from ..polytopic.search import Request, find_stage
 from ..polytopic.solving import design_noise
 from ..polytopic.stage import Stage
 from .exosystem import Exosystem
-from .first_gains import best_of, trial_gains
+from .hosts import extension_host, hosted
 from .injection import Injection, matrix_option, separated
 from .passive_design import passive_gain
 from .resonance import refuse_resonance
 from .tuning import Loop
 from .unproved import unproved_gain
+from .wrapping import predictor_rate, with_predictor
 
 _JOINTLY = "Design observer and filter together: leave out observer, gain and kappa."
 
@@ -57,10 +58,12 @@ class _Given:
     #: L and K: the lasting pair, and then any that runs until `switch`.
     gains: tuple[tuple[Array, sp.MatrixBase], ...] = ()
     switch: float | None = None
+    #: The plant to which the structure belongs, if that is not the model.
+    host: Model | None = None
 
 
 def _record(exosystem: Exosystem, **entries: Any) -> dict[str, Any]:
-    empty = dict.fromkeys(("wrapped", "kappa", "passivity", "loop", "filter_gain"))
+    empty = dict.fromkeys(("wrapped", "kappa", "passivity", "loop", "filter_gain", "predictor"))
     return exosystem.record() | empty | entries
 
 
@@ -156,8 +159,14 @@ def around_design(
     given = _Given(inner._observer, inner.decay)
     if inner._observer.period:
         exosystem.require_sampled(inner._observer.period)
-    if inner.method == "polytopic":
-        record, (f, h) = inner._record, nominal(model)
+    record, (f, h) = inner._record, nominal(model)
+    if inner.method == "dynamic-extension":
+        structure = restore_structure(record, [*f, *h], model.states, model.domain)
+        host, gain = extension_host(model, inner.gain, inner.details)
+        structure = hosted(structure, host, inner.gain, inner.details["L_eta"])
+        pair = (gain, sp.zeros(len(structure.channels), len(h)))
+        given = replace(given, structure=structure, stored=structure, gains=(pair,), host=host)
+    elif inner.method == "polytopic":
         structure = restore_structure(record, [*f, *h], model.states, model.domain)
         plant = Plant(model, structure, record["dt"])
         stages = [Stage.read(part, plant) for part in (record, record["startup"]) if part]
@@ -199,13 +208,14 @@ def _around(exosystem: Exosystem, wishes: Wishes, option: Any, given: _Given) ->
     """The record's entries for a filter around `given`: with a proof if one is found."""
     fixed = _fixed_gain(exosystem, option, wishes)
     refuse_resonance(exosystem)
-    plant = _provable_plant(exosystem, given, wishes)
+    hosting = replace(exosystem, model=given.host) if given.host else exosystem
+    plant = _provable_plant(hosting, given, wishes)
     best = 0.0
     if plant and given.stored:
         stages = []
         for index, (L, K) in enumerate(given.gains):
-            loop = Loop(exosystem, plant, L, K, wishes.form)
-            stage, best = _stage(exosystem, loop, wishes, fixed, None if index else given.decay)
+            loop = Loop(hosting, plant, L, K, wishes.form)
+            stage, best = _stage(loop, wishes, fixed, None if index else given.decay)
             if stage is None:
                 break
             stages.append(stage)
@@ -213,8 +223,11 @@ def _around(exosystem: Exosystem, wishes: Wishes, option: Any, given: _Given) ->
             record = _loop_record(plant, given.stored, stages, given.switch)
             return {"loop": record, "notes": _notes(exosystem, wishes, fixed, given, stages[0])}
     if wishes.decay is None:
-        gain = unproved_gain(exosystem, given.observer, fixed, wishes.max_gain, _JOINTLY)
-        return {"filter_gain": gain, "notes": ["The wrapped observer's gain is unchanged."]}
+        rate = predictor_rate(given.observer, given.decay)
+        inner = with_predictor(given.observer, rate)
+        gain = unproved_gain(exosystem, inner, fixed, wishes.max_gain, _JOINTLY)
+        notes = ["The observer's gain is unchanged."]
+        return {"filter_gain": gain, "predictor": rate, "notes": notes}
     advice = [_JOINTLY]
     if 0 < best < wishes.decay / 0.95:
         advice.append(f"Ask for less: about {two_digits(0.95 * best):g} can be had.")
@@ -260,18 +273,19 @@ def _provable_plant(exosystem: Exosystem, given: _Given, wishes: Wishes) -> Plan
 
 
 def _stage(
-    exosystem: Exosystem, loop: Loop, wishes: Wishes, fixed: Array | None, own: float | None
+    loop: Loop, wishes: Wishes, fixed: Array | None, own: float | None
 ) -> tuple[Stage | None, float]:
     """A proved stage, and the best decay in sight. `own` is that of the observer without filter."""
-    motion, seen = loop.opened()
-    unfiltered = own or loop.unfiltered_speed()
+    poles = loop.unfiltered_speed()
+    unfiltered = own or 0.9 * poles
     if not unfiltered > 0:
         return None, 0.0
     wanted = 1.03 * (wishes.decay or unfiltered)
     if fixed is None:
-        trials = trial_gains(exosystem, motion, seen, loop.step, wishes.max_gain)
-        start = best_of(trials, loop.speed, 1.3 * wanted)
-        found = loop.search(start, wanted, limit=wishes.max_gain or math.inf)
+        limit = wishes.max_gain or math.inf
+        # Poles faster than the observer's own take a huge gain, so only a wish calls for them.
+        enough = min(1.3 * wanted, max(0.95 * poles, 1.05 * (wishes.decay or 0)))
+        found = loop.search(loop.first_gain(enough, limit), wanted, limit=limit)
     elif loop.speed(fixed) > 0:
         found = loop.search(fixed, wanted, limit=None)
     else:
@@ -281,7 +295,7 @@ def _stage(
         return loop.stage(found, wishes.decay) if best > 0.9 * wishes.decay else None, best
     if not best > 0:
         return None, 0.0
-    first = own if own and best >= wanted else two_digits(0.9 * min(best, unfiltered))
+    first = own if own and best >= wanted else two_digits(min(0.9 * best, unfiltered))
     stages = (loop.stage(found, decay) for decay in (first, two_digits(first / 8)))
     return next(filter(None, stages), None), best
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,12 @@ from ..polytopic.problem import Candidate, Frame, Problem, frame_around
 from ..polytopic.rounding import cancel_exactly
 from ..polytopic.stage import Stage, prove
 from .exosystem import Exosystem
+from .first_gains import best_of, polished, trial_gains
 from .wrapping import pole_decay
 
-_ROUNDS = 40
+_ROUNDS = 25
 #: Rounds that gain less than this share of the decay count as no progress.
-_PROGRESS = 0.01
+_PROGRESS = 0.02
 _FEW_VERTICES = 16
 
 
@@ -44,7 +46,7 @@ class Loop:
     """
 
     def __init__(self, exosystem: Exosystem, plant: Plant, L: Array, K: sp.MatrixBase, form: str):
-        self.plant, self.L, self.K = plant, L, K
+        self._exosystem, self.plant, self.L, self.K = exosystem, plant, L, K
         driven, channels = plant.driven(K), plant.structure.channels
         self.active = [i for i, c in enumerate(channels) if i not in driven and c.low < c.high]
         lows, highs = np.array([(c.low, c.high) for c in channels]).reshape(-1, 2).T
@@ -94,35 +96,51 @@ class Loop:
             return -candidate.cost / 2
         return -math.log1p(max(candidate.cost, -1 + 1e-12)) / (2 * self.step)
 
-    def opened(self) -> tuple[Array, Array]:
-        """The motion of the error without the filter's gain, and z, at the middle of the slopes."""
-        middle, size = self._searched.middle(), self.plant.size
-        motion = middle[:size] + self.problem.step * np.eye(size)
-        motion[: len(self.L)] -= self.L @ middle[size:]
-        return motion, middle[size:]
+    def _opened(self, shares: Array | float = 0.5) -> tuple[Array, Array]:
+        """The error's motion without the filter's gain, and z, at these shares of the slopes."""
+        problem, size = self._searched, self.plant.size
+        stacked = problem.A + problem.G * (problem.widths * shares) @ problem.H
+        motion = stacked[:size] + problem.step * np.eye(size)
+        motion[: len(self.L)] -= self.L @ stacked[size:]
+        return motion, stacked[size:]
+
+    @cached_property
+    def _corners(self) -> list[tuple[Array, Array]]:
+        """`_opened` at some of the vertices."""
+        ties = list(self._searched.ties)
+        shares = np.random.default_rng(0).integers(0, 2, (8, max(ties, default=0) + 1))
+        shares[:2] = [[0], [1]]
+        return [self._opened(share) for share in np.unique(shares[:, ties], axis=0)]
 
     def unfiltered_speed(self) -> float:
         size = len(self.L)
-        return pole_decay(self.opened()[0][:size, :size], self.step)
+        return min(pole_decay(motion[:size, :size], self.step) for motion, _ in self._corners)
 
     def speed(self, filter_gain: Array) -> float:
         """The slowest pole's decay at some vertices. No proof can do better."""
-        problem, size = self._searched, self.plant.size
-        closing = np.hstack([np.eye(size), -np.vstack([self.L, filter_gain])])
-        shares = np.random.default_rng(0).integers(0, 2, (14, max(problem.ties, default=0) + 1))
-        shares = np.vstack([shares, 0 * shares[0], 1 + 0 * shares[0]])[:, list(problem.ties)]
-        motions = (
-            closing @ (problem.A + problem.G * (problem.widths * share) @ problem.H)
-            for share in np.unique(shares, axis=0)
-        )
-        return min(pole_decay(A + problem.step * np.eye(size), self.step) for A in motions)
+        gain = np.vstack([0 * self.L, filter_gain])
+        return min(pole_decay(motion - gain @ seen, self.step) for motion, seen in self._corners)
+
+    def first_gain(self, enough: float, limit: float) -> Array:
+        """A filter gain whose poles are fast enough, or else as fast as could be found."""
+        trials = trial_gains(self._exosystem, *self._opened(), self.step, limit)
+        gain = best_of(trials, self.speed, enough)
+        if self.step:
+            return gain
+        states, outputs = self._sizes, scales(self._exosystem.model).outputs
+        loops = [
+            (motion * states / states[:, None], seen * states / outputs[:, None])
+            for motion, seen in self._corners
+        ]
+        units = states[len(self.L) :, None] / outputs
+        return np.asarray(polished(loops, gain / units, enough, units / (0.998 * limit)) * units)
 
     def search(self, filter_gain: Array, wanted: float, *, limit: float | None) -> Candidate:
         """Raise the proved decay towards `wanted`. G moves within `limit`; None keeps it fixed."""
         best, reach, stalled = self._first(filter_gain), 0.5, 0
         wanted = min(wanted, 0.97 * self.speed(filter_gain)) if limit is None else wanted
         for _ in range(_ROUNDS):
-            if self.decay(best) >= wanted or stalled >= 3:
+            if self.decay(best) >= wanted or stalled >= 2:
                 break
             pace = abs(self.leak(max(self.decay(best), wanted / 8)))
             trials = list(self._along_step(best, pace, reach if limit else 9.0, limit))
@@ -136,7 +154,7 @@ class Loop:
     def _first(self, filter_gain: Array) -> Candidate:
         """P from the Lyapunov equation at the middle of the slopes."""
         problem, gain, sizes = self._searched, np.vstack([self.L, filter_gain]), self._sizes
-        motion, seen = self.opened()
+        motion, seen = self._opened()
         motion[len(self.L) :] -= filter_gain @ seen
         motion = motion * sizes / sizes[:, None]
         slowest = pole_decay(motion, self.step)
@@ -207,7 +225,8 @@ class Loop:
             names = ("P", "gain", "multipliers")
             mixed = {n: (1 - share) * getattr(at, n) + share * getattr(solved, n) for n in names}
             mixed["gain"][:fixed] = self.L
-            yield share, self._rated(replace(at, **mixed))
+            if limit is None or np.linalg.norm(mixed["gain"][fixed:], 2) <= limit:
+                yield share, self._rated(replace(at, **mixed))
 
     def stage(self, found: Candidate, decay: float) -> Stage | None:
         """A proved stage with these gains. Its P is the roundest that proves `decay`."""

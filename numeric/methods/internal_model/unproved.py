@@ -18,7 +18,7 @@ from ...starts import first_guess
 from ...trajectories import Trajectory, gather
 from .exosystem import Exosystem
 from .first_gains import best_of, trial_gains
-from .wrapping import FrozenLoops, wrapped
+from .wrapping import FrozenLoops, pole_decay, wrapped
 
 _MOST_STEPS = 200_000
 
@@ -34,15 +34,17 @@ def unproved_gain(
             trials += trial_gains(exosystem, loops.motions[0], loops.seen[0], loops.step, limit)
         gain = best_of(trials, lambda trial: loops.slowest(trial)[0], math.inf)
     decay, point = loops.slowest(gain)
-    advice = [remedy] + ["Let the filter's gain be tuned: filter_gain='tuned'."] * (
-        fixed is not None and exosystem.size > 0
-    )
+    advice = [remedy]
+    if fixed is not None and exosystem.size:
+        advice.append("Let the filter's gain be tuned: filter_gain='tuned'.")
     if not decay > 0:
+        if pole_decay(loops.closed(0, gain), loops.step) > 0:
+            advice.append("Narrow the [domain], if the plant does not go there.")
         state = ", ".join(map("{} = {:.4g}".format, exosystem.model.state_names, point))
+        how = f"grows at the rate {-decay:.4g}" if decay else "does not decay"
         raise NoDesignError(
-            f"the filtered loop is not stable: linearised at {state}, it has a pole with the "
-            f"real part {0.0 - decay:.4g}.",
-            advice=[*advice, "Narrow the [domain], if the plant does not go there."],
+            f"the filtered loop is not stable: linearised at {state}, it has a mode that {how}.",
+            advice=advice,
         )
     if not _settles(wrapped(inner, exosystem, gain), decay):
         raise NoDesignError(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
+from ....codegen.integration import RATE_TIMES_STEP
 from ....symbolic.balls import Array
 from ....symbolic.model import Model, nominal
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
@@ -18,6 +19,8 @@ from ...starts import ends, first_guess
 from .exosystem import Exosystem
 
 _POINTS = 24
+#: The share of a hum that integration may let through, and the least omega h spent on that.
+_LEAK, _LEAST_TURN = 1e-4, 0.03
 
 
 def wrapped(inner: Observer, exosystem: Exosystem, filter_gain: Array) -> Observer:
@@ -48,8 +51,59 @@ def wrapped(inner: Observer, exosystem: Exosystem, filter_gain: Array) -> Observ
     )
 
 
-def _expected(inner: Observer, readout: sp.MatrixBase) -> sp.MatrixBase:
-    if inner.prediction is not None:
+def in_tune(observer: Observer, exosystem: Exosystem, decay: float) -> Observer:
+    """With integration steps that are short enough to keep the filter at its frequencies.
+
+    A Runge-Kutta step h shifts omega by omega (omega h)^4 / 120, and lets through a share of the
+    hum that is this shift over the width of the notch, which is at least `decay`.
+    """
+    omega = max(exosystem.radians, default=0.0)
+    if observer.discrete or not omega or observer.fastest_rate is None:
+        return observer
+    turn = max((120 * _LEAK * decay / omega) ** 0.25, _LEAST_TURN)
+    return replace(
+        observer, fastest_rate=max(observer.fastest_rate, RATE_TIMES_STEP * omega / turn)
+    )
+
+
+def predictor_rate(inner: Observer, decay: float | None) -> float | None:
+    """The rate for `with_predictor`, if the observer takes some output to be exact."""
+    model = inner.model
+    if inner.period is not None or not inner.readout.has(*measured(model)):
+        return None
+    probe = replace(inner, readout=sp.ImmutableMatrix(_expected(inner, inner.readout, False)))
+    echo = linearise(probe, first_guess(model)).readout["y"]
+    if np.abs(np.linalg.eigvals(np.nan_to_num(echo)) - 1).min() > 1e-6:
+        return None
+    return 1.0 if model.discrete else 4 * (decay or scales(model).rate)
+
+
+def with_predictor(inner: Observer, rate: float | None) -> Observer:
+    """A reduced-order observer echoes y, which leaves the filter no error to work on.
+
+    So a copy of the plant, p' = f(x^) + rate (x^ - p), follows its estimate and predicts y = h(p).
+    In discrete time the next p is f(x^).
+    """
+    if rate is None:
+        return inner
+    model, size = inner.model, len(inner.model.states)
+    copy, estimate = own_state(inner.dynamics.rows + size)[-size:, :], inner.readout[:size, :]
+    f, h = nominal(model)
+    with sp.evaluate(False):
+        motion = f.xreplace(dict(zip(model.states, estimate, strict=True)))
+    if not model.discrete:
+        motion += sp.Rational(rate) * (estimate - copy)
+    return replace(
+        inner,
+        dynamics=inner.dynamics.col_join(motion),
+        initial=inner.initial.col_join(sp.ImmutableMatrix(model.states)),
+        prediction=h.xreplace(dict(zip(model.states, copy, strict=True)) | feedthrough(model)),
+    )
+
+
+def _expected(inner: Observer, readout: sp.MatrixBase, own: bool = True) -> sp.MatrixBase:
+    """The observer's own prediction of y, or else the outputs at its estimate."""
+    if own and inner.prediction is not None:
         return inner.prediction
     model = inner.model
     values = dict(zip(model.states, readout, strict=False)) | feedthrough(model)

@@ -1,0 +1,329 @@
+import json
+import math
+import subprocess
+import sys
+
+import numpy as np
+import obsynth as ob
+import pytest
+import sympy as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from obsynth.report.papers import cecilia
+from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
+
+METHOD = "internal-model"
+L = [[0.994, 0.093], [0, 0.704], [0.094, 1.534]]
+HUM = {"angle": "0.5*sin(40*pi*t + 1)"}
+
+
+def filtered(model, **options):
+    return ob.design(model, METHOD, **options)
+
+
+@pytest.fixture(scope="module")
+def joint():
+    return filtered("pendulum", reject_hz=20, decay=5)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return ob.design("pendulum", "polytopic", decay=5)
+
+
+def late_error(run):
+    return np.abs(run.error[-len(run) // 10 :]).max()
+
+
+def test_the_papers_examples():
+    findings = cecilia.reproduce().findings
+    found = {finding.quantity: finding for finding in findings}
+    for section, unfiltered in (("5.1", 1.22), ("5.2", 0.124), ("5.3", 1.41)):
+        assert found[f"{section}, RMS error, no filter"].ours == pytest.approx(unfiltered, rel=5e-3)
+        assert found[f"{section}, RMS error, filter"].ours < 1e-4
+    assert found["5.2, RMS error, filter"].remark.startswith("certified")
+    assert found["5.3, RMS error, filter"].remark == "uncertified"
+    paper, tuned, together = (f.ours for f in findings if f.quantity == "5.1, slowest pole")
+    assert paper == pytest.approx(-0.07465, abs=1e-5)
+    assert max(tuned, together) < 3 * paper
+
+
+def test_the_loop_is_that_of_corollary_1():
+    design = filtered("biased-oscillator", gain=L, max_gain=5)
+    A, C = np.array([[0, 1.5, 0], [-1.5, 0, 0], [1, 0, -1]]), np.array([[1, 0, 0], [0, 1, 1]])
+    phi = block_diag(0, *([[0, w], [-w, 0]] for w in (1, math.tau)))
+    Phi, Gamma = block_diag(phi, phi), np.kron(np.eye(2), [[1], [0], [1], [0], [1]])
+    G = design.details["filter_gain"]
+    loop = np.block([[A - L @ C, -(L @ Gamma.T)], [-G @ C, Phi - G @ Gamma.T]])
+    assert np.array_equal(design.gain, L)
+    assert np.linalg.norm(G, 2) <= 5
+    assert design.details["A_cl"] == pytest.approx(loop)
+    assert np.linalg.eigvals(loop).real.max() < -design.decay < 3 * -0.0747
+    notches = design.frequency_response([1, math.tau, 3], "y2")[:, :3]
+    assert np.abs(notches[:2]).max() < 1e-12 < 0.01 < np.abs(notches[2]).max()
+
+
+def test_hum_on_the_recorded_pendulum(recordings, joint, plain):
+    path = recordings / "driven-pendulum" / "swing-up.csv"
+    t, angle, rate, torque = np.loadtxt(path, delimiter=",", skiprows=1).T
+
+    def rmse(design, amplitude):
+        log = {"t": t, "angle": angle + amplitude * np.sin(40 * np.pi * t), "tau": torque}
+        error = ob.replay(design, log, x0=[1, -3])["omega"] - rate
+        return np.sqrt(np.mean(error[(t >= 0.5) & (t <= 5)] ** 2))
+
+    clean = rmse(plain, 0)
+    assert rmse(plain, 0.5) > 2 * clean
+    for design in (joint, filtered("pendulum", reject_hz=20, observer=plain)):
+        assert rmse(design, 0.5) == pytest.approx(clean, rel=0.1)
+
+
+def test_the_hum_is_estimated(joint):
+    run = ob.simulate(joint, hum=HUM, noise=False)
+    assert run.names == ("theta", "omega", "angle_hum")
+    assert np.abs(run["angle_hum"] - 0.5 * np.sin(40 * np.pi * run.t + 1))[-200:].max() < 1e-3
+    assert late_error(run) < 0.01
+
+
+def test_a_narrow_notch_stays_in_tune_between_samples():
+    model = ob.Model({"x": "-0.02*x"}, {"y": "x"})
+    design = filtered(model, reject_hz=10, decay=0.05)
+    t = np.arange(0, 300, 0.01)
+    hum = np.sin(20 * np.pi * t)
+    estimate = ob.replay(design, {"t": t, "y": hum}, x0=[0])["y_hum"]
+    # Straight lines between the samples hold this share of the sinusoid.
+    assert np.abs(estimate - np.sinc(0.1) ** 2 * hum)[-100:].max() < 2e-3
+
+
+@pytest.mark.parametrize("method", ["polytopic", "dynamic-extension", "reduced-order"])
+def test_wrapping_leaves_the_gain_alone(method, tmp_path):
+    inner = ob.design("flexible-joint", method, decay=2)
+    inner.save(tmp_path / "inner.json")
+    filtered("flexible-joint", reject_hz=5, observer=tmp_path / "inner.json").save(tmp_path / "d")
+    design = ob.load_design(tmp_path / "d")
+    assert np.array_equal(design.gain, inner.gain)
+    assert design.details["wrapped"] == method
+    assert design.certified == (method != "reduced-order")
+    assert ("UNCERTIFIED" in str(design)) != design.certified
+    hum = dict.fromkeys(inner.model.output_names, "0.3*cos(10*pi*t)")
+    assert late_error(ob.simulate(design, hum=hum, noise=False, step=0.002)) < 1e-4
+
+
+def test_a_start_up_gain_is_wrapped_too():
+    inner = ob.design("battery", "polytopic", decay=1e-3, startup_decay=0.02)
+    design = filtered("battery", reject_hz=0.05, observer=inner)
+    assert [phase[0] for phase in design.certificate.phases] == [0, inner.details["switch_time"]]
+    run = ob.simulate(design, noise=False)
+    assert (np.linalg.norm(run.error, axis=1) <= run.envelope).all()
+
+
+def test_discrete_time_and_sampled_designs():
+    model = ob.Model({"a": "0.5*a + 0.2*sin(b)", "b": "0.3*a"}, {"y": "a"}, time="discrete")
+    inner = ob.design(model, "polytopic", decay=0.5)
+    for options in ({}, {"observer": inner}):
+        design = filtered(model, reject_hz=[0, 0.25], **options)
+        run = ob.simulate(design, x0=[1, 2], hum={"y": "3 + sin(pi*t/2)"}, horizon=600)
+        assert design.certified
+        assert late_error(run) < 1e-9
+    sampled = filtered("pendulum", reject_hz=20, dt=0.005, decay=5)
+    assert np.abs(sampled.frequency_response([40 * np.pi], "angle")[0, :2]).max() < 1e-9
+    with pytest.raises(ob.InputError, match="half the sample rate"):
+        filtered("pendulum", reject_hz=100, dt=0.005)
+
+
+def test_frequencies_in_either_unit():
+    by_hertz = filtered("flexible-joint", reject_hz="10, 20", decay=2)
+    by_radians = filtered("flexible-joint", reject_rad_s=[20 * sp.pi, 40 * np.pi], decay=2)
+    assert by_radians.details["reject_hz"] == pytest.approx([10, 20])
+    assert by_radians.gain == pytest.approx(by_hertz.gain, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "name"),
+    [
+        ("biased-oscillator", {"reject_rad_s": [1, 1.5]}, r"\(1.5 rad/s\)"),
+        ("biased-oscillator", {"reject_hz": 0.2387, "gain": L}, "0.2387 Hz"),
+        ("battery", {"reject_hz": [50, 0]}, "a bias"),
+        ("pendulum", {"reject_hz": [0, 50]}, "a bias"),
+        (ob.Model({"a": "b", "b": "-4*a - sin(a)"}, {"y": "a"}), {"reject_rad_s": 2.1}, "2.1 rad"),
+    ],
+)
+def test_resonance_is_refused_by_name(model, options, name):
+    with pytest.raises(ob.NoDesignError, match=f"{name}.* resonates") as refusal:
+        filtered(model, **options)
+    assert refusal.value.reason == "undetectable"
+
+
+def test_an_unstable_loop_is_never_returned():
+    # The observer is stable, and the paper's filter makes it unstable. A tuned one does not.
+    chain = ob.Model({"a": "b", "b": "c", "c": "0"}, {"y": "a"})
+    options = {"gain": [3, 3, 1], "reject_rad_s": 0.5}
+    with pytest.raises(ob.NoDesignError, match="not stable"):
+        filtered(chain, filter_gain="gamma", **options)
+    assert filtered(chain, **options).certified
+    # Every frozen pole is at -0.25 +- 0.66j, yet the error grows (Markus and Yamabe).
+    pumped = ob.Model(
+        {
+            "a": "(-1 + 1.5*cos(t)^2)*a + (1 - 1.5*sin(t)*cos(t))*b",
+            "b": "(-1 - 1.5*sin(t)*cos(t))*a + (-1 + 1.5*sin(t)^2)*b",
+        },
+        {"y": "a"},
+        scenario={"x0": [0, 0], "estimate0": [1, 1], "horizon": 40, "step": 0.01},
+    )
+    with pytest.raises(ob.NoDesignError, match="does not fall"):
+        filtered(pumped, gain=[0.01, 0], reject_hz=5)
+
+
+def test_a_decay_that_is_not_proved_is_refused_with_one_that_is():
+    options = {"gain": L, "filter_gain": "gamma"}
+    with pytest.raises(ob.NoDesignError, match="about 0.07 can be had"):
+        filtered("biased-oscillator", decay=0.3, **options)
+    assert filtered("biased-oscillator", decay=0.07, **options).decay == 0.07
+
+
+def test_the_passive_observer():
+    design = filtered("biased-oscillator", observer="passive")
+    found = design.details["passivity"]
+    A, C = np.array([[0, 1.5, 0], [-1.5, 0, 0], [1, 0, -1]]), np.array([[1, 0, 0], [0, 1, 1]])
+    assert design.certified
+    assert design.gain == pytest.approx(found["ell"] * np.linalg.inv(found["P"]) @ C.T)
+    assert np.linalg.eigvalsh(found["P"] @ A + A.T @ found["P"]).max() < 1e-4
+    top = found["Q"][:3, :3]
+    assert np.linalg.eigvalsh(top @ A + A.T @ top - 2 * C.T @ C).max() < 0
+    with pytest.raises(ob.NoDesignError, match="Assumption 4"):
+        filtered("pendulum", observer="passive", reject_hz=20)
+    with pytest.raises(ob.NoDesignError, match="Assumption 4"):
+        filtered("biased-oscillator", observer="passive", metric=np.diag([1, 2, 1]))
+    hidden = ob.Model({"a": "-a", "b": "0"}, {"y": "a"})
+    with pytest.raises(ob.NoDesignError, match="Assumption 5"):
+        filtered(hidden, observer="passive", reject_hz=1)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**6))
+def test_the_certificate_bounds_an_independent_simulation(seed):
+    """The user's injection, inside the nonlinearity too, with the loop written out by hand."""
+    random = np.random.default_rng(seed)
+    k, c, inside, omega = random.uniform([1, 0.2, 0, 15], [6, 1, 1, 40]).round(2).tolist()
+    model = ob.Model({"a": "b", "b": f"-{k}*sin(a) - {c}*b"}, {"y": "a"})
+    kappa = {"a": "8*z_y + tanh(z_y)", "b": f"25*z_y + {k}*(sin(a) - sin(a + {inside}*z_y))"}
+    design = filtered(model, kappa=kappa, reject_rad_s=omega)
+    G, certificate = design.details["filter_gain"].ravel(), design.certificate
+    amplitude, peak = random.uniform(0, [3, 0.05])
+
+    def motion(t, s):
+        a, b, a_hat, b_hat, eta1, eta2 = s
+        z = a + amplitude * math.sin(omega * t + seed) + peak * math.cos(3 * t) - a_hat - eta2
+        pull = -k * math.sin(a_hat + inside * z) - c * b_hat + 25 * z
+        own = [b_hat + 8 * z + math.tanh(z), pull, omega * eta2 + G[0] * z, G[1] * z - omega * eta1]
+        return [b, -k * math.sin(a) - c * b, *own]
+
+    start = [*random.normal(0, 2, 2), *random.normal(0, 10 ** random.uniform(-1, 2), 2), 0, 0]
+    run = solve_ivp(motion, (0, 12 / design.decay), start, rtol=1e-7, atol=1e-9)
+    error = np.linalg.norm(run.y[:2] - run.y[2:4], axis=0)
+    hum = design.details["hum_overshoot"] * amplitude * np.exp(-design.decay * run.t)
+    assert (error <= certificate.envelope(run.t, error[0], {"y": peak}) + hum + 1e-5).all()
+
+
+def test_the_command_line(cli):
+    made = cli("design", "battery", "--method", METHOD, "--reject-hz", "0.1,0.2", "-o", "d.json")
+    assert made.returncode == 0
+    verified = cli("verify", "d.json", "--json").data
+    assert verified["certified"]
+    assert verified["details"]["reject_hz"] == [0.1, 0.2]
+    refused = cli("design", "battery", "--reject-hz", "0,50", "--method", METHOD)
+    assert refused.returncode == 3
+    assert "bias" in refused.stderr
+
+
+def test_the_baselines_are_given_the_exosystem(joint):
+    comparison = ob.compare(joint.model, joint, hum=HUM, baselines=["ekf"], horizon=4)
+    assert "hum at 20 Hz" in str(comparison)
+    for run in comparison.runs.values():
+        assert np.abs(run["theta"] - run.log.truth["theta"])[-200:].max() < 0.05
+
+
+def tampered(design, tmp_path, keys, value):
+    saved = place = design.to_dict()
+    for key in keys[:-1]:
+        place = place[key]
+    place[keys[-1]] = value
+    (tmp_path / "d.json").write_text(json.dumps(saved))
+    return ob.load_design(tmp_path / "d.json")
+
+
+@pytest.mark.parametrize(
+    ("keys", "value"),
+    [
+        (("solution", "frequencies"), [0.3]),
+        (("solution", "loop", "decay"), 50),
+        (("solution", "loop", "gain", 3), [-5.0]),
+        (("certificate", "overshoot"), 1),
+        (("model", "dynamics", "omega"), "-90*sin(theta)"),
+    ],
+)
+def test_a_false_design_fails_its_check(joint, tmp_path, keys, value):
+    with pytest.raises(ob.CertificateError):
+        tampered(joint, tmp_path, keys, value)
+
+
+def test_a_damaged_record_is_refused(tmp_path, plain):
+    designs = (
+        filtered("pendulum", reject_hz=20, observer=plain),
+        filtered("pendulum", reject_hz=20, gain=[20, 200]),
+    )
+    for design in designs:
+        record = design.to_dict()["solution"]
+        places = [(key,) for key in ("frequencies", "unit", "wrapped", "kappa", "passivity")]
+        for keys in [*places, *(("loop", key) for key in record["loop"])]:
+            for value in ("x", [[None]], -1):
+                with pytest.raises((ob.InputError, ob.CertificateError)):
+                    tampered(design, tmp_path, ("solution", *keys), value)
+    with pytest.raises(ob.CertificateError, match="kappa"):
+        tampered(designs[1], tmp_path, ("solution", "kappa", 0), "21*z_angle")
+    with pytest.raises(ob.InputError):
+        tampered(designs[1], tmp_path, ("solution", "loop"), None)
+
+
+def test_checking_loads_no_solver(joint, tmp_path):
+    joint.save(tmp_path / "d.json")
+    code = "import obsynth, sys; obsynth.load_design('d.json'); sys.exit('picos' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"reject_hz": None}, "no frequency"),
+        ({"reject_rad_s": 3}, "not as both"),
+        ({"reject_hz": [5, 5]}, "once"),
+        ({"reject_hz": -1}, "below 0"),
+        ({"reject_hz": "mains"}, "reject_hz"),
+        ({"reject_hz": math.nan}, "reject_hz"),
+        ({"reject_hz": range(1, 99)}, "limit"),
+        ({"gain": [1, 2, 3]}, "2 x 1"),
+        ({"gain": [1, 2], "kappa": ["0", "0"]}, "Give one"),
+        ({"kappa": ["z_angle"]}, "a row for each"),
+        ({"kappa": ["z_angle", "1 + z_angle"]}, "must vanish"),
+        ({"kappa": {"theta": "z"}}, "kappa for theta"),
+        ({"kappa": {"phi": "z_angle"}}, "unknown state"),
+        ({"gain": [20, 200], "filter_gain": "big"}, "'tuned', 'gamma' or a matrix"),
+        ({"filter_gain": "gamma"}, "for wrapping"),
+        ({"gain": [20, 200], "dt": 0.01}, "fixes it"),
+        ({"ell": 2}, "passive"),
+        ({"observer": 3}, "must be a Design"),
+    ],
+)
+def test_bad_options(options, words):
+    with pytest.raises(ob.InputError, match=words):
+        filtered("pendulum", **{"reject_hz": 20} | options)
+
+
+def test_what_cannot_be_wrapped(joint, plain):
+    with pytest.raises(ob.InputError, match="another model"):
+        filtered("battery", reject_hz=20, observer=plain)
+    with pytest.raises(ob.InputError, match="has a filter already"):
+        filtered("pendulum", reject_hz=50, observer=joint)
+    with pytest.raises(ob.InputError, match="algebraic"):
+        filtered("descriptor", reject_hz=20)
