@@ -31,12 +31,14 @@ class Constraints:
         assert model.mass is not None
         self.rows = algebraic_rows(model)
         self._moving = ca.sparsify(ca.DM(floats(model.mass).diagonal()))
+        self._mass = ca.sparsify(ca.DM(floats(model.mass)))
         self._free = ca.sparsify(ca.DM((np.eye(x.numel()) - floats(model.mass))[:, self.rows]))
         residual = f[self.rows, 0]
         slope = ca.mtimes(ca.jacobian(residual, x), self._free)
         _require_index_one(model, ca.Function("slope", [x, rest], [slope]))
-        #: Whether one Newton step solves the equations, from anywhere.
-        self.is_linear = not ca.jtimes(ca.vec(slope), x, ca.SX(self._free)).nnz()
+        # Free of the states that move, the slope makes one Newton step exact from anywhere.
+        moved = sorted(set(self._free.sparsity().row()))
+        self.is_linear = not ca.depends_on(slope, x[moved, 0])
 
         at = {"x": x, "rest": rest}
         self._f = ca.Function("f", [x, rest], [f])
@@ -59,6 +61,7 @@ class Constraints:
         If `checked`, it is NaN where Newton's method does not converge.
         """
         if self.is_linear:
+            x = ca.densify(ca.mtimes(self._mass, x))  # no trace of the start is left in the result
             return x + self._step(x, rest)
         for _ in range(_COLD_STEPS if cold else _WARM_STEPS):
             x = self._damped(x, rest)

@@ -10,7 +10,7 @@ import sympy as sp
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
 from ....symbolic.structure import floats
 from ...scales import spectral_radius
-from ..polytopic.building import _times
+from ..polytopic.building import times
 from .decoupling import Gains
 from .system import System
 
@@ -44,7 +44,7 @@ def build_observer(system: System, gains: Gains) -> Observer:
     return Observer(
         model,
         dynamics=sp.ImmutableMatrix(
-            _times(gains.M.row_join(gains.K), sp.Matrix([*residuals, *integrals]))
+            times(gains.M.row_join(gains.K), sp.Matrix([*residuals, *integrals]))
         ),
         readout=sp.ImmutableMatrix(own),
         initial=sp.ImmutableMatrix(gains.kept(system) * guess),

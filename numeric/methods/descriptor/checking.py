@@ -127,18 +127,21 @@ def _certify(system: System, solution: Solution, details: dict[str, Any]) -> Cer
         details |= {"joint_overshoot": overshoot, "drift_gain": gain}
         sentences.append(
             f"The guarantee counts w = ({names}) among the disturbances, and so holds for any w. "
-            "A steady w does better: without noise, the error of the states and w together is at "
-            f"most {overshoot * 1.001:.4g} exp(-decay t) times its first value, plus "
+            "A steady w does better: with nothing else to disturb them, the error of the states and w "
+            f"together is at most {overshoot * 1.001:.4g} exp(-decay t) times its first value, plus "
             f"{gain * 1.001:.4g} sup|w'|."
         )
     elif names:
-        sentences.append(f"The error does not depend on {names} at all.")
-    details["rounding_gain"] = _rounding_gain(system, solution)
+        sentences.append(f"The guarantee holds whatever {names} may do: their gain is 0.")
+    leak = details["rounding_gain"] = _rounding_gain(system, solution)
+    rounding = (
+        f"Rounding these to double precision adds at most {leak * 1.1:.2g} times the largest norm "
+        "of the signals that they multiply."
+    )
     sentences.append(
         "The decoupling equalities are proved for the stored matrices, in exact arithmetic. "
-        "Rounding these to double precision adds at most "
-        f"{details['rounding_gain'] * 1.1:.2g} times the largest size of the signals that they "
-        "multiply. The rounding of each operation acts as noise."
+        f"{rounding if leak else 'Double precision holds these exactly.'} The rounding of each "
+        "operation acts as noise."
     )
     return Certificate(
         decay=solution.decay,

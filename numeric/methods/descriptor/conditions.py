@@ -13,7 +13,7 @@ from ....errors import InputError, NoDesignError
 from ....symbolic.balls import Array
 from ....symbolic.structure import floats
 from ...scales import scales
-from ..polytopic.modes import _unobservable, slowest_hidden_mode
+from ..polytopic.modes import unobservable, slowest_hidden_mode
 from ..polytopic.plant import plant_of
 from .decoupling import family_of, lost_states
 from .posing import pose, sizes_of
@@ -58,7 +58,7 @@ def fixed_modes(system: System) -> list[FixedMode]:
     modes = []
     for side in (0, -1, 1) if system.gamma else (0,):
         stacked = scaled.linear.A + side * swing
-        basis = _unobservable(stacked[:size], stacked[size:])
+        basis = unobservable(stacked[:size], stacked[size:])
         poles, shapes = np.linalg.eig(basis.T @ stacked[:size] @ basis)
         for pole, shape in zip(poles, (basis @ shapes).T, strict=True):
             real, turn = (part * (abs(part) > 1e-7) + 0.0 for part in (pole.real, pole.imag))

@@ -24,8 +24,8 @@ from .system import System, unknown_inputs
 _DRIFT = 0.02
 #: The noise on each row is at least this share of the row's size.
 _TRACE = 1e-5
-#: How much faster than the loop the integrals are meant to follow, and how little their error counts.
-_BANDWIDTH, _INTEGRAL_WEIGHT = 5.0, 1e-2
+#: How little the error in the integrals counts.
+_INTEGRAL_WEIGHT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +120,9 @@ def pose(
 
     # What passes through N reaches the error at once. White noise of this strength on the error's
     # rate would do as much, and keeps the problem convex. The integrals get a noise of their own,
-    # without which their gain would be infinite.
+    # which keeps their gain small and their bandwidth near `speed`.
     root = math.sqrt(period)
-    blur = np.linalg.norm(mixes @ on_rows, axis=1) * root / (_BANDWIDTH * speed)
+    blur = np.linalg.norm(mixes @ on_rows, axis=1) * root / speed
     noise = block_diag(on_rows * root, on_rows * math.sqrt(2 * speed), np.diag(blur))
     drifting = np.zeros((len(noise), len(drifts)))
     drifting[rows : 2 * rows] = -floats(system.A)[:, system.count :] * drifts

@@ -13,6 +13,7 @@ from ....errors import CertificateError, InputError, NoDesignError
 from ....symbolic.model import Model
 from ....symbolic.structure import floats
 from ...lmi import memory_needed, refuse_oversized
+from ...patience import advice_seconds
 from ...proofs import MAX_VERTICES
 from ...records import exact
 from ...scales import scales
@@ -82,7 +83,8 @@ class _Search:
                 found.append(_Found(solution, proposal, optimal))
                 if optimal:
                     break
-        self._made[decay] = min(found, key=lambda one: one.proposal.cost, default=None)
+        best = min(found, key=lambda one: one.proposal.cost, default=None)
+        self._made[decay] = best and replace(best, optimal=found[-1].optimal)
         return self._made[decay]
 
     def limits(self, decay: float) -> list[Proposal]:
@@ -95,7 +97,9 @@ class _Search:
         found = []
         for proposal in self.limits(decay):
             for gamma in (proposal.gamma * (1 - retreat) for retreat in _RETREATS):
-                if solution := self._proved(proposal, decay, gamma):
+                if gamma >= self._system.gamma and (
+                    solution := self._proved(proposal, decay, gamma)
+                ):
                     found.append(_Found(solution, proposal))
                     break
         return max(found, key=lambda one: one.solution.gamma or 0, default=None)
@@ -143,9 +147,9 @@ def design_record(model: Model, request: Request, estimates_inputs: bool) -> dic
         else:
             found = search.insist(request.decay) if request.decay else search.paced(fastest)
         if found:
-            solution = (
-                found.solution if found.solution.decay else _with_decay(system, found.solution)
-            )
+            solution = found.solution
+            if request.decay is None and solution.gamma:
+                solution = _with_decay(system, solution)
             notes = [_objective(request, found), *remark, *redundancies(system)]
             if request.decay is None:
                 notes.append(f"No decay was asked for. {solution.decay:g} was chosen.")
@@ -228,6 +232,8 @@ def _objective(request: Request, found: _Found) -> str:
 def _infeasible(system: System, request: Request, search: _Search, fastest: float) -> NoDesignError:
     gamma, advice = request.gamma or system.gamma, []
     message = f"the {request.lmi} LMI has no solution for the Lipschitz constant {gamma:.4g}"
+    if advice_seconds.get() < 0:
+        return NoDesignError(f"{message}.", "infeasible")
     if limits := search.limits(request.decay or 0.0):
         message += f": the largest that it admits is about {limits[0].gamma:.4g}"
     if request.decay and (slower := search.paced(min(fastest, request.decay / 2))):
@@ -241,4 +247,6 @@ def _infeasible(system: System, request: Request, search: _Search, fastest: floa
         "Narrow the [domain], which narrows the slopes, or add a sensor.": system.gamma,
     }
     advice += [hint for hint, applies in hints.items() if applies]
-    return NoDesignError(f"{message}.", "infeasible", [*advice, *alternatives(system)])
+    if not (request.strip or request.gamma or request.decay):
+        advice += alternatives(system)
+    return NoDesignError(f"{message}.", "infeasible", advice)

@@ -20,6 +20,8 @@ _MARGINS = (1e-4, 1e-3, 1e-2)
 _LIMIT_ROUNDS = 8
 #: In one round of the search for the largest constant, P and P Z stay within this factor of 1.
 _REACH = 1e3
+#: Some models admit any constant, at a gain that grows with it. The search ends at this one.
+_ABSURD_GAIN = 1e8
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class _Program:
     """The unknowns in one frame, in which time is counted in 1 / rate."""
 
     def __init__(self, posed: Posed, frame: Frame, demands: Demands, margin: float):
+        posed = replace(posed, G=demands.gamma * (1 + margin / 100) * posed.G)
         self._posed, self._frame = posed, posed.fitted(frame)
         self.scaled = posed.framed(self._frame)
         self.units = posed.multiplier_units(self._frame)
@@ -65,7 +68,7 @@ class _Program:
         count = 1 if self.scaled.is_full else len(self.scaled.H)
         return picos.RealVariable(name, count, lower=0) if count else None
 
-    def dissipation(self, demand: Any, gamma: float, outer: Any, inner: Any = None) -> Any:
+    def dissipation(self, demand: Any, outer: Any, inner: Any = None) -> Any:
         """V' + e' demand e + outer (H e)^2 - inner delta^2 <= 0: the paper's (11) and (20)."""
         if outer is None:
             return self.change + demand << 0
@@ -76,7 +79,7 @@ class _Program:
 
         corner = self.change + demand + H.T * weights(outer, H.shape[0]) * H
         inner = weights(outer if inner is None else inner, G.shape[1])
-        return symmetric([[corner], [self.lmis.closed(gamma * G).T, -inner]]) << 0
+        return symmetric([[corner], [self.lmis.closed(G).T, -inner]]) << 0
 
     def proposal(self, tau: Array, gamma: float, cost: Any, unit: float) -> Proposal | None:
         found = self.lmis.candidate(cost)
@@ -106,10 +109,10 @@ def quietest(
         noise, weight = program.scaled.linear.noise, program.scaled.linear.weight
         loudness = float(np.linalg.norm(noise))
         cost, defining = program.lmis.variance(noise / loudness)
-        tau, gamma = program.multipliers("tau"), demands.gamma * (1 + margin / 100)
+        tau = program.multipliers("tau")
         robust = [
-            program.dissipation(program.falling, gamma, tau),
-            program.dissipation(constant(weight.T @ weight), gamma, program.multipliers("sigma")),
+            program.dissipation(program.falling, tau),
+            program.dissipation(constant(weight.T @ weight), program.multipliers("sigma")),
         ]
         status = minimise(cost, [*program.constraints, *defining, *robust])
         if status == "infeasible":
@@ -129,17 +132,18 @@ def widest(posed: Posed, demands: Demands) -> Iterator[Proposal]:
     slowest = max(demands.decay, demands.strip[1] if demands.strip else 0)
     near: Proposal | None = None
     for _ in range(_LIMIT_ROUNDS):
-        program = _Program(posed, _frame(posed, slowest, near), demands, 1e-6)
+        frame = _frame(posed, slowest, near)
+        gamma = near.gamma if near else np.linalg.norm(posed.framed(frame).H, 2) ** -2
+        program = _Program(posed, frame, replace(demands, gamma=gamma), 1e-6)
         identity = picos.I(posed.linear.size)
         tau, excess = program.multipliers("tau"), picos.RealVariable("excess")
-        gamma = near.gamma if near else 1 / (np.linalg.norm(program.scaled.H) ** 2 or 1)
         last = np.ones(len(tau))
         if near:
             last = near.multipliers / program.units
             last = np.maximum(last / last.mean(), 1e-4)
         inner = tau + excess * constant(last[:, None])
         constraints = [
-            program.dissipation(program.falling + 1e-8 * identity, gamma, tau, inner),
+            program.dissipation(program.falling + 1e-8 * identity, tau, inner),
             picos.sum(tau) == len(tau),
             inner >= 1e-2 * tau,
             program.P >> identity / _REACH,
@@ -153,7 +157,7 @@ def widest(posed: Posed, demands: Demands) -> Iterator[Proposal]:
             return
         growth = float(np.max(1 + step.item() * last / outer).clip(1e-2)) ** -0.5
         found = program.proposal(outer, gamma * growth, excess, math.inf)
-        if found is None:
+        if found is None or (near and np.abs(found.gain).max() > _ABSURD_GAIN):
             return
         yield found
         if near and found.gamma < near.gamma * (1 + 1e-4):
