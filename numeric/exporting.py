@@ -213,7 +213,9 @@ def _guarantee(subject: _Subject) -> list[str]:
     time = "k" if subject.model.discrete else "t"
     terms = [f"{_up(certificate.overshoot)} exp(-{certificate.decay!r} {time}) |e(0)|"]
     terms += [_up(certificate.floor)] if certificate.floor else []
-    terms += [f"{_up(gain)} sup|d({name})|" for name, gain in certificate.gains.items()]
+    terms += [
+        f"{_up(gain)} sup|d({name})|" for name, gain in certificate.gains.items() if gain < math.inf
+    ]
     lines = [
         "GUARANTEE. From any first guess, the error e = x - estimate obeys",
         f"    |e({time})| <= {' + '.join(terms)}",

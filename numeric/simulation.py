@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -117,22 +118,17 @@ def _envelope(
     if certificate is None:
         return None
     # An observer whose read-out uses y does not start at the guess: take the larger of the two.
-    errors = {name: run.log.truth[name][0] - run[name][0] for name in run.truth_names}
-    true_start = [run.log.truth[name][0] for name in design.model.state_names]
+    x = np.array([run.log.truth[name][0] for name in design.model.state_names])
     initial = max(
-        np.hypot.reduce([0.0, *errors.values()]),
-        np.hypot.reduce([0.0, *np.subtract(true_start, experiment.estimate0)]),
+        math.hypot(*(x - run.estimate[0, : len(x)])), math.hypot(*(x - experiment.estimate0))
     )
-    # An unknown input has no gain where the observer is built to be blind to it.
-    blind = set(design.model.to_dict().get("unknown_inputs", ())) - set(certificate.gains)
-    felt = {name: peak for name, peak in peaks.items() if name not in blind}
     envelope = np.empty(len(run))
-    last = certificate.envelope(run.t[-1] - run.t[0], float(initial), felt)
+    last = certificate.envelope(run.t[-1] - run.t[0], initial, peaks)
     last_switch = max((start for start, _, _ in certificate.phases), default=0.0)
     for first in range(0, len(run), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
         elapsed = run.t[rows] - run.t[0]
-        envelope[rows] = certificate.envelope(elapsed, float(initial), felt)
+        envelope[rows] = certificate.envelope(elapsed, initial, peaks)
         if envelope[first] == last and elapsed[0] >= last_switch:  # the transient has died away
             envelope[first:] = last
             break

@@ -75,6 +75,22 @@ def test_the_self_test_passes(designed, build, tmp_path, name, estimator, precis
     assert ("UNCERTIFIED" in header.read_text()) == (estimator == "ekf")
 
 
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("descriptor", "unknown-input"),
+        ("descriptor", "proportional-integral"),
+        ("biased-oscillator", "internal-model"),
+        ("disturbed-pendulum", "dynamic-extension"),
+        ("two-masses", "reduced-order"),
+        ("fused-sensors", "regression"),
+    ],
+)
+def test_every_method_exports(designed, build, tmp_path, name, method):
+    _, code, selftest = ob.export(designed(name, method=method), tmp_path, dt=0.01).files
+    assert b"passed, 200 samples" in output_of(build(code, selftest))
+
+
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_the_self_test_notices_a_wrong_constant(designed, build, tmp_path, precision):
     _, code, selftest = ob.export(
