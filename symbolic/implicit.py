@@ -43,6 +43,21 @@ def reduced_rows(matrix: sp.MatrixBase, leading: int | None = None) -> tuple[sp.
     return sp.Matrix(reduced), [p for p in pivots if leading is None or p < leading]
 
 
+def rate_map(mass: sp.MatrixBase, slopes: sp.MatrixBase) -> sp.Matrix:
+    """R with x' = R f, where mass x' = f and the algebraic rows of f have these slopes in x.
+
+    It is exact, so that a coupling that is absent is not left as rounding. Above index 1, the
+    states that the equations do not determine get no rate.
+    """
+    count = mass.rows
+    linked = mass - (sp.eye(count) - mass) * slopes
+    reduced, pivots = reduced_rows(linked.row_join(mass), count)
+    rates = sp.zeros(count, count)
+    for row, pivot in enumerate(pivots):
+        rates[pivot, :] = reduced[row, count:]
+    return rates
+
+
 def solve_for_rates(
     residuals: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Mapping[sp.Symbol, Interval]
 ) -> tuple[sp.ImmutableMatrix | None, list[sp.Expr]]:

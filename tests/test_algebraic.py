@@ -8,7 +8,9 @@ import pytest
 import sympy as sp
 from obsynth.numeric.experiments import plan
 from obsynth.numeric.methods import METHODS
+from obsynth.numeric.scales import scales
 from obsynth.numeric.trajectories import sample_plant
+from obsynth.symbolic.implicit import rate_map
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -154,3 +156,16 @@ def test_a_saved_design_does_not_pass_for_a_model_with_the_same_f_and_a_mass(tmp
     (tmp_path / "design.json").write_text(json.dumps(saved))
     with pytest.raises((ob.InputError, ob.CertificateError), match="algebraic equation"):
         ob.load_design(tmp_path / "design.json")
+
+
+def test_the_scales_do_not_depend_on_how_an_algebraic_equation_is_written():
+    plain, enlarged = (
+        scales(implicit("der(a) = b - 3*a", f"0 = {factor}*(a - 2*b)")) for factor in (1, 1e6)
+    )
+    assert enlarged.rate == pytest.approx(plain.rate)
+    np.testing.assert_allclose(enlarged.states, plain.states)
+
+
+def test_the_rate_map_differentiates_the_constraint():
+    # a' = f0 and 0 = a - 2 b give b' = f0 / 2.
+    assert rate_map(sp.diag(1, 0), sp.Matrix([[-3, 1], [1, -2]])) == sp.Matrix([[2, 0], [1, 0]]) / 2

@@ -26,7 +26,7 @@ def plant(a, b, outputs, unknown=("w",), **more):
             "A3a fails: w cannot be",
             "polytopic",
         ),
-        (plant("b", "w - a - b", ["a"]), UIPO, "A3a fails: w cannot be cancelled.* to b ", PIO),
+        (plant("b", "w - a - b", ["a"]), UIPO, "A3a fails: w cannot be cancelled.* on b ", PIO),
         (plant("b", "w - a - b", ["b - 2*a"]), UIPO, "A4a fails: .*invariant zero at 2: w ", PIO),
         (
             plant("b", "w - a - b", ["b"]),
@@ -270,3 +270,10 @@ def test_from_the_command_line(cli):
     assert cli("export", "design.json", "--dt", 0.01, "-o", "c").returncode == 0
     assert cli("design", "descriptor", "--method", UIPO, "--decay", 0.6).returncode == 3
     assert cli("design", "descriptor", "--json").data["method"] == UIPO
+
+
+@pytest.mark.parametrize("method", [UIPO, PIO])
+def test_the_envelope_covers_actuator_and_sensor_noise(designed, method):
+    run = ob.simulate(designed("descriptor", method=method), estimate0=[90, -90, 90, 0])
+    assert np.isfinite(run.envelope).all()
+    assert (np.linalg.norm(run.error[:, :4], axis=1) <= run.envelope).all()

@@ -53,19 +53,19 @@ def test_the_uipo_has_the_papers_constants(designed, model, strip, printed):
 
 
 def test_the_uipo_loses_nothing_against_the_papers_lmi_taken_literally(designed):
-    O, eye = np.zeros, np.eye
+    nil, eye = np.zeros, np.eye
     big_E, big_F = block_diag(E, eye(2)), np.vstack([F, G])
-    big_A, C_I = np.block([[A, O((4, 2))], [C, O((2, 2))]]), eye(6)[4:]
-    big_C, big_G = np.vstack([C_I, np.hstack([C, O((2, 2))])]), np.vstack([O((2, 2)), G])
+    big_A, C_I = np.block([[A, nil((4, 2))], [C, nil((2, 2))]]), eye(6)[4:]
+    big_C, big_G = np.vstack([C_I, np.hstack([C, nil((2, 2))])]), np.vstack([nil((2, 2)), G])
     theta = np.block(
         [
-            [big_E, big_A, big_F, O((6, 2))],
-            [big_C, O((4, 8)), big_G],
-            [O((2, 6)), -C_I, O((2, 4))],
-            [O((6, 6)), -eye(6), O((6, 4))],
+            [big_E, big_A, big_F, nil((6, 2))],
+            [big_C, nil((4, 8)), big_G],
+            [nil((2, 6)), -C_I, nil((2, 4))],
+            [nil((6, 6)), -eye(6), nil((6, 4))],
         ]
     )
-    phi1, phi2 = np.vstack([big_A, O((4, 6)), -C_I, O((6, 6))]), eye(18, 4)
+    phi1, phi2 = np.vstack([big_A, nil((4, 6)), -C_I, nil((6, 6))]), eye(18, 4)
     fixed, free = np.linalg.pinv(theta)[:6], null_space(theta.T).T
     P, U = picos.SymmetricVariable("P", 6), picos.RealVariable("U", (6, len(free)))
     mu, problem = picos.RealVariable("mu"), picos.Problem()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -95,18 +96,19 @@ def _frequency_figure(pio: Design) -> Figure:
 def reproduce() -> Reproduction:
     uipo, pio = (design("descriptor", method, strip=_STRIP) for method in (_UIPO, _PIO))
     states = uipo.model.state_names
+    cancelled, lagging = (simulate(observer, noise=False) for observer in (uipo, pio))
     steady = simulate(pio, inputs=_CONSTANT, noise=False)
     runs = (
-        ("UIPO: state error under w1 = sin 2t and a step in w2", "tends to 0", simulate(uipo, noise=False), states),
-        ("PIO: state error under the same w", "persists", simulate(pio, noise=False), states),
+        ("UIPO: state error under w1 = sin 2t and a step in w2", "tends to 0", cancelled, states),
+        ("PIO: state error under the same w", "persists", lagging, states),
         ("PIO: state error under a constant w", "tends to 0", steady, states),
         ("PIO: error in a constant w", "tends to 0", steady, tuple(_CONSTANT)),
-    )  # fmt: skip
+    )
     errors = [
         Finding(title, printed, _last_error(run, names), "no noise, from 55 to 60 s")
         for title, printed, run, names in runs
     ]
-    figures = {
+    figures: dict[str, Callable[[], Figure]] = {
         "koenig-1a-uipo": lambda: simulate(uipo).plot(),
         "koenig-1c-pio-fast-input": lambda: simulate(pio).plot(),
         "koenig-1de-pio-constant-input": lambda: simulate(pio, inputs=_CONSTANT).plot(),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from decimal import ROUND_DOWN, Context
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,6 @@ from .. import Checked
 from ..polytopic.plant import Plant
 from ..polytopic.stage import radius
 from .building import build_observer
-from .decoupling import Gains
 from .proving import Solution, lyapunov_of, prove
 from .system import System, known_rows, unknown_inputs
 
@@ -127,9 +127,9 @@ def _certify(system: System, solution: Solution, details: dict[str, Any]) -> Cer
         details |= {"joint_overshoot": overshoot, "drift_gain": gain}
         sentences.append(
             f"The guarantee counts w = ({names}) among the disturbances, and so holds for any w. "
-            "A steady w does better: with nothing else to disturb them, the error of the states and w "
-            f"together is at most {overshoot * 1.001:.4g} exp(-decay t) times its first value, plus "
-            f"{gain * 1.001:.4g} sup|w'|."
+            "A steady w does better: with nothing else to disturb them, the error of the states "
+            f"and w together is at most {overshoot * 1.001:.4g} exp(-decay t) times its first "
+            f"value, plus {gain * 1.001:.4g} sup|w'|."
         )
     elif names:
         sentences.append(f"The guarantee holds whatever {names} may do: their gain is 0.")
@@ -168,14 +168,14 @@ def _matrices(system: System, solution: Solution) -> dict[str, Any]:
         terms.append(-sp.Rational(centre) * channel.G * channel.H * variables)
     rest = sum(terms, sp.Matrix(structure.offset))
     entered = [row for row in range(system.rows) if rest[row] != 0]
-    height = max(count, max(entered, default=0) + 1)
-    details = {
+    height = count if max(entered, default=0) < count else system.rows
+    return {
         "E": floats(system.mass[:count, :]),
         "A": linear[:count, :count],
         "F": linear[:count, count:],
         "C": linear[count:, :count],
         "G": linear[count:, count:],
-        "H": np.eye(count if height == count else system.rows)[:, entered],
+        "H": np.eye(height)[:, entered],
         "phi": [rounded(rest[row]) for row in entered],
         "gamma": system.gamma,
         "admissible_gamma": solution.gamma or system.gamma,
@@ -188,18 +188,21 @@ def _matrices(system: System, solution: Solution) -> dict[str, Any]:
         "N_algebraic": floats(gains.N[:, :count]),
         "pi": floats(gains.closed(system.middle)),
     }
-    return details
 
 
 def _notes(system: System, solution: Solution) -> Iterator[str]:
-    gains: Gains = solution.gains
+    gains = solution.gains
     names = ", ".join(map(str, system.structure.states[: system.size]))
     outputs = ", ".join(system.model.output_names)
     integrals = f" and {gains.K.cols} integrated output(s)" if gains.K.cols else ""
-    yield f"The gain's rows are {names}{integrals}; its columns are the errors in {outputs}{integrals}."
-    yield f"The model's Lipschitz constant is {system.gamma:.6g}. The LMI is the {solution.lmi} one."
+    yield (
+        f"The gain's rows are {names}{integrals}; its columns are the errors in "
+        f"{outputs}{integrals}."
+    )
+    yield f"The model's Lipschitz constant is {system.gamma:.6g}, and the LMI is {solution.lmi}."
     if solution.gamma:
-        yield f"The error is proved to converge up to a constant of {solution.gamma:.6g}."
+        shown = Context(prec=6, rounding=ROUND_DOWN).create_decimal(repr(solution.gamma))
+        yield f"The error is proved to converge up to a constant of {shown}."
     if solution.strip:
         fastest, slowest = solution.strip
         yield f"The linear part's poles have real parts between {-fastest:g} and {-slowest:g}."

@@ -13,12 +13,13 @@ from ....errors import InputError, NoDesignError
 from ....symbolic.balls import Array
 from ....symbolic.structure import floats
 from ...scales import scales
-from ..polytopic.modes import unobservable, slowest_hidden_mode
+from ..polytopic.modes import slowest_hidden_mode, unobservable
 from ..polytopic.plant import plant_of
 from .decoupling import family_of, lost_states
 from .posing import pose, sizes_of
 from .system import System, rank, unknown_inputs
 
+_HARMLESS = "A2 does not hold, which does no harm here"
 _METHODS = {False: "unknown-input", True: "proportional-integral"}
 
 
@@ -100,11 +101,11 @@ def redundancies(system: System) -> Iterator[str]:
     """Where A2 fails without harm."""
     model, structure = system.model, system.structure
     if not system.estimates_inputs and (names := _redundant_inputs(system)):
-        yield f"A2 does not hold, which does no harm here: {names} acts like the other unknown inputs, or not at all."
+        yield f"{_HARMLESS}: {names} acts like the other unknown inputs, or not at all."
     whole = sp.Matrix.hstack(structure.A, *(term.G for term in structure.terms))
     outputs = [whole[row, :].T for row in range(system.count, system.rows)]
     if names := _dependent(outputs, model.output_names):
-        yield f"A2 does not hold, which does no harm here: {names} repeats what other outputs measure."
+        yield f"{_HARMLESS}: {names} repeats what other outputs measure."
 
 
 def _redundant_inputs(system: System) -> str:
@@ -121,8 +122,8 @@ def _rank_failure(system: System) -> tuple[str, str] | None:
     letter = "b" if system.estimates_inputs else "a"
     if system.estimates_inputs and (names := _redundant_inputs(system)):
         return (
-            f"A2 fails: {names} acts like the other unknown inputs, or not at all, and so cannot be "
-            "estimated.",
+            f"A2 fails: {names} acts like the other unknown inputs, or not at all, and so cannot "
+            "be estimated.",
             f"Remove {names}, or merge it with the others.",
         )
     lost = ", ".join(model.state_names[row] for row in lost_states(system, system.decoupled))
@@ -146,8 +147,8 @@ def _rank_failure(system: System) -> tuple[str, str] | None:
     ]
     names = ", ".join(str(entering[column]) for column in culprits or entering)
     return (
-        f"A3a fails: {names} cannot be cancelled. What it does to {lost} shows in no output that "
-        "is linear and free of unknown inputs, or only after further integration.",
+        f"A3a fails: {names} cannot be cancelled. The effect on {lost} shows in no output that is "
+        "linear and free of unknown inputs, or only after further integration.",
         f"Add a sensor that measures {lost}.",
     )
 
@@ -182,8 +183,8 @@ def alternatives(system: System) -> list[str]:
             hidden = slowest_hidden_mode(plant_of(system.model, None, "auto"))
             if hidden is None or hidden.decay > 0:
                 return [
-                    "Use the method polytopic. It takes unknown inputs for disturbances, and bounds "
-                    "the error that they leave."
+                    "Use the method polytopic. It takes unknown inputs for disturbances, and "
+                    "bounds the error that they leave."
                 ]
     return []
 

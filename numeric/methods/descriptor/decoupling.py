@@ -90,7 +90,7 @@ def equalities(system: System, decoupled: sp.MatrixBase) -> sp.MatrixBase:
 
 
 def _solve(theta: sp.MatrixBase, wanted: sp.MatrixBase) -> tuple[Family, list[int], list[int]]:
-    """All X with X theta = wanted; the columns of X that are free; the rows that have no solution."""
+    """All X with X theta = wanted, the free columns of X, and the rows with no solution."""
     unknowns = theta.rows
     reduced, pivots = reduced_rows(theta.T.row_join(wanted.T), unknowns)
     free = [column for column in range(unknowns) if column not in pivots]
@@ -110,14 +110,14 @@ def lost_states(system: System, decoupled: sp.MatrixBase) -> list[int]:
 
 def family_of(system: System, integrated: bool) -> Family:
     """If `integrated`, the outputs that no unknown input enters correct only through integrals."""
-    theta, outputs = equalities(system, system.decoupled), system.rows - system.count
+    theta = equalities(system, system.decoupled)
     wanted = sp.eye(system.size, system.count).row_join(
         sp.zeros(system.size, theta.cols - system.count)
     )
     clean: list[int] = []
     if integrated:
         reached = system.decoupled[system.count :, :]
-        clean = _solve(reached, sp.zeros(0, reached.cols))[1] if outputs else []
+        clean = _solve(reached, sp.zeros(0, reached.cols))[1]
         theta = theta.row_join(sp.eye(theta.rows)[:, [system.count + row for row in clean]])
         wanted = sp.diag(wanted, sp.eye(len(clean)))
     found = _solve(theta, wanted)[0]

@@ -22,8 +22,8 @@ from .system import System, unknown_inputs
 
 #: An unknown input without a declared [noise] drifts by this share of its size in the plant's time.
 _DRIFT = 0.02
-#: The noise on each row is at least this share of the row's size.
-_TRACE = 1e-5
+#: An algebraic equation is trusted up to this share of its size, or its gain would be infinite.
+_TRACE = 1e-3
 #: How little the error in the integrals counts.
 _INTEGRAL_WEIGHT = 1e-2
 
@@ -141,7 +141,7 @@ def pose(
     # Any basis spans the family. In this one, each row sees a noise of its own.
     mixing = np.zeros((1, 0))
     if len(basis):
-        mixing = np.linalg.inv(np.linalg.qr((basis @ noise).T, mode="r").T)
+        mixing = np.linalg.inv(np.linalg.qr((basis @ noise).T).R.T)
     stacked = np.vstack([start, mixing @ basis])
     noise = stacked @ noise
     noise[system.count : size, noise.shape[1] - len(drifts) :] += np.diag(drifts)

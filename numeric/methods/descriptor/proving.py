@@ -29,7 +29,7 @@ class Solution:
     lmi: str
     #: One for each channel, or one in all for the norm-bounded LMI.
     multipliers: sp.MatrixBase
-    #: A Lipschitz constant, other than the model's own, up to which the error is claimed to converge.
+    #: A Lipschitz constant, beyond the model's own, up to which the error converges.
     gamma: float | None
     strip: tuple[float, float] | None
 
@@ -72,7 +72,7 @@ def lyapunov_of(
     shifts: sp.MatrixBase | None = None,
     slopes: list[tuple[float, float]] | None = None,
 ) -> Lyapunov:
-    """For how far z is from where it tends. An input `pushes` that, and `shifts` the error off it."""
+    """For z's distance from its goal. An input `pushes` that, and `shifts` the error off it."""
     gains, size = solution.gains, solution.P.rows
     if pushes is None or shifts is None:
         pushes = shifts = sp.zeros(size, 0)
