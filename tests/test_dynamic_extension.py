@@ -112,7 +112,7 @@ def test_square_waves_stay_under_the_iss_bound(reference):
     for choices in (open_loop, worst):
         t, norms = attacked(reference, psi, phi, starts, choices, 6, 0.004)
         assert 0.5 * reference.certificate.iss_gain < norms.max() <= reference.certificate.iss_gain
-        assert (norms.T <= reference.certificate.iss_bound(t, 0, 1)).all()
+        assert (norms.max(axis=1) <= reference.certificate.iss_bound(t, 0, 1)).all()
 
 
 @settings(max_examples=4)

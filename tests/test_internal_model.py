@@ -177,7 +177,7 @@ def test_an_unstable_loop_is_never_returned():
 
 def test_a_decay_that_is_not_proved_is_refused_with_one_that_is():
     options = {"gain": L, "filter_gain": "gamma"}
-    with pytest.raises(ob.NoDesignError, match="about 0.07 can be had"):
+    with pytest.raises(ob.NoDesignError, match=r"about 0\.07 can be had"):
         filtered("biased-oscillator", decay=0.3, **options)
     assert filtered("biased-oscillator", decay=0.07, **options).decay == 0.07
 

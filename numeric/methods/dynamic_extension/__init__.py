@@ -33,6 +33,8 @@ def solve(
         if decay is not None and not math.isclose(decay, half):
             raise InputError(f"beta is twice the decay, and {beta} is not 2 x {decay}. Give one.")
         decay = half
+    if slack is not None and positive(slack, "slack") > 100:
+        raise InputError("slack is a share of the ISS gain, such as 0.01. Keep it under 100.")
     return design_record(
         model,
         decay,

@@ -45,8 +45,8 @@ class IssProblem:
 
         A = widened(stacked(problem.A))
         A[size + outputs :, size:] = np.eye(outputs)
-        changes = {"A": A, "G": stacked(problem.G), "noise": stacked(problem.noise)}
-        problem = replace(problem, H=widened(problem.H), weight=widened(problem.weight), **changes)
+        problem = replace(problem, A=A, G=stacked(problem.G), noise=stacked(problem.noise))
+        problem = replace(problem, H=widened(problem.H), weight=widened(problem.weight))
         return replace(self, problem=problem)
 
 

@@ -96,7 +96,8 @@ def _what_is_cancelled(exosystem: Exosystem) -> Iterator[str]:
         yield "No frequency is rejected: this is the observer without a filter."
         return
     listed = ", ".join(map(exosystem.spell, range(len(exosystem.frequencies))))
-    yield f"On every output the filter cancels {listed}. Its estimate is in {', '.join(exosystem.extras)}."
+    columns = ", ".join(exosystem.extras)
+    yield f"On every output the filter cancels {listed}. Its estimate is in {columns}."
     step = exosystem.model._scenario.step
     if step and not exosystem.model.discrete and max(exosystem.hertz) * step >= 0.5:
         yield (
@@ -209,7 +210,7 @@ class _Part(Lyapunov):
 def _certificate(
     exosystem: Exosystem, count: int, plant: Plant, proofs: Sequence[Proved], switch: float | None
 ) -> tuple[Certificate, float]:
-    """The guarantee for the first `count` states, and the overshoot for an error that starts in the hum."""
+    """The guarantee for the first `count` states, and the overshoot from an error in the hum."""
     size, identity = len(exosystem.model.states), sp.eye(plant.size)
 
     def starting_in(embedding: sp.MatrixBase) -> Certificate:

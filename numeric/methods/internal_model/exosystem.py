@@ -38,6 +38,8 @@ class Exosystem:
         given = self.frequencies
         if min(given, default=0) < 0 or len(set(given)) < len(given):
             raise InputError("give each frequency once, and none below 0, which is a bias.")
+        if any(frequency and not 1e-15 < frequency < 1e15 for frequency in given):
+            raise InputError("a frequency must be 0, or from 1e-15 to 1e15. Check its unit.")
         if self.size > MAX_FILTER_STATES:
             raise InputError(
                 f"the filter would have {self.size} states, and the limit is {MAX_FILTER_STATES}. "
@@ -146,7 +148,8 @@ class Exosystem:
             declared["equations"] += [f"der({name}) = {text}" for name, text in motion.items()]
         for name, hum in zip(self.model.output_names, self.Gamma.T * w, strict=True):
             declared["outputs"][name] = f"({declared['outputs'][name]}) + {to_text(hum)}"
-        return Model(**declared | {"scenario": None, "hum_hz": ()})
+        declared |= {"scenario": None, "hum_hz": ()}
+        return Model(**declared)
 
     def lifted(self, structure: Structure) -> Structure:
         """The structure of `extended`, from that of the model."""

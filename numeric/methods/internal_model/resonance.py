@@ -20,7 +20,7 @@ def slope_limits(structure: Structure) -> tuple[Array, Array]:
     """Each channel's range, an open end cut off at a distance of 1."""
     ranges = np.array([(c.low, c.high) for c in structure.channels]).reshape(-1, 2)
     centres = np.array([typical(*ends) for ends in ranges]).reshape(-1, 1)
-    lows, highs = np.where(np.isfinite(ranges), ranges, centres + [-1, 1]).T
+    lows, highs = np.where(np.isfinite(ranges), ranges, centres + np.array([-1, 1])).T
     return lows, highs
 
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ....errors import NoDesignError
+from ....errors import InputError, NoDesignError
 from ....symbolic.balls import Array
 from ....symbolic.observer import Observer
 from ....symbolic.structure import floats
@@ -42,6 +42,8 @@ def unproved_gain(
             advice.append("Narrow the [domain], if the plant does not go there.")
         state = ", ".join(map("{} = {:.4g}".format, exosystem.model.state_names, point))
         how = f"grows at the rate {-decay:.4g}" if decay else "does not decay"
+        if math.isinf(decay):
+            raise InputError(f"the observer has no finite slope at {state}. Check its injection.")
         raise NoDesignError(
             f"the filtered loop is not stable: linearised at {state}, it has a mode that {how}.",
             advice=advice,
