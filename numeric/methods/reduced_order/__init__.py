@@ -37,7 +37,8 @@ def solve(
 
     if reason := form_obstacle(model) if Pi is not None else obstacle(model):
         raise InputError(reason)
-    options = dict(Pi=Pi, Upsilon=Upsilon, S0=S0, S1=S1, B=B, O=O, J=J, Jy=Jy, P=P)
+    options = {"Pi": Pi, "Upsilon": Upsilon, "S0": S0, "S1": S1, "B": B, "O": O}
+    options |= {"J": J, "Jy": Jy, "P": P}
     given = {name: value for name, value in options.items() if value is not None}
     if Upsilon is None and (dependent := [name for name in given if name != "Pi"]):
         raise InputError(f"{dependent[0]} depends on Upsilon. Give that too, or leave both out.")

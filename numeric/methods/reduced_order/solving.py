@@ -15,6 +15,7 @@ from ....symbolic.model import Model
 from ....symbolic.splitting import find_structure
 from ...linearised import typical_error
 from ...noise import NoiseLevels, default_state_noise
+from ...patience import advice_seconds
 from ...persidskii.algebra import Matrix, is_zero
 from ...persidskii.form import Form, is_confined, prove_form
 from ...persidskii.recognition import Part, atoms_of, nonlinear_parts, rows_of
@@ -221,7 +222,12 @@ class _Search:
                 [f"Measure {' or '.join(hidden.states)}."],
             )
         advice = []
-        if asked and self.works(slowest := min(asked, natural_decay(plant)) / 2**_HALVINGS):
+        is_patient = advice_seconds.get() >= 0
+        if (
+            asked
+            and is_patient
+            and self.works(slowest := min(asked, natural_decay(plant)) / 2**_HALVINGS)
+        ):
             advice.append(
                 f"Ask for decay {_fastest(self.works, slowest, decay):g}, which is proved."
             )

@@ -1,7 +1,8 @@
 """Proved bounds on the excitation by regressors that are functions of time.
 
-The error obeys e' = -Gamma M e, where M is the sum over the outputs of slope J' J. With Gamma = W W'
-and the error measured as |inverse(W) e|, what counts is the Gramian: W' M W, summed over a window.
+The error obeys e' = -Gamma M e, where M is the sum of slope J' J over the outputs. With
+Gamma = W W' and the error measured as |inverse(W) e|, what counts is the Gramian: W' M W, summed
+over a window.
 """
 
 from __future__ import annotations
@@ -261,7 +262,7 @@ Excitation = Harmonics | Cycle
 
 @lru_cache(maxsize=4)
 def excitation_of(regressors: Regressors, kind: str) -> Excitation | None:
-    """None unless the regressors are of this kind, with slopes that are bounded and not negative."""
+    """None unless the regressors are of this kind, with bounded slopes of at least 0."""
     if regressors.inputs or not regressors.is_monotone:
         return None
     try:
@@ -275,7 +276,7 @@ def factor_of(gain: Array) -> arb_mat:
     size = len(gain)
     with precision():
         W = arb_mat(size, size)
-        for i, j in ((i, j) for i in range(size) for j in range(i + 1)):
+        for i, j in np.transpose(np.tril_indices(size)).tolist():
             left = arb(float(gain[i, j])) - sum((W[i, k] * W[j, k] for k in range(j)), arb(0))
             W[i, j] = left.sqrt() if i == j else left / W[j, j]
         return W
@@ -285,9 +286,9 @@ def window_contraction(gramian: Gramian, normaliser: float = 1.0) -> float:
     """A bound on what one window leaves of the error.
 
     V falls by 2 |z|^2, where z = sqrt(slope) J e over the window. Had e stood still, |z|^2 would be
-    at least the least eigenvalue times V. The two differ by a causal map of z, whose norm is at most
-    the Frobenius norm over sqrt(2). A discrete step that is divided by at most `normaliser` has a
-    Gramian that much smaller at worst, and V falls by (1 + 1 / normaliser) |z|^2.
+    at least the least eigenvalue times V. The two differ by a causal map of z, whose norm is at
+    most the Frobenius norm over sqrt(2). A discrete step that is divided by at most `normaliser`
+    has a Gramian that much smaller at worst, and V falls by (1 + 1 / normaliser) |z|^2.
     """
     if not (gramian.least_eigenvalue > 0 and gramian.frobenius_norm * normaliser < math.inf):
         return 1.0

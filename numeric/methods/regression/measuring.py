@@ -34,8 +34,8 @@ class Samples:
     weights: Array
 
     def gramian(self, rows: slice = slice(None)) -> Array:
-        """The sum of weight J' J, each output at the middle of its slopes."""
-        middle = np.abs(self.least[rows] + self.most[rows]) / 2
+        """The sum of weight J' J, each output times a typical size of its slope."""
+        middle = (np.abs(self.least[rows]) + np.abs(self.most[rows])) / 2
         weights = self.weights[rows] * np.where(np.isfinite(middle), middle, 1)
         flat = (self.J[rows] * np.sqrt(weights)[:, :, None]).reshape(-1, self.J.shape[2])
         return np.asarray(flat.T @ flat)

@@ -48,7 +48,7 @@ def rate(contraction: float, window: float) -> float:
 class Estimator:
     """omega' = Gamma J' (y - the y expected).
 
-    In discrete time that is the step, divided by 1 + the sum of steepest J Gamma J' over the outputs.
+    In discrete time that is the step, divided by 1 + the outputs' sum of steepest J Gamma J'.
     """
 
     regressors: Regressors

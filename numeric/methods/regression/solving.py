@@ -15,6 +15,7 @@ from ....symbolic.model import Model
 from ....symbolic.structure import floats
 from ...logs import Log
 from ...options import positive
+from ...patience import advice_seconds
 from ...persidskii.algebra import Matrix
 from ...persidskii.form import is_confined, prove_form
 from ...persidskii.recognition import nonlinear_parts
@@ -212,7 +213,9 @@ def _proved(
     aim = asked or (natural if given is None else math.inf)
     gain, proof = _climb(regressors, excitation, given, asked or natural / 8, aim)
     if asked and proof.decay < asked:
-        fastest = _climb(regressors, excitation, given, natural / 8, math.inf)[1].decay
+        fastest = proof.decay
+        if advice_seconds.get() >= 0:
+            fastest = _climb(regressors, excitation, given, natural / 8, math.inf)[1].decay
         which = "this gain" if given is not None else "a gradient estimator with these regressors"
         raise NoDesignError(
             f"decay {asked:g} is not proved for {which}. A larger gain does not help for ever: "
