@@ -247,6 +247,13 @@ def _up(value: float) -> str:
 
 def _selftest(module: Module, notes: list[str]) -> str:
     t, u, y, guess = _test_samples(module)
+    if len(t) < 2:
+        raise InputError(
+            f"the model cannot be simulated over one step of {module.dt:g}, so the code cannot be "
+            "tested. Check dt and the model's [scenario]."
+        )
+    if len(t) < SELFTEST_SAMPLES:
+        notes.append(f"The self-test has only {len(t)} samples: the simulated plant then diverges.")
     if module.real == "float":
         u, y, guess = (array.astype(np.float32).astype(float) for array in (u, y, guess))
     # CasADi's own evaluation, so that the self-test also checks how the C was printed.

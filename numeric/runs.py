@@ -114,7 +114,7 @@ class Run:
         standing = "certified" if self.certified else "uncertified"
         lines = [
             f"Run of {self.method or 'an estimator'} ({standing}) on {self.model.name}: "
-            f"{len(self):,} samples, t from {self.t[0]:g} to {self.t[-1]:g}"
+            f"{len(self):,} sample{'s' * (len(self) > 1)}, t from {self.t[0]:g} to {self.t[-1]:g}"
         ]
         whole = self.rmse
         late = self.rmse_between((self.t[0] + self.t[-1]) / 2)

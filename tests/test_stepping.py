@@ -256,6 +256,13 @@ def test_a_plant_that_escapes_ends_the_run_at_that_time(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_a_self_test_that_the_plant_cuts_short_says_so(tmp_path):
+    design = luenberger(ob.Model({"x": "x^2"}, {"y": "x"}, scenario={"x0": [0.5]}), [50])
+    assert "only 14 samples" in " ".join(ob.export(design, tmp_path, dt=0.15).notes)
+    with pytest.raises(ob.InputError, match="cannot be simulated over one step of 3"):
+        ob.export(design, tmp_path, dt=3)
+
+
 def test_noise_has_the_declared_levels():
     model = ob.Model({"x": "0"}, {"x": "x"}, noise={"x'": 0.3, "x": 0.02})
     for step in (0.01, 0.04):
