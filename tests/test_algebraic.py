@@ -7,7 +7,7 @@ import obsynth as ob
 import pytest
 import sympy as sp
 from obsynth.numeric.experiments import plan
-from obsynth.numeric.methods import METHODS
+from obsynth.numeric.methods import METHODS, method_module
 from obsynth.numeric.scales import scales
 from obsynth.numeric.trajectories import sample_plant
 from obsynth.symbolic.implicit import rate_map
@@ -146,8 +146,11 @@ def test_a_higher_index_has_an_observer_but_no_simulation():
 
 @pytest.mark.parametrize("method", OTHER_METHODS)
 def test_methods_that_take_f_for_the_rate_refuse(method):
-    with pytest.raises((ob.InputError, ob.NoDesignError), match="algebraic equation"):
-        ob.design(implicit("der(a) = b - a", "0 = -a - b", hum_hz=[1]), method)
+    model = implicit("der(a) = b - a", "0 = -a - b", hum_hz=[1])
+    with pytest.raises(ob.ObsynthError, match="algebraic equation"):
+        ob.design(model, method)
+    with pytest.raises(ob.ObsynthError, match="algebraic equation"):
+        method_module(method).check(model, {})
 
 
 def test_a_saved_design_does_not_pass_for_a_model_with_the_same_f_and_a_mass(tmp_path):
