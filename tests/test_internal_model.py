@@ -86,9 +86,11 @@ def test_the_hum_is_estimated(joint):
     assert late_error(run) < 0.01
 
 
-def test_a_narrow_notch_stays_in_tune_between_samples():
+@pytest.mark.parametrize("options", [{"decay": 0.05}, {"kappa": "0.1*z_y + 1e-9*sign(z_y)"}])
+def test_a_narrow_notch_stays_in_tune_between_samples(options):
     model = ob.Model({"x": "-0.02*x"}, {"y": "x"})
-    design = filtered(model, reject_hz=10, decay=0.05)
+    design = filtered(model, reject_hz=10, **options)
+    assert design.certified == ("decay" in options)
     t = np.arange(0, 300, 0.01)
     hum = np.sin(20 * np.pi * t)
     estimate = ob.replay(design, {"t": t, "y": hum}, x0=[0])["y_hum"]

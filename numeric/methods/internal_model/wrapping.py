@@ -58,11 +58,17 @@ def in_tune(observer: Observer, exosystem: Exosystem, decay: float) -> Observer:
     hum that is this shift over the width of the notch, which is at least `decay`.
     """
     omega = max(exosystem.radians, default=0.0)
-    if observer.discrete or not omega or observer.fastest_rate is None:
+    if observer.discrete or not omega:
         return observer
-    turn = max((120 * _LEAK * decay / omega) ** 0.25, _LEAST_TURN)
+    rate = RATE_TIMES_STEP * omega / max((120 * _LEAK * decay / omega) ** 0.25, _LEAST_TURN)
+    if observer.fastest_rate is not None:
+        return replace(observer, fastest_rate=max(observer.fastest_rate, rate))
+    # Here the steps follow the Jacobian. A state that rests at 0 puts the rate into it.
+    resting = own_state(observer.dynamics.rows + 1)[-1:, :]
     return replace(
-        observer, fastest_rate=max(observer.fastest_rate, RATE_TIMES_STEP * omega / turn)
+        observer,
+        dynamics=observer.dynamics.col_join(-sp.Rational(rate) * resting),
+        initial=observer.initial.col_join(sp.zeros(1, 1)),
     )
 
 
