@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import math
+import re
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -61,7 +63,7 @@ def best_design(model: Model, options: Mapping[str, Any], make: Maker) -> Design
     takers = _takers(options, verdicts)
     for method in takers:
         if method not in verdicts and (reason := method_module(method).obstacle(model)):
-            verdicts[method] = f"does not apply: {reason}"
+            verdicts[method] = f"does not apply: {_first_sentence(reason)}"
     tiers = [[method for method in tier if method not in verdicts] for tier in tiers]
     if not any(tiers) or len(takers) == 1:  # the options have chosen, and the method may refuse
         chosen = make(model, takers[0], options)
@@ -76,6 +78,11 @@ def best_design(model: Model, options: Mapping[str, Any], make: Maker) -> Design
             else:
                 contest.enter(method)
     return _annotated(contest.winner(), verdicts)
+
+
+def _first_sentence(text: str) -> str:
+    """What follows it is a remedy, which a user who has a design does not need."""
+    return re.split(r"(?<=\.)\s", text, maxsplit=1)[0]
 
 
 def _annotated(design: Design, verdicts: Mapping[str, str]) -> Design:
@@ -108,7 +115,7 @@ class _Contest:
                 design = self.make(self.model, method, options)
         except (NoDesignError, InputError, CertificateError) as failure:
             self.failures[method] = failure
-            self.verdicts[method] = f"failed: {str(failure).splitlines()[0]}"
+            self.verdicts[method] = f"failed: {_first_sentence(str(failure))}"
             return
         if not design.certified:
             self.verdicts[method] = "lost: it found no certificate."
@@ -132,13 +139,14 @@ class _Contest:
             return self._explained()
         for method, error in self.errors.items():
             figure = f"RMS error {100 * error:.3g}% of the states' sizes at this decay"
+            figure = figure if math.isfinite(error) else "its linearisation has no steady error"
             margin = ", not 10% better" if error < self.errors[best.method] * 1.001 else ""
             self.verdicts[method] = (
                 f"chosen: {figure}." if method == best.method else f"lost: {figure}{margin}."
             )
         if not self.errors:
             self.verdicts[best.method] = (
-                "chosen: the first to give a certified design, and no other did better."
+                "chosen: the first certified design."
                 if best.certified
                 else "chosen: no method found a certificate."
             )
@@ -150,7 +158,8 @@ class _Contest:
         try:
             design = self.make(self.model, first, self.options)
         except NoDesignError as failure:
-            also = [f"The method {method} {self.verdicts[method]}" for method in others]
+            news = [method for method in others if self.verdicts[method] != self.verdicts[first]]
+            also = [f"The method {method} {self.verdicts[method]}" for method in news]
             advice = [*failure.advice, *also]
             raise NoDesignError(str(failure).splitlines()[0], failure.reason, advice) from None
         self.verdicts[first] = "chosen: the only one to give a design."

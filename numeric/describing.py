@@ -68,6 +68,14 @@ def gain_rows(design: Design) -> list[list[object]]:
     ]
 
 
+def verdicts(design: Design) -> list[str]:
+    """How each method fared, the chosen one first, and those with the same verdict together."""
+    methods: dict[str, list[str]] = {}
+    for method in sorted(design.alternatives, key=lambda method: method != design.method):
+        methods.setdefault(design.alternatives[method], []).append(method)
+    return [f"{', '.join(names)}: {verdict}" for verdict, names in methods.items()]
+
+
 def describe(design: Design) -> str:
     model = design.model
     status = "certified" if design.certified else "UNCERTIFIED"
@@ -77,7 +85,7 @@ def describe(design: Design) -> str:
         "Guarantee": guarantee(design.certificate),
         "Assumptions": design.certificate.assumptions if design.certificate else (),
         "Notes": design.notes,
-        "Why this method": [f"{method}: {why}" for method, why in design.alternatives.items()],
+        "Why this method": verdicts(design),
     }
     for title, sentences in sections.items():
         lines += [title] if sentences else []

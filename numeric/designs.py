@@ -19,7 +19,7 @@ from ..models import load_model
 from ..symbolic.model import Model
 from ..symbolic.model_file import model_from_table
 from .certificate import Certificate
-from .choosing import option_names
+from .choosing import best_design, option_names
 from .claims import check_claims, claims_of
 from .methods import METHODS, method_module
 from .options import positive
@@ -128,7 +128,7 @@ def design(
     if decay is not None:
         options["decay"] = positive(decay, "decay")
     if method == "auto":
-        method = "polytopic"
+        return best_design(model, options, _made)
     refuse_unknown(options, option_names(method), f"option for the method {method}:")
     return _made(model, method, options)
 

@@ -63,6 +63,8 @@ def _limits(model: Model) -> dict[str, list[_Limit]]:
         (name, *_output_range(model, row), _NOISE_ALLOWANCE * model.sensor_noise.get(name, 0))
         for name, row in zip(model.output_names, model.h, strict=True)
     ]
+    if model.hum_hz or model._scenario.hum:  # hum of any size may be on top of the outputs
+        outputs = []
     return {
         "plant": states,
         "input": limits([(signal.name, *ends(model, signal), 0) for signal in driven(model)]),

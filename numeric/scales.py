@@ -13,10 +13,12 @@ from functools import lru_cache
 import numpy as np
 
 from ..symbolic.balls import Array
+from ..symbolic.implicit import rate_map
 from ..symbolic.model import Model
 from ..symbolic.splitting import find_structure
 from ..symbolic.structure import Structure, floats
 from ..symbolic.terms import typical
+from .records import exact
 
 #: Noise that is not declared is taken as this share of a signal's size.
 NOISE_SHARE = 0.01
@@ -50,9 +52,8 @@ def scales(model: Model) -> Scales:
     sizes = magnitudes(structure)
     if model.mass is not None:
         # An algebraic state moves as its constraint makes it follow the others.
-        mass = floats(model.mass)
         middle = structure.jacobian(typical(c.low, c.high) for c in structure.channels)[:count]
-        following = np.linalg.pinv(mass - (np.eye(count) - mass) @ middle) @ mass
+        following = floats(rate_map(model.mass, exact(middle)))
         sizes[:count] = np.abs(following) @ sizes[:count]
     rate = 1.0 if model.discrete else spectral_radius(sizes[:count]) or _chain_rate(model, sizes)
     widths = np.array([float(model.domain[x][1] - model.domain[x][0]) / 2 for x in model.states])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ..numeric.comparison import figure_text, remark
-from ..numeric.describing import gain_rows, guarantee
+from ..numeric.describing import gain_rows, guarantee, verdicts
 from .markup import bullets, element, grid
 
 if TYPE_CHECKING:
@@ -25,8 +25,7 @@ def design_html(design: Design) -> str:
         parts += [element("h3", "What that assumes"), bullets(certificate.assumptions)]
     parts += [element("h3", "Gain"), grid(gain_rows(design)), bullets(design.notes)]
     if design.alternatives:
-        verdicts = (f"{method}: {verdict}" for method, verdict in design.alternatives.items())
-        parts += [element("h3", "Why this method"), bullets(verdicts)]
+        parts += [element("h3", "Why this method"), bullets(verdicts(design))]
     return "".join(parts)
 
 

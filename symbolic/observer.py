@@ -11,7 +11,7 @@ from .parser import symbol
 
 # The brackets keep these names apart from any that a user can declare.
 
-#: Time since the observer started; in discrete time, the number of steps.
+#: Time since the observer started; for a discrete-time model, the number of steps.
 ELAPSED = symbol("[elapsed]")
 
 

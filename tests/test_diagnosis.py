@@ -32,6 +32,16 @@ def test_a_mode_that_is_slow_only_at_one_point_is_not_called_undetectable():
     assert refusal(ob.Model({"a": "-a^3 + b", "b": "-b"}, {"y": "b"})).reason == "infeasible"
 
 
+def test_a_hidden_direction_that_turns_is_not_called_undetectable():
+    model = ob.Model({"a": "0", "b": "0"}, {"y": "a*cos(t) + b*sin(t)"})
+    assert refusal(model).reason == "infeasible"
+    assert ob.design(model).certified
+
+
+def test_a_hidden_mode_that_grows_at_every_slope_is_undetectable():
+    assert refusal(ob.Model({"a": "2*a + sin(a)", "b": "-b"}, {"y": "b"})).reason == "undetectable"
+
+
 def test_the_best_decay_is_that_of_the_hidden_mode():
     model = ob.Model({"a": "-0.5*a", "b": "b"}, {"y": "b"})
     (best,) = numbers(refusal(model, decay=2), "Ask for less")

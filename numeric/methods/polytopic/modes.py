@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,20 +22,20 @@ class HiddenMode:
     #: How fast it dies out by itself, in the units of `decay`. Negative if it grows.
     decay: float
     states: tuple[str, ...]
-    #: Whether it is hidden for slopes in general, rather than for special ones.
-    always: bool
+    #: Whether it is hidden, and no faster, at every slope that was tried.
+    always: bool = False
 
 
-def unobservable(A: Array, C: Array) -> Array:
-    """An orthonormal basis of the largest invariant subspace of A in the kernel of C."""
+def unobservable(A: Array, C: Array, *others: Array) -> Array:
+    """An orthonormal basis of the largest subspace in the kernel of C that A and `others` keep."""
     basis, test = np.eye(len(A)), C
     while basis.shape[1]:
-        _, sizes, axes = np.linalg.svd(test)
+        _, sizes, axes = np.linalg.svd(test, full_matrices=len(test) < test.shape[1])
         rank = int((sizes > _TOLERANCE).sum())
         if not rank:
             break
         basis = basis @ axes[rank:].T
-        test = A @ basis - basis @ (basis.T @ A @ basis)
+        test = np.vstack([M @ basis - basis @ (basis.T @ M @ basis) for M in (A, *others)])
     return basis
 
 
@@ -60,19 +60,36 @@ def _slope_choices(plant: Plant) -> Iterator[Array]:
 
 
 def slowest_hidden_mode(plant: Plant) -> HiddenMode | None:
-    model, size, sizes = plant.model, plant.size, scales(plant.model)
+    size, sizes = plant.size, scales(plant.model)
     rows = np.concatenate([sizes.states * sizes.rate, sizes.outputs])
-    found: list[HiddenMode] = []
-    for number, slopes in enumerate(_slope_choices(plant)):
-        jacobian = plant.structure.jacobian(slopes) * sizes.states / rows[:, None]
-        basis = unobservable(jacobian[:size], jacobian[size:])
-        values, vectors = np.linalg.eig(basis.T @ jacobian[:size] @ basis)
-        for value, shape in zip(values, np.abs(basis @ vectors).T, strict=True):
-            decay = -math.log(max(abs(value), 1e-300)) if model.discrete else -value.real
-            value, decay = (x * sizes.rate if abs(x) > 1e-7 else 0.0 for x in (value, decay))
-            names = tuple(np.array(model.state_names)[shape > 1e-6 * shape.max()].tolist())
-            found.append(HiddenMode(complex(value), float(decay), names, always=number == 0))
-    lasting = [mode for mode in found if mode.always and mode.decay <= 0]
-    return min(
-        lasting or found, key=lambda m: (float(f"{m.decay:.9g}"), not m.always), default=None
-    )
+    jacobians = [
+        plant.structure.jacobian(slopes) * sizes.states / rows[:, None]
+        for slopes in _slope_choices(plant)
+    ]
+    # A hidden direction that turns with the slopes may be seen over time: only one that all of
+    # them share makes the model undetectable.
+    motions = [jacobian[:size] for jacobian in jacobians]
+    shared = unobservable(motions[0], np.vstack([j[size:] for j in jacobians]), *motions[1:])
+    everywhere = [_slowest(plant, motion, shared) for motion in motions]
+    anywhere = [_slowest(plant, j[:size], unobservable(j[:size], j[size:])) for j in jacobians]
+    slowest = min(filter(None, anywhere), key=_decay, default=None)
+    best_case = max(filter(None, everywhere), key=_decay, default=None)
+    if slowest and best_case and best_case.decay <= max(slowest.decay * (1 + 1e-9), 0):
+        return replace(best_case, always=True)
+    return slowest
+
+
+def _decay(mode: HiddenMode) -> float:
+    return mode.decay
+
+
+def _slowest(plant: Plant, motion: Array, basis: Array) -> HiddenMode | None:
+    model, rate = plant.model, scales(plant.model).rate
+    values, vectors = np.linalg.eig(basis.T @ motion @ basis)
+    modes = []
+    for value, shape in zip(values, np.abs(basis @ vectors).T, strict=True):
+        decay = -math.log(max(abs(value), 1e-300)) if model.discrete else -value.real
+        value, decay = (x * rate if abs(x) > 1e-7 else 0.0 for x in (value, decay))
+        names = tuple(np.array(model.state_names)[shape > 1e-6 * shape.max()].tolist())
+        modes.append(HiddenMode(complex(value), float(decay), names))
+    return min(modes, key=_decay, default=None)

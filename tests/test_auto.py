@@ -1,0 +1,98 @@
+import numpy as np
+import obsynth as ob
+import pytest
+from obsynth.numeric.methods import METHODS
+
+OSCILLATOR = {"a": "b", "b": "-a - 0.2*b"}
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "method"),
+    [
+        ("flexible-joint", {}, "polytopic"),
+        ("descriptor", {}, "unknown-input"),
+        ("biased-oscillator", {}, "internal-model"),
+        ("fused-sensors", {}, "regression"),
+        ("van-der-pol", {"reject_hz": [5]}, "internal-model"),
+        ("van-der-pol", {"injection": "none"}, "polytopic"),
+    ],
+)
+def test_the_structure_and_the_options_choose_the_method(model, options, method, designed):
+    design = designed(model, **options)
+    assert (design.method, design.certified) == (method, True)
+    assert list(design.alternatives) == list(METHODS)
+    assert [name for name, why in design.alternatives.items() if "chosen" in why] == [method]
+
+
+def test_an_unknown_input_that_cannot_be_decoupled_is_estimated():
+    model = ob.Model({"a": "b", "b": "-a - b + w"}, {"y": "a"}, unknown_inputs=["w"])
+    design = ob.design(model)
+    assert design.method == "proportional-integral"
+    assert design.alternatives["unknown-input"].startswith("failed")
+
+
+def test_the_winner_also_wins_a_simulation(designed):
+    chosen = designed("henon")
+    assert chosen.method == "reduced-order"
+    rival = ob.design("henon", "polytopic", decay=chosen.decay)
+    errors = [ob.simulate(design, horizon=3000).rmse_between(50) for design in (chosen, rival)]
+    relative = [np.hypot(error["x1"] / 1.5, error["x2"] / 0.5) for error in errors]
+    assert relative[0] < 0.9 * relative[1]
+
+
+def test_regressors_from_a_log_give_a_design_that_says_it_is_uncertified():
+    model = ob.Model({"a": "0", "b": "0"}, {"y": "a*u + b"}, inputs=["u"], domain={"u": (-1, 1)})
+    design = ob.design(model)
+    assert (design.method, design.certified) == ("regression", False)
+    assert "UNCERTIFIED" in str(design)
+
+
+def test_constants_that_no_signal_can_tell_apart_are_refused():
+    model = ob.Model({"a": "0", "b": "0"}, {"y": "(a + b)*u"}, inputs=["u"], domain={"u": (1, 2)})
+    with pytest.raises(ob.NoDesignError, match="undetectable"):
+        ob.design(model)
+
+
+def test_options_that_no_method_takes_together_are_refused():
+    with pytest.raises(ob.InputError, match="no method takes all of"):
+        ob.design(ob.Model(OSCILLATOR, {"y": "a"}), reject_hz=[1], lmi="structured")
+
+
+def test_the_verdicts_are_saved(designed, tmp_path):
+    designed("flexible-joint").save(tmp_path / "design.json")
+    assert (
+        "lost: RMS error" in ob.load_design(tmp_path / "design.json").alternatives["reduced-order"]
+    )
+
+
+@pytest.mark.parametrize("name", list(ob.catalogue()))
+def test_every_catalogue_model_stays_under_its_envelope(name, designed):
+    design = designed(name)
+    quiet = {"noise": False, "hum": dict.fromkeys(design.model._scenario.hum, 0)}
+    start = ob.simulate(design, **quiet).truth[0, : len(design.model.states)]
+    for distance in (0.3, 30):
+        guess = start + distance * np.random.default_rng(4).normal(size=len(start))
+        run = ob.simulate(design, estimate0=guess, **quiet)
+        assert (np.linalg.norm(run.error[:, : len(start)], axis=1) <= run.envelope + 1e-6).all()
+        assert run.envelope[-1] < run.envelope[0] < np.inf
+
+
+@pytest.mark.parametrize("name", ["bicycle", "cstr", "induction-motor"])
+def test_textbook_models_get_a_certified_observer(name, root):
+    assert ob.design(root / "examples" / "textbook" / f"{name}.toml").certified
+
+
+def test_an_epidemic_is_observable_only_while_somebody_is_infectious(root):
+    model = ob.load_model(root / "examples" / "textbook" / "epidemic.toml")
+    with pytest.raises(ob.NoDesignError, match="do not see the mode with eigenvalue 0, in S"):
+        ob.design(model)
+    assert ob.design(model.replace(domain={"S": (0, 1), "E": (0, 1), "I": (0.02, 1)})).certified
+
+
+def test_three_tanks_need_levels_that_cannot_meet(root):
+    model = ob.load_model(root / "examples" / "textbook" / "three-tank.toml")
+    with pytest.raises(ob.InputError, match="infinite slope"):
+        ob.design(model)
+    assert ob.design(
+        model.replace(domain={"h1": (0.4, 0.6), "h3": (0.25, 0.38), "h2": (0.05, 0.2)})
+    ).certified
