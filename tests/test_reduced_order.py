@@ -210,6 +210,28 @@ def test_the_domain_is_used_only_where_it_helps():
         reduced(bounded.replace(dynamics={"a": "b", "b": "b^2"}), decay=1, region="global")
 
 
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+def test_a_term_without_any_bound_is_cancelled_by_upsilon(time):
+    model = ob.Model({"a": "b + b^2", "b": "b^2 + 0.5*b" if time == "discrete" else "b^2 - b"},
+                     {"y": "a"}, time=time)  # fmt: skip
+    design = reduced(model)
+    assert design.details["Upsilon"].tolist() == [[-1]] and not design.details["S1"].any()
+    assert design.details["S0"].tolist() == [[-0.5 if time == "discrete" else -2]]
+
+
+def test_a_sensor_that_turns():
+    model = ob.Model({"a": "-a + b", "b": "-2*a - b"}, {"y": "a*cos(t) + b*sin(t)"})
+    design = reduced(model, decay=0.4)
+    assert at(design.details["Pi"], 1).ravel() == pytest.approx([-np.sin(1), np.cos(1)])
+    run = ob.simulate(design, x0=[1, 2], estimate0=[30, -40], horizon=30, step=0.02)
+    assert (errors(run) <= run.envelope + 1e-6).all() and errors(run)[-1] < 1e-4
+
+
+def test_of_two_sensors_of_one_state_the_quieter_is_used():
+    model = ob.Model({"a": "b", "b": "-a"}, {"y": "a", "w": "2*a"}, noise={"y": 1, "w": 0.01})
+    assert reduced(model, decay=1).certificate.gains["y"] == 0
+
+
 TERMS = ["sin(x2)", "tanh(x2 - x3)", "atan(x1 + x3)", "sin(t)*x3", "cos(t)*sin(x1 - x2)"]
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -17,7 +18,7 @@ from ...symbolic.ranges import Box, value_range
 from ...symbolic.terms import typical
 from ..proofs import total
 
-Matrix = sp.ImmutableMatrix
+Matrix: TypeAlias = sp.ImmutableMatrix
 #: An array of `Interval`.
 Ranges = NDArray[Any]
 #: Decorates work on `Ranges`. Unbounded intervals set floating-point flags that NumPy would report.
@@ -46,7 +47,9 @@ def _without_cosine_squares(polynomial: sp.Expr) -> sp.Expr:
 
 
 def tidied(matrix: sp.MatrixBase) -> Matrix:
-    return Matrix(matrix.applyfunc(lambda value: sp.S.Zero if is_zero(value) else tidy(value)))
+    entries = matrix.todok().items()
+    kept = {place: tidy(value) for place, value in entries if not is_zero(value)}
+    return Matrix(sp.SparseMatrix(*matrix.shape, kept))
 
 
 def is_zero(value: sp.Expr) -> bool:
@@ -80,37 +83,52 @@ def _never_zero(value: sp.Expr, domain: Box) -> bool:
     return found.lo > 0 or found.hi < 0
 
 
-def eliminate(rows: sp.MatrixBase, domain: Box) -> tuple[Matrix, Matrix, dict[int, int]]:
-    """Gauss-Jordan by row operations: E, E rows, and the pivot column of each row that has one.
+def eliminate(rows: sp.MatrixBase, domain: Box) -> tuple[Matrix, Matrix, dict[int, Matrix]]:
+    """Gauss-Jordan by row operations: E, E rows, and the pivot of each row that has one.
 
-    Earlier rows are preferred, and constant pivots. No pivot can pass through 0, so a row whose
-    entries all can is left without one.
+    A pivot is a column v that gives 1 with its own row of E rows, and 0 with the others. Nothing
+    is divided by what can pass through 0. Earlier rows are preferred, and constant entries.
     """
+    width = rows.cols
     work = sp.Matrix.hstack(sp.Matrix(rows), sp.eye(rows.rows))
-    pivots: dict[int, int] = {}
+    units = sp.eye(width)
+    pivots: dict[int, Matrix] = {}
 
-    def candidates() -> Any:
-        for row in (row for row in range(rows.rows) if row not in pivots):
-            present = [column for column in range(rows.cols) if work[row, column] != 0]
+    def candidates() -> Iterator[tuple[int, sp.Matrix]]:
+        waiting = [row for row in range(rows.rows) if row not in pivots]
+        for row in waiting:
+            present = [column for column in range(width) if work[row, column] != 0]
             for column in sorted(present, key=lambda c: bool(work[row, c].free_symbols)):
                 if _never_zero(work[row, column], domain):
-                    yield row, column
+                    yield row, units[:, column]
+        for row in waiting:  # each entry of (cos t, sin t) passes through 0, but not its length
+            vector = work[row, :width].T
+            if vector.free_symbols and _never_zero(tidy(vector.dot(vector)), domain):
+                yield row, vector
 
     while place := next(candidates(), None):
-        row, column = place
-        pivots[row] = column
-        work[row, :] = tidied(work[row, :] / work[row, column])
+        row, pivot = place
+        pivots[row] = Matrix(pivot)
+        shares = tidied(work[:, :width] * pivot)
+        work[row, :] = tidied(work[row, :] / shares[row])
         for other in range(rows.rows):
-            if other != row and work[other, column] != 0:
-                work[other, :] = tidied(work[other, :] - work[other, column] * work[row, :])
-    return Matrix(work[:, rows.cols :]), Matrix(work[:, : rows.cols]), pivots
+            if other != row and shares[other] != 0:
+                work[other, :] = tidied(work[other, :] - shares[other] * work[row, :])
+    return Matrix(work[:, width:]), Matrix(work[:, :width]), pivots
 
 
 def mix_of(rows: sp.MatrixBase, target: sp.MatrixBase, domain: Box) -> Matrix:
     """An X with X rows = target, if there is one. The caller checks that."""
     operations, _, pivots = eliminate(rows, domain)
-    chosen = target.extract(range(target.rows), list(pivots.values()))
+    chosen = target * Matrix.hstack(Matrix.zeros(rows.cols, 0), *pivots.values())
     return tidied(chosen * operations.extract(list(pivots), range(rows.rows)))
+
+
+def left_kernel(rows: sp.MatrixBase, domain: Box) -> Matrix:
+    """Independent combinations of the rows that vanish."""
+    operations, left, _ = eliminate(rows, domain)
+    free = [row for row in range(left.rows) if not left[row, :].todok()]
+    return operations.extract(free, range(left.rows))
 
 
 def ranges_of(matrix: sp.MatrixBase, domain: Box) -> Ranges:
@@ -129,7 +147,7 @@ def middle_and_radius(ranges: Ranges) -> tuple[Array, Array]:
     middle, radius = np.zeros(ranges.shape), np.zeros(ranges.shape)
     for place, value in np.ndenumerate(ranges):
         middle[place] = typical(value.lo, value.hi)
-        radius[place] = (value - Interval(middle[place])).mag
+        radius[place] = (value - Interval(float(middle[place]))).mag
     return middle, radius
 
 

@@ -9,12 +9,11 @@ import numpy as np
 from flint import arb
 
 from ...symbolic.balls import Array, above, float_bounds
-from ...symbolic.intervals import ONE, ZERO
 from ..assumptions import is_parameter
 from ..certificate import Certificate
 from ..noise import untold
 from ..proofs import product, total
-from .algebra import Ranges
+from .algebra import Matrix, Ranges, ranges_of
 from .form import Form
 
 
@@ -34,7 +33,7 @@ def certificate_of(
     """`gains_of` bounds the error for each column of what a source adds to x' and y."""
     model = form.model
     names = (*model.state_names, *model.output_names)
-    units = np.where(np.eye(len(names), dtype=bool), ONE, ZERO)
+    units = ranges_of(Matrix.eye(len(names)), {})
     bounds = gains_of(np.hstack([units, form.effects]))
     gains: dict[str, float] = {}
     floor = 0.0

@@ -25,7 +25,7 @@ CITATION = (
     "2023 (hal-04283035)."
 )
 
-_PRINTED = {"Pi": [[0, 0, 1, 0], [0, 0, 0, 1]], "Upsilon": [[-1, 0], [0, 0]]}
+_PRINTED: dict[str, Any] = {"Pi": [[0, 0, 1, 0], [0, 0, 0, 1]], "Upsilon": [[-1, 0], [0, 0]]}
 _PRINTED_P = [[0.267, 0.0547], [0.0547, 0.031]]
 
 
@@ -97,7 +97,7 @@ def _fused_sensors(estimator: Design, drifting: Run) -> Iterator[Finding]:
 def reproduce() -> Reproduction:
     masses = load_model("two-masses")
     near = masses.replace(domain={"x1": (-0.5, 0.5), "x3": (-0.5, 0.5), "d": (-0.2, 0.2)})
-    printed = design(near, "reduced-order", Pi=_PRINTED["Pi"], Upsilon=_PRINTED["Upsilon"])
+    printed = design(near, "reduced-order", **_PRINTED)
     found = design(masses, "reduced-order", decay=2)
     estimator = design("fused-sensors", "regression", gain=0.75)
     drifting = simulate(estimator, noise=False)

@@ -11,6 +11,7 @@ and (11)-(12) of the paper. The read-out x = R omega + M y needs R Z + M D0 = I 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -22,6 +23,7 @@ from ....symbolic.ranges import slope_range
 from ...persidskii.algebra import (
     Matrix,
     eliminate,
+    left_kernel,
     mix_of,
     ranges_of,
     spelled,
@@ -107,20 +109,39 @@ def moved(form: Form, Z: Matrix) -> Matrix:
     return rate_of(form, Z, "Pi + Upsilon D0") + Z * form.A0
 
 
+def _quietest_first(form: Form) -> Matrix:
+    """Reorders the outputs, so that of two sensors of the same thing the better one is used."""
+    model = form.model
+    sizes = [max(value.mag for value in row) for row in ranges_of(form.D0, form.domain)]
+    levels = [model.sensor_noise.get(name, math.inf) for name in model.output_names]
+    order = sorted(range(len(sizes)), key=lambda i: levels[i] / sizes[i] if sizes[i] else math.inf)
+    return Matrix.eye(len(order))[order, :]
+
+
 def linear_outputs(form: Form) -> Matrix:
     """N with N D1 = 0, such that the rows of N D0 are independent at all times."""
-    operations, left, _ = eliminate(form.D1, form.domain)
-    free = [row for row in range(left.rows) if not left[row, :].todok()]
-    mixes = operations.extract(free, range(left.rows))
+    order = _quietest_first(form)
+    mixes = left_kernel(order * form.D1, form.domain) * order
     independent = sorted(eliminate(tidied(mixes * form.D0), form.domain)[2])
-    return mixes.extract(independent, range(left.rows))
+    return mixes.extract(independent, range(mixes.cols))
 
 
 def unmeasured(form: Form, mixes: Matrix) -> Matrix:
-    """The Pi that picks the states that the linear outputs leave open."""
-    known = eliminate(tidied(mixes * form.D0), form.domain)[2].values()
-    others = [state for state in range(form.size) if state not in known]
-    return Matrix.eye(form.size).extract(others, range(form.size))
+    """The Pi that picks what the linear outputs leave open: states, where that can be."""
+    sensed, identity = tidied(mixes * form.D0), Matrix.eye(form.size)
+    pivots = list(eliminate(sensed, form.domain)[2].values())
+    others = [state for state in range(form.size) if identity[:, state] not in pivots]
+    if len(others) + sensed.rows == form.size and sensed.rows:
+        return identity.extract(others, range(form.size))
+    if sensed.rows and sensed.rows + 1 == form.size:
+        return tidied(sensed.col_join(identity[0, :]).cofactor_matrix()[-1, :])
+    if sensed.rows:
+        raise InputError("which states the outputs leave open changes with t. Give Pi(t).")
+    raise InputError(
+        "no combination of the outputs is linear in the states with a weight that stays away from "
+        "0 at all times, so the order cannot be reduced. Use the method polytopic, or regression "
+        "for constant states."
+    )
 
 
 def particular(form: Form, Pi: Matrix, Upsilon: Matrix) -> Matrices:
@@ -128,7 +149,8 @@ def particular(form: Form, Pi: Matrix, Upsilon: Matrix) -> Matrices:
     _require(Upsilon * form.D1, "Upsilon D1 = 0", "Upsilon may only use outputs that are linear.")
     Z, order = tidied(Pi + Upsilon * form.D0), Pi.rows
     seen = _seen(form, Z)
-    readout = mix_of(seen, Matrix.eye(form.size, seen.cols), form.domain)
+    ranked = Matrix(sp.diag(sp.eye(order), _quietest_first(form)))
+    readout = mix_of(ranked * seen, Matrix.eye(form.size, seen.cols), form.domain) * ranked
     if not vanishes(readout * seen - Matrix.eye(form.size, seen.cols)):
         raise InputError(
             "Pi x and the linear outputs do not determine the state at every t, so there is no "
@@ -136,8 +158,8 @@ def particular(form: Form, Pi: Matrix, Upsilon: Matrix) -> Matrices:
         )
     R, M = readout[:, :order], readout[:, order:]
     F, ahead = moved(form, Z), following(form, Z)
-    rest = (F * R, ahead * form.A1, F * M, ahead * form.Q, form.H * R, form.H * M)
-    return Matrices(Pi, Upsilon, *map(tidied, rest), R, M)
+    S0, S1, B, driven = map(tidied, (F * R, ahead * form.A1, F * M, ahead * form.Q))
+    return Matrices(Pi, Upsilon, S0, S1, B, driven, tidied(form.H * R), tidied(form.H * M), R, M)
 
 
 def _seen(form: Form, Z: Matrix) -> Matrix:

@@ -35,6 +35,7 @@ from .equalities import (
     shapes,
     unmeasured,
 )
+from .freedom import Freedom
 from .polytope import loop_of
 from .proving import PointwiseProof
 from .synthesis import Found, Synthesis
@@ -102,15 +103,9 @@ class _Search:
             Pi = given_matrix(options["Pi"], "Pi", None, form.size, model)
         else:
             Pi = unmeasured(form, mixes)
-            if not mixes.rows:
-                raise InputError(
-                    "no combination of the outputs is linear in the states with a weight that "
-                    "stays away from 0 at all times, so the order cannot be reduced. Use the "
-                    "method polytopic, or regression for constant states."
-                )
         sizes = shapes(form, Pi.rows) | {"P": (Pi.rows, Pi.rows)}
         given = {
-            name: given_matrix(value, name, *sizes[name], model)
+            name: given_matrix(value, name, sizes[name][0], sizes[name][1], model)
             for name, value in options.items()
             if name != "Pi"
         }
@@ -121,6 +116,7 @@ class _Search:
         self.noise = design_noise(model)
         self.sharpness = 1.0 if model.discrete else math.sqrt(2 * scales(model).rate)
         self.pointwise, self.synthesis = None, None
+        self.is_fixed, self._tunes = True, False
         if P is not None:
             self._P = {"pieces": None, "P": exact_texts(P)}
             loop = loop_of(form, self.base, self.base.S0, self.base.S1)
@@ -130,9 +126,10 @@ class _Search:
             if "Upsilon" in given or Pi.rows + mixes.rows != form.size:
                 mixes = mixes[:0, :]
             may_correct = not given.keys() & {"S0", "S1", "B"}
-            self.synthesis = Synthesis(form, self.base, mixes, may_correct)
-            self._tunes = bool(mixes.rows)
-        self.is_fixed = self.synthesis is None or self.synthesis.is_fixed
+            freedom = Freedom(form, self.base, mixes, may_correct)
+            self.synthesis = Synthesis(freedom)
+            self.is_fixed, self._tunes = freedom.is_fixed, bool(mixes.rows and not freedom.is_fixed)
+        self._has_choices = bool(options.keys() - {"Pi"})
 
     def error(self, found: Found, noise: NoiseLevels | None = None) -> float:
         if self.is_fixed:
@@ -158,9 +155,7 @@ class _Search:
         """The LMI's cost is a stand-in. Its one weight is tuned on the true, linearised error."""
         best = self.at(decay, noise)
         least = self.error(best, noise)
-        for step in (
-            (_SHARPNESS_STEP, 1 / _SHARPNESS_STEP) if self.synthesis and self._tunes else ()
-        ):
+        for step in (_SHARPNESS_STEP, 1 / _SHARPNESS_STEP) if self._tunes else ():
             start = self.sharpness
             for _ in range(_SHARPNESS_STEPS):
                 kept, self.sharpness = self.sharpness, self.sharpness * step
@@ -211,7 +206,7 @@ class _Search:
     def _explained(
         self, plant: Plant, asked: float | None, decay: float, failure: NoDesignError
     ) -> NoDesignError:
-        what = "these matrices have no proof" if self.is_fixed else "no observer was proved"
+        what = "these matrices have no proof" if self._has_choices else "no observer was proved"
         message = f"{what} for {f'decay {asked:g}' if asked else 'any decay'}: {failure}"
         hidden = slowest_hidden_mode(plant)
         if hidden and hidden.always and hidden.decay <= 0:
@@ -233,7 +228,7 @@ class _Search:
             )
         elif self.form.structure.terms:
             advice.append("Narrow the [domain], so that the slopes of f vary less.")
-        if self.is_fixed:
+        if self._has_choices:
             advice.append("Give fewer matrices, and obsynth chooses the others.")
         return NoDesignError(message, failure.reason, advice or ["Try the method polytopic."])
 

@@ -1,8 +1,4 @@
-"""Finding Upsilon and the correction, together with P.
-
-Both enter the error's motion as S0 - L rows: Upsilon through the motion of the linear outputs, the
-correction through the other outputs. That is the polytopic method's LMI, in P and P L.
-"""
+"""Finding the free gain L together with P: the polytopic method's LMIs, in P and P L."""
 
 from __future__ import annotations
 
@@ -15,13 +11,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ....errors import CertificateError, InputError
+from ....errors import CertificateError, InputError, NoDesignError
 from ....symbolic.balls import Array
 from ....symbolic.structure import floats
 from ...lmi import memory_needed, refuse_oversized
-from ...noise import NoiseLevels, disturbance_levels
-from ...persidskii.algebra import Matrix, middle_and_radius, ranges_of, tidied
-from ...persidskii.form import Form
+from ...noise import NoiseLevels
+from ...persidskii.algebra import Matrix
 from ...proofs import Lyapunov
 from ...records import exact, exact_texts
 from ...scales import scales
@@ -29,9 +24,12 @@ from ..polytopic.problem import Candidate, Frame, Problem
 from ..polytopic.search import FEW_VERTICES
 from ..polytopic.stage import Stage
 from ..polytopic.synthesis import synthesise
-from .equalities import Matrices, corrected, following, innovation, moved, particular
-from .polytope import covering, loop_of, pieces_of
-from .proving import at_start
+from .equalities import Matrices
+from .freedom import Freedom, is_wild, typical_size
+from .polytope import covering, pieces_of
+
+# Vertices times the order cubed, up to which the vertex LMIs take a fraction of a second.
+_CHEAP_VERTICES = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,26 +40,13 @@ class Found:
 
 
 class Synthesis:
-    def __init__(self, form: Form, base: Matrices, mixes: Matrix, may_correct: bool):
-        """Upsilon may change by any multiple of `mixes`, which combines outputs to linear ones."""
-        self.form, self.base, self._mixes = form, base, mixes
-        self._sensed = tidied(mixes * form.D0)
-        change = innovation(form, base)
-        self._outputs = _independent(form, change["S0"].row_join(change["S1"])) * may_correct
-        picked = {name: -rows[self._outputs, :] for name, rows in change.items()}
-        self.is_fixed = not (mixes.rows or self._outputs)
-        # The LMIs want at least one row for a gain to act on.
-        spare = int(self.is_fixed)
-        S0 = (base.S0, moved(form, self._sensed) * base.R, picked["S0"])
-        S1 = (base.S1, following(form, self._sensed) * form.A1, picked["S1"])
-        stacked = (
-            tidied(Matrix.vstack(*rows, Matrix.zeros(spare, rows[0].cols))) for rows in (S0, S1)
-        )
-        loop = loop_of(form, base, *stacked)
+    def __init__(self, freedom: Freedom):
+        self.freedom, self.form = freedom, freedom.form
+        form, loop = freedom.form, freedom.loop
         self._pieces = list(pieces_of(loop))
         self._system = covering(loop, self._pieces, form.model.discrete)
         for piece, (low, high) in zip(self._pieces, self._system.slopes, strict=True):
-            if math.isinf(high - low) and (form.model.discrete or low == -high):
+            if is_wild(low, high, form.model.discrete):
                 if piece.channel is None or piece.signal != 1:
                     raise InputError(
                         f"{piece.signal} enters the error's motion, and it or the slope beside it "
@@ -78,48 +63,34 @@ class Synthesis:
     @cached_property
     def _sizes(self) -> tuple[Array, Array]:
         """The weights that turn e into the state's error, by each state's size, and e's sizes."""
-        weight = self._typical(self.base.R) / scales(self.form.model).states[:, None]
+        weight = typical_size(self.form, self.freedom.base.R)
+        weight /= scales(self.form.model).states[:, None]
         lengths = np.linalg.norm(weight, axis=0)
         sizes = 1 / np.where(lengths > 0, lengths, lengths.max())
         return np.vstack([weight, np.diag((lengths == 0) / sizes)]), sizes
 
-    def _typical(self, matrix: Matrix) -> Array:
-        middle, radius = middle_and_radius(ranges_of(matrix, self.form.domain))
-        return np.asarray(middle + np.where(np.isfinite(radius), radius, 0) / 2)
-
-    def _noise(self, levels: NoiseLevels, sharpness: float) -> Array:
-        """Upsilon passes the noise on y straight to the estimate. That costs about as much as
-        noise of a density `sharpness` times larger on the motion of y would."""
-        form, model = self.form, self.form.model
-        root = math.sqrt(levels.period)
-        effects = middle_and_radius(form.effects)[0] * disturbance_levels(model) * root
-        on_x = np.hstack([np.diag(levels.states), effects[: form.size]])
-        on_y = np.diag(
-            np.hypot(levels.outputs, np.linalg.norm(effects[form.size :], axis=1) / root)
-        )
-        carried = self._typical(following(form, self.base.Z(form).col_join(self._sensed)))
-        heard = [
-            self._typical(self.base.B) * root * self.is_fixed,
-            self._typical(self._mixes) * sharpness,
-            np.eye(len(on_y))[self._outputs or [0] * self.is_fixed] * root,
-        ]
-        others = np.zeros((len(heard[2]), on_x.shape[1]))
-        noise = [np.vstack([carried @ on_x, others]), np.vstack(heard) @ on_y]
-        if self.is_fixed:
-            noise.append(np.eye(len(noise[0]))[:, -1:] * levels.outputs[0])
-            noise[1][-1] = 0
-        stacked = np.hstack(noise)
-        return np.asarray(stacked[:, stacked.any(axis=0)])
-
     def find(self, decay: float, levels: NoiseLevels, sharpness: float) -> Found:
         """Raises `NoDesignError` if the LMIs have no solution."""
+        noise, order = self.freedom.noise(levels, sharpness), self.freedom.base.Pi.rows
+        count = 2 ** len({self._system.ties[index] for index in self._active})
+        has_vertices = self.is_bounded and count <= FEW_VERTICES
+        if not self._active or (has_vertices and count * order**3 <= _CHEAP_VERTICES):
+            return self._solve(decay, noise, count)
+        try:
+            return self._solve(decay, noise, 0)
+        except NoDesignError:
+            if not has_vertices or count * order**3 > 30 * _CHEAP_VERTICES:
+                raise
+        return self._solve(decay, noise, count)
+
+    def _solve(self, decay: float, noise: Array, vertices: int) -> Found:
+        """With no vertices, multipliers stand in for them."""
         system, active, model = self._system, self._active, self.form.model
         G, H = floats(system.G), floats(system.H)
         A = floats(system.A) + G * self._bases @ H
-        ties = tuple(system.ties[index] for index in active)
-        at_vertices = self.is_bounded and 2 ** len(set(ties)) <= FEW_VERTICES
+        at_vertices = bool(vertices)
         weight, sizes = self._sizes
-        order, count = len(sizes), 2 ** len(set(ties)) if at_vertices else 1
+        order, count = len(sizes), vertices or 1
         block = order * (1 + model.discrete) + len(active) * (not at_vertices)
         needed = memory_needed(order * len(A) + len(active), [(2 * count, block)])
         refuse_oversized(needed, "Split the model into smaller parts.")
@@ -128,8 +99,8 @@ class Synthesis:
             G=(G * self._sides)[:, active],
             H=H[active],
             widths=self._widths[active],
-            ties=ties,
-            noise=self._noise(levels, sharpness),
+            ties=tuple(system.ties[index] for index in active),
+            noise=noise,
             weight=weight,
             leak=-math.expm1(-2 * decay) if model.discrete else 2 * decay,
             step=float(model.discrete),
@@ -154,7 +125,7 @@ class Synthesis:
         if not all(np.isfinite(part).all() for part in (found.gain, found.P, multipliers)):
             return None
         size = 1 / found.P.diagonal().min()
-        gain = exact(found.gain * (not self.is_fixed))
+        gain = exact(found.gain * (not self.freedom.is_fixed))
         weights = None if at_vertices else exact(multipliers * size)
         stage = Stage(decay, decay, gain, Matrix(), exact(found.P * size), weights)
         if not self.is_bounded:
@@ -206,28 +177,10 @@ class Synthesis:
         return replace(stage, P=P, gain=Matrix(P.LUsolve(PL)), multipliers=taus)
 
     def _closed(self, stage: Stage) -> Found:
-        form, matrices, count = self.form, self.base, self._mixes.rows
-        if count:
-            Upsilon = tidied(matrices.Upsilon - stage.gain[:, :count] * self._mixes)
-            matrices = particular(form, matrices.Pi, Upsilon)
-        if self._outputs:
-            picked = Matrix.eye(form.D0.rows)[self._outputs, :]
-            matrices = corrected(form, matrices, stage.gain[:, count:] * picked)
         pieces = [
             replace(piece, G=stage.closed(piece.G)).record(*slopes)
             for piece, slopes in zip(self._pieces, self._system.slopes, strict=True)
         ]
         multipliers = None if stage.multipliers is None else exact_texts(stage.multipliers.T)
         proof = {"pieces": pieces, "P": exact_texts(stage.P), "multipliers": multipliers}
-        return Found(matrices, proof)
-
-
-def _independent(form: Form, rows: Matrix) -> list[int]:
-    """Rows that span the others, constant ones first."""
-    samples = at_start(form, rows.xreplace({form.model.t: form.model.t + sp.Rational(1, 97)}))
-    chosen: list[int] = []
-    for row in sorted(range(rows.rows), key=lambda index: bool(rows[index, :].free_symbols)):
-        if samples[row].any():
-            samples[row] /= np.abs(samples[row]).max()
-            chosen += [row] * (int(np.linalg.matrix_rank(samples[[*chosen, row]])) > len(chosen))
-    return sorted(chosen)
+        return Found(self.freedom.matrices(stage.gain), proof)

@@ -53,7 +53,7 @@ def sample(regressors: Regressors, t: Array, u: Array, weights: Array) -> Sample
     values = [*regressors.J, *regressors.least, *regressors.most]
     table = evaluate(values, [model.t, *model.inputs], np.column_stack([t, u]))
     J = table[:, : outputs * size].reshape(-1, outputs, size)
-    is_defined = np.isfinite(J).all(axis=2)
+    is_defined = np.asarray(np.isfinite(J).all(axis=2))
     least, most = np.split(table[:, outputs * size :], 2, axis=1)
     return Samples(t, np.where(is_defined[:, :, None], J, 0), least, most, weights * is_defined)
 

@@ -66,7 +66,7 @@ def design_record(
     else:
         length = samples.t[-1] - samples.t[0] if samples else model._scenario.horizon
         aim = decay or _TIME_CONSTANTS / (length or (400 if model.discrete else _TIME_CONSTANTS))
-        matrix = _scaled(np.linalg.inv(mean), aim)
+        matrix = _whitening(mean, aim)
         notes.append(f"The gain aims at a decay of {aim:.3g} on average. That is not guaranteed.")
     if decay and given is not None and not proof:
         notes.append(f"The decay of {decay:g} that was asked for is not guaranteed.")
@@ -144,7 +144,7 @@ def _mean_excitation(regressors: Regressors, logged: Samples | None) -> Array:
     """The mean of J' J, to shape the gain. Raises `NoDesignError` if it is singular."""
     model = regressors.form.model
     if logged:
-        mean = logged.gramian() / (logged.t[-1] - logged.t[0])
+        mean: Array = logged.gramian() / (logged.t[-1] - logged.t[0])
         _require_excited(model, mean, mean, "in this log", "Record a richer input")
         return mean
     random = np.random.default_rng(0)
@@ -196,8 +196,9 @@ def _require_excited(model: Model, mean: Array, reference: Array, when: str, rem
         )
 
 
-def _scaled(shape: Array, size: float) -> Array:
-    """Symmetric, and without the traces that rounding leaves where an entry is 0."""
+def _whitening(mean: Array, size: float) -> Array:
+    """The gain that makes every direction decay at `size` on average, free of rounding's traces."""
+    shape = np.linalg.inv(mean)
     gain = size * (shape + shape.T) / 2
     sizes = np.sqrt(gain.diagonal())
     return np.where(np.abs(gain) > 1e-12 * sizes * sizes[:, None], gain, 0.0)
@@ -234,8 +235,7 @@ def _climb(
     regressors: Regressors, excitation: Excitation, given: Array | None, first: float, aim: float
 ) -> tuple[Array, _Proof]:
     """Raise the gain until it proves `aim`, or what it proves has stopped improving."""
-    shape = np.linalg.inv(excitation.mean)
-    ladder = (_scaled(shape, first * _GAIN_STEP**k) for k in range(_GAIN_STEPS))
+    ladder = (_whitening(excitation.mean, first * _GAIN_STEP**k) for k in range(_GAIN_STEPS))
     tried: list[tuple[Array, _Proof]] = []
     for gain in ladder if given is None else [given]:
         estimator = Estimator(regressors, gain, _steepest(regressors))
