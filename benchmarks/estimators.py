@@ -158,7 +158,7 @@ def mhe_rows():
         return sum(os.times()[:4])
 
     short, long = (
-        least(lambda h=h: first_use(h), 2, with_compiler) for h in (HORIZON, 10 * HORIZON)
+        least(lambda h=h: first_use(h), 3, with_compiler) for h in (HORIZON, 10 * HORIZON)
     )
     return [
         (

@@ -18,7 +18,7 @@ latch = ob.Model(
 )
 
 if __name__ == "__main__":
-    comparison = ob.compare(latch)
+    comparison = ob.compare(latch, ob.design(latch, "polytopic"))
     print(comparison)
     comparison.plot("ekf_diverges.png")
     print("Wrote ekf_diverges.png")

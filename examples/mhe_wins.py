@@ -19,7 +19,7 @@ cell = ob.Model(
 )
 
 if __name__ == "__main__":
-    comparison = ob.compare(cell)
+    comparison = ob.compare(cell, ob.design(cell, "polytopic"))
     print(comparison)
     comparison.plot("mhe_wins.png")
     print("Wrote mhe_wins.png")

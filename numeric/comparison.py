@@ -201,6 +201,8 @@ def compare(
             "predicts the next sample from it. That says little about states that hardly show in "
             "the outputs. Name true values with truth (--truth)."
         )
+        if lineup.tuning["hum_hz"]:
+            notes.append("The predictions hold no hum, which favours an estimator that follows it.")
     noise_free = _noise_free(lineup, experiment, notes)
     ends = float(samples.t[rows.start]), float(samples.t[rows.stop - 1])
     return Comparison(

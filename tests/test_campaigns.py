@@ -19,7 +19,7 @@ SPRING = {
 
 @pytest.fixture(scope="module")
 def design():
-    return ob.design(ob.Model(**SPRING), decay=3)
+    return ob.design(ob.Model(**SPRING), "polytopic", decay=3)
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +92,7 @@ def test_a_dask_cluster_gives_the_same_results(design, serial):
 
 
 def test_a_false_bound_is_caught(design):
-    boastful = ob.design(design.model, decay=3)
+    boastful = ob.design(design.model, "polytopic", decay=3)
     quiet = {"noise": False, "inputs": {"c": 0.5}, "trials": 4, "baselines": []}
     assert ob.campaign(boastful, **quiet).summary["polytopic"].violations == 0
     boastful.certificate = dataclasses.replace(boastful.certificate, decay=300, floor=0, phases=())

@@ -24,7 +24,7 @@ def lag():
 
 @pytest.fixture(scope="module")
 def observer(lag):
-    return ob.design(lag, decay=3)
+    return ob.design(lag, "polytopic", decay=3)
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +68,7 @@ def test_a_window_limits_the_score(lag, observer):
 
 
 def test_several_designs_are_named_apart(lag, observer):
-    other = ob.design(lag, decay=10)
+    other = ob.design(lag, "polytopic", decay=10)
     assert list(ob.compare(lag, [observer, other], baselines=[]).scores) == [
         "polytopic 1",
         "polytopic 2",
@@ -194,7 +194,7 @@ def test_the_command_refuses_bad_input(cli, words):
 
 def test_the_example_where_the_ekf_diverges(root):
     latch = runpy.run_path(str(root / "examples" / "ekf_diverges.py"))["latch"]
-    design = ob.design(latch)
+    design = ob.design(latch, "polytopic")
     for seed in range(3):
         scores = ob.compare(design, baselines=["ekf"], seed=seed).scores
         assert scores["ekf"].late_rmse > 2
