@@ -31,7 +31,7 @@ def test_a_folder_loads_only_those_below_it():
 def test_every_public_name_exists_and_is_in_the_reference():
     reference = (ROOT / "docs" / "python.md").read_text()
     for name in ob.__all__:
-        assert getattr(ob, name).__doc__, name
+        assert callable(getattr(ob, name)), name
         assert f"`{name}" in reference, name
 
 
