@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import ast
 import re
-import sys
 import unicodedata
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from fractions import Fraction
 from functools import lru_cache
 
@@ -15,6 +13,7 @@ import sympy as sp
 
 from ..errors import InputError, shorten, suggest
 from .balls import float_bounds
+from .effort import OutOfWork, work_limit
 from .functions import FUNCTIONS, der, power
 
 MAX_LENGTH = 100_000
@@ -79,10 +78,10 @@ def parse(text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False)
         raise InputError("the expression is empty. Write 0 for nothing.")
     try:
         tree = ast.parse(source, mode="eval")
-        with _work_limit(_MAX_CALLS + 1000 * len(words)):
+        with work_limit(_MAX_CALLS + 1000 * len(words)):
             expression = _real_form(_Builder(words, names, derivatives).value(tree.body))
             _extent(expression)
-    except _OutOfWork:
+    except OutOfWork:
         raise InputError(
             f"'{shorten(text)}' takes too long to read. Nest fewer functions inside each other."
         ) from None
@@ -111,32 +110,6 @@ def _real_form(expression: sp.Expr) -> sp.Expr:
     if expression.has(sp.ITE):
         expression = expression.replace(sp.ITE, lambda test, a, b: (test & a) | (~test & b))
     return expression
-
-
-class _OutOfWork(BaseException):
-    """Not an Exception, or SymPy might catch it and carry on."""
-
-
-@contextmanager
-def _work_limit(calls: int) -> Iterator[None]:
-    """Stop the block after so many calls: SymPy needs exponential time for some short texts.
-
-    Counting works in every thread and on every system, unlike an alarm signal.
-    """
-    if sys.getprofile() is not None:
-        yield
-        return
-    remaining = iter(range(2 * calls))  # a call and its return are one event each
-
-    def count(*_: object) -> None:
-        if next(remaining, None) is None:
-            raise _OutOfWork
-
-    sys.setprofile(count)
-    try:
-        yield
-    finally:
-        sys.setprofile(None)
 
 
 def _not_real(text: str) -> InputError:
@@ -231,10 +204,8 @@ class _Builder:
                 return self.value(node.operand)
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self._sum(node)
-            case ast.BinOp(op=ast.Mult()):
-                return self.value(node.left) * self.value(node.right)
-            case ast.BinOp(op=ast.Div()):
-                return self.value(node.left) / self.value(node.right)
+            case ast.BinOp(op=ast.Mult() | ast.Div()):
+                return sp.Mul(*self._factors(node))
             case ast.BinOp(op=ast.Pow()):
                 return _power(self.value(node.left), self.value(node.right))
             case ast.IfExp():
@@ -275,6 +246,23 @@ class _Builder:
             terms.append(term if isinstance(node.op, ast.Add) else -term)
             node = node.left
         return sp.Add(self.value(node), *terms)
+
+    def _factors(self, node: ast.expr) -> Iterator[sp.Expr]:
+        """Taken two at a time, 3*(a + b)*c would become (3*a + 3*b)*c, unlike what was printed."""
+        match node:
+            case ast.BinOp(op=ast.Mult()):
+                yield from self._factors(node.left)
+                yield from self._factors(node.right)
+            case ast.BinOp(op=ast.Div()):
+                yield from self._factors(node.left)
+                for factor in self._factors(node.right):
+                    _extent(inverse := 1 / factor)
+                    yield inverse
+            case ast.UnaryOp(op=ast.USub()):
+                yield sp.S.NegativeOne
+                yield from self._factors(node.operand)
+            case _:
+                yield self.value(node)
 
     def _call(self, name: str, arguments: list[ast.expr]) -> sp.Expr:
         if name in ("piecewise", "Piecewise"):

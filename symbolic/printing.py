@@ -152,6 +152,7 @@ def _refuse_namesakes(expression: sp.Expr) -> None:
 
 def rounded(expression: sp.Expr) -> str:
     """Text for people: long numbers are cut to six digits."""
+    expression = expression.replace(_has_root_factor, _with_one_factor)
     long = {
         number: sp.Rational(f"{float(number):.6g}")
         for number in expression.atoms(sp.Rational)
@@ -160,6 +161,18 @@ def rounded(expression: sp.Expr) -> str:
     with sp.evaluate(False):
         short = expression.xreplace(long)
     return to_text(short)
+
+
+def _has_root_factor(node: sp.Basic) -> bool:
+    """SymPy turns 0.01*sqrt(19.62*x) into 3*sqrt(218)*sqrt(x)/1000."""
+    roots = [part for part in node.args if part.is_Pow and part.is_number]
+    return bool(node.is_Mul and roots and node.args[0].is_Rational and node.args[0].q > 1)
+
+
+def _with_one_factor(product: sp.Expr) -> sp.Expr:
+    size = math.prod(float(part) for part in product.args if part.is_number)
+    rest = (part for part in product.args if not part.is_number)
+    return sp.Mul(sp.Rational(f"{size:.6g}"), *rest) if 0 < abs(size) < math.inf else product
 
 
 def span(low: Any, high: Any) -> str:

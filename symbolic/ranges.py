@@ -139,10 +139,13 @@ def _wording(
             "for sign(x)), or narrow [domain] to one side of it."
         )
     if isinstance(fault, _SteepError) and fault.term is not None:
+        rounding = "sqrt(x + 1e-4) for sqrt(x)"
+        if whole.has(sp.sign):
+            rounding = "x/(x^2 + 1e-6)^0.25 for sign(x)*sqrt(abs(x))"
         return (
             f"{text(whole)} has an infinite slope in {variable} {near(fault.point)}, or no bound "
             f"could be proved there: its derivative holds {text(fault.term)}. Narrow [domain] to "
-            "leave this out, or round the term off (sqrt(x + 1e-4) for sqrt(x))."
+            f"leave this out, or round the term off ({rounding})."
         )
     if isinstance(fault, _SteepError):
         return (

@@ -13,12 +13,15 @@ import sympy as sp
 from ..errors import InputError, located
 from .model import Model, nominal, row_places
 from .monomials import Forms, Monomials
+from .parser import parse
+from .printing import plain_name, to_text
 from .ranges import Box, prove_defined, slope_range
 from .structure import Structure, with_terms
 from .terms import Term, argument_symbols, prove_term
 
 # Beyond this, the bounds of a merged term would be too loose to repay the saved channels.
 _MAX_MERGED_ARGUMENTS = 6
+_MAX_READINGS = 4
 
 _Part = tuple[sp.ImmutableMatrix, sp.Expr]
 
@@ -127,7 +130,18 @@ def _term(column: sp.ImmutableMatrix, value: sp.Expr, forms: Forms, domain: Box)
     arguments = argument_symbols(len(variables), domain)
     expression = value.xreplace(dict(zip(variables, arguments, strict=True)))
     rows = sp.ImmutableMatrix([forms.row(variable) for variable in variables])
+    expression = _as_saved(expression)
     return prove_term(expression, arguments, rows, factor * column, forms.states, domain)
+
+
+def _as_saved(expression: sp.Expr) -> sp.Expr:
+    """The form that comes back from a saved design. Another form could get other bounds."""
+    names = {plain_name(variable): variable for variable in expression.free_symbols}
+    for _ in range(_MAX_READINGS):
+        before, expression = expression, parse(to_text(expression), names)
+        if expression == before:
+            break
+    return expression
 
 
 def _row_by_row(

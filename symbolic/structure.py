@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,10 +14,13 @@ import sympy as sp
 
 from ..errors import InputError
 from .balls import Array
+from .effort import OutOfWork, work_limit
 from .monomials import Forms
 from .printing import rounded
 from .ranges import Box, value_range
 from .terms import Term, linear_slope
+
+_MAX_CALLS = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -179,17 +183,24 @@ def with_terms(
     position = {state: index for index, state in enumerate(states)}
     for row, monomials in enumerate(taken):
         left = sp.Add(*(w * atom.xreplace(forms.meaning) for atom, w in monomials.items()))
-        present = forms.variables(left)
-        for attempt in (sp.expand_mul, sp.expand, sp.simplify):
-            free, bound = attempt(left).as_independent(*present, as_Add=True)
-            weights = bound.as_coefficients_dict(*present) if bound != 0 else {}
-            if all(atom in position and not w.free_symbols for atom, w in weights.items()):
-                break
-        else:
+        if (affine := _affine(left, forms.variables(left))) is None:
             return None
-        offset[row] = free
+        offset[row], weights = affine
         for state, weight in weights.items():
             linear[row, position[state]] = weight
     return Structure(
         tuple(states), domain, linear.as_immutable(), offset.as_immutable(), tuple(terms)
     )
+
+
+def _affine(
+    expression: sp.Expr, states: Sequence[sp.Symbol]
+) -> tuple[sp.Expr, Mapping[sp.Expr, sp.Expr]] | None:
+    """The part free of the states, and their constant weights, if that is all there is."""
+    with contextlib.suppress(OutOfWork), work_limit(_MAX_CALLS):
+        for attempt in (sp.expand_mul, sp.expand, sp.simplify):
+            free, bound = attempt(expression).as_independent(*states, as_Add=True)
+            weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
+            if all(atom in states and not w.free_symbols for atom, w in weights.items()):
+                return free, weights
+    return None
