@@ -160,6 +160,19 @@ def test_the_floor_covers_an_uncertain_parameter():
     assert design.certificate.floor / 20 < abs(run.error[-1, 0]) <= design.certificate.floor
 
 
+@pytest.mark.parametrize("form", ["vertices", "multipliers"])
+def test_a_noisy_input(form):
+    """The error is driven by n cos(x), at x = 0 through 1 / (s + 1 + L alpha / (s + L_eta))."""
+    model = ob.Model(
+        {"x": "-x + u*cos(x)"}, {"y": "x"}, inputs=["u"], domain={"u": [-1, 1]}, noise={"u": 0.05}
+    )
+    design = extended(model, decay=2, form=form)
+    pull = design.gain.item() * design.details["alpha"] / design.details["L_eta"].item()
+    assert 1 / (1 + pull) <= design.certificate.gains["u"] < 5 / (1 + pull)
+    assert "within 5%" in design.notes[-1]
+    assert not ob.design(model).alternatives[METHOD].startswith("failed")
+
+
 def test_beta_is_chosen_for_a_small_bound(reference):
     chosen = extended()
     assert chosen.details["beta"] == 2 * chosen.decay

@@ -23,6 +23,7 @@ from ....symbolic.model import Model, algebraic_obstacle, nominal
 from ....symbolic.observer import Observer, measured, own_state
 from ...assumptions import is_parameter, model_assumptions, time_assumption
 from ...certificate import Certificate
+from ...noise import untold
 from ...proofs import ErrorSystem, Lyapunov, product, total
 from ...records import array, damaged, entry, exact, number
 from ...scales import magnitudes, spectral_radius
@@ -123,7 +124,7 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
         "form": "multipliers" if mismatch.by_entry else "vertices",
         "disturbance_slopes": {
             variable.name: slopes
-            for variable, slopes in zip(model._assumed, plant.effects, strict=True)
+            for variable, slopes in zip(untold(model), plant.effects, strict=True)
         },
     }
     how = f"at {mismatch.vertex_count} vertex(es)"
@@ -172,14 +173,14 @@ def _certify(extension: Extension) -> IssCertificate:
     at_beta, slower = (lyapunov.input_gains(extension.decay / k, groups) for k in (1, 2))
     *each, joint, _ = (product(reach, min(pair)) for pair in zip(at_beta, slower, strict=True))
     by_input = dict(zip(signals, each, strict=True))
-    names = [*model.state_names, *model.output_names, *map(str, model._assumed)]
+    names = [*model.state_names, *model.output_names, *map(str, untold(model))]
     gains: dict[str, float] = {}
     floor = 0.0
     for index, name in enumerate(names):
         if index not in by_input:  # it acts as noise on each row, of a size that its slopes bound
             slopes = enumerate(plant.effects[index - rows])
             gain = total(*(product(max(map(abs, ends)), by_input[row]) for row, ends in slopes))
-            variable = list(model._assumed)[index - rows]
+            variable = untold(model)[index - rows]
             if is_parameter(model, variable):
                 low, high = model.domain[variable]
                 floor = total(floor, product(gain, float_bounds((high - low) / 2)[1]))
@@ -188,8 +189,10 @@ def _certify(extension: Extension) -> IssCertificate:
         gains[name] = total(gains.get(name, 0.0), by_input[index])
     overshoot, iss_gain = product(reach, lyapunov.start(of_x.T)), product(reach, at_beta[-1])
     inputs = [names[index] for index in mismatch.omega]
+    declared = {variable.name for variable in model._assumed}
     spelt = ", ".join(
-        n if i >= rows else f"noise on {n}" for i, n in zip(mismatch.omega, inputs, strict=True)
+        name if index >= rows and name in declared else f"noise on {name}"
+        for index, name in zip(mismatch.omega, inputs, strict=True)
     )
     bound = (
         f"With omega = ({spelt}) and no other noise, the ISS bound is |e(t)| <= max("

@@ -14,6 +14,7 @@ from functools import cached_property
 import sympy as sp
 
 from ...assumptions import is_parameter
+from ...noise import untold
 from ..polytopic.plant import Plant
 
 
@@ -43,16 +44,16 @@ class Mismatch:
 
     @property
     def inputs(self) -> int:
-        return self.rows + len(self.plant.model._assumed)
+        return self.rows + len(untold(self.plant.model))
 
     @cached_property
     def bounded(self) -> list[int]:
-        """The disturbances and unknown inputs whose every slope has a bound."""
+        """The disturbances, unknown inputs and noisy inputs whose every slope has a bound."""
         model, effects = self.plant.model, self.plant.effects
         return [
             index
             for index, (variable, slopes) in enumerate(
-                zip(model._assumed, effects, strict=True), self.rows
+                zip(untold(model), effects, strict=True), self.rows
             )
             if not is_parameter(model, variable)
             and all(math.isfinite(high - low) for low, high in slopes)
@@ -62,7 +63,7 @@ class Mismatch:
     def _effects(self) -> dict[tuple[int, int], sp.Expr | tuple[float, float]]:
         """By row and input: the slope if it is constant, and else its range."""
         model, effects = self.plant.model, {}
-        rows, variables = [*model.f, *model.h], list(model._assumed)
+        rows, variables = [*model.f, *model.h], untold(model)
         for index in self.bounded:
             variable = variables[index - self.rows]
             for row, ends in enumerate(self.plant.effects[index - self.rows]):

@@ -16,6 +16,7 @@ from ....symbolic.model import Model
 from ....symbolic.structure import floats
 from ...assumptions import is_parameter
 from ...lmi import memory_needed, refuse_oversized
+from ...noise import disturbance_levels
 from ...proofs import MAX_VERTICES
 from ...scales import scales, spectral_radius
 from ...stored_structure import structure_record
@@ -57,13 +58,15 @@ def design_record(
         failure = None if hopeless else NoDesignError("the LMIs are infeasible.")
         cause = hidden if hopeless else None
         why = explain(plant, rate, request, cause, failure, was_asked=decay is not None)
-        advice = [*why.advice, "Try the method 'polytopic', which can use y inside the terms."]
-        if posed.mismatch.by_entry:
-            advice.insert(0, "Try the form 'vertices', which is less conservative.")
+        advice = list(why.advice)
+        if posed.varying and not hopeless:
+            if posed.mismatch.by_entry:
+                advice.insert(0, "Try the form 'vertices', which is less conservative.")
+            advice.append("Try the method 'polytopic', which can use y inside the terms.")
         raise NoDesignError(str(why).splitlines()[0], why.reason, advice)
-    share = slack or (_TIGHT if posed.mismatch.bounded else _QUIET)
+    share = slack or (_TIGHT if posed.is_disturbed else _QUIET)
     extension, share = posed.extension(rate, classical, share, alpha)
-    measure = "the ISS gain" if posed.mismatch.bounded else "the worst-case error under [noise]"
+    measure = "the ISS gain" if posed.is_disturbed else "the worst-case error under [noise]"
     notes = [
         f"The gain is the least that keeps {measure} within {100 * share:.3g}% of the best that "
         "this LMI allows, which is the classical observer's. More slack rolls off more noise."
@@ -87,7 +90,8 @@ def _mismatch(model: Model, form: str, projection: str) -> Mismatch:
         if index not in mismatch.bounded and not is_parameter(model, variable):
             raise InputError(
                 f"the slope of the model in {variable} has no bound, so there is no ISS gain. "
-                f"Give {variable}, and whatever multiplies it, a range under [domain]."
+                f"Give {variable}, and whatever multiplies it, a range under [domain], and smooth "
+                "any jump in it."
             )
     count = mismatch.vertex_count
     if form == "multipliers" or (form == "auto" and count > _FEW_VERTICES):
@@ -116,22 +120,28 @@ class _Posed:
             A = A + slope.low * floats(slope.column) @ floats(slope.of_state)
         for slope in mismatch.in_inputs:
             B = B + (slope.low + slope.high) / 2 * floats(slope.column) @ floats(slope.of_input)
-        if mismatch.bounded:
-            used, weight = mismatch.omega, np.eye(plant.size)
+        self.is_disturbed = any(not is_parameter(model, name) for name in model._assumed)
+        if self.is_disturbed:
+            used, weight, levels = mismatch.omega, np.eye(plant.size), np.ones(mismatch.inputs)
         else:
             noise = design_noise(model)
-            levels = np.concatenate([noise.states / math.sqrt(noise.period), noise.outputs])
-            B = B[:, : mismatch.rows] * levels
-            used, weight = list(range(mismatch.rows)), np.diag(1 / sizes.states)
-        swings = [floats(s.column) * (s.high - s.low) / 2 for s in self.moving]
-        self.sources = tuple(used.index(int(floats(s.of_input).argmax())) for s in self.moving)
+            on_states = noise.states / math.sqrt(noise.period)
+            levels = np.concatenate([on_states, noise.outputs, disturbance_levels(model)])
+            used, weight = [*range(mismatch.rows), *mismatch.bounded], np.diag(1 / sizes.states)
+        origins = [int(floats(s.of_input).argmax()) for s in self.moving]
+        swings = [
+            floats(s.column) * (s.high - s.low) / 2 * levels[origin]
+            for s, origin in zip(self.moving, origins, strict=True)
+        ]
+        self.sources = tuple(map(used.index, origins))
+        self.source_levels = levels[origins]
         self.raw = Problem(
             A=A,
             G=np.hstack([A[:, :0], *(floats(s.column) for s in self.varying)]),
             H=np.vstack([A[:0], *(floats(s.of_state) for s in self.varying)]),
             widths=np.array([s.high - s.low for s in self.varying]),
             ties=tuple(s.tie for s in self.varying),
-            noise=np.hstack([B[:, used], *swings]),
+            noise=np.hstack([(B * levels)[:, used], *swings]),
             weight=weight,
             leak=0.0,
             step=0.0,
@@ -227,7 +237,8 @@ class _Posed:
         multipliers: Array | None = None
         if mismatch.by_entry:
             radii = np.array([(s.high - s.low) / 2 for s in self.moving])
-            weights = iter([*at.multipliers, *(found.input_multipliers / radii)])
+            units = radii * np.where(self.source_levels > 0, self.source_levels, 1) ** 2
+            weights = iter([*at.multipliers, *(found.input_multipliers / units)])
             multipliers = largest * np.array(
                 [next(weights) if s.low < s.high else 0.0 for s in mismatch.slopes]
             )
