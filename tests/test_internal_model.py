@@ -1,5 +1,7 @@
 import json
 import math
+import re
+import shlex
 import subprocess
 import sys
 
@@ -132,6 +134,10 @@ def test_discrete_time_and_sampled_designs():
     assert np.abs(sampled.frequency_response([40 * np.pi], "angle")[0, :2]).max() < 1e-9
     with pytest.raises(ob.InputError, match="half the sample rate"):
         filtered("pendulum", reject_hz=100, dt=0.005)
+    with pytest.raises(ob.InputError, match="reject 20 Hz, where it shows"):
+        filtered("pendulum", reject_hz=180, dt=0.005)
+    with pytest.raises(ob.InputError, match="cycles a step"):
+        filtered(model, reject_hz=50)
 
 
 def test_frequencies_in_either_unit():
@@ -154,7 +160,39 @@ def test_frequencies_in_either_unit():
 def test_resonance_is_refused_by_name(model, options, name):
     with pytest.raises(ob.NoDesignError, match=f"{name}.* resonates") as refusal:
         filtered(model, **options)
-    assert refusal.value.reason == "undetectable"
+    is_always = model in ("biased-oscillator", "battery")
+    assert refusal.value.reason == ("undetectable" if is_always else "infeasible")
+
+
+def test_a_bias_is_rejected_where_it_can_be_told_apart(cli):
+    """A gyro's bias shows against the angle that it should integrate to. The angle's does not."""
+    refused = cli("design", "flexible-joint", "--reject-hz", "0,50")
+    assert refused.returncode == 3
+    advised = shlex.split(re.search(r"on motor_rate only.*: (--option .*)", refused.stderr)[1])
+    assert cli("design", "flexible-joint", *advised, "-o", "d.json").returncode == 0
+    design = ob.load_design("d.json")
+    assert design.details["reject_hz_by_output"] == {"motor_angle": [50], "motor_rate": [0, 50]}
+    hum = {"motor_angle": "sin(100*pi*t)", "motor_rate": "2 + sin(100*pi*t)"}
+    run = ob.simulate(design, hum=hum, noise=False, step=0.001)
+    assert late_error(run) < 1e-4
+    assert run["motor_rate_hum"][-1] == pytest.approx(2, abs=1e-3)
+
+
+def test_a_mode_resonates_only_if_no_unfiltered_output_shows_it():
+    model = ob.Model({"a": "2*b", "b": "-2*a", "c": "-c"}, {"p": "a", "q": "b", "r": "c"})
+    with pytest.raises(ob.NoDesignError, match="resonates"):
+        filtered(model, reject_rad_s={"p": 2, "q": 2})
+    design = filtered(model, reject_rad_s={"q": 2, "r": [0, 2]}, decay=0.3)
+    run = ob.simulate(design, hum={"q": "sin(2*t)", "r": "1"}, horizon=80)
+    assert run.names[3:] == ("q_hum", "r_hum")
+    assert late_error(run) < 1e-4
+    assert run.estimate[-1, 3:] == pytest.approx([math.sin(160), 1], abs=1e-3)
+
+
+def test_a_bias_on_a_pendulum_that_stays_below_the_horizontal():
+    model = ob.load_model("pendulum").replace(domain={"theta": [-1.2, 1.2]})
+    run = ob.simulate(filtered(model, reject_hz=[0, 50]), hum={"angle": "0.4"}, noise=False)
+    assert run["angle_hum"][-1] == pytest.approx(0.4, abs=1e-4)
 
 
 def test_an_unstable_loop_is_never_returned():
@@ -258,7 +296,7 @@ def tampered(design, tmp_path, keys, value):
 @pytest.mark.parametrize(
     ("keys", "value"),
     [
-        (("solution", "frequencies"), [0.3]),
+        (("solution", "frequencies", "angle"), [0.3]),
         (("solution", "loop", "decay"), 50),
         (("solution", "loop", "gain", 3), [-5.0]),
         (("certificate", "overshoot"), 1),
@@ -302,6 +340,7 @@ def test_checking_loads_no_solver(joint, tmp_path):
         ({"reject_hz": [5, 5]}, "once"),
         ({"reject_hz": -1}, "below 0"),
         ({"reject_hz": "mains"}, "reject_hz"),
+        ({"reject_hz": {"theta": 5}}, "unknown output"),
         ({"reject_hz": math.nan}, "reject_hz"),
         ({"reject_hz": range(1, 99)}, "limit"),
         ({"gain": [1, 2, 3]}, "2 x 1"),

@@ -63,6 +63,9 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
     else:
         raise damaged("loop", "present where no observer is wrapped")
     details = {"reject_hz": exosystem.hertz, "reject_rad_s": exosystem.radians, **checked.details}
+    details["reject_hz_by_output"] = {
+        name: list(map(exosystem.in_hertz, own)) for name, own in exosystem.table().items()
+    }
     notes = [*_what_is_cancelled(exosystem), *checked.notes]
     if inner:
         details["wrapped"] = record["wrapped"]["method"]
@@ -91,13 +94,19 @@ def _injection(model: Model, record: Mapping[str, Any]) -> Injection | None:
     return Injection(model, record["kappa"])
 
 
+def _rejected(exosystem: Exosystem) -> str:
+    lists = {name: ", ".join(map(exosystem.spell, own)) for name, own in exosystem.table().items()}
+    if len(lists) > 1 and len(set(lists.values())) == 1:
+        lists = {"every output": lists.popitem()[1]}
+    return "; ".join(f"{listed} on {name}" for name, listed in lists.items() if listed)
+
+
 def _what_is_cancelled(exosystem: Exosystem) -> Iterator[str]:
     if not exosystem.size:
         yield "No frequency is rejected: this is the observer without a filter."
         return
-    listed = ", ".join(map(exosystem.spell, range(len(exosystem.frequencies))))
     columns = ", ".join(exosystem.extras)
-    yield f"On every output the filter cancels {listed}. Its estimate is in {columns}."
+    yield f"The filter cancels {_rejected(exosystem)}. Its estimate is in {columns}."
     step = exosystem.model._scenario.step
     if step and not exosystem.model.discrete and max(exosystem.hertz) * step >= 0.5:
         yield (
@@ -161,11 +170,10 @@ def _proved(
         raise CertificateError("the switch must come after the start, and on a sample.")
 
     whole = build_observer(plant, stages[0], (stages[1], switch) if switch else None)
-    hum = exosystem.Gamma.T * whole.state[size:, :]
     observer = replace(
         whole,
         model=own,
-        readout=whole.state[:count, :].col_join(hum[: len(exosystem.extras), :]),
+        readout=whole.state[:count, :].col_join(exosystem.estimates(whole.state[size:, :])),
         initial=sp.ImmutableMatrix([*own.states, *[0] * (plant.size - count)]),
         extras=exosystem.extras,
     )
@@ -229,8 +237,8 @@ def _certificate(
         return found, 0.0
     overshoot = starting_in(identity[:, size:]).overshoot
     sentence = (
-        f"The filter starts at 0, so hum at the rejected frequencies adds at most "
-        f"{overshoot * 1.001:.4g} exp(-decay t) a, where a is the root "
-        "of the sum of its squared amplitudes. Anything else on an output counts as noise."
+        f"The rejected hum leaves no lasting error, whatever its amplitude and phase: it adds at "
+        f"most {overshoot * 1.001:.4g} exp(-decay t) a, where a is the root of the sum of its "
+        f"squared amplitudes. That covers {_rejected(exosystem)}; anything else counts as noise."
     )
     return replace(found, assumptions=(*found.assumptions, sentence)), overshoot

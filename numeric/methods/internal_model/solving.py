@@ -127,14 +127,19 @@ def _chosen_decay(exosystem: Exosystem, request: Request, period: float | None) 
     own = np.linalg.eigvals(plant.structure.jacobian(plant.centres)[: plant.size]).astype(complex)
     if exosystem.model.discrete:
         own = np.log(own[own != 0])
-    tones = {sign * 1j * radians for radians in exosystem.radians for sign in (1, -1)}
-    pairs = (*itertools.combinations(tones, 2), *itertools.product(tones, own))
+    tones = [
+        {sign * 1j * math.tau * exosystem.in_hertz(f) for f in frequencies for sign in (1, -1)}
+        for frequencies in exosystem.by_output
+    ]
+    # An output without a tone parts that tone from the plant's poles, however close they are.
+    pairs = [*itertools.product(set.intersection(*tones), own)]
+    pairs += [pair for shared in tones for pair in itertools.combinations(shared, 2)]
     return two_digits(min([alone, *(abs(first - second) / 2 for first, second in pairs)]))
 
 
 def _with_drifting_hum(exosystem: Exosystem, noise: NoiseLevels, decay: float) -> NoiseLevels:
     """The hum is given the drift for which a Kalman filter would follow it a little too slowly."""
-    sensors = np.repeat(noise.outputs, exosystem.size // len(noise.outputs))
+    sensors = noise.outputs[exosystem.owners]
     drift = decay * math.sqrt(noise.period) * sensors / 2
     return replace(noise, states=np.concatenate([noise.states, drift]))
 

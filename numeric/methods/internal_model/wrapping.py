@@ -43,7 +43,7 @@ def wrapped(inner: Observer, exosystem: Exosystem, filter_gain: Array) -> Observ
     return Observer(
         model,
         dynamics=cleaned(inner.dynamics).col_join(drift + exact(filter_gain) * z),
-        readout=readout.col_join(hum[: len(exosystem.extras), :]),
+        readout=readout.col_join(exosystem.estimates(eta)),
         initial=inner.initial.col_join(sp.zeros(exosystem.size, 1)),
         prediction=None if inner.prediction is None else inner.prediction + hum,
         extras=(*inner.extras, *exosystem.extras),
