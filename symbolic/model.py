@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import re
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -17,9 +16,7 @@ from .declaration import (
     Interval,
     Scope,
     constant,
-    dynamics_texts,
     interval,
-    is_list,
     listed,
     names_in,
     noise_texts,
@@ -28,16 +25,15 @@ from .declaration import (
 )
 from .implicit import jacobian, solve_for_rates
 from .matrices import matrix_declaration
-from .mechanics import equation_texts
+from .model_text import equation_sides, model_text, motion_texts
 from .parser import parse, symbol
-from .printing import rounded, span, to_text
+from .printing import rounded, to_text
 from .scenario import Scenario, read_scenario, scenario_texts
 
 MAX_STATES = 500
 TIME = symbol("t")
 
 _SIGNAL_KINDS = ("inputs", "unknown_inputs", "disturbances")
-_EQUALS = re.compile(r"(?<![<>])==?")
 
 
 class Model:
@@ -89,7 +85,7 @@ class Model:
             "name": name,
             "description": description,
             "time": time,
-            **_motion_texts(dynamics, states, equations, self.discrete),
+            **motion_texts(dynamics, states, equations, self.discrete),
             "inputs": names_in(inputs, "inputs"),
             "unknown_inputs": names_in(unknown_inputs, "unknown_inputs"),
             "disturbances": names_in(disturbances, "disturbances"),
@@ -288,25 +284,7 @@ class Model:
         return _from_dict, (self.to_dict(),)
 
     def __repr__(self) -> str:
-        texts = self._texts
-        mark = "[k+1]" if self.discrete else "'"
-        sections = {
-            "dynamics": texts.get("equations")
-            or [f"{name}{mark} = {text}" for name, text in texts["dynamics"].items()],
-            "outputs": _assignments(texts["outputs"]),
-            "where": _assignments(texts["definitions"]),
-            **{key.replace("_", " "): _one_line(texts[key]) for key in _SIGNAL_KINDS},
-            "parameters": _one_line(_assignments(texts["parameters"])),
-            "domain": _one_line(
-                [f"{name} in {span(*self.domain[symbol(name)])}" for name in texts["domain"]]
-            ),
-            "noise": _one_line([f"{name} {text}" for name, text in texts["noise"].items()]),
-            "hum (Hz)": _one_line(texts["hum_hz"]),
-        }
-        lines = [f"Model {self.name} ({texts['time']} time)"]
-        for title, rows in sections.items():
-            lines += [f"  {'' if index else title:<15}{row}" for index, row in enumerate(rows)]
-        return "\n".join(lines)
+        return model_text(self._texts, self.domain)
 
     def _repr_latex_(self) -> str:
         from .typesetting import model_latex
@@ -318,44 +296,11 @@ def _from_dict(declaration: dict[str, Any]) -> Model:
     return Model(**declaration)
 
 
-def _motion_texts(dynamics: Any, states: Any, equations: Any, discrete: bool) -> dict[str, Any]:
-    if dynamics is not None and equations is None and (texts := dynamics_texts(dynamics, states)):
-        return {"dynamics": texts}
-    if dynamics is not None or states is None or equations is None:
-        raise InputError("give either [dynamics], or both 'states' and 'equations'.")
-    if discrete:
-        raise InputError("'equations' are for continuous time. Give the next state in [dynamics].")
-    names = names_in(states, "states")
-    if not names:
-        raise InputError("'states' is empty. Name at least one.")
-    with located("equations"):
-        rows = equation_texts(equations, list(states) if is_list(states) else [states])
-    return {"states": names, "equations": rows}
-
-
-def equation_sides(text: str, names: Mapping[str, sp.Expr]) -> list[sp.Expr]:
-    sides = _EQUALS.split(text)
-    if len(sides) > 2:
-        raise InputError("an equation has one '='.")
-    return [parse(side, names, derivatives=True) for side in (*sides, "0")[:2]]
-
-
 def _assumed_value(low: sp.Expr, high: sp.Expr, is_parameter: bool) -> sp.Expr:
     if not is_parameter and low <= 0 <= high:
         return sp.S.Zero
     finite = [end for end in (low, high) if not end.is_infinite]
     return sum(finite) / len(finite)
-
-
-def _assignments(table: Mapping[str, Any]) -> list[str]:
-    return [
-        f"{name} = {text}" if isinstance(text, str) else f"{name} in [{', '.join(text)}]"
-        for name, text in table.items()
-    ]
-
-
-def _one_line(items: Sequence[str]) -> list[str]:
-    return [", ".join(items)] if items else []
 
 
 def nominal(model: Model) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:

@@ -8,7 +8,8 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
 from .functions import der
-from .model import Model, equation_sides
+from .model import Model
+from .model_text import equation_sides
 from .parser import parse, symbol
 
 
