@@ -83,7 +83,7 @@ def test_a_constant_beyond_reach_is_told_the_largest():
     [
         {"lmi": "norm"}, {"gamma": "most"}, {"gamma": 0.1}, {"gamma": -1}, {"strip": 3},
         {"strip": (1, 1)}, {"strip": (1, 0.1), "decay": 2}, {"integrated": "yes"}, {"Z2": [[1]]},
-        {"Z2": np.zeros((6, 10))}, {"Z2": "I"}, {"max_gain": 1},
+        {"Z2": np.zeros((6, 10))}, {"Z2": "I"}, {"max_gain": 0}, {"max_gain": 9, "gamma": "max"},
     ],
 )  # fmt: skip
 def test_bad_options_are_refused(options):
@@ -183,7 +183,8 @@ def test_the_envelope_holds_on_random_plants(seed, method, integrated):
         return [*true, *(T @ guessed + L @ (y - C @ own[:3]) - K @ own[size:])]
 
     x0, guess = random.normal(size=(2, 3)) * [[1], [30]]
-    run = solve_ivp(rate, (0, 40), [*x0, *(T @ guess)], "LSODA", rtol=1e-8, atol=1e-10)
+    first = np.concatenate([T[:3] @ guess, -N[3:] @ read(0, np.r_[x0, T[:, 0]])[0]])
+    run = solve_ivp(rate, (0, 40), [*x0, *first], "LSODA", rtol=1e-8, atol=1e-10)
     sizes = [np.linalg.norm(s[:3] - read(t, s)[1][:3]) for t, s in zip(run.t, run.y.T, strict=True)]
     assert (sizes <= design.certificate.envelope(run.t, np.linalg.norm(x0 - guess), peaks)).all()
 
@@ -196,6 +197,57 @@ def test_no_gain_is_below_the_true_frequency_response(designed, method):
         assert (
             np.linalg.norm(response[:, :4], axis=1).max() <= design.certificate.gains[name] + 1e-12
         )
+
+
+def test_the_overshoot_also_holds_from_the_first_estimate():
+    """The guess errs in the direction that the first sample corrects best."""
+    A = [[0, 0.7, 0.7], [1.6, -2.2, -0.6], [-1.3, -0.1, 0]]
+    design = ob.design(
+        ob.Model.from_matrices(A, [0, 0.5, -1.9], F=[0.1, -0.9, 1.8]), PIO, decay=0.3
+    )
+    guess = np.linalg.svd(design.details["T"][:3])[2][-1]
+    run = ob.simulate(design, x0=[0, 0, 0], estimate0=guess, inputs={"w1": 0}, horizon=9, step=0.01)
+    sizes = np.linalg.norm(run.error[:, :3], axis=1)
+    assert sizes[0] < 0.2 and run["w1"][0] == pytest.approx(0, abs=1e-12)
+    assert (sizes <= design.certificate.envelope(run.t, sizes[0]) + 1e-12).all()
+
+
+def test_the_envelope_falls_to_zero_under_a_constant_input(designed):
+    design, steady = designed("descriptor", method=PIO), {"w1": 0.3, "w2": -2}
+    run = ob.simulate(design, noise=False, inputs=steady)
+    sizes = np.linalg.norm(run.error[:, :4], axis=1)
+
+    def envelope(rates):
+        return design.certificate.envelope(run.t, sizes[0], steady | rates)
+
+    assert (sizes <= envelope({"w1'": 0, "w2'": 0}) + 1e-12).all()
+    assert envelope({"w1'": 0, "w2'": 0})[-1] < 1e-6
+    assert envelope({"w1'": 0, "w2'": 1e-3})[-1] > 1e-3
+    assert 1 < envelope({"w1'": 0})[-1] == envelope({})[-1] < np.inf
+
+
+@pytest.mark.parametrize("method", [UIPO, PIO])
+def test_the_gain_can_be_limited(method):
+    assert 1 < np.linalg.norm(ob.design("descriptor", method, decay=0.3, max_gain=3).gain, 2) <= 3
+    with pytest.raises(ob.NoDesignError, match=r"no gain under 0\.01"):
+        ob.design("descriptor", method, decay=0.3, max_gain=0.01)
+
+
+def test_the_norm_bound_covers_a_term_in_a_linear_algebraic_equation():
+    def design(outputs):
+        model = ob.Model(states=["a", "b"], equations=["der(a) = b", "0 = a + b"], outputs=outputs)
+        return ob.design(model, UIPO, lmi="norm-bounded", gamma=0.1, decay=0.1)
+
+    # An observer that read the equation would take whatever is added to it for an error in b.
+    assert not design(["a", "b"]).details["N_algebraic"].any()
+    assert any("does not cover" in note and "0 = a + b" in note for note in design(["a"]).notes)
+
+
+def test_a_mode_that_a_term_reveals_is_not_called_hidden_outright():
+    with pytest.raises(ob.NoDesignError, match=r"in b, does not show .* middle of their ranges"):
+        ob.design(plant("sin(b)", "0", ["a"], []), UIPO)
+    narrowed = plant("sin(b)", "0", ["a"], [], domain={"b": (-1, 1)})
+    assert ob.design(narrowed, UIPO, decay=0.1).certified
 
 
 def test_an_uncertain_parameter_leaves_a_floor():

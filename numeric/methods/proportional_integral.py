@@ -24,6 +24,7 @@ def solve(
     model: Model,
     *,
     decay: float | None = None,
+    max_gain: float | None = None,
     lmi: str = "structured",
     gamma: float | str | None = None,
     strip: Sequence[float] | None = None,
@@ -35,7 +36,7 @@ def solve(
 
     if reason := obstacle(model):
         raise InputError(reason)
-    request = read_request(decay, lmi, gamma, strip, integrated, Z2)
+    request = read_request(decay, max_gain, lmi, gamma, strip, integrated, Z2)
     return design_record(model, request, estimates_inputs=True)
 
 

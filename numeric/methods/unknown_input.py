@@ -20,6 +20,7 @@ def solve(
     model: Model,
     *,
     decay: float | None = None,
+    max_gain: float | None = None,
     lmi: str = "structured",
     gamma: float | str | None = None,
     strip: Sequence[float] | None = None,
@@ -30,7 +31,7 @@ def solve(
 
     if reason := obstacle(model):
         raise InputError(reason)
-    request = read_request(decay, lmi, gamma, strip, integrated)
+    request = read_request(decay, max_gain, lmi, gamma, strip, integrated)
     return design_record(model, request, estimates_inputs=False)
 
 

@@ -29,7 +29,8 @@ def build_observer(system: System, gains: Gains) -> Observer:
             ]
         return sp.Matrix(entries)
 
-    estimate = own_state(gains.M.rows) + gains.N * (known - as_measured(structure.offset))
+    read = gains.N * (known - as_measured(structure.offset))
+    estimate = own_state(gains.M.rows) + read
     own, integrals = estimate[:size, :], estimate[size:, :]
     # Stand-ins keep the rows free of y until the inputs in them have been told apart.
     stand_ins = sp.Matrix([sp.Dummy(real=True) for _ in own])
@@ -41,13 +42,18 @@ def build_observer(system: System, gains: Gains) -> Observer:
         residuals = [row.xreplace(values) for row in residuals]
     unknown = structure.states[system.count : size]
     guess = sp.Matrix([*model.states, *(model._assumed[name] for name in unknown)])
+    # Only the states' estimates jump at the first sample. Were w^ or q to jump too, an error could
+    # start in them that neither the guess's error nor the first estimate's would account for.
+    count = system.count
+    first = (gains.kept(system) * guess)[:count, :]
+    others = (sp.eye(gains.M.rows, size) * guess - read)[count:, :]
     return Observer(
         model,
         dynamics=sp.ImmutableMatrix(
             times(gains.M.row_join(gains.K), sp.Matrix([*residuals, *integrals]))
         ),
         readout=sp.ImmutableMatrix(own),
-        initial=sp.ImmutableMatrix(gains.kept(system) * guess),
+        initial=sp.ImmutableMatrix(first.col_join(others)),
         prediction=None,
         extras=tuple(name.name for name in unknown),
         fastest_rate=_fastest_rate(system, gains),

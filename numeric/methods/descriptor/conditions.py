@@ -33,12 +33,17 @@ class FixedMode:
     inputs: tuple[str, ...]
     #: Whether it belongs to the linear part, rather than to an end of the terms' slopes.
     is_central: bool
+    #: Whether what is hidden at the middle of the slopes is hidden at their ends too.
+    is_lasting: bool = True
 
     def describe(self, estimates_inputs: bool) -> str:
         real, turn = self.pole.real, abs(self.pole.imag)
         pole = f"{real:.4g}" + (f" +- {turn:.4g}j" if turn else "")
         states, inputs = ", ".join(self.states), ", ".join(self.inputs)
-        where = "" if self.is_central else " where the nonlinear terms are steepest"
+        where = ""
+        if not (self.is_central and self.is_lasting):
+            place = "the middle" if self.is_central else "an end"
+            where = f" while the terms' slopes are at {place} of their ranges"
         if not inputs:
             return f"the mode at {pole}, in {states}, does not show in the outputs{where}"
         if estimates_inputs:
@@ -56,10 +61,11 @@ def fixed_modes(system: System) -> list[FixedMode]:
     scaled, size = posed.framed(units), system.size
     swing = system.gamma * scaled.G @ scaled.H
     spread = floats(system.G) * system.radii @ floats(system.H)
-    modes = []
+    modes, hidden = [], []
     for side in (0, -1, 1) if system.gamma else (0,):
         stacked = scaled.linear.A + side * swing
         basis = unobservable(stacked[:size], stacked[size:])
+        hidden.append(basis)
         poles, shapes = np.linalg.eig(basis.T @ stacked[:size] @ basis)
         for pole, shape in zip(poles, (basis @ shapes).T, strict=True):
             real, turn = (part * (abs(part) > 1e-7) + 0.0 for part in (pole.real, pole.imag))
@@ -74,6 +80,8 @@ def fixed_modes(system: System) -> list[FixedMode]:
                 for span in (slice(system.count), slice(system.count, None))
             ]
             modes.append(FixedMode(pole, tuple(involved[0]), tuple(involved[1]), side == 0))
+    if any(np.linalg.matrix_rank(np.hstack([hidden[0], b]), 1e-6) > b.shape[1] for b in hidden):
+        modes = [replace(mode, is_lasting=False) for mode in modes]
     return sorted(modes, key=lambda mode: (-float(f"{mode.pole.real:.9g}"), not mode.is_central))
 
 
@@ -164,7 +172,7 @@ def _failure(system: System) -> tuple[str, str] | None:
     return (
         f"A4{'b' if system.estimates_inputs else 'a'} fails: "
         f"{mode.describe(system.estimates_inputs)}, and it does not die out.",
-        remedy + ("." if mode.is_central else ", or narrow the [domain]."),
+        remedy + ("." if mode.is_central and mode.is_lasting else ", or narrow the [domain]."),
     )
 
 
@@ -191,5 +199,5 @@ def alternatives(system: System) -> list[str]:
 
 def require_conditions(system: System) -> None:
     if failure := _failure(system):
-        others = alternatives(system) or ["No other method applies to the model as it is."]
+        others = alternatives(system) or ["No other method is known to suit the model as it is."]
         raise NoDesignError(failure[0], "undetectable", [*others, failure[1]])

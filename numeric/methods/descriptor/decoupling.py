@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
 
 from ....errors import CertificateError, InputError
-from ....symbolic.balls import sign_of
+from ....symbolic.balls import Array, sign_of
 from ....symbolic.implicit import reduced_rows
+from ....symbolic.model import algebraic_rows
+from ....symbolic.structure import floats
 from ...records import damaged, entry, exact_matrix, exact_texts
 from .system import System, rank
 
@@ -50,6 +52,14 @@ class Gains:
     def kept(self, system: System) -> sp.MatrixBase:
         """z tends to this matrix times xi."""
         return sp.eye(self.M.rows, system.size) - self.N * system.A
+
+    def feedback(self, system: System) -> Array:
+        """[L, K]: the gain on the errors in the outputs and in their integrals."""
+        return floats(-self.M[:, system.count :].row_join(self.K))
+
+    def unread(self, rows: Sequence[int]) -> list[int]:
+        """Those of the rows that N does not read. Only they may change without harm to it."""
+        return [row for row in rows if not any(self.N[:, row])]
 
     def verify(self, system: System) -> None:
         residual = self.M.row_join(self.N) * equalities(system, system.decoupled)
@@ -108,12 +118,20 @@ def lost_states(system: System, decoupled: sp.MatrixBase) -> list[int]:
     return _solve(theta, sp.eye(system.count, theta.cols))[2]
 
 
-def family_of(system: System, integrated: bool) -> Family:
-    """If `integrated`, the outputs that no unknown input enters correct only through integrals."""
+def family_of(system: System, integrated: bool, is_full: bool = False) -> Family:
+    """If `integrated`, the outputs that no unknown input enters correct only through integrals.
+
+    If `is_full`, a term may enter any equation, and N reads algebraic ones only where it must.
+    """
     theta = equalities(system, system.decoupled)
     wanted = sp.eye(system.size, system.count).row_join(
         sp.zeros(system.size, theta.cols - system.count)
     )
+    if is_full:
+        equations = sp.eye(theta.rows)[:, [system.rows + r for r in algebraic_rows(system.model)]]
+        stricter = theta.row_join(equations), wanted.row_join(sp.zeros(system.size, equations.cols))
+        if not _solve(*stricter)[2]:
+            theta, wanted = stricter
     clean: list[int] = []
     if integrated:
         reached = system.decoupled[system.count :, :]

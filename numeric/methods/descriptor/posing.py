@@ -104,11 +104,12 @@ def _row_noise(system: System) -> tuple[Array, Array, float]:
 
 
 def pose(
-    system: System, family: Family, speed: float, is_full: bool = False
+    system: System, family: Family, speed: float, is_full: bool = False, hiss: float = 0.0
 ) -> tuple[Posed, Frame, Array]:
     """The problem in the model's units; a frame free of them; and W, with Z = -gain W.
 
-    `speed` is roughly how fast the observer will be.
+    `speed` is roughly how fast the observer will be. `hiss` makes the gain smaller: it is a
+    further noise on all that the gain multiplies, relative to the quietest of these signals.
     """
     size, rows = system.size, system.rows
     start, basis = floats(family.start), floats(family.basis)
@@ -127,6 +128,10 @@ def pose(
     drifting = np.zeros((len(noise), len(drifts)))
     drifting[rows : 2 * rows] = -floats(system.A)[:, system.count :] * drifts
     noise = np.hstack([noise, drifting])
+    if hiss:
+        fed_back = [*range(system.count, rows), *range(2 * rows, len(noise))]
+        level = hiss * np.linalg.norm(noise[fed_back], axis=1).min()
+        noise = np.hstack([level * np.eye(len(noise))[:, fed_back], noise])
 
     motion = block_diag(
         np.vstack([floats(system.middle), np.zeros((rows, size))]), np.eye(integrals)

@@ -125,7 +125,8 @@ def _holds_in_norm(system: System, solution: Solution, middle: sp.MatrixBase, ga
         if not tau > 0:
             return False
         change = P * ball_matrix(middle)
-        pushes = P * ball_matrix(solution.gains.M[:, system.nonlinear_rows]) * arb(gamma)
+        entered = solution.gains.unread(system.nonlinear_rows)
+        pushes = P * ball_matrix(solution.gains.M[:, entered]) * arb(gamma)
         felt = pushes * pushes.transpose() * (1 / tau) + ball_matrix(sp.eye(middle.rows)) * tau
         return is_positive_definite(-(change + change.transpose() + felt))
 

@@ -19,6 +19,7 @@ from .proving import LMIS
 @dataclass(frozen=True, eq=False)
 class Request:
     decay: float | None
+    max_gain: float | None
     lmi: str
     #: The Lipschitz constant to design for, if not the model's own or the largest.
     gamma: float | None
@@ -40,11 +41,19 @@ def time_obstacle(model: Model) -> str | None:
 
 
 def read_request(
-    decay: float | None, lmi: Any, gamma: Any, strip: Any, integrated: Any, Z2: Any = None
+    decay: float | None,
+    max_gain: Any,
+    lmi: Any,
+    gamma: Any,
+    strip: Any,
+    integrated: Any,
+    Z2: Any = None,
 ) -> Request:
     is_widest = isinstance(gamma, str)
     if is_widest and gamma != "max":
         raise InputError(f"gamma is a number or 'max', not {gamma!r}.")
+    if is_widest and max_gain is not None:
+        raise InputError("gamma='max' takes whatever gain it needs. Give gamma as a number.")
     if not isinstance(integrated, bool | np.bool_ | None):
         raise InputError(f"integrated is true or false, not {integrated!r}.")
     if Z2 is not None and integrated is not None and not integrated:
@@ -56,6 +65,7 @@ def read_request(
         raise InputError(f"no pole in the strip decays as fast as {decay:g}. Lower the decay.")
     return Request(
         decay,
+        None if max_gain is None else positive(max_gain, "max_gain"),
         choice(lmi, "lmi", LMIS),
         None if gamma is None or is_widest else positive(gamma, "gamma"),
         is_widest,

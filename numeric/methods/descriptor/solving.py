@@ -30,6 +30,8 @@ from .system import System, structure_of
 _HALVINGS = 7
 #: A chosen decay may raise the variance by this factor over that of a very slow one.
 _VARIANCE_ALLOWED = 4
+#: Under `max_gain`, the noise that keeps the gain down is doubled at most this often.
+_DOUBLINGS = 16
 #: How far below the solver's limit a Lipschitz constant is tried, in turn.
 _RETREATS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 
@@ -44,9 +46,11 @@ class _Found:
 class _Search:
     """Designs from one family, for observers of about one speed."""
 
-    def __init__(self, system: System, family: Family, request: Request, speed: float):
+    def __init__(
+        self, system: System, family: Family, request: Request, speed: float, hiss: float = 0
+    ):
         self._system, self._family, self._request = system, family, request
-        self._raw, self._units, self._mixing = pose(system, family, speed, request.is_full)
+        self._raw, self._units, self._mixing = pose(system, family, speed, request.is_full, hiss)
         self._posed = self._raw.framed(self._units)
         self._made: dict[float, _Found | None] = {}
 
@@ -128,6 +132,32 @@ class _Search:
 
         return self.quietest(rate(first_that(is_quiet, _HALVINGS))) or slow
 
+    def best(self, fastest: float) -> _Found | None:
+        decay = self._request.decay
+        if self._request.is_widest:
+            return self.widest(decay or 0.0)
+        return self.insist(decay) if decay else self.paced(fastest)
+
+
+def _gain_norm(system: System, found: _Found) -> float:
+    return float(np.linalg.norm(found.solution.gains.feedback(system), 2))
+
+
+def _smaller(
+    system: System, family: Family, request: Request, speed: float, fastest: float
+) -> list[_Found]:
+    """Designs for ever more noise, bisected for the least noise that meets `max_gain`."""
+    made: list[_Found] = []
+
+    def is_enough(doublings: int) -> bool:
+        found = _Search(system, family, request, speed, 2.0**doublings).best(fastest)
+        made.extend([found] if found else [])
+        return not found or _gain_norm(system, found) <= (request.max_gain or math.inf)
+
+    if (least := first_that(is_enough, _DOUBLINGS)) == _DOUBLINGS:
+        is_enough(least)
+    return made
+
 
 def design_record(model: Model, request: Request, estimates_inputs: bool) -> dict[str, Any]:
     size = len(model.states) + len(model.output_names) + len(model._assumed)
@@ -140,12 +170,15 @@ def design_record(model: Model, request: Request, estimates_inputs: bool) -> dic
     slowest, rate = request.strip[1] if request.strip else 0.0, scales(model).rate
     fastest = min(slowest or rate / 2, -modes[0].pole.real / 2 if modes else math.inf)
     speed = max(rate, request.decay or 0, slowest)
+    most, least = request.max_gain or math.inf, math.inf
     for family, remark in _families(system, request):
         search = _Search(system, family, request, speed)
-        if request.is_widest:
-            found = search.widest(request.decay or 0.0)
-        else:
-            found = search.insist(request.decay) if request.decay else search.paced(fastest)
+        found = search.best(fastest)
+        if found and _gain_norm(system, found) > most:
+            made = [found, *_smaller(system, family, request, speed, fastest)]
+            least = min(least, *(_gain_norm(system, one) for one in made))
+            found = next((one for one in made[::-1] if _gain_norm(system, one) <= most), None)
+            remark = [*remark, f"More noise was assumed, to keep the gain under {most:g}."]
         if found:
             solution = found.solution
             if request.decay is None and solution.gamma:
@@ -154,6 +187,9 @@ def design_record(model: Model, request: Request, estimates_inputs: bool) -> dic
             if request.decay is None:
                 notes.append(f"No decay was asked for. {solution.decay:g} was chosen.")
             return {**solution.record(), **structure_record(system.structure), "notes": notes}
+    if least < math.inf:
+        advice = f"Allow a gain of {least * 1.01:.4g}, the least that was found."
+        raise NoDesignError(f"no gain under {most:g} was found.", "infeasible", [advice])
     raise _infeasible(system, request, search, fastest)
 
 
@@ -195,12 +231,12 @@ def _families(system: System, request: Request) -> Iterator[tuple[Family, list[s
         return
     remark = []
     if request.integrated or (request.integrated is None and not request.is_widest):
-        family = family_of(system, integrated=True)
+        family = family_of(system, True, request.is_full)
         yield family, []
         if request.integrated or family.start.rows == system.size:
             return
         remark = ["The integrated output alone was not enough, so the outputs act directly."]
-    yield family_of(system, integrated=False), remark
+    yield family_of(system, False, request.is_full), remark
 
 
 def _with_decay(system: System, solution: Solution) -> Solution:

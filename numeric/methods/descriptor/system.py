@@ -16,7 +16,7 @@ from ....symbolic.parser import symbol
 from ....symbolic.splitting import split
 from ....symbolic.structure import Channel, Structure, corners
 from ....symbolic.terms import typical
-from ..polytopic.stage import radius
+from ...gains import radius
 
 _MOST_CORNERS = 256
 

@@ -9,13 +9,12 @@ from flint import arb
 
 from ....symbolic.balls import above, float_bounds
 from ....symbolic.structure import floats
-from ....symbolic.terms import typical
-from ...assumptions import is_parameter, model_assumptions, time_assumption
+from ...assumptions import model_assumptions, time_assumption
 from ...certificate import Certificate
-from ...noise import untold
+from ...gains import named_gains, radius, varying_part
 from ...proofs import Lyapunov, product, total
 from .plant import Plant
-from .stage import Stage, per_step, prove, radius
+from .stage import Stage, per_step, prove
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +62,8 @@ def prove_gains(plant: Plant, stage: Stage) -> Proved:
         for column in range(directions.cols)
     ]
     for column, slopes in enumerate(plant.effects, rows):
-        varying = (
-            product(radius(*ends, typical(*ends)), total(direct[row], extra[row]))
-            for row, ends in enumerate(slopes)
-        )
-        extra[column] = total(extra[column], *varying)
+        row_bounds = map(total, direct, extra[:rows])
+        extra[column] = total(extra[column], varying_part(slopes, row_bounds))
     return Proved(
         stage,
         lyapunov,
@@ -102,16 +98,7 @@ def certify(plant: Plant, last: Proved, startup: tuple[Proved, float] | None) ->
         net = above((fallen + arb(decay) * arb(switch)).exp())
         overshoot = max(phases[0][1], product(carried, early_start, net))
 
-    by_name: dict[str, float] = {}
-    floor = 0.0
-    for name, gain in zip((*model.state_names, *model.output_names), gains, strict=False):
-        by_name[name] = total(by_name.get(name, 0.0), gain)
-    for variable, gain in zip(untold(model), gains[plant.A.rows :], strict=False):
-        if is_parameter(model, variable):
-            low, high = model.domain[variable]
-            floor = total(floor, product(gain, float_bounds((high - low) / 2)[1]))
-        else:
-            by_name[variable.name] = total(by_name.get(variable.name, 0.0), gain)
+    by_name, floor = named_gains(model, gains)
     return Certificate(
         decay=decay,
         overshoot=overshoot,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -100,9 +99,3 @@ def prove(plant: Plant, stage: Stage, directions: sp.MatrixBase | None = None) -
     lyapunov = Lyapunov(system, stage.P, multipliers)
     lyapunov.prove_decay(per_step(plant, stage.decay))
     return lyapunov
-
-
-def radius(low: float, high: float, centre: float) -> float:
-    """An upper bound on how far a range reaches from `centre`."""
-    reach = max(high - centre, centre - low)
-    return math.nextafter(reach, math.inf) if reach else 0.0
