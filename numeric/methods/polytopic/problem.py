@@ -148,6 +148,48 @@ def first_frame(problem: Problem) -> Frame:
         return frame_around(problem, np.eye(size), np.zeros(C.T.shape))
 
 
+def high_gain_frame(problem: Problem) -> Frame | None:
+    """Coordinates for an observer that outruns the terms and the decay.
+
+    Its P can be too far from the Kalman filter's for a solver to get there. It is the
+    observability Gramian, forgetting at that speed.
+    """
+    size, middle = problem.size, problem.middle()
+    A, C = middle[:size], middle[size:]
+    spread = np.abs(problem.G[:size]) * _finite(problem.widths, 0) / 2 @ np.abs(problem.H)
+    speed = problem.leak / 2 + 2 * np.abs(np.linalg.eigvals(np.abs(A) + spread)).max()
+    with np.errstate(all="ignore"):
+        try:
+            if problem.step * speed > 1:
+                return frame_around(problem, *_discrete_filter(problem))
+            # Summed as a series, its small entries keep their digits.
+            series = [C]
+            for order in range(1, size):
+                series.append(-series[-1] @ A / (2 * speed * order))
+            nodes, weights = np.polynomial.laguerre.laggauss(size)
+            rows = np.tensordot(np.sqrt(weights)[:, None] * np.vander(nodes), series[::-1], 1)
+            P = np.einsum("kpi,kpj->ij", rows, rows) / (2 * speed)
+            seen = P.diagonal()
+            P = P + np.diag(np.where(seen > 0, 1e-12 * seen, seen[seen > 0].min()))
+            return frame_around(problem, P, np.linalg.solve(P, C.T))
+        except (ValueError, ArithmeticError):
+            return None
+
+
+def _discrete_filter(problem: Problem) -> tuple[Array, Array]:
+    """P and the gain of a Kalman predictor that meets the decay at the middle of the polytope."""
+    from scipy.linalg import solve_discrete_are
+
+    size, middle = problem.size, problem.middle()
+    step, C = np.eye(size) + problem.step * middle[:size], middle[size:]
+    kept = math.sqrt(1 - problem.leak * problem.step)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        X = solve_discrete_are(step.T / kept, C.T, np.eye(size), np.eye(len(C)))
+    gain = step @ X @ C.T @ np.linalg.inv(C @ X @ C.T + np.eye(len(C)))
+    return np.linalg.inv(X), gain / problem.step
+
+
 def _finite(values: Array, otherwise: float) -> Array:
     return np.where(np.isfinite(values), values, otherwise)
 

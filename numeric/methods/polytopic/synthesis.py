@@ -13,7 +13,7 @@ from ....errors import NoDesignError
 from ....symbolic.balls import Array
 from ...lmi import Status, constant, minimise, solvers, symmetric
 from .inequalities import Inequalities
-from .problem import Candidate, Frame, Problem, first_frame, frame_around
+from .problem import Candidate, Frame, Problem, first_frame, frame_around, high_gain_frame
 from .stage import Stage
 
 #: Turns a candidate into a proved stage, or into None.
@@ -116,6 +116,9 @@ def synthesise(problem: Problem, prove: Prover) -> Solution:
         elif status != "optimal" and best is None and not centred:
             centred = True
             best, violated = _centre(problem, frame, prove)
+            if best is None and (second := high_gain_frame(problem)):
+                best, violated_again = _centre(problem, second, prove)
+                violated |= violated_again
             if best is None and (violated or status == "infeasible"):
                 raise NoDesignError("the LMIs are infeasible.", "infeasible")
             candidate = best.candidate if best else None
