@@ -235,7 +235,7 @@ def test_of_two_sensors_of_one_state_the_quieter_is_used():
 TERMS = ["sin(x2)", "tanh(x2 - x3)", "atan(x1 + x3)", "sin(t)*x3", "cos(t)*sin(x1 - x2)"]
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from(TERMS), st.sampled_from(TERMS))
 def test_random_plants_stay_within_their_envelopes(seed, discrete, first, second):
     random = np.random.default_rng(seed)

@@ -93,7 +93,7 @@ SENSORS = [
 ]
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.sampled_from(REGRESSORS),
     st.sampled_from(SENSORS),

@@ -24,7 +24,7 @@ from ..assumptions import model_assumptions, time_assumption
 from ..noise import untold
 from ..records import array, damaged, entry, exact_texts, number
 from .algebra import Matrix, Ranges, quietly, ranges_of
-from .recognition import Part, affine_rest, rows_of
+from .recognition import Part, affine_rest, leaves_a_curve, rows_of
 from .texts import stored_matrix
 
 _WHOLE_LINE = (-sp.oo, sp.oo)
@@ -212,6 +212,8 @@ def restore_form(model: Model, record: Mapping[str, Any]) -> Form:
             )
         )
     is_global = entry(record, "global", bool)
+    if leaves_a_curve(model, parts):
+        raise CertificateError("the observer's nonlinear terms are not those of the model.")
     try:
         return prove_form(model, parts, is_global, stored)
     except InputError as error:

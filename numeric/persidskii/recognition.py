@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -118,15 +119,40 @@ def nonlinear_parts(model: Model) -> tuple[Part, ...]:
     return tuple(parts)
 
 
-def affine_rest(model: Model, parts: Sequence[Part]) -> tuple[Matrix, Matrix] | None:
-    """A and the offset that the parts leave of the model's rows, or None if more is left."""
+def _rests(model: Model, parts: Sequence[Part]) -> Iterator[sp.Expr]:
     states = Matrix(model.states)
     values = [
         part.f.xreplace(dict(zip(part.arguments, part.H * states, strict=True))) for part in parts
     ]
-    linear, offset = [], []
     for index, row in enumerate(rows_of(model)):
-        left = row - sp.Add(*(p.G[index] * value for p, value in zip(parts, values, strict=True)))
+        yield row - sp.Add(*(p.G[index] * value for p, value in zip(parts, values, strict=True)))
+
+
+def leaves_a_curve(model: Model, parts: Sequence[Part]) -> bool:
+    """Whether three points show that the parts are not the model's. SymPy can take a minute."""
+
+    def point(share: float) -> dict[sp.Symbol, sp.Expr]:
+        found = {}
+        for index, (name, (low, high)) in enumerate(model.domain.items()):
+            first = low if low.is_finite else min(high - 1, 0)
+            step = sp.Float(share if name in model.states else 0.4, 60) / (1 + index % 7)
+            found[name] = (first + step * min(high - first, 1)).evalf(60)
+        return found
+
+    points = [point(share) for share in (0.25, 0.5, 0.75)]
+    for rest in _rests(model, parts):
+        with contextlib.suppress(TypeError, ValueError):  # a damaged term may be undefined
+            first, middle, last = (rest.xreplace(at).evalf(60) for at in points)
+            bend = first - 2 * middle + last
+            if bend.is_Float and abs(bend) > 1e-20 * max(1, abs(first) + abs(last)):
+                return True
+    return False
+
+
+def affine_rest(model: Model, parts: Sequence[Part]) -> tuple[Matrix, Matrix] | None:
+    """A and the offset that the parts leave of the model's rows, or None if more is left."""
+    linear, offset = [], []
+    for left in _rests(model, parts):
         for attempt in (sp.S, sp.expand, sp.simplify):
             weights = atoms_of(attempt(left), model.states)
             if all(atom == 1 or atom.is_Symbol or is_zero(w) for atom, w in weights.items()):
