@@ -65,7 +65,7 @@ def test_the_plant_is_scipys(pendulum):
 @pytest.mark.parametrize("name", ["pendulum", "lorenz", "henon"])
 @pytest.mark.parametrize("reach", [1, 1e4])
 def test_errors_stay_under_the_envelope(designed, name, reach):
-    design = designed(name)
+    design = designed(name, method="polytopic")
     guess = reach * np.random.default_rng(1).normal(size=len(design.model.states))
     run = ob.simulate(design, estimate0=guess, noise=False)
     size = np.linalg.norm(run.error, axis=1)
