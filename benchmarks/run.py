@@ -10,7 +10,8 @@ import platform
 import sys
 from pathlib import Path
 
-PARTS = ("simulation", "estimators", "scaling")
+# Those that measure memory go first, because a child's peak starts from that of its parent.
+PARTS = ("scaling", "simulation", "estimators")
 
 
 def processor():

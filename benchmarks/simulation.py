@@ -118,7 +118,7 @@ def dop853(rate, steps, tolerance):
 
 
 def simulation_rows(folder):
-    design = ob.design("flexible-joint")
+    design = ob.design("flexible-joint", "polytopic")
     rate = joint_rate(design.gain)
 
     def ours(steps, **options):
