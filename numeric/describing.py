@@ -21,7 +21,7 @@ def guarantee(certificate: Certificate | None) -> list[str]:
         return ["UNCERTIFIED: nothing is proved about this observer's error."]
     bound = f"|e(t)| <= {_up(certificate.overshoot)} exp(-{_down(certificate.decay)} t) |e(0)|"
     floor = f" + {_up(certificate.floor)}" if certificate.floor else ""
-    sentences = [f"Without noise, {bound}{floor} from any first guess."]
+    sentences = [f"Without noise or disturbances, {bound}{floor} from any first guess."]
     sentences += [
         f"From t = {start:g}: |e(t)| <= {_up(overshoot)} exp(-{_down(decay)} (t - {start:g})) "
         f"|e(0)|{floor}" + (", until the switch." if index < len(certificate.phases) else ".")
@@ -62,6 +62,7 @@ def gain_rows(design: Design) -> list[list[object]]:
     is_by_state = rows == len(model.states) and observer.readout[:rows] == observer.state[:rows]
     left = model.state_names if is_by_state else [f"z{index + 1}" for index in range(rows)]
     top = model.output_names if columns == len(model.output_names) else range(1, columns + 1)
+    left, top = design._gain_names or (left, top)
     return [
         ["", *top],
         *([name, *row] for name, row in zip(left, design.gain.tolist(), strict=True)),

@@ -47,6 +47,7 @@ class Design:
         self._observer = checked.observer
         self.certificate: Certificate | None = checked.certificate
         self.gain = checked.gain
+        self._gain_names = checked.gain_names
         self.details = checked.details
         remarks = entry(self._record, "notes", list) if "notes" in self._record else []
         self.notes: tuple[str, ...] = (*checked.notes, *map(str, remarks))

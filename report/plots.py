@@ -212,7 +212,11 @@ def _frame_estimates(axes: Any, truth: Array, curves: list[Array]) -> None:
     """Keep a runaway or a peaking estimate from flattening the rest."""
     known = np.concatenate([truth, *(curve[:1] for curve in curves)])
     known = known[np.isfinite(known)]
-    if len(known) and (width := np.ptp(known)) > 0:
+    width = np.ptp(known) if len(known) else 0.0
+    if np.ptp(truth) == 0:  # a constant has no scale of its own, so the later errors give it one
+        reaches = [_reach((curve - truth)[len(truth) // 5 :]) for curve in curves]
+        width = max(width, 2 * np.median(reaches))
+    if 0 < width < 1e100:
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, known.min() - width), min(high, known.max() + width))
 

@@ -76,3 +76,13 @@ def test_help_loads_no_numerical_library(tmp_path):
         "assert not {'numpy', 'sympy', 'casadi'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True, capture_output=True)
+
+
+def test_reproduce_prints_values_and_draws_figures(cli, tmp_path):
+    result = cli("reproduce", "chnib", "-o", "figures", "--json")
+    ours = [finding["ours"] for finding in result.data["papers"]["chnib"]["findings"]]
+    assert any(value == pytest.approx(0.400, abs=1e-3) for value in ours)
+    drawn = sorted((tmp_path / "figures").iterdir())
+    assert len(drawn) == len(result.data["files"]) > 0
+    assert all(path.read_bytes().startswith(b"\x89PNG") for path in drawn)
+    assert "Did you mean 'koenig'" in cli("reproduce", "konig").stderr

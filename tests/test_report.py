@@ -77,3 +77,10 @@ def test_frequency_responses_of_a_lag():
     assert design.frequency_response(s.imag, "y")[:, 0] == pytest.approx(gain / (s + 1 + gain))
     error = design.frequency_response(s.imag, "d", to="error")
     assert error[:, 0] == pytest.approx(1 / (s + 1 + gain))
+
+
+def test_the_estimate_of_a_constant_stays_in_the_picture():
+    run = ob.simulate(ob.design("descriptor", "proportional-integral"), inputs={"w1": 0, "w2": 0})
+    (axes, *_) = (axes for axes in run.plot().axes if axes.get_ylabel() == "w1")
+    low, high = axes.get_ylim()
+    assert np.mean((low < run["w1"]) & (run["w1"] < high)) > 0.8

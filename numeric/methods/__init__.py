@@ -11,7 +11,7 @@ certificate, with no SDP solver. It raises `CertificateError` where the proof fa
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from types import ModuleType
@@ -44,6 +44,8 @@ class Checked:
     details: Mapping[str, Any] = field(default_factory=dict)
     #: Sentences for the user: what was chosen, and how the proof goes.
     notes: tuple[str, ...] = ()
+    #: Names for the gain's rows and columns, if these are not the states and the outputs.
+    gain_names: tuple[Sequence[str], Sequence[str]] | None = None
 
 
 def method_module(name: object) -> ModuleType:

@@ -33,7 +33,9 @@ def check_record(model: Model, record: Mapping[str, Any], estimates_inputs: bool
     certificate, figures = certify(system, solution)
     details, gain = _matrices(system, solution) | figures, solution.gains.feedback(system)
     observer = build_observer(system, solution.gains)
-    return Checked(observer, certificate, gain, details, tuple(_notes(system, solution)))
+    integrals = [f"eta{index + 1}" for index in range(solution.gains.K.cols)]
+    names = [*model.state_names, *observer.extras, *integrals], [*model.output_names, *integrals]
+    return Checked(observer, certificate, gain, details, tuple(_notes(system, solution)), names)
 
 
 def _matrices(system: System, solution: Solution) -> dict[str, Any]:
@@ -74,13 +76,8 @@ def _matrices(system: System, solution: Solution) -> dict[str, Any]:
 
 def _notes(system: System, solution: Solution) -> Iterator[str]:
     gains = solution.gains
-    names = ", ".join(map(str, system.structure.states[: system.size]))
-    outputs = ", ".join(system.model.output_names)
-    integrals = f" and {gains.K.cols} integrated output(s)" if gains.K.cols else ""
-    yield (
-        f"The gain's rows are {names}{integrals}; its columns are the errors in "
-        f"{outputs}{integrals}."
-    )
+    if gains.K.cols:
+        yield "In the gain, each eta is the error in an integrated output."
     whose = "The model's Lipschitz constant"
     if len(system.felt) < len(system.structure.terms):
         whose += ", without the terms that are cancelled,"
