@@ -7,10 +7,10 @@ from typing import Any
 
 from ...errors import InputError
 from ...symbolic.model import Model
+from ..unknown_inputs import unknown_inputs
 from . import Checked
 from .descriptor.checking import check_record
 from .descriptor.request import read_request, time_obstacle
-from .descriptor.system import unknown_inputs
 
 
 def obstacle(model: Model) -> str | None:

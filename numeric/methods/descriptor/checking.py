@@ -15,11 +15,12 @@ from ....symbolic.printing import rounded
 from ....symbolic.structure import floats
 from ....symbolic.terms import typical
 from ...stored_structure import restore_structure
+from ...unknown_inputs import known_rows, unknown_inputs
 from .. import Checked
 from .building import build_observer
 from .guarantee import certify
 from .proving import Solution, prove
-from .system import System, known_rows, unknown_inputs
+from .system import System
 
 
 def check_record(model: Model, record: Mapping[str, Any], estimates_inputs: bool) -> Checked:

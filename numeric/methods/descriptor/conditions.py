@@ -13,11 +13,12 @@ from ....errors import InputError, NoDesignError
 from ....symbolic.balls import Array
 from ....symbolic.structure import floats
 from ...scales import scales
+from ...unknown_inputs import unknown_inputs
 from ..polytopic.modes import slowest_hidden_mode, unobservable
 from ..polytopic.plant import plant_of
 from .decoupling import family_of, lost_states
 from .posing import pose, sizes_of
-from .system import System, rank, unknown_inputs
+from .system import System, rank
 
 _HARMLESS = "A2 does not hold, which does no harm here"
 _METHODS = {False: "unknown-input", True: "proportional-integral"}

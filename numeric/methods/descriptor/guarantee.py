@@ -18,9 +18,10 @@ from ...certificate import Certificate
 from ...gains import named_gains, varying_part
 from ...proofs import product, total
 from ...records import exact
+from ...unknown_inputs import unknown_inputs
 from ..polytopic.plant import Plant
 from .proving import Solution, lyapunov_of
-from .system import System, unknown_inputs
+from .system import System
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,15 +13,14 @@ from ....symbolic.balls import Array
 from ....symbolic.model import algebraic_rows
 from ....symbolic.structure import floats
 from ...noise import disturbance_levels, untold
-from ...scales import magnitudes, scales
+from ...scales import scales
+from ...unknown_inputs import drift_levels, input_sizes, row_sizes, unknown_inputs
 from ..polytopic.plant import Plant
 from ..polytopic.problem import Frame, Problem
 from ..polytopic.solving import design_noise
 from .decoupling import Family
-from .system import System, unknown_inputs
+from .system import System
 
-#: An unknown input without a declared [noise] drifts by this share of its size in the plant's time.
-_DRIFT = 0.02
 #: An algebraic equation is trusted up to this share of its size, or its gain would be infinite.
 _TRACE = 1e-3
 #: How little the error in the integrals counts.
@@ -71,35 +70,22 @@ class Posed:
         return replace(frame, outputs=np.maximum(seen, 0.1 * noisy / np.linalg.norm(top)))
 
 
-@lru_cache(maxsize=8)
 def sizes_of(system: System) -> tuple[Array, Array]:
     """The natural size of each state and unknown input, and of each row."""
-    model, count = system.model, system.count
-    natural, slopes = scales(model), magnitudes(system.structure)
-    rows = np.concatenate([natural.states * natural.rate, natural.outputs])
-    for row in algebraic_rows(model):
-        rows[row] = np.linalg.norm(slopes[row, :count] * natural.states) or 1.0
-    inputs = []
-    for column, variable in enumerate(unknown_inputs(model), count):
-        width = float(model.domain[variable][1] - model.domain[variable][0]) / 2
-        effect = np.linalg.norm(slopes[:, column] / rows) or 1.0
-        inputs.append(width if 0 < width < math.inf else 1 / effect)
-    return np.concatenate([natural.states, inputs]), rows
+    model = system.model
+    return np.array([*scales(model).states, *input_sizes(model).values()]), row_sizes(model)
 
 
 @lru_cache(maxsize=8)
 def _row_noise(system: System) -> tuple[Array, Array, float]:
     """Per sample: a column for each source of noise on the rows, and on w'; and the period."""
-    model, (variables, rows) = system.model, sizes_of(system)
+    model, rows = system.model, row_sizes(system.model)
     levels, unknown = design_noise(model), unknown_inputs(model)
     own = np.concatenate([levels.states / math.sqrt(levels.period), levels.outputs])
     own[algebraic_rows(model)] = _TRACE * rows[algebraic_rows(model)]
     effects = floats(Plant(model, system.structure).directions)[:, system.rows :]
     effects *= disturbance_levels(model) * [name not in unknown for name in untold(model)]
-    drifts = [
-        model.process_noise.get(name.name) or _DRIFT * size * math.sqrt(scales(model).rate)
-        for name, size in zip(unknown, variables[system.count : system.size], strict=False)
-    ]
+    drifts = list(drift_levels(model).values()) if system.estimates_inputs else []
     return np.hstack([np.diag(own), effects]), np.array(drifts), levels.period
 
 
@@ -114,10 +100,10 @@ def pose(
     size, rows = system.size, system.rows
     start, basis = floats(family.start), floats(family.basis)
     integrals = len(start) - size
-    variables, row_sizes = sizes_of(system)
+    variables, of_rows = sizes_of(system)
     on_rows, drifts, period = _row_noise(system)
     mixes = start[size:, :rows]
-    states = np.concatenate([variables[:size], np.linalg.norm(mixes * row_sizes, axis=1) / speed])
+    states = np.concatenate([variables[:size], np.linalg.norm(mixes * of_rows, axis=1) / speed])
 
     # What passes through N reaches the error at once. White noise of this strength on the error's
     # rate would do as much, and keeps the problem convex. The integrals get a noise of their own,

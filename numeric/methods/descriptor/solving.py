@@ -18,6 +18,7 @@ from ...proofs import MAX_VERTICES
 from ...records import exact
 from ...scales import scales
 from ...stored_structure import structure_record
+from ...unknown_inputs import structure_with_inputs
 from ..polytopic.pacing import first_that, two_digits
 from .conditions import FixedMode, alternatives, fixed_modes, redundancies, require_conditions
 from .decoupling import Family, family_given, family_of
@@ -25,7 +26,7 @@ from .posing import pose
 from .proving import Solution, lyapunov_of, prove
 from .request import Request
 from .synthesis import Demands, Proposal, quietest, widest
-from .system import System, structure_of
+from .system import System
 
 _HALVINGS = 7
 #: A chosen decay may raise the variance by this factor over that of a very slow one.
@@ -162,7 +163,7 @@ def _smaller(
 def design_record(model: Model, request: Request, estimates_inputs: bool) -> dict[str, Any]:
     size = len(model.states) + len(model.output_names) + len(model._assumed)
     refuse_oversized(memory_needed(2 * size * size, [(5, 2 * size)]), "Split the model up.")
-    system = System(model, structure_of(model), estimates_inputs)
+    system = System(model, structure_with_inputs(model), estimates_inputs)
     require_conditions(system)
     _check_request(system, request)
     modes = fixed_modes(system)

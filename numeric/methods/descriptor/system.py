@@ -11,30 +11,12 @@ import sympy as sp
 
 from ....symbolic.balls import Array, ball_matrix, precision, spectral_norm
 from ....symbolic.implicit import reduced_rows
-from ....symbolic.model import Model, algebraic_rows, row_places
-from ....symbolic.parser import symbol
-from ....symbolic.splitting import split
+from ....symbolic.model import Model, algebraic_rows
 from ....symbolic.structure import Channel, Structure, corners
 from ....symbolic.terms import typical
 from ...gains import radius
 
 _MOST_CORNERS = 256
-
-
-def unknown_inputs(model: Model) -> tuple[sp.Symbol, ...]:
-    return tuple(map(symbol, model._texts["unknown_inputs"]))
-
-
-def known_rows(model: Model) -> list[sp.Expr]:
-    """f and h as an estimator knows them, but with the unknown inputs left in."""
-    unknown = unknown_inputs(model)
-    fixed = {name: value for name, value in model._assumed.items() if name not in unknown}
-    return [row.xreplace(fixed) for row in (*model.f, *model.h)]
-
-
-def structure_of(model: Model) -> Structure:
-    variables = (*model.states, *unknown_inputs(model))
-    return split(known_rows(model), variables, model.domain, row_places(model))
 
 
 def rank(matrix: sp.MatrixBase) -> int:
