@@ -88,6 +88,18 @@ FORMS = {
     "unfinished last line": CLEAN + "3,1.",
     "milliseconds": timed(0, 500, 2000, label="time_ms"),
     "milliseconds in camel case": timed(0, 500, 2000, label="ElapsedMs"),
+    **{
+        title: f"{title}\n{timed(0, 500, 2000)}"
+        for title in ("Run 7, time in ms", "# t [ms]", "Time unit:;ms;",
+                      "All times are in milliseconds")
+    },
+    "a unit in a comment under the header": timed(0, 500, 2000).replace("V\n", "V\n# time/ms\n"),
+    **{
+        title: f"{title}\n{timed(*T)}"
+        for title in ("US06, 30 min, filter 10 ms", "Flow in l/min; min;max",
+                      "Sample time (ms): 1000", "Time in s, delays in ms",
+                      "Made in the US with MS Excel at 50 Hz")
+    },
     "millis": timed(0, 500, 2000, label="millis"),
     "iso": timed("2024-02-29T23:59:59", "2024-02-29T23:59:59.5", "2024-03-01T00:00:01"),
     "zones": timed("2024-03-31 01:59:59+01", "2024-03-31T00:59:59.5Z", "2024-03-31 03:00:01+0200"),
@@ -116,6 +128,10 @@ def test_each_form_gives_the_clean_result(read, form):
         ("t,I,v\n" + BODY, {"columns": {"V": "v"}}, "Did you mean 'v' for V"),
         ("t,V,V\n" + BODY, {"columns": {"I": 2, "V": 3}}, "columns 2 .* and 3 .* fit 'V'"),
         (timed(0, 0.5 / 60, 2 / 60, label="Time (min)"), {"time_unit": "min"}, "counts in min"),
+        ("Times in hours\n" + timed(*T), {"time_unit": "s"}, "counts in h, as line 1 says"),
+        *((f"{title}\n{timed(0, 500, 2000)}", {"time_unit": "ms"}, "line 1.*suggests ms")
+          for title in ("ms;A;V", "Units: ms, A, V", "Logged every 1000 ms", "Rate 1 Hz")),
+        ("Rise time in ms: 3\n" + timed(*T), {"time_unit": "s"}, "line 1.*suggests ms"),
         (timed(*T, label="t_h"), {"time_unit": "s"}, "counts in h"),
         (timed(*T, label="time (ticks)"), {"time_unit": "s"}, "cannot tell the unit"),
         (timed("1/2/24 23:59:59.0", "1/2/24 23:59:59.5", "2/2/24 0:00:01.0"),
@@ -193,6 +209,43 @@ def test_rows_are_counted_where_there_is_no_time(read):
         read("V\n1\n\n3\n", MAP)
     with pytest.raises(InputError):
         read("V\n1,5\n2,5\n", MAP)
+
+
+def test_first_rows_without_a_value_are_counted_too(read):
+    pair = obsynth.Model({"x": "x/2"}, {"a": "x", "b": "2*x"}, time="discrete")
+    assert read("a,b\n\n,\nNaN,\n1,2\n", pair).missing == {"a": 2, "b": 2}
+    assert read("a,b\n-,-\n1,2\n", pair).missing == {"a": 0, "b": 0}
+    assert read("\nNaN\n1\n", MAP, columns={"V": 1}).missing == {"V": 1}
+    assert read('V\n""\n1\n', MAP).missing == {"V": 1}
+
+
+def test_a_unit_of_time_is_never_ignored(read):
+    with pytest.raises(InputError, match="is in seconds"):
+        read("I,V\n1,2\n3,4\n", dt=10, time_unit="ms")
+    with pytest.raises(InputError, match="holds timestamps"):
+        read(FORMS["iso"], time_unit="min")
+
+
+def test_scaled_units_and_gaps_in_time_are_pointed_out(read):
+    assert "I is logged in mA, and is not converted." in read(HEAD + "s,mA,V\n" + BODY).notes
+    assert "logged in mV" in read("t,I,cell_mV\n" + BODY, columns={"V": "cell_mV"}).notes[0]
+    log = read(HEAD + "".join(f"{1.7e9 + t},1,2\n" for t in (0, 0.5, 1, 31, 31.5)))
+    assert "longest is 30 s from t = 1700000001," in log.notes[0]
+    assert "t from 1700000000 to 1700000031.5" in repr(log)
+
+
+def test_a_log_that_was_built_by_hand_is_checked():
+    names = ("I",), ("V",)
+    assert_clean(read_log(obsynth.Log(T, I, V, *names), BATTERY))
+    t, u, y = np.array(T), np.array([I]).T, np.array([V]).T
+    for arrays, message in (
+        ((t[::-1], u, y), "backwards"),
+        ((t, u * np.nan, y), "the input I"),
+        ((t, u, y[1:]), "differ in length"),
+        ((t, u, y.T), "a column for each of V"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read_log(obsynth.Log(*arrays, *names), BATTERY)
 
 
 def test_a_date_column_completes_times_of_day(read):

@@ -28,6 +28,9 @@ _UNIT = re.compile(
     r"[kmcuμn]?(m|g|v|a|w|n|nm|pa|bar|hz|ah|wh|j|l|mol|ohms?|ω|rad)|(deg_?|°)?[cfk]|deg(rees?)?|°"
     r"|rpm|%|pct|percent|volts?|amps?|amperes?|celsius|kelvin|psi|radians?|-|1"
 )
+_SCALED_UNIT = re.compile(
+    r"([kmcuμnM](m|g|V|A|W|N|Nm|Pa|bar|Hz|Ah|Wh|J|[lL]|mol|rad)|deg(rees?)?|°|rpm|RPM|%|psi)(/.*)?"
+)
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]")
 _TIME_NAMES = re.compile(
     r"((elapsed|rel|relative|test|total|sim|sample|run|log|system|unix|epoch|date)_?)?"
@@ -55,6 +58,11 @@ def is_unit(text: str) -> bool:
     )
     plain = [re.sub(r"(?<=\D)\^?[-−]?\d$", "", part) for part in parts]
     return all(_UNIT.fullmatch(part) or time_unit(part) for part in plain)
+
+
+def is_scaled(unit: str) -> bool:
+    """Whether a unit is, like mA or deg, one that a model is unlikely to use."""
+    return _SCALED_UNIT.fullmatch(unicodedata.normalize("NFKC", unit)) is not None
 
 
 def split_unit(label: str) -> tuple[str, str]:

@@ -31,7 +31,11 @@ class Layout:
     columns: list[Column]
     #: How many lines come before the data.
     skipped: int
+    #: The same where rows are counted, so that a first row with no value is a sample too.
+    skipped_if_counted: int
     decimal: str | None
+    #: The lines above the data, other than the header, by their number.
+    titles: dict[int, str]
 
 
 @dataclass(frozen=True)
@@ -117,7 +121,22 @@ def find_layout(lines: list[str], score: Score, decimal: str | None) -> Layout:
         for index, label in enumerate(labels)
     ]
     marks = shown_marks(cell for row in rows if row.line >= first for cell in row.cells)
-    return Layout(separator, columns, first, marks.pop() if len(marks) == 1 else None)
+    titles = {n + 1: lines[n] for n in range(first) if not (header and n == header.line)}
+    counted = _first_empty_sample(plain[:first], separator, len(columns), header is not None)
+    mark = marks.pop() if len(marks) == 1 else None
+    return Layout(separator, columns, first, counted, mark, titles)
+
+
+def _first_empty_sample(above: list[str], separator: str, width: int, has_header: bool) -> int:
+    """Where the rows of missing values at the end of `above` start. Dashes there are units."""
+    first = len(above)
+    for number in reversed(range(first)):
+        cells = above[number].split(None if separator == " " else separator)
+        if not {cell.strip('" ').lower() for cell in cells} <= MISSING - {"-", "--"}:
+            break
+        if len(cells) >= width and (has_header or above[number].strip()):
+            first = number
+    return first
 
 
 def _rows(lines: Sequence[str], separator: str) -> list[_Row]:

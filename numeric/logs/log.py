@@ -11,6 +11,11 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 
+def time_text(time: float) -> str:
+    """Six digits, or as many as show the milliseconds of a clock that started long ago."""
+    return f"{time:g}" if abs(time) < 1e3 else f"{round(float(time), 3):.15g}"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Log:
     """Samples in the order of a model's inputs and outputs. `read_log` makes one."""
@@ -39,11 +44,15 @@ class Log:
         """How many rows have the time of the row before."""
         return int(np.count_nonzero(self.t[1:] == self.t[:-1]))
 
+    @property
+    def _extent(self) -> str:
+        return f"t from {time_text(self.t[0])} to {time_text(self.t[-1])}"
+
     def __len__(self) -> int:
         return len(self.t)
 
     def __repr__(self) -> str:
         groups = {"inputs": self.input_names, "outputs": self.output_names, "truth": self.truth}
-        lines = [f"Log of {len(self):,} samples, t from {self.t[0]:g} to {self.t[-1]:g}"]
+        lines = [f"Log of {len(self):,} samples, {self._extent}"]
         lines += [f"  {title:<9}{', '.join(names)}" for title, names in groups.items() if names]
         return "\n".join([*lines, *(f"  note     {note}" for note in self.notes)])

@@ -12,7 +12,7 @@ from typing import Any
 from ...errors import InputError, located, refuse_unknown, shorten
 from ...symbolic.declaration import name_of
 from ...symbolic.model import Model
-from .labels import folded, split_unit, time_rank
+from .labels import folded, is_scaled, split_unit, time_rank
 from .table import Column, Table
 
 
@@ -78,8 +78,7 @@ def choose(table: Table, request: Request) -> Choice:
         if found:
             column = into[name] = found[0]
             if column.label != name and (name != "t" or time_rank(column.label) not in (1, 2)):
-                unit = name != "t" and (split_unit(column.label)[1] or column.unit)
-                choice.notes.append(f"{name} is {column}{', not converted' if unit else ''}.")
+                choice.notes.append(f"{name} is {column}.")
 
     def candidates(name: str, among: Sequence[Column]) -> list[Column]:
         found = _times(among, request) if name == "t" else _matches(name, among, request.names)
@@ -97,6 +96,10 @@ def choose(table: Table, request: Request) -> Choice:
         if name not in choice.truth and len(found := candidates(name, free())) == 1:
             settle(name, found, choice.truth)
     choice.time = choice.signals.pop("t", None)
+    for name, column in (*choice.signals.items(), *choice.truth.items()):
+        suffix = "" if column.label == name else split_unit(column.label)[1]
+        if is_scaled(unit := suffix or column.unit.strip("()[]{} ")):
+            choice.notes.append(f"{name} is logged in {unit}, and is not converted.")
     return choice
 
 

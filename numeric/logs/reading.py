@@ -20,12 +20,14 @@ from ...symbolic.model import Model
 from . import labels
 from .arrays import file_table, memory_table
 from .cells import NumberReader
-from .log import Array, Log
+from .log import Array, Log, time_text
 from .matching import Choice, Request, choose
 from .table import Block, Table
 from .text import text_table
 from .times import TimeReader
 
+#: A step this many times the usual one is reported.
+_GAP = 10
 _FOREIGN_STARTS = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
     (b"\xd0\xcf\x11\xe0",): "a workbook",
@@ -57,7 +59,7 @@ def read_log(
     if isinstance(source, Log):
         names = (model.input_names, model.output_names)
         is_plain = not any((columns, truth, dt, time_unit))
-        if is_plain and (source.input_names, source.output_names) == names:
+        if is_plain and (source.input_names, source.output_names) == names and _is_sound(source):
             return source
         source = _as_mapping(source)
     with _opened(source, model, request, decimal, encoding) as table:
@@ -65,7 +67,8 @@ def read_log(
         clock = None
         if choice.time:
             cells = NumberReader(choice.time, decimal, table.decimal)
-            clock = TimeReader(cells, time_unit and labels.time_unit(time_unit), time_format)
+            unit = time_unit and labels.time_unit(time_unit)
+            clock = TimeReader(cells, unit, time_format, table.titles)
         return _collect(table, choice, model, clock or float(dt or 1), decimal)
 
 
@@ -76,15 +79,40 @@ def _check_options(model: Any, dt: Any, time_unit: Any, time_format: Any, decima
         raise InputError(f"--log-dt (dt=) must be a number of seconds above zero, not {dt!r}.")
     if time_unit is not None and not (isinstance(time_unit, str) and labels.time_unit(time_unit)):
         refuse_unknown([time_unit], labels.TIME_UNITS, "unit of time")
+    if dt is not None and (time_unit or time_format):
+        raise InputError(
+            "--log-dt (dt=) is in seconds, and no time column is read with it. Leave out "
+            "--time-unit and --time-format."
+        )
     if not isinstance(time_format, str | None):
         raise InputError("time_format must be text, such as '%d/%m/%Y %H:%M:%S'.")
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark is '.' or ',', not {decimal!r}.")
 
 
-def _as_mapping(log: Log) -> dict[str, Array]:
-    signals = zip((*log.input_names, *log.output_names), (*log.u.T, *log.y.T), strict=True)
-    return {"t": log.t, **log.truth, **dict(signals)}
+def _is_sound(log: Log) -> bool:
+    """Whether the log is as `read_log` leaves one. Users may have built or edited it."""
+    arrays = [log.t, log.u, log.y, *log.truth.values()]
+    rows = np.size(log.t)
+    shapes = [(rows,), (rows, len(log.input_names)), (rows, len(log.output_names))]
+    return (
+        all(type(array) is np.ndarray and array.dtype == np.float64 for array in arrays)
+        and [array.shape for array in arrays] == shapes + [(rows,)] * len(log.truth)
+        and rows > 0
+        and bool(np.isfinite(log.t).all() and (log.t[1:] >= log.t[:-1]).all())
+        and bool(np.isfinite(log.u).all() and not np.isinf(log.y).any())
+    )
+
+
+def _as_mapping(log: Log) -> dict[str, Any]:
+    signals: dict[str, Any] = {}
+    for names, given in ((log.input_names, log.u), (log.output_names, log.y)):
+        table = np.asanyarray(given)
+        columns = [table] if table.ndim < 2 else list(table.T)
+        if names and len(columns) != len(names):
+            raise InputError(f"the Log needs a column for each of {', '.join(names)}.")
+        signals |= dict(zip(names, columns, strict=False))
+    return {"t": log.t, **log.truth, **signals}
 
 
 @contextmanager
@@ -187,3 +215,11 @@ def _findings(log: Log) -> Iterator[str]:
             yield f"{count:,} of {len(log):,} samples of {name} are missing."
     if log.repeated:
         yield f"{log.repeated:,} row(s) repeat the time of the row before."
+    steps = np.diff(log.t)
+    if len(first := steps[:10_000][steps[:10_000] > 0]):
+        usual, row = float(np.median(first)), int(steps.argmax())
+        if gaps := np.count_nonzero(steps > _GAP * usual):
+            yield (
+                f"The log has {gaps:,} gap(s) in time. The longest is {steps[row]:.4g} s from "
+                f"t = {time_text(log.t[row])}, where the usual step is {usual:.4g} s."
+            )

@@ -45,3 +45,5 @@ class Table:
     #: The decimal mark that the file as a whole shows, if any.
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
+    #: The lines above the data, other than the header, by their number.
+    titles: Mapping[int, str] = field(default_factory=dict)

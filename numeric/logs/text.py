@@ -25,8 +25,9 @@ def text_table(chunks: Iterator[str], score: Score, decimal: str | None) -> Tabl
     notes: list[str] = []
 
     def blocks(indices: Sequence[int], timed: bool) -> Iterator[Block]:
-        line = layout.skipped + 1
-        for lines, ends in itertools.chain([(head[layout.skipped :], is_last)], batches):
+        skipped = layout.skipped if timed else layout.skipped_if_counted
+        line = skipped + 1
+        for lines, ends in itertools.chain([(head[skipped:], is_last)], batches):
             if ends:
                 notes.extend(_drop_footer(lines, line, layout))
             numbers, cells = _regular(lines, line, layout) or _irregular(lines, line, layout, timed)
@@ -39,7 +40,7 @@ def text_table(chunks: Iterator[str], score: Score, decimal: str | None) -> Tabl
     usual = layout.decimal or (
         "," if layout.separator == ";" and _has_comma(head, layout) else None
     )
-    return Table(layout.columns, blocks, decimal=usual, notes=notes)
+    return Table(layout.columns, blocks, decimal=usual, notes=notes, titles=layout.titles)
 
 
 def _has_comma(head: list[str], layout: Layout) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .cells import MISSING, NumberReader, is_number
 from .log import Array
 from .table import Cells, Column, Place
 from .timestamps import TimestampReader
+from .titles import stated_unit
 
 #: More seconds than this are no experiment, nor a Unix time, but a count of some smaller unit.
 _MAX_SECONDS = 1e11
@@ -23,11 +25,14 @@ _OPTION = "--time-unit (time_unit=)"
 class TimeReader:
     """Reads the column block by block, and checks that it never runs backwards."""
 
-    def __init__(self, numbers: NumberReader, unit: str | None, layout: str | None):
+    def __init__(
+        self, numbers: NumberReader, unit: str | None, layout: str | None, titles: Mapping[int, str]
+    ):
         self.column = numbers.column
         self.notes: list[str] = []
         self._numbers = numbers
         self._unit = unit
+        self._titles = titles
         self._stamps = TimestampReader(layout)
         self._is_stamped = True if layout else None
         self._origin: Any = None
@@ -37,6 +42,7 @@ class TimeReader:
         """`dates` is a column of its own that completes times of day."""
         is_first = self._last == -np.inf
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm":
+            self._begin_stamps()
             self._origin = cells[0] if is_first else self._origin
             seconds: Array = (cells - self._origin) / np.timedelta64(1, "s")
         elif isinstance(cells, list) and self._holds_timestamps(cells):
@@ -63,6 +69,14 @@ class TimeReader:
             self._is_stamped = not is_number(first) and first.lower() not in MISSING
         return self._is_stamped
 
+    def _begin_stamps(self) -> None:
+        if self._unit not in (None, "s"):
+            raise InputError(
+                f"{self.column} holds timestamps, which are read as seconds. Leave out {_OPTION}, "
+                "and give the model's rates per second."
+            )
+        self.notes = ["t counts seconds from the first timestamp."]
+
     def _from_stamps(self, cells: list[str], dates: Cells | None, place: Place) -> Array:
         if dates is not None and cells[0].strip()[:3].count(":"):
             days = dates if isinstance(dates, list) else [str(day)[:10] for day in dates]
@@ -73,25 +87,28 @@ class TimeReader:
                 seconds.append(np.nan if cell.lower() in MISSING else self._stamps(cell))
         except InputError as error:
             raise InputError(f"{place(len(seconds))}, {self.column}: {error}") from None
-        self.notes = ["t counts seconds from the first timestamp."]
+        self._begin_stamps()
         if self._stamps.midnights:
             self.notes.append(f"The clock passes midnight {self._stamps.midnights} time(s).")
         return np.array(seconds)
 
     def _find_unit(self, values: Array) -> str:
-        unit = _declared_unit(self.column)
+        unit, source = _declared_unit(self.column), ""
+        steps = np.diff(values)
+        step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
+        if unit is None and (stated := stated_unit(self._titles, step, str(self.column))):
+            unit, source = stated[0], f", as line {stated[1]} says"
         if unit in ("min", "h", "d"):
             raise InputError(
-                f"{self.column} counts in {unit}, and so may the model. Give --time-unit {unit} if "
-                f"the model's rates are per second, or --time-unit s to keep the numbers as they "
-                f"are if they are per {unit} (time_unit=)."
+                f"{self.column} counts in {unit}{source}, and so may the model. Give --time-unit "
+                f"{unit} if the model's rates are per second, or --time-unit s to keep the numbers "
+                f"as they are if they are per {unit} (time_unit=)."
             )
         if unit is None and (abs(values[0]) > _MAX_SECONDS or labels.is_date(self.column.label)):
             raise InputError(
                 f"{self.column} starts at {values[0]:.15g}, which does not look like seconds. "
                 f"Give {_OPTION}: {', '.join(labels.TIME_UNITS)}."
             )
-        step = np.median(np.diff(values)) if len(values) > 1 else 1.0
         if unit is None and step < 0.05 and any(a < values[0] < b for a, b in _DAY_NUMBERS):
             raise InputError(
                 f"{self.column} starts at {values[0]:.15g}, which may be a date as a spreadsheet "
@@ -103,7 +120,7 @@ class TimeReader:
                 f"Otherwise give {_OPTION}."
             )
         if unit not in (None, "s"):
-            self.notes.append(f"{self.column} is converted from {unit} to seconds.")
+            self.notes.append(f"{self.column} is converted from {unit} to seconds{source}.")
         return unit or "s"
 
 
