@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from string import Template
@@ -88,6 +88,8 @@ class Module:
     about: Sequence[str]
     takes_uneven_steps: bool
     holds_inputs: bool
+    #: For "time", "input", "output" and "estimate": (index, least, most) of what is confined.
+    limits: Mapping[str, Sequence[tuple[int, float, float]]]
     #: The time after which the equations repeat, if t is to be wrapped.
     cycle: float | None = None
 
@@ -132,6 +134,7 @@ class Module:
             start=self._number(self.start),
             dt_low=self._number(self._dropped(self.dt)),
             wrap=wrap,
+            domain_checks="".join(self._domain_checks()),
             uneven_definition=self._fill(_UNEVEN_DEFINITION) if self.takes_uneven_steps else "",
         )
         return text.rstrip() + "\n"
@@ -178,6 +181,21 @@ class Module:
         return textwrap.fill(
             text, 98, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
         )
+
+    def _domain_checks(self) -> Iterator[str]:
+        firsts = {"time": 0, "input": 3, "output": 3 + self.kernel.inputs, "estimate": 0}
+        largest = float(np.finfo(self._dtype).max)
+        for kind, limits in self.limits.items():
+            for index, least, most in limits:
+                value = f"{'estimate' if kind == 'estimate' else 'sample'}[{firsts[kind] + index}]"
+                tests = [
+                    f"{value} {sign} {self._number(end)}"
+                    for sign, end in (("<", least), (">", most))
+                    if abs(end) <= largest
+                ]
+                if tests:
+                    flag = f"{self.name.upper()}_OUTSIDE_{kind.upper()}"
+                    yield f"    if ({' || '.join(tests)})\n        flags |= {flag};\n"
 
     def _indices(self, title: str, letter: str, names: Sequence[str], sizes: dict[str, int]) -> str:
         prefix = self.name.upper()

@@ -21,6 +21,9 @@ import numpy as np
 
 from ..errors import InputError
 
+#: A function whose first input has this name gives zeros where that input is 0.
+NEEDED = "needed"
+
 # How tightly C binds an expression.
 _CHOICE, _LOGIC, _COMPARISON, _SUM, _PRODUCT, _UNARY, _ATOM = range(7)
 _LONGEST_INLINE = 70
@@ -156,6 +159,9 @@ class _Printer:
 
         words = set(re.findall(r"\w+", " ".join(self._lines)))
         lines = [line for label, line in loads.items() if label in words]
+        if function.name_in()[:1] == [NEEDED]:
+            zeros = " ".join(f"{target} = 0;" for target, _ in stores)
+            lines.insert(0, f"if ({NEEDED}[0] == 0) {{ {zeros} return; }}")
         words.update(re.findall(r"\w+", " ".join(lines)))
         arrays = [*function.name_in(), *function.name_out()]
         lines += [f"(void){array};" for array in arrays if array not in words] + self._lines

@@ -16,13 +16,14 @@ does not fit a kernel can be an `Estimator` of its own.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 
 from ..symbolic.balls import Array
+from .c_source import NEEDED
 from .expressions import named
 
 #: Why a block of samples ended early.
@@ -126,6 +127,23 @@ def function(
     results = [ca.densify(ca.SX(value)) for value in outputs.values()]
     options = {"cse": True, "never_inline": shared}
     return ca.Function(name, list(inputs.values()), results, list(inputs), list(outputs), options)
+
+
+def skippable(compute: Callable[..., ca.SX], **sizes: int) -> ca.Function:
+    """(needed, columns of these sizes) to `compute` of them, or to zeros where `needed` is 0.
+
+    Unlike with `if_else`, C then skips the work.
+    """
+    needed = ca.SX.sym(NEEDED)
+    symbols = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
+    results = {"value": ca.if_else(needed, compute(**symbols), 0)}
+    return function(compute.__name__, {NEEDED: needed} | symbols, results, shared=True)
+
+
+def only_if(condition: Any, compute: Callable[..., ca.SX], **arguments: ca.SX) -> ca.SX:
+    """One call of a `skippable`."""
+    sizes = {name: value.numel() for name, value in arguments.items()}
+    return skippable(compute, **sizes)(condition, *arguments.values())
 
 
 class Block(NamedTuple):

@@ -9,6 +9,8 @@ import sympy as sp
 
 from ..symbolic.model import nominal
 from ..symbolic.observer import ELAPSED, Observer, feedthrough, measured
+from .catching_up import catch_up
+from .coasting import Coasting
 from .expressions import bind, named, to_casadi
 from .integration import increment, stiffness_bound, substep
 from .kernel import Kernel, Sample, function, is_present
@@ -74,6 +76,22 @@ def observer_kernel(
     )
 
 
+def held_outputs(observer: Observer) -> list[str]:
+    """The outputs for which the last sample stands in, since nothing can predict them."""
+    if observer.prediction is not None:
+        return []
+    coasting = _coasting(observer, ObserverFunctions(observer))
+    names = observer.model.output_names
+    return [name for row, name in enumerate(names) if not (coasting and coasting.channels[row])]
+
+
+def _coasting(observer: Observer, functions: ObserverFunctions) -> Coasting | None:
+    if observer.prediction is not None or observer.period is not None:
+        return None
+    coasting = Coasting(observer.model, functions.dynamics, functions.readout)
+    return coasting if coasting.channels.any() else None
+
+
 class _State(NamedTuple):
     """The kernel's state. A part that an observer does not need has no rows."""
 
@@ -95,7 +113,8 @@ class _Builder:
         self.current = Sample.symbols("current", model.input_names, model.output_names)
         self.guess, self.s = ca.SX.sym("guess", len(model.states)), ca.SX.sym("s")
         size = self._functions.size
-        catches_up = is_continuous and observer.prediction is not None
+        self._coasting = _coasting(observer, self._functions)
+        catches_up = self._coasting or (is_continuous and observer.prediction is not None)
         self.state = _State(
             ca.SX.sym("z", size),
             named(f"last_y.{name}" for name in model.output_names),
@@ -114,6 +133,9 @@ class _Builder:
         state = self.state
         known = self._known_at(self.previous, state.steps)
         z = self._functions.dynamics(state.z, known, state.last_y)
+        if self._coasting:
+            at = self._is_coasting(), state.z, known, state.last_y
+            state = state._replace(last_y=self._coasting.following(*at, self.current.u))
         return ca.vertcat(*state._replace(z=z, steps=state.steps + 1)), ca.SX(1)
 
     def substep(self, interpolate_inputs: bool) -> tuple[ca.SX, ca.SX]:
@@ -129,18 +151,28 @@ class _Builder:
             seen if interpolate_inputs else previous.u,
             seen,
         )
-        y = ca.if_else(
-            is_present(current.y), between(state.last_y, current.y), self._stand_in(known)
-        )
+        is_joined = ca.logic_and(is_present(current.y), ca.logic_not(self._is_coasting()))
+        y = ca.if_else(is_joined, between(state.last_y, current.y), self._stand_in(known))
         slope = self._functions.dynamics(state.z, known, y)
-        fixed = {"last_y": state.last_y, "previous": previous.column, "current": current.column}
-        rate = function("dynamics", {"z": state.z, "s": s} | fixed, {"slope": slope}, shared=True)
         if self._observer.fastest_rate is None:
             stiffness = stiffness_bound(ca.jacobian(slope, state.z), current.h)
         else:
             stiffness = self._observer.fastest_rate * current.h
+        moving = state.z
+        fixed = {"last_y": state.last_y, "unheard": state.unheard}
+        fixed |= {"previous": previous.column, "current": current.column}
+        if self._coasting:
+            at = self._is_coasting(), state.z, known, y
+            moving = ca.vertcat(state.z, fixed.pop("last_y"))
+            u_rate = (current.u - previous.u) / current.h
+            slope = ca.vertcat(slope, self._coasting.rate(*at, u_rate))
+            stiffness += self._coasting.plant_rate(*at) * current.h
+        rate = function("dynamics", {"z": moving, "s": s} | fixed, {"slope": slope}, shared=True)
         reached = substep(s, stiffness)
-        change = increment(lambda *at: rate(*at, *fixed.values()), state.z, s, reached, current.h)
+        change = increment(lambda *at: rate(*at, *fixed.values()), moving, s, reached, current.h)
+        if self._coasting:
+            change, drift = ca.vertsplit(change, [0, state.z.numel(), moving.numel()])
+            state = state._replace(last_y=state.last_y + drift)
         if state.carry.numel():
             z, carry = _add(state.z, change + state.carry)
         else:
@@ -153,28 +185,29 @@ class _Builder:
         # Where a time stamp repeats, an empty cell takes nothing away from the row before.
         y = self._measured_or(ca.if_else(current.h > 0, self._stand_in(known), state.last_y))
         if state.unheard.numel():
-            unheard = ca.if_else(is_present(current.y), 0, state.unheard + current.h)
-            state = state._replace(z=state.z + self._catch_up(known), unheard=unheard)
+            gaps = state.unheard + (current.h > 0 if self._observer.discrete else current.h)
+            unheard = ca.if_else(is_present(current.y), 0, gaps)
+            state = state._replace(z=state.z + self._on_return(known, gaps), unheard=unheard)
         return ca.vertcat(*state._replace(last_y=y)), self._functions.readout(state.z, known, y)
 
-    def _catch_up(self, known: ca.SX) -> ca.SX:
-        """The correction that a channel owes when it returns, for the time that it went unheard.
+    def _is_coasting(self) -> ca.SX:
+        """Whether each output is predicted over this interval. It can return only at the end."""
+        is_missing = ca.logic_not(is_present(self.current.y))
+        if not self.state.unheard.numel():
+            return is_missing
+        is_unheard = ca.logic_or(is_missing, self.state.unheard > 0)
+        if self._coasting:
+            return ca.densify(is_unheard * ca.DM(self._coasting.channels.astype(float)))
+        return is_unheard
 
-        Without it, a sensor that reports on every k-th row would act with 1 / 2k of its gain.
-        """
-        state, current = self.state, self.current
-        expected = self._stand_in(known)
-        slope = self._functions.dynamics(state.z, known, state.last_y)
-        gain = ca.substitute(ca.jacobian(slope, state.last_y), state.last_y, expected)
-        own_gain = ca.sum2(ca.jacobian(expected, state.z) * gain.T)
-        rate = ca.fmax(ca.fabs(own_gain), self._observer.fastest_rate or 0)
-        gap = state.unheard + current.h
-        # The last interval has paid for half its length. After a gap that is long for the gain,
-        # paying in full would kick a derivative so hard that the next error came out larger.
-        owed = (gap - 0.5 * current.h) / ca.fmax(1, (rate * gap) ** 2)
-        has_returned = ca.logic_and(is_present(current.y), state.unheard > 0)
-        correction = ca.mtimes(gain, ca.if_else(has_returned, owed * (current.y - expected), 0))
-        return ca.if_else(ca.sum1(has_returned) > 0, correction, 0)
+    def _on_return(self, known: ca.SX, gaps: ca.SX) -> ca.SX:
+        """The change in z as channels are heard again, after these gaps."""
+        state, y = self.state, self.current.y
+        has_returned = ca.logic_and(self._is_coasting(), is_present(y))
+        surprise = ca.if_else(has_returned, y - self._stand_in(known), 0)
+        if self._coasting:
+            return self._coasting.undone(state.z, known, state.last_y, surprise, gaps)
+        return catch_up(self._functions, state.z, known, surprise, gaps)
 
     def _known_at(self, sample: Sample, steps: Any) -> ca.SX:
         observer = self._observer

@@ -307,7 +307,7 @@ def _notes(
         notes.append(f"The plant itself diverged in {lost:,} trial(s), which are left out.")
     if left := np.count_nonzero(finished & ~inside):
         notes.append(
-            f"The plant or an input left the domain in {left:,} trial(s). No guarantee applies "
+            f"The plant, an input or t left the domain in {left:,} trial(s). No guarantee applies "
             "there, and the baselines keep to the domain."
         )
     for name, found in results.items():

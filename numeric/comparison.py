@@ -21,8 +21,8 @@ from .baselines.mhe import DEFAULT_HORIZON
 from .designs import Design
 from .experiments import Experiment
 from .lineup import BASELINES, Lineup, Outcome, line_up
-from .logs import Log, read_log
-from .replaying import check_steps
+from .logs import Log, read_log, time_text
+from .replaying import log_notes
 from .runs import Run
 from .scoring import Predictor, Score, first_error, score, truth_errors, window_rows
 from .simulation import simulate
@@ -91,7 +91,7 @@ class Comparison:
         what = "the true state" if self.simulated else ", ".join(_counted(self.model, self.log))
         what = f"against {what}" if has_truth else "by one-step predictions of the outputs"
         if self.window != (t[0], t[-1]):
-            what += f" from t = {self.window[0]:g} to {self.window[1]:g}"
+            what += f" from t = {time_text(self.window[0])} to {time_text(self.window[1])}"
         rows: list[list[object]] = [
             ["estimator", "certified", "RMSE", "second half", "settling time", "us/step", ""]
         ]
@@ -100,8 +100,7 @@ class Comparison:
             figures += [figure_text(entry.settling_time), figure_text(entry.us_per_step, 3)]
             rows.append([name, "yes" if entry.certified else "no", *figures, remark(entry)])
         lines = [
-            f"{self.model.name}: {len(t):,} {source} samples, t from {t[0]:g} to {t[-1]:g}, "
-            f"scored {what}",
+            f"{self.model.name}: {len(t):,} {source} samples, {self.log._extent}, scored {what}",
             table(rows if has_truth else [row[:4] + row[5:] for row in rows], indent="  "),
         ]
         names = list(dict.fromkeys(name for errors in self.errors.values() for name in errors))
@@ -181,7 +180,9 @@ def compare(
         notes = [*experiment.notes, *simulated.notes]
     else:
         experiment, samples = None, read_log(log, lineup.model, **reading)
-        guess, notes = _start_on_log(lineup, samples, estimate0 if x0 is None else x0)
+        start = estimate0 if x0 is None else x0
+        guess = first_guess(lineup.model, start)
+        notes = log_notes(lineup.model, samples, lineup.designs.values(), start)
 
     rows = window_rows(window, samples.t)
     outcomes = {name: _timed_run(lineup, name, samples, guess) for name in lineup.names}
@@ -217,18 +218,6 @@ def _counted(model: Model, log: Log) -> list[str]:
     return [name for name in known if not np.isnan(log.truth[name]).all()]
 
 
-def _start_on_log(lineup: Lineup, log: Log, given: Any) -> tuple[Array, list[str]]:
-    guess, notes = first_guess(lineup.model, given), list(log.notes)
-    if given is None:
-        values = ", ".join(f"{value:g}" for value in guess)
-        notes.insert(0, f"The first guess is [{values}], from the domain. Set it with x0.")
-    for made in lineup.designs.values():
-        notes += check_steps(made._observer, log.t)
-    if any(map(lineup.is_certified, lineup.designs)) and np.isnan(log.y).any():
-        notes.append("The guarantee does not cover the stretches where a measurement is missing.")
-    return guess, notes
-
-
 def _timed_run(lineup: Lineup, name: str, log: Log, guess: Array) -> Outcome:
     outcomes = [lineup.run(name, log, guess)]
     while len(outcomes) < 3 and outcomes[-1].seconds < _TOO_SHORT_TO_TIME:
@@ -241,16 +230,18 @@ def _domain_notes(lineup: Lineup, runs: Mapping[str, Run], is_logged: bool) -> l
     for run in runs.values():
         for kind, times in run.left_domain.items():
             exits.setdefault(kind, {}).update(times)
+    kinds = {"time": "", "plant": "The true ", "input": "", "output": "The measured "}
     notes = [
-        f"{who}{name} leaves its range at t = {time:g}. The guarantee may not apply there."
-        for kind, who in (("plant", "The true "), ("input", ""), ("output", "The measured "))
+        f"{who}{name} leaves its range at t = {time_text(time)}. The guarantee may not apply there."
+        for kind, who in kinds.items()
         for name, time in exits.get(kind, {}).items()
         if is_logged  # a simulation has said so itself
     ]
     if lineup.baselines and exits.get("plant"):
+        time = min(exits["plant"].values())
         notes.append(
             "The baselines keep to the domain, and cannot follow the plant out of it. Widen the "
-            f"domain, or end the window (--window) at t = {min(exits['plant'].values()):g}."
+            f"domain, or end the window (--window) at t = {time_text(time)}."
         )
     return notes
 

@@ -108,7 +108,7 @@ def to_casadi(design: Design | PathLike) -> ca.Function:
     u = ca.SX.sym("u", len(observer.model.input_names))
     y = ca.SX.sym("y", len(observer.model.output_names))
     known = parts.signals(t, clock if clock.numel() else 0, u, u)
-    tick = clock + 1 if observer.discrete else ca.SX.ones(clock.numel())
+    tick = clock + (observer.period or 1) if observer.discrete else ca.SX.ones(clock.numel())
     results = {
         "next" if observer.discrete else "rate": ca.vertcat(parts.dynamics(own, known, y), tick),
         "estimate": parts.readout(own, known, y),
@@ -168,10 +168,11 @@ def to_control(
         timebase = positive(dt, "dt") if model.discrete else timebase
     step = to_casadi(design)
     count = len(model.inputs)
+    unit = dt if model.discrete and dt else 1  # a discrete-time model's t counts steps
 
     def result(index: int) -> Any:
         def evaluate(t: float, z: Array, signals: Array, params: object) -> Array:
-            return np.ravel(step(z, t, signals[:count], signals[count:])[index].full())
+            return np.ravel(step(z, t / unit, signals[:count], signals[count:])[index].full())
 
         return evaluate
 

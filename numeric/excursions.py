@@ -16,23 +16,26 @@ from ..symbolic.balls import Array
 from ..symbolic.model import Model
 from ..symbolic.printing import span
 from ..symbolic.ranges import value_range
+from .logs import time_text
 from .starts import ends
 
 #: A measurement may stray this many of its standard deviations from what the domain allows.
 _NOISE_ALLOWANCE = 5
 _SENTENCES = {
-    "plant": "The plant's {name} left its domain {span} at t = {time:g}{extent}. The guarantee "
+    "time": "The model depends on t, and is declared for t in {span} only. The guarantee does not "
+    "apply at t = {time}{extent}.",
+    "plant": "The plant's {name} left its domain {span} at t = {time}{extent}. The guarantee "
     "does not apply there.",
-    "input": "{name} left its domain {span} at t = {time:g}{extent}. The guarantee does not apply "
+    "input": "{name} left its domain {span} at t = {time}{extent}. The guarantee does not apply "
     "there.",
-    "output": "The measured {name} left {span}, its range over the domain, at t = {time:g}"
+    "output": "The measured {name} left {span}, its range over the domain, at t = {time}"
     "{extent}. If the plant left the domain, the guarantee does not apply there.",
-    "estimate": "The estimate of {name} left the domain {span} at t = {time:g}{extent}. The "
+    "estimate": "The estimate of {name} left the domain {span} at t = {time}{extent}. The "
     "guarantee allows that, but only while the plant itself is inside.",
 }
 
 
-class _Limit(NamedTuple):
+class Limit(NamedTuple):
     column: int
     name: str
     low: float
@@ -43,10 +46,12 @@ class _Limit(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def _limits(model: Model) -> dict[str, list[_Limit]]:
-    def limits(ranges: Sequence[tuple[str, float, float, float]]) -> list[_Limit]:
+def domain_limits(model: Model) -> dict[str, list[Limit]]:
+    """By kind, for the signals that have any."""
+
+    def limits(ranges: Sequence[tuple[str, float, float, float]]) -> list[Limit]:
         return [
-            _Limit(
+            Limit(
                 column,
                 name,
                 low,
@@ -66,11 +71,16 @@ def _limits(model: Model) -> dict[str, list[_Limit]]:
     if model.hum_hz or model._scenario.hum:  # hum of any size may be on top of the outputs
         outputs = []
     return {
+        "time": limits([("t", *ends(model, model.t), 0)] if depends_on_time(model) else []),
         "plant": states,
         "input": limits([(signal.name, *ends(model, signal), 0) for signal in driven(model)]),
         "output": limits(outputs),
         "estimate": states,
     }
+
+
+def depends_on_time(model: Model) -> bool:
+    return bool(model.f.has(model.t) or model.h.has(model.t))
 
 
 def _output_range(model: Model, output: sp.Expr) -> tuple[float, float]:
@@ -82,10 +92,10 @@ def _output_range(model: Model, output: sp.Expr) -> tuple[float, float]:
 
 
 class DomainWatch:
-    """Kinds of signal are "plant", "input", "output" and "estimate". NaN is never outside."""
+    """The kinds are "time", "plant", "input", "output" and "estimate". NaN is never outside."""
 
     def __init__(self, model: Model):
-        self._limits = _limits(model)
+        self._limits = domain_limits(model)
         #: kind -> name -> [first time, samples outside, the farthest value]
         self.found: dict[str, dict[str, list[float]]] = {}
 
@@ -112,7 +122,7 @@ class DomainWatch:
                         self._record(kind, limit, t, 1, (value,))
 
     def _record(
-        self, kind: str, limit: _Limit, time: float, count: int, values: Sequence[float]
+        self, kind: str, limit: Limit, time: float, count: int, values: Sequence[float]
     ) -> None:
         entry = self.found.setdefault(kind, {}).setdefault(limit.name, [time, 0, values[0]])
         entry[1] += count
@@ -131,8 +141,6 @@ class DomainWatch:
                 if limit.name in self.found.get(kind, {}):
                     time, count, farthest = self.found[kind][limit.name]
                     extent = f" ({count:,.0f} sample{'s' * (count != 1)}, as far as {farthest:.4g})"
-                    shown = span(limit.low, limit.high)
-                    notes.append(
-                        sentence.format(name=limit.name, span=shown, time=time, extent=extent)
-                    )
+                    shown = {"span": span(limit.low, limit.high), "time": time_text(time)}
+                    notes.append(sentence.format(name=limit.name, extent=extent, **shown))
         return notes

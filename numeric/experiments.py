@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
+from ..codegen.expressions import bind, to_casadi
 from ..codegen.plant import Plant, driven
 from ..codegen.simulator import fastest_frequency
 from ..errors import InputError
@@ -24,7 +25,7 @@ from .options import positive
 from .starts import centre, ends, first_guess
 from .trajectories import Experiment, Trajectory, first_time
 
-__all__ = ["Experiment", "plan"]
+__all__ = ["Experiment", "made_up_samples", "plan"]
 
 MAX_STEPS = 10**11
 #: A chosen horizon holds this many time constants of the decay, or of the plant.
@@ -82,6 +83,18 @@ def plan(
         experiment = _longest_inside(candidates, is_horizon_open)
     chosen = [key for key, value in opened.items() if value is None]
     return dataclasses.replace(experiment, notes=_describe(experiment, chosen, open_inputs))
+
+
+def made_up_samples(model: Model, t: Array) -> tuple[Array, Array]:
+    """u and y for states and signals that swing inside the domain, heedless of the dynamics."""
+    variables = (*model.states, *driven(model))
+    middles, widths = np.array([_around(model, variable) for variable in variables]).T
+    phases = np.outer(np.linspace(1, 7, len(t)), 1 + 0.37 * np.arange(len(variables)))
+    values = middles + 0.3 * widths * np.sin(phases)
+    at = ca.SX.sym("at", 1 + len(variables))
+    output = ca.Function("h", [at], [to_casadi(model.h, bind((model.t, *variables), at))])
+    u = values[:, len(model.states) :][:, : len(model.inputs)]
+    return u, output.map(len(t))(np.column_stack([t, values]).T).full().T
 
 
 def _read_signals(model: Model, inputs: Any, hum: Any) -> Any:

@@ -26,10 +26,11 @@ from ..symbolic.balls import Array
 from ..symbolic.model import Model
 from .certificate import Certificate
 from .designs import Design, as_model
-from .experiments import plan
+from .excursions import domain_limits
+from .experiments import made_up_samples, plan
 from .options import choice, positive
-from .sampling import as_design, failure_text, switch, wrong_period
-from .starts import first_guess
+from .sampling import as_design, failure_text, is_design, switch, wrong_period
+from .starts import ends, first_guess
 from .trajectories import first_time, sample_plant
 
 SELFTEST_SAMPLES = 200
@@ -102,7 +103,8 @@ def export(
         subject = _observer(as_design(design), dt, interpolates, is_single)
     model = subject.model
     name = module_name(f"{identifier(model.name)[:28]}_{estimator}" if name is None else name)
-    cycle = time_cycle(subject.equations) if is_single else None
+    may_wrap = is_single and math.isinf(ends(model, model.t)[1])
+    cycle = time_cycle(subject.equations) if may_wrap else None
     if cycle is not None and cycle <= subject.dt:
         cycle *= math.ceil(2 * subject.dt / cycle)
     notes = _remarks(subject, dt, is_single and cycle is None)
@@ -117,6 +119,7 @@ def export(
         about=_about(subject, name, precision, notes),
         takes_uneven_steps=not subject.is_discrete,
         holds_inputs=not interpolates,
+        limits=_limits(model, watches_time=cycle is None),
         cycle=cycle,
     )
     texts = {f"{name}.h": module.header(), f"{name}.c": module.source()}
@@ -131,6 +134,23 @@ def export(
         write_text(Path(folder, file), text)
     files = tuple(Path(folder, file) for file in texts)
     return Exported(name, files, subject.certificate is not None, tuple(notes))
+
+
+def _limits(model: Model, *, watches_time: bool) -> dict[str, list[tuple[int, float, float]]]:
+    counts = {
+        "time": int(watches_time),
+        "input": len(model.inputs),
+        "output": len(model.output_names),
+        "estimate": len(model.states),
+    }
+    return {
+        kind: [
+            (limit.column, limit.least, limit.most)
+            for limit in domain_limits(model)[kind]
+            if limit.column < count
+        ]
+        for kind, count in counts.items()
+    }
 
 
 def _period(model: Model, dt: float | None) -> float:
@@ -168,8 +188,7 @@ def _observer(design: Design, dt: float | None, interpolates: bool, is_single: b
 def _filter(source: Any, dt: float | None, P0: Any, noise: Mapping[str, float] | None) -> _Subject:
     from .baselines.ekf import ekf_kernel
 
-    is_design = isinstance(source, Design) or str(source).lower().endswith(".json")
-    model = as_design(source).model if is_design else as_model(source)
+    model = as_design(source).model if is_design(source) else as_model(source)
     dt, kernel = _period(model, dt), ekf_kernel(model, P0=P0, noise=noise)
     hum = (sp.sin(2 * sp.pi * sp.Rational(repr(hertz)) * model.t) for hertz in model.hum_hz)
     equations = (model.f, model.h, *hum)
@@ -246,14 +265,7 @@ def _up(value: float) -> str:
 
 
 def _selftest(module: Module, notes: list[str]) -> str:
-    t, u, y, guess = _test_samples(module)
-    if len(t) < 2:
-        raise InputError(
-            f"the model cannot be simulated over one step of {module.dt:g}, so the code cannot be "
-            "tested. Check dt and the model's [scenario]."
-        )
-    if len(t) < SELFTEST_SAMPLES:
-        notes.append(f"The self-test has only {len(t)} samples: the simulated plant then diverges.")
+    t, u, y, guess = _test_samples(module, notes)
     if module.real == "float":
         u, y, guess = (array.astype(np.float32).astype(float) for array in (u, y, guess))
     # CasADi's own evaluation, so that the self-test also checks how the C was printed.
@@ -262,8 +274,8 @@ def _selftest(module: Module, notes: list[str]) -> str:
     if failure:
         text = failure_text(failure, t[done], module.dt, MAX_SUBSTEPS)
         if done < 2:
-            raise InputError(f"on simulated samples, {text}")
-        notes.append(f"The self-test ends early. On its simulated samples, {text}")
+            raise InputError(f"on the self-test's samples, {text}")
+        notes.append(f"The self-test ends early. On its samples, {text}")
     u, y, expected = u[:done], y[:done], expected[:done]
     sizes = np.abs(expected).max(axis=0)
     sizes = np.maximum(sizes, 1e-3 * sizes.max() or 1.0)
@@ -273,15 +285,23 @@ def _selftest(module: Module, notes: list[str]) -> str:
     return module.selftest(np.hstack([u, y, expected]), guess, sizes, tolerance)
 
 
-def _test_samples(module: Module) -> tuple[Array, Array, Array, Array]:
+def _test_samples(module: Module, notes: list[str]) -> tuple[Array, Array, Array, Array]:
     """t, u, y and a first guess, from the model's scenario, with one gap in each output."""
     model = module.model
-    experiment = plan(model, horizon=(SELFTEST_SAMPLES - 1) * module.dt, step=module.dt)
-    samples = sample_plant(experiment)
-    y = samples.y.copy()
+    try:
+        experiment = plan(model, horizon=(SELFTEST_SAMPLES - 1) * module.dt, step=module.dt)
+        t, u, y = sample_plant(experiment)[:3]
+        guess = np.array(experiment.estimate0)
+    except InputError:  # such as an index above 1, which does not hinder the observer
+        t = np.zeros(0)
+    if len(t) < SELFTEST_SAMPLES:
+        notes.append("The self-test's samples are made up: the plant cannot be simulated that far.")
+        t, guess = module.start + module.dt * np.arange(SELFTEST_SAMPLES), module.guess
+        u, y = made_up_samples(model, t)
+    y = y.copy()
     for channel in range(y.shape[1]):
         y[SELFTEST_SAMPLES // 2 + channel % 50 :][:1, channel] = np.nan
-    return samples.t, samples.u, y, np.array(experiment.estimate0)
+    return t, u, y, guess
 
 
 def _single_tolerance(

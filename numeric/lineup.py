@@ -23,11 +23,11 @@ from .baselines.tuning import TuningError
 from .baselines.ukf import unscented_filter
 from .designs import Design, as_model, design
 from .experiments import Experiment, plan
-from .logs import Log
+from .logs import Log, time_text
 from .noise import noise_levels
 from .replaying import run_estimator
 from .runs import Run
-from .sampling import as_design, observer_machine
+from .sampling import as_design, is_design, observer_machine
 
 BASELINES = ("ekf", "ukf", "mhe")
 
@@ -99,7 +99,9 @@ class Lineup:
             run = run_estimator(timed, model, log.t, log.u, log.y, guess, log.truth)
         except InputError as error:
             return Outcome(_no_run(model, log, name), 0.0, str(error))
-        failure = None if run.diverged_at is None else f"diverged at t = {run.diverged_at:g}"
+        failure = (
+            None if run.diverged_at is None else f"diverged at t = {time_text(run.diverged_at)}"
+        )
         counts = estimator.counts(timed.memory) if isinstance(estimator, MovingHorizon) else (0, 0)
         return Outcome(dataclasses.replace(run, **label), timed.seconds, failure, *counts)
 
@@ -143,8 +145,9 @@ def line_up(
     source: Any, designs: Any, baselines: Any, mhe_horizon: int, P0: Any, noise: Any
 ) -> Lineup:
     """From the arguments of `compare`. Bad names are refused before a design is made."""
-    if isinstance(source, Design) and designs is None:
-        source, designs = source.model, source
+    if is_design(source):
+        given = as_design(source)
+        source, designs = given.model, given if designs is None else designs
     model = as_model(source)
     if isinstance(baselines, str):
         baselines = [word.strip() for word in baselines.split(",") if word.strip()]

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from ..symbolic.balls import Array
-from ..symbolic.model import Model
+from ..symbolic.model import Model, algebraic_rows
 from .assumptions import is_parameter
 from .scales import NOISE_SHARE, scales
 
@@ -55,7 +55,8 @@ def noise_levels(model: Model) -> NoiseLevels:
     states = np.array([model.process_noise.get(name, 0.0) for name in model.state_names])
     if not any(name in model.process_noise for name in model.state_names):
         states = default_state_noise(model)
-        assumed = [*model.state_names, *assumed]
+        solved = algebraic_rows(model)
+        assumed[:0] = [name for row, name in enumerate(model.state_names) if row not in solved]
     outputs = [
         model.sensor_noise.get(name, NOISE_SHARE * size) or 1e-6 * size
         for name, size in zip(model.output_names, sizes.outputs, strict=True)

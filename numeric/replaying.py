@@ -5,26 +5,36 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._files import PathLike
 from ..codegen.kernel import TOO_STIFF, Estimator
+from ..codegen.observers import held_outputs
 from ..errors import InputError, refuse_unknown
 from ..symbolic.balls import Array
 from ..symbolic.model import Model
-from ..symbolic.observer import Observer
 from .designs import Design
-from .excursions import DomainWatch
+from .excursions import DomainWatch, depends_on_time
 from .logs import Log, read_log
 from .runs import Run
-from .sampling import DRIFT, JITTER, as_design, failure_text, observer_machine, switch, wrong_period
+from .sampling import (
+    DRIFT,
+    JITTER,
+    as_design,
+    failure_text,
+    observer_machine,
+    switch,
+    wrong_count,
+    wrong_period,
+)
 from .starts import first_guess
 from .trajectories import BLOCK_ROWS
 
-__all__ = ["check_steps", "first_guess", "replay", "run_estimator"]
+#: A sensor is slow for a gain beyond this (fastest rate) x (time between its samples).
+_SELDOM = 4
 
 
 def replay(
@@ -47,12 +57,7 @@ def replay(
     observer = design._observer
     guess = first_guess(design.model, x0)
     samples = read_log(log, design.model, **reading)
-    notes = [*samples.notes, *check_steps(observer, samples.t)]
-    if x0 is None:
-        values = ", ".join(f"{value:g}" for value in guess)
-        notes.insert(0, f"The first guess is [{values}], from the domain. Set it with x0.")
-    if design.certified and np.isnan(samples.y).any():
-        notes.append("The guarantee does not cover the stretches where a measurement is missing.")
+    notes = log_notes(design.model, samples, [design], x0)
     machine = observer_machine(observer, switch(interpolate_inputs, "interpolate_inputs"))
     run = run_estimator(
         machine, design.model, samples.t, samples.u, samples.y, guess, samples.truth
@@ -66,6 +71,38 @@ def replay(
         certified=design.certified,
         notes=(*notes, *run.notes),
     )
+
+
+def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> list[str]:
+    """What to know of a run on this log. Times that do not suit the designs are refused."""
+    notes = list(log.notes)
+    if x0 is None:
+        values = ", ".join(f"{value:g}" for value in first_guess(model))
+        notes.insert(0, f"The first guess is [{values}], from the domain. Set it with x0.")
+    if model.discrete:
+        notes += _check_count(model, log.t)
+    for period in filter(None, (made._observer.period for made in designs)):
+        notes += _check_period(period, log.t)
+    if any(made.certified for made in designs) and np.isnan(log.y).any():
+        notes.append("The guarantee does not cover the stretches where a measurement is missing.")
+    return notes + [note for made in designs for note in _gap_notes(made, log)]
+
+
+def _gap_notes(design: Design, log: Log) -> Iterator[str]:
+    lacking = {name: count for name, count in log.missing.items() if count}
+    held = held_outputs(design._observer) if lacking else []
+    for name, count in lacking.items():
+        spacing = (log.t[-1] - log.t[0]) / max(len(log) - count, 1)
+        if name in held:
+            yield (
+                f"The {design.method} observer cannot predict {name}, so the last sample stands in "
+                "for a missing one."
+            )
+        elif 2 * count >= len(log) and spacing * (design._observer.fastest_rate or 0) > _SELDOM:
+            yield (
+                f"{name} comes about every {spacing:.3g} s, which is seldom for the gain of the "
+                f"{design.method} observer. If the estimate does not settle, lower the decay."
+            )
 
 
 def run_estimator(
@@ -88,7 +125,7 @@ def run_estimator(
         block = estimator.run(memory, t[rows], u[rows], y[rows])
         estimates[rows] = block.estimates
         watch.see(t[rows], input=u[rows], output=y[rows], estimate=block.estimates)
-        watch.see(t[rows], plant=_true_states(model, log, rows))
+        watch.see(t[rows], time=t[rows, None], plant=_true_states(model, log, rows))
         if block.failure:
             row = first + block.done
             text = failure_text(block.failure, t[row], t[row] - t[max(row - 1, 0)])
@@ -115,36 +152,44 @@ def _true_states(model: Model, log: Log, rows: slice) -> Array:
     return states.T
 
 
-def check_steps(observer: Observer, t: Array) -> list[str]:
-    """Notes on how the times suit a discrete-time observer. Another period is refused."""
-    if not observer.discrete or t[-1] == t[0]:
-        return []
-    period = observer.period or 1.0
-    count, worst, worst_row = 0, 0.0, 0
+def _worst_step(t: Array, period: float) -> tuple[float, int]:
+    """The largest share by which a step misses the period, beyond rounding, and the row it ends."""
+    worst, worst_row = 0.0, 0
     for first in range(0, len(t) - 1, BLOCK_ROWS):
         steps = np.diff(t[first : first + BLOCK_ROWS + 1])
         misfit = np.where(steps > 0, np.abs(steps / period - 1), 0)
-        count += int(np.count_nonzero(steps))
         if misfit.max() > worst:
             worst, worst_row = float(misfit.max()), first + int(misfit.argmax()) + 1
-    span = float(t[-1] - t[0])
-    if worst < 1e-6:
+    rounding = 1e-6 + 2 * float(np.spacing(max(-t[0], t[-1]))) / period
+    return worst if worst > min(rounding, DRIFT) else 0.0, worst_row
+
+
+def _check_count(model: Model, t: Array) -> list[str]:
+    worst, row = _worst_step(t, 1.0)
+    if not worst:
         return []
-    if observer.period is None:
-        return [
-            "The model is in discrete time, so each row is one step, though t does not count in "
-            "ones. Give a step that was not measured a row with empty outputs."
-        ]
-    longest = f"{t[worst_row] - t[worst_row - 1]:g} s"
+    if depends_on_time(model):
+        raise wrong_count(t[row - 1], t[row])
+    return [
+        "The model is in discrete time, so each row is one step, though t does not count in "
+        "ones. Give a step that was not measured a row with empty outputs."
+    ]
+
+
+def _check_period(period: float, t: Array) -> list[str]:
+    worst, row = _worst_step(t, period)
+    if not worst:
+        return []
+    count, span = np.count_nonzero(t[1:] > t[:-1]), float(t[-1] - t[0])
     if abs(span / period - count) > DRIFT * count + JITTER:
         raise wrong_period(period, f"the log's steps average {span / count:.4g} s")
     if worst > JITTER:
         raise InputError(
-            f"the design is for samples every {period:g} s, but sample {worst_row + 1} comes "
-            f"{longest} after the one before. Give a lost sample a row with empty outputs, or "
-            "design without a period (--dt), which allows any steps."
+            f"the design is for samples every {period:g} s, but sample {row + 1} comes "
+            f"{t[row] - t[row - 1]:g} s after the one before. Give a lost sample a row with empty "
+            "outputs, or design without a period (--dt), which allows any steps."
         )
     return [
-        f"The log's steps differ from the design's period of {period:g} s by up to {worst:.1%}. "
-        "The observer and its guarantee take each step to be one period."
+        f"The log's steps differ from the design's period of {period:g} s by up to "
+        f"{100 * worst:.2g}%. The observer and its guarantee take each step to be one period."
     ]

@@ -15,7 +15,7 @@ from .._plain import table
 from ..errors import InputError, refuse_unknown
 from ..symbolic.balls import Array
 from ..symbolic.model import Model
-from .logs import Log
+from .logs import Log, time_text
 
 _ROWS_AT_A_TIME = 20_000
 
@@ -68,8 +68,8 @@ class Run:
         first, last = np.searchsorted(self.t, start), np.searchsorted(self.t, end, side="right")
         if first >= last:
             raise InputError(
-                f"no sample lies between {start:g} and {end:g}: t runs from {self.t[0]:g} to "
-                f"{self.t[-1]:g}."
+                f"no sample lies between {time_text(start)} and {time_text(end)}: the run has "
+                f"{self.log._extent}."
             )
         return {
             name: _rms_difference(self.log.truth[name][first:last], self[name][first:last])
@@ -114,7 +114,7 @@ class Run:
         standing = "certified" if self.certified else "uncertified"
         lines = [
             f"Run of {self.method or 'an estimator'} ({standing}) on {self.model.name}: "
-            f"{len(self):,} sample{'s' * (len(self) > 1)}, t from {self.t[0]:g} to {self.t[-1]:g}"
+            f"{len(self):,} sample{'s' * (len(self) > 1)}, {self.log._extent}"
         ]
         whole = self.rmse
         late = self.rmse_between((self.t[0] + self.t[-1]) / 2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from pathlib import Path
 from typing import Any
 
 from ..codegen.kernel import MAX_SUBSTEPS, TOO_STIFF
@@ -11,6 +12,7 @@ from ..codegen.observers import observer_kernel
 from ..errors import InputError
 from ..symbolic.observer import Observer
 from .designs import Design, load_design
+from .logs import time_text
 
 #: For a design with a period: how far one step, and the mean step, may differ from it.
 JITTER, DRIFT = 0.5, 0.02
@@ -25,6 +27,12 @@ def as_design(source: Any) -> Design:
         f"expected a Design or the path of a saved one, not {type(source).__name__}. "
         "Make one with obsynth.design(model)."
     )
+
+
+def is_design(source: Any) -> bool:
+    """Where a model would do too, whether this is a design or the path of one."""
+    is_path = isinstance(source, str) or hasattr(source, "__fspath__")
+    return isinstance(source, Design) or (is_path and Path(source).suffix.lower() == ".json")
 
 
 def switch(value: Any, name: str) -> bool:
@@ -42,6 +50,14 @@ def wrong_period(period: float, found: str) -> InputError:
     return InputError(
         f"the design is for samples every {period:g} s, but {found}. Design again for that period, "
         "or without one (--dt), which allows any steps."
+    )
+
+
+def wrong_count(before: float, after: float) -> InputError:
+    return InputError(
+        "the model is in discrete time and depends on t, which must count steps, but t goes from "
+        f"{time_text(before)} to {time_text(after)}. Number the samples (for a log, --log-dt 1), "
+        "and give a lost one with its outputs empty."
     )
 
 

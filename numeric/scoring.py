@@ -20,6 +20,7 @@ from ..symbolic.model import Model
 from ..symbolic.parser import symbol
 from .baselines.problem import estimation_problem
 from .lineup import Outcome
+from .logs import time_text
 from .runs import Run
 
 #: An error has settled within this share of the first guess's error, or within this many times
@@ -59,8 +60,8 @@ def window_rows(window: Any, t: Array) -> slice:
     rows = slice(int(np.searchsorted(t, start)), int(np.searchsorted(t, end, side="right")))
     if rows.start >= rows.stop:
         raise InputError(
-            f"no sample lies in the window from {start:g} to {end:g}: t runs from {t[0]:g} to "
-            f"{t[-1]:g}."
+            f"no sample lies in the window from {time_text(start)} to {time_text(end)}: t runs "
+            f"from {time_text(t[0])} to {time_text(t[-1])}."
         )
     return rows
 

@@ -15,8 +15,18 @@ from .._plain import plain
 from ..errors import InputError, located, refuse_unknown, shorten
 from ..symbolic.balls import Array
 from .designs import Design
-from .excursions import DomainWatch
-from .sampling import DRIFT, JITTER, as_design, failure_text, observer_machine, switch, wrong_period
+from .excursions import DomainWatch, depends_on_time
+from .logs import time_text
+from .sampling import (
+    DRIFT,
+    JITTER,
+    as_design,
+    failure_text,
+    observer_machine,
+    switch,
+    wrong_count,
+    wrong_period,
+)
 from .starts import first_guess
 
 FORMAT = "obsynth-stream"
@@ -42,6 +52,7 @@ class Stream:
         #: What the entries of an estimate are.
         self.names = self._machine.names
         self._guess = first_guess(self.design.model, x0)
+        self._counts_steps = self.design.model.discrete and depends_on_time(self.design.model)
         self.reset()
 
     def reset(self, x0: Any = None) -> None:
@@ -66,8 +77,8 @@ class Stream:
         inputs, outputs = _values(u, model.input_names, "u"), _values(y, model.output_names, "y")
         if not all(map(math.isfinite, (t, *inputs))) or any(map(math.isinf, outputs)):
             raise InputError(
-                f"t = {t:g}, u = {inputs}, y = {outputs}: every value must be finite. Only an "
-                "output may be missing."
+                f"t = {time_text(t)}, u = {inputs}, y = {outputs}: every value must be finite. "
+                "Only an output may be missing."
             )
         step = 0.0 if self.t is None else t - self.t
         self._check_step(t, step)
@@ -77,7 +88,9 @@ class Stream:
             raise InputError(failure_text(failure, t, step))
         self._memory, self.t, self.estimate = memory, t, estimate
         self._steps += step > 0
-        self._watch.see_sample(t, input=inputs, output=outputs, estimate=estimate.tolist())
+        self._watch.see_sample(
+            t, time=[t], input=inputs, output=outputs, estimate=estimate.tolist()
+        )
         return estimate.copy()
 
     def _check_step(self, t: float, step: float) -> None:
@@ -85,6 +98,8 @@ class Stream:
             raise InputError(
                 f"time runs backwards, from {self.t:.12g} to {t:.12g}. To start again, reset()."
             )
+        if self._counts_steps and step > 0 and abs(step - 1) > 1e-6:
+            raise wrong_count(t - step, t)
         period = self.design._observer.period
         if period is None or step == 0:
             return
@@ -172,12 +187,12 @@ class Stream:
     def __repr__(self) -> str:
         title = f"Stream of the {self.design.method} observer for {self.design.model.name}"
         title += "" if self.design.certified else " (uncertified)"
-        if self.estimate is None:
+        if self.t is None or self.estimate is None:
             return f"{title}, before its first sample"
         values = (
             f"{name} = {value:.6g}" for name, value in zip(self.names, self.estimate, strict=True)
         )
-        return f"{title}, at t = {self.t:g}: {', '.join(values)}"
+        return f"{title}, at t = {time_text(self.t)}: {', '.join(values)}"
 
 
 def _resumed(design: Design, interpolate_inputs: bool, saved: Mapping[str, Any]) -> Stream:

@@ -139,7 +139,7 @@ class Trajectory:
     def _inspect(self, piece: Piece, hum: Array) -> None:
         model = self._model
         self.watch.see(piece.t, plant=piece.x, input=piece.signals, output=piece.y)
-        self.watch.see(piece.t, estimate=piece.estimate)
+        self.watch.see(piece.t, time=piece.t[:, None], estimate=piece.estimate)
         deviations = dict(zip(model.output_names, hum.T, strict=False))
         for variable, values in zip(driven(model), piece.signals.T, strict=True):
             if variable in model._assumed and variable.name not in model._texts["parameters"]:

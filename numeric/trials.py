@@ -110,7 +110,7 @@ class Trials:
                 "violated": self._violation(name, experiment, seed),
             }
             table.append([own[key] if key in own else getattr(found, key) for key in MEASURES])
-            is_inside &= not {"plant", "input"} & set(run.left_domain)
+            is_inside &= not {"time", "plant", "input"} & set(run.left_domain)
         return table, is_inside
 
     def _violation(self, name: str, experiment: Experiment, seed: int) -> float:

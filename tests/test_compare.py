@@ -76,6 +76,16 @@ def test_several_designs_are_named_apart(lag, observer):
     assert list(ob.compare(lag, {"$low$": observer}, baselines="ekf").scores) == ["$low$", "ekf"]
 
 
+def test_a_saved_design_will_do_for_the_model(observer, tmp_path):
+    observer.save(tmp_path / "d.json")
+    assert ob.compare(tmp_path / "d.json", baselines=[]).scores[observer.method].certified
+
+
+def test_no_noise_is_asked_for_on_an_algebraic_state():
+    circuit = ob.Model(states=["v", "i"], equations=["der(v) = i", "0 = v + i"], outputs={"y": "v"})
+    assert "declared on v, y, so" in " ".join(ob.compare(circuit, [], baselines=["ekf"]).notes)
+
+
 def test_a_design_for_another_plant_is_not_called_certified(lag, observer):
     comparison = ob.compare(lag.replace(dynamics={"x": "u - 2*x"}), observer, baselines=[])
     assert not comparison.scores["polytopic"].certified

@@ -76,6 +76,8 @@ def test_a_linear_observer_is_luenbergers():
         ("pendulum", {"decay": 3}, 0.01),
         ("pendulum", {"decay": 3, "dt": 0.01}, 0.01),
         ("pendulum", {"decay": 3, "startup_decay": 8, "switch_time": 0.3}, 0.01),
+        ("pendulum", {"decay": 3, "startup_decay": 8, "switch_time": 0.3, "dt": 0.01}, 0.01),
+        ("pendulum", {"decay": 3, "method": "reduced-order"}, 0.01),
     ],
 )
 def test_python_control_runs_it_to_the_numbers_of_replay(designed, name, options, step):
@@ -90,6 +92,14 @@ def test_python_control_runs_it_to_the_numbers_of_replay(designed, name, options
     )
     expected = np.array([run[state] for state in design.model.state_names])
     assert response.outputs == pytest.approx(expected, abs=2e-3)
+
+
+def test_a_discrete_models_t_counts_steps_whatever_the_period():
+    design = obsynth.design(
+        obsynth.Model({"x": "x/2 + t"}, {"y": "x"}, time="discrete"), "polytopic"
+    )
+    system = obsynth.to_control(design, dt=0.1)
+    assert system.dynamics(0.7, [0], [0]) == pytest.approx([7])
 
 
 def test_the_example_balances_the_pendulum(root, monkeypatch):

@@ -86,8 +86,10 @@ def test_the_self_test_passes(designed, build, tmp_path, name, estimator, precis
         ("fused-sensors", "regression"),
     ],
 )
-def test_every_method_exports(designed, build, tmp_path, name, method):
-    _, code, selftest = ob.export(designed(name, method=method), tmp_path, dt=0.01).files
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_every_method_exports(designed, build, tmp_path, name, method, precision):
+    design = designed(name, method=method)
+    _, code, selftest = ob.export(design, tmp_path, dt=0.01, precision=precision).files
     assert b"passed, 200 samples" in output_of(build(code, selftest))
 
 
@@ -199,6 +201,7 @@ def test_single_precision_on_a_cortex_m4_needs_only_float_libm(designed, tmp_pat
     assert {kind for kind, _ in symbols} <= set("UTtr")  # no writable data
     assert {name for kind, name in symbols if kind == "T"} == {
         "it_init",
+        "it_outside",
         "it_step",
         "it_step_after",
     }

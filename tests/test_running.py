@@ -168,6 +168,38 @@ def test_leaving_the_domain_is_reported_by_replay_and_by_a_stream(battery):
     assert "I left its domain [-20, 10] at t = 7 (1 sample, as far as -25)" in " ".join(live.notes)
 
 
+def test_a_time_outside_its_domain_is_reported_if_the_model_depends_on_it():
+    model = ob.Model({"x": "-x + t*sin(x)/10"}, {"y": "x"}, domain={"t": (0, 5)})
+    design, t = ob.design(model, "polytopic"), np.arange(-1.0, 9)
+    assert ob.replay(design, {"t": t, "y": 0 * t}).left_domain == {"time": {"t": -1}}
+    run = ob.simulate(design, horizon=8, step=1)
+    assert run.left_domain == {"time": {"t": 6}}
+    assert "does not apply at t = 6" in " ".join(run.notes)
+    timeless = ob.design(model.replace(dynamics={"x": "-x"}), "polytopic")
+    assert ob.replay(timeless, {"t": t, "y": 0 * t}).left_domain == {}
+
+
+def test_a_discrete_model_that_depends_on_t_needs_it_to_count_steps():
+    model = ob.Model({"x": "x/2 + sin(t)"}, {"y": "x"}, time="discrete")
+    design, seconds = ob.design(model, "polytopic"), {"t": [0, 0.1, 0.2], "y": [1, 2, 3]}
+    live = ob.stream(design)
+    live.step(0, None, 1)
+    for misread in (
+        lambda: ob.replay(design, seconds),
+        lambda: ob.compare(model, [], log=seconds),
+        lambda: live.step(0.1, None, 2),
+    ):
+        with pytest.raises(ob.InputError, match=r"must count steps, but t goes from 0 to 0\.1"):
+            misread()
+    assert ob.replay(design, seconds, dt=1).estimate[1] == live.step(1, None, 2)
+
+
+def test_unix_times_are_no_jitter(designed):
+    t = 1.7e9 + 0.01 * np.arange(50)
+    run = ob.replay(designed("pendulum", decay=3, dt=0.01), np.c_[t, 0 * t, 0 * t], x0=[0, 0])
+    assert "differ" not in " ".join(run.notes)
+
+
 def test_a_stream_gives_replays_numbers_across_saves_and_resets(pendulum, swing, tmp_path):
     expected = ob.replay(pendulum, swing, x0=[1, -3]).estimate
     samples = list(zip(*swing.values(), strict=True))

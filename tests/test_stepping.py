@@ -94,6 +94,52 @@ def test_a_sensor_too_slow_for_the_gain_still_converges(every):
     assert ob.replay(design, {"t": t, "y": y})["v"][-1] == pytest.approx(3, abs=1e-6)
 
 
+def chain(length):
+    """x0 is measured, and each state is the integral of the next."""
+    rates = {f"x{k}": f"x{k + 1}" for k in range(length - 1)} | {f"x{length - 1}": "0"}
+    return ob.Model(rates, {"y": "x0"}, noise={"y": 1e-3})
+
+
+@pytest.mark.parametrize("method", ["polytopic", "dynamic-extension", "reduced-order"])
+def test_a_slow_sensor_does_not_unsettle_high_derivatives(method):
+    design = ob.design(chain(4), method, decay=3)
+    for every in (3, 10, 50):
+        t = 0.005 * np.arange(1000 * every + 1)
+        y = np.where(np.arange(len(t)) % every == 0, 1e-3 * t**3 / 6, np.nan)
+        run = ob.replay(design, {"t": t, "y": y}, x0=[0, 1, 1, 1])
+        end = 1e-3 * np.array([t[-1] ** 3 / 6, t[-1] ** 2 / 2, t[-1], 1])
+        np.testing.assert_allclose(run.estimate[-1], end, rtol=0, atol=1e-6)
+    assert "seldom for the gain" in " ".join(run.notes)
+
+
+@pytest.mark.parametrize(
+    ("model", "state", "output"),
+    [
+        (
+            ob.Model({"p": "v", "v": "-p"}, {"y": "p + u"}, inputs=["u"]),
+            lambda t: [np.cos(t), -np.sin(t)],
+            lambda t: np.cos(t) + np.sin(7 * t),
+        ),
+        (
+            ob.Model({"a": "0", "b": "0"}, {"y": "a*sin(t) + b*cos(t)"}),
+            lambda t: [2 + 0 * t, 3 + 0 * t],
+            lambda t: 2 * np.sin(t) + 3 * np.cos(t),
+        ),
+        (
+            ob.Model({"p": "p + v", "v": "v"}, {"y": "p + u"}, inputs=["u"], time="discrete"),
+            lambda t: [2 * t, 2 + 0 * t],
+            lambda t: 2 * t + np.sin(7 * t),
+        ),
+    ],
+)
+def test_an_observer_that_reads_y_into_its_estimate_predicts_through_gaps(model, state, output):
+    t = np.arange(400) * (1 if model.discrete else 0.01)
+    y, x = np.where(np.arange(400) % 50 == 0, output(t), np.nan), np.transpose(state(t))
+    log = {"t": t, "y": y} | ({"u": np.sin(7 * t)} if model.inputs else {})
+    run = ob.replay(ob.design(model, "reduced-order"), log, x0=x[0])
+    np.testing.assert_allclose(run.estimate, x, atol=1e-6)
+
+
 def test_two_sensors_may_report_the_same_time_on_rows_of_their_own():
     design = luenberger(ob.Model({"a": "0", "b": "0"}, {"ya": "a", "yb": "b"}), [[1, 0], [0, 1]])
     t, ya = np.repeat(np.linspace(0, 2, 201), 2), np.tile([1, np.nan], 201)
@@ -101,11 +147,15 @@ def test_two_sensors_may_report_the_same_time_on_rows_of_their_own():
     np.testing.assert_allclose(1 - run.estimate[-1], np.exp(-2), rtol=0.015)
 
 
-def test_without_a_prediction_the_last_sample_is_held():
-    (y,) = measured(INTEGRATOR)
-    design = as_design(INTEGRATOR, [], readout=[y], initial=[])
-    run = replayed(design, np.arange(5.0), 0, [np.nan, 2, np.nan, np.nan, 5], x0=7)
-    assert run["x"].tolist() == [7, 2, 2, 2, 5]
+@pytest.mark.parametrize(("unknown", "expected"), [([], [7, 2, 3, 4, 9]), (["w"], [7, 2, 2, 2, 9])])
+def test_the_last_sample_is_held_only_where_the_model_cannot_predict(unknown, expected):
+    model = ob.Model(
+        {"x": " + ".join(["u", *unknown])}, {"y": "x"}, inputs=["u"], unknown_inputs=unknown
+    )
+    design = as_design(model, [], readout=measured(model), initial=[])
+    run = replayed(design, np.arange(5.0), 1, [np.nan, 2, np.nan, np.nan, 9], x0=7)
+    assert run["x"].tolist() == expected
+    assert ("cannot predict y" in " ".join(run.notes)) == bool(unknown)
 
 
 @pytest.fixture(scope="module")
@@ -256,11 +306,14 @@ def test_a_plant_that_escapes_ends_the_run_at_that_time(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_self_test_that_the_plant_cuts_short_says_so(tmp_path):
-    design = luenberger(ob.Model({"x": "x^2"}, {"y": "x"}, scenario={"x0": [0.5]}), [50])
-    assert "only 14 samples" in " ".join(ob.export(design, tmp_path, dt=0.15).notes)
-    with pytest.raises(ob.InputError, match="cannot be simulated over one step of 3"):
-        ob.export(design, tmp_path, dt=3)
+def test_an_observer_exports_though_its_plant_cannot_be_simulated(tmp_path):
+    escaping = luenberger(ob.Model({"x": "x^2"}, {"y": "x"}, scenario={"x0": [0.5]}), [50])
+    index_two = ob.Model(
+        states=["a", "b"], equations=["der(a) = b", "0 = a - u"], inputs=["u"], outputs=["b"]
+    )
+    for design in (escaping, ob.design(index_two)):
+        assert "made up" in " ".join(ob.export(design, tmp_path, dt=0.15).notes)
+        run_c(design, tmp_path, "return 0;", dt=0.15)
 
 
 def test_noise_has_the_declared_levels():
@@ -341,6 +394,30 @@ def test_exported_c_with_its_own_state_and_a_later_start(reduced, tmp_path):
     found = run_c(reduced, tmp_path, main, dt=0.1)
     assert found == pytest.approx([3 - 2 / np.e, 0.25, 5.25], abs=1e-3)
     assert "UNCERTIFIED" in (tmp_path / "it.h").read_text()
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_exported_c_tells_what_left_the_domain_as_a_stream_does(tmp_path, precision):
+    domain = {"x": (-1, 1), "u": (0.2, "inf"), "t": (0, 0.45)}
+    model = ob.Model({"x": "u*cos(t)"}, {"y": "x"}, inputs=["u"], domain=domain, noise={"y": 0.1})
+    design = luenberger(model, [40])
+    rows = [(0.2, 0), (0.1, 0), (1, 1.4), (1, -1.6), (1, "NAN"), (1, 0), (1, 0)]
+    real = "float" if precision == "single" else "double"
+    main = f"it_state state; {real} u, y, e = 9; it_init(&state, 0);"
+    main += 'printf("%d", it_outside(&state, &e));'
+    for u, y in rows:
+        main += f"u = {u}; y = {y}; it_step(&state, &u, &y, &e);"
+        main += 'printf(" %d", it_outside(&state, &e));'
+    found = run_c(
+        design, tmp_path, "{" + main.replace("NAN", "0.0 / 0.0") + "}", dt=0.1, precision=precision
+    )
+    assert found[:5] == [0, 0, 2, 8, 4]
+    live, flags = ob.stream(design), {"time": 1, "input": 2, "output": 4, "estimate": 8}
+    for row, (u, y) in enumerate(rows):
+        live._watch.found.clear()
+        live.step(0.1 * row, u, float(y))
+        assert found[row + 1] == sum(flags[kind] for kind in live.left_domain)
+    assert int(found[-1]) & 1
 
 
 def test_exported_c_of_a_sampled_observer_takes_its_period(deadbeat, tmp_path):
