@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +46,8 @@ class Limit(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def domain_limits(model: Model) -> dict[str, list[Limit]]:
-    """By kind, for the signals that have any."""
+def domain_limits(model: Model, humming: tuple[str, ...]) -> dict[str, list[Limit]]:
+    """By kind, for the signals that have any. A hum of any size may be on the outputs named."""
 
     def limits(ranges: Sequence[tuple[str, float, float, float]]) -> list[Limit]:
         return [
@@ -68,13 +68,12 @@ def domain_limits(model: Model) -> dict[str, list[Limit]]:
         (name, *_output_range(model, row), _NOISE_ALLOWANCE * model.sensor_noise.get(name, 0))
         for name, row in zip(model.output_names, model.h, strict=True)
     ]
-    if model.hum_hz or model._scenario.hum:  # hum of any size may be on top of the outputs
-        outputs = []
+    humming = model.output_names if model.hum_hz else (*humming, *model._scenario.hum)
     return {
         "time": limits([("t", *ends(model, model.t), 0)] if depends_on_time(model) else []),
         "plant": states,
         "input": limits([(signal.name, *ends(model, signal), 0) for signal in driven(model)]),
-        "output": limits(outputs),
+        "output": [limit for limit in limits(outputs) if limit.name not in humming],
         "estimate": states,
     }
 
@@ -94,8 +93,8 @@ def _output_range(model: Model, output: sp.Expr) -> tuple[float, float]:
 class DomainWatch:
     """The kinds are "time", "plant", "input", "output" and "estimate". NaN is never outside."""
 
-    def __init__(self, model: Model):
-        self._limits = domain_limits(model)
+    def __init__(self, model: Model, humming: Iterable[str] = ()):
+        self._limits = domain_limits(model, tuple(humming))
         #: kind -> name -> [first time, samples outside, the farthest value]
         self.found: dict[str, dict[str, list[float]]] = {}
 

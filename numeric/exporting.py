@@ -29,7 +29,15 @@ from .designs import Design, as_model
 from .excursions import domain_limits
 from .experiments import made_up_samples, plan
 from .options import choice, positive
-from .sampling import as_design, failure_text, is_design, switch, wrong_period
+from .sampling import (
+    as_design,
+    failure_text,
+    hum_by_output,
+    hum_notes,
+    is_design,
+    switch,
+    wrong_period,
+)
 from .starts import ends, first_guess
 from .trajectories import first_time, sample_plant
 
@@ -67,6 +75,9 @@ class _Subject(NamedTuple):
     is_discrete: bool
     certificate: Certificate | None = None
     fastest_rate: float | None = None
+    #: The outputs that may carry a hum.
+    humming: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def export(
@@ -119,7 +130,7 @@ def export(
         about=_about(subject, name, precision, notes),
         takes_uneven_steps=not subject.is_discrete,
         holds_inputs=not interpolates,
-        limits=_limits(model, watches_time=cycle is None),
+        limits=_limits(subject, watches_time=cycle is None),
         cycle=cycle,
     )
     texts = {f"{name}.h": module.header(), f"{name}.c": module.source()}
@@ -136,7 +147,8 @@ def export(
     return Exported(name, files, subject.certificate is not None, tuple(notes))
 
 
-def _limits(model: Model, *, watches_time: bool) -> dict[str, list[tuple[int, float, float]]]:
+def _limits(subject: _Subject, *, watches_time: bool) -> dict[str, list[tuple[int, float, float]]]:
+    model = subject.model
     counts = {
         "time": int(watches_time),
         "input": len(model.inputs),
@@ -146,7 +158,7 @@ def _limits(model: Model, *, watches_time: bool) -> dict[str, list[tuple[int, fl
     return {
         kind: [
             (limit.column, limit.least, limit.most)
-            for limit in domain_limits(model)[kind]
+            for limit in domain_limits(model, subject.humming)[kind]
             if limit.column < count
         ]
         for kind, count in counts.items()
@@ -182,6 +194,8 @@ def _observer(design: Design, dt: float | None, interpolates: bool, is_single: b
         observer.discrete,
         design.certificate,
         rate,
+        tuple(hum_by_output(design.model, [design])),
+        tuple(hum_notes(design, dt)),
     )
 
 
@@ -196,7 +210,7 @@ def _filter(source: Any, dt: float | None, P0: Any, noise: Mapping[str, float] |
 
 
 def _remarks(subject: _Subject, dt: float | None, has_coarse_time: bool) -> list[str]:
-    notes = []
+    notes = list(subject.notes)
     if subject.model.discrete and dt not in (None, 1):
         notes.append("The model is in discrete time: each call is one step, and dt is not used.")
     if subject.fastest_rate is not None:

@@ -27,7 +27,7 @@ from .logs import Log, time_text
 from .noise import noise_levels
 from .replaying import run_estimator
 from .runs import Run
-from .sampling import as_design, is_design, observer_machine
+from .sampling import as_design, hum_by_output, is_design, observer_machine
 
 BASELINES = ("ekf", "ukf", "mhe")
 
@@ -91,12 +91,12 @@ class Lineup:
 
     def run(self, name: str, log: Log, guess: Array) -> Outcome:
         estimator, model = self.estimators[name], self.model
-        label: dict[str, Any] = {"log": log, "method": name, "certified": self.is_certified(name)}
+        label: dict[str, Any] = {"method": name, "certified": self.is_certified(name)}
         if isinstance(estimator, str):
             return Outcome(_no_run(model, log, name), 0.0, estimator)
         timed = _Timed(estimator)
         try:
-            run = run_estimator(timed, model, log.t, log.u, log.y, guess, log.truth)
+            run = run_estimator(timed, model, log, guess, self.tuning["hum_hz"])
         except InputError as error:
             return Outcome(_no_run(model, log, name), 0.0, str(error))
         failure = (
@@ -135,9 +135,12 @@ class Lineup:
             )
         if unknown := self.model._texts["unknown_inputs"]:
             notes.append(f"The baselines estimate {', '.join(unknown)} as random walks.")
-        if frequencies := self.tuning["hum_hz"]:
-            listed = ", ".join(f"{frequency:g}" for frequency in frequencies)
-            notes.append(f"The baselines also estimate a hum at {listed} Hz on every output.")
+        if hums := self.tuning["hum_hz"]:
+            listed = (
+                f"{', '.join(f'{hertz:g}' for hertz in own)} Hz on {name}"
+                for name, own in hums.items()
+            )
+            notes.append(f"The baselines also estimate a hum at {'; '.join(listed)}.")
         return notes
 
 
@@ -159,16 +162,13 @@ def line_up(
     named = _by_name(design(model) if designs is None else designs)
     if not named and not baselines:
         raise InputError("there is nothing to compare. Give a design or a baseline.")
-    frequencies = set(model.hum_hz)
     for name, made in named.items():
         if _signature(made.model) != _signature(model):
             raise InputError(
                 f"the design {name} is for a model with other states, inputs or outputs "
                 f"({made.model.name}). Design one for {model.name}."
             )
-        rejected = made.details.get("reject_hz")
-        frequencies |= set(map(float, () if rejected is None else np.ravel(rejected)))
-    tuning = {"P0": P0, "noise": noise, "hum_hz": sorted(frequencies)}
+    tuning = {"P0": P0, "noise": noise, "hum_hz": hum_by_output(model, named.values())}
     return Lineup(model, named, tuple(dict.fromkeys(baselines)), mhe_horizon, tuning)
 
 

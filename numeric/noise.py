@@ -28,7 +28,7 @@ class NoiseLevels:
 
 def default_state_noise(model: Model) -> Array:
     sizes = scales(model)
-    return NOISE_SHARE / 5 * sizes.states * math.sqrt(sizes.rate)
+    return NOISE_SHARE / 5 * sizes.states * np.sqrt(sizes.paces)
 
 
 def untold(model: Model) -> tuple[sp.Symbol, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ from .sampling import (
     JITTER,
     as_design,
     failure_text,
+    hum_by_output,
+    hum_notes,
     observer_machine,
     switch,
     wrong_count,
@@ -59,14 +61,12 @@ def replay(
     samples = read_log(log, design.model, **reading)
     notes = log_notes(design.model, samples, [design], x0)
     machine = observer_machine(observer, switch(interpolate_inputs, "interpolate_inputs"))
-    run = run_estimator(
-        machine, design.model, samples.t, samples.u, samples.y, guess, samples.truth
-    )
+    humming = hum_by_output(design.model, [design])
+    run = run_estimator(machine, design.model, samples, guess, humming)
     if run.diverged_at is not None:
         warnings.warn(run.notes[-1], RuntimeWarning, stacklevel=2)
     return dataclasses.replace(
         run,
-        log=samples,
         method=design.method,
         certified=design.certified,
         notes=(*notes, *run.notes),
@@ -85,7 +85,10 @@ def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> l
         notes += _check_period(period, log.t)
     if any(made.certified for made in designs) and np.isnan(log.y).any():
         notes.append("The guarantee does not cover the stretches where a measurement is missing.")
-    return notes + [note for made in designs for note in _gap_notes(made, log)]
+    step = float(log.t[-1] - log.t[0]) / max(len(log) - log.repeated - 1, 1)
+    for made in designs:
+        notes += [*hum_notes(made, step), *_gap_notes(made, log)]
+    return notes
 
 
 def _gap_notes(design: Design, log: Log) -> Iterator[str]:
@@ -106,19 +109,13 @@ def _gap_notes(design: Design, log: Log) -> Iterator[str]:
 
 
 def run_estimator(
-    estimator: Estimator,
-    model: Model,
-    t: Array,
-    u: Array,
-    y: Array,
-    guess: Array,
-    truth: Mapping[str, Array] | None = None,
+    estimator: Estimator, model: Model, log: Log, guess: Array, humming: Collection[str]
 ) -> Run:
     """Estimates are NaN from `diverged_at` on. A step that cannot be integrated is an error."""
-    log = Log(t, u, y, model.input_names, model.output_names, truth or {})
+    t, u, y = log.t, log.u, log.y
     estimates = np.empty((len(t), len(estimator.names)))
     memory = estimator.init(guess)
-    watch = DomainWatch(model)
+    watch = DomainWatch(model, humming)
     diverged_at, last_words = None, []
     for first in range(0, len(t), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)

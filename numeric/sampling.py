@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..codegen.kernel import MAX_SUBSTEPS, TOO_STIFF
 from ..codegen.machines import Machine, load
 from ..codegen.observers import observer_kernel
 from ..errors import InputError
+from ..symbolic.model import Model
 from ..symbolic.observer import Observer
 from .designs import Design, load_design
 from .logs import time_text
@@ -33,6 +35,28 @@ def is_design(source: Any) -> bool:
     """Where a model would do too, whether this is a design or the path of one."""
     is_path = isinstance(source, str) or hasattr(source, "__fspath__")
     return isinstance(source, Design) or (is_path and Path(source).suffix.lower() == ".json")
+
+
+def hum_by_output(model: Model, designs: Iterable[Design]) -> dict[str, list[float]]:
+    """The frequencies that the model declares or a design rejects, for the outputs with any."""
+    tables = [made.details.get("reject_hz_by_output", {}) for made in designs]
+    found = {
+        name: {*model.hum_hz, *(hertz for table in tables for hertz in table.get(name, ()))}
+        for name in model.output_names
+    }
+    return {name: sorted(map(float, own)) for name, own in found.items() if own}
+
+
+def hum_notes(design: Design, step: float) -> list[str]:
+    """A filter in continuous time sees a hum through straight lines between the samples."""
+    highest = max(design.details.get("reject_hz", ()), default=0)
+    if design._observer.discrete or highest * step <= 0.25:
+        return []
+    return [
+        f"Samples {step:.3g} s apart are too few for the filter at {highest:g} Hz, so some or all "
+        f"of that hum gets through. Design with dt={step:.3g} (--dt), which cancels it exactly "
+        "below half the sample rate."
+    ]
 
 
 def switch(value: Any, name: str) -> bool:

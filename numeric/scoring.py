@@ -146,7 +146,7 @@ class Predictor:
     """Carries each estimate to the next sample by the model alone, the same for every estimator."""
 
     def __init__(self, model: Model):
-        self._problem = problem = estimation_problem(model, hum_hz=())
+        self._problem = problem = estimation_problem(model, hum_hz={})
         motion, inputs = problem.motion(), len(model.inputs)
         given = [f"{index}" for index in range(inputs + len(problem.names))]
         previous, current = (Sample.symbols(label, given, ()) for label in ("previous", "current"))

@@ -22,6 +22,8 @@ from .sampling import (
     JITTER,
     as_design,
     failure_text,
+    hum_by_output,
+    hum_notes,
     observer_machine,
     switch,
     wrong_count,
@@ -60,7 +62,7 @@ class Stream:
         if x0 is not None:
             self._guess = first_guess(self.design.model, x0)
         self._memory = self._machine.init(self._guess)
-        self._watch = DomainWatch(self.design.model)
+        self._watch = self._new_watch()
         self._steps = 0
         #: The time and the estimate of the last sample; None before the first.
         self.t: float | None = None
@@ -93,6 +95,9 @@ class Stream:
         )
         return estimate.copy()
 
+    def _new_watch(self) -> DomainWatch:
+        return DomainWatch(self.design.model, hum_by_output(self.design.model, [self.design]))
+
     def _check_step(self, t: float, step: float) -> None:
         if step < 0:
             raise InputError(
@@ -116,7 +121,9 @@ class Stream:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (*self._machine.notes, *self._watch.notes())
+        span = 0.0 if self.t is None else self.t - self._machine.first_time(self._memory)
+        on_hum = hum_notes(self.design, span / max(self._steps, 1))
+        return (*self._machine.notes, *on_hum, *self._watch.notes())
 
     def save(self, path: PathLike | None = None) -> dict[str, Any]:
         """All that `resume` needs, as plain data. It is also written to `path`, as JSON."""
@@ -162,7 +169,7 @@ class Stream:
             steps, t, estimate = int(saved["steps"]), saved["t"], None
             if t is not None:
                 t, estimate = float(t), np.array(saved["estimate"], float).reshape(len(self.names))
-            watch = DomainWatch(self.design.model)
+            watch = self._new_watch()
             watch.found = {
                 kind: {
                     name: np.array(entry, float).reshape(3).tolist()

@@ -84,7 +84,7 @@ class Trajectory:
         self._noise_peaks = np.zeros(len(declared_noise(model)))
         self._signal_peaks: dict[str, float] = {}
         self.notes: list[str] = []
-        self.watch = DomainWatch(model)
+        self.watch = DomainWatch(model, experiment.hum)
         self.diverged_at: float | None = None
 
     @property

@@ -81,6 +81,19 @@ def test_a_saved_design_will_do_for_the_model(observer, tmp_path):
     assert ob.compare(tmp_path / "d.json", baselines=[]).scores[observer.method].certified
 
 
+def test_the_baselines_expect_a_bias_only_where_the_design_does():
+    model = ob.Model(
+        {"p": "v", "v": "0"},
+        {"gyro": "v", "angle": "p"},
+        noise={"v": 1e-3, "gyro": 1e-3, "angle": 1e-3},
+    )
+    design = ob.design(model, "internal-model", reject_hz={"gyro": [0]})
+    options = {"x0": [1, 0], "hum": {"gyro": 0.5}, "horizon": 20, "step": 0.02}
+    found = ob.compare(model, design, baselines=["ekf"], **options)
+    assert found.scores["ekf"].late_rmse < 0.01
+    assert "a hum at 0 Hz on gyro." in " ".join(found.notes)
+
+
 def test_no_noise_is_asked_for_on_an_algebraic_state():
     circuit = ob.Model(states=["v", "i"], equations=["der(v) = i", "0 = v + i"], outputs={"y": "v"})
     assert "declared on v, y, so" in " ".join(ob.compare(circuit, [], baselines=["ekf"]).notes)

@@ -194,6 +194,17 @@ def test_a_discrete_model_that_depends_on_t_needs_it_to_count_steps():
     assert ob.replay(design, seconds, dt=1).estimate[1] == live.step(1, None, 2)
 
 
+def test_a_rejected_hum_is_no_excursion_but_needs_enough_samples(tmp_path):
+    model = ob.Model({"x": "-x"}, {"a": "x", "b": "x"}, domain={"x": (-1, 1)})
+    design = ob.design(model, "internal-model", reject_hz={"a": [10]})
+    for step, is_too_long in ((0.01, False), (0.04, True)):
+        t = step * np.arange(50)
+        run = ob.replay(design, {"t": t, "a": 3 * np.sin(20 * np.pi * t), "b": 0 * t + 2})
+        assert list(run.left_domain["output"]) == ["b"]
+        for notes in (run.notes, ob.export(design, tmp_path, dt=step).notes):
+            assert ("too few for the filter at 10 Hz" in " ".join(notes)) == is_too_long
+
+
 def test_unix_times_are_no_jitter(designed):
     t = 1.7e9 + 0.01 * np.arange(50)
     run = ob.replay(designed("pendulum", decay=3, dt=0.01), np.c_[t, 0 * t, 0 * t], x0=[0, 0])

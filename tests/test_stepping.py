@@ -21,6 +21,7 @@ def as_design(model, dynamics, readout=None, initial=None, prediction=None, **fi
 
     design = ob.Design.__new__(ob.Design)
     design.model, design.method, design.certificate, design._record = model, "by hand", None, {}
+    design.details = {}
     design._observer = Observer(
         model,
         column(dynamics),

@@ -137,17 +137,19 @@ def estimation_problem(
     *,
     P0: Any = None,
     noise: Mapping[str, float] | None = None,
-    hum_hz: Iterable[float] | None = None,
+    hum_hz: Mapping[str, Iterable[float]] | None = None,
 ) -> Problem:
-    """`P0` and `noise` override what the model implies, and `hum_hz` takes the place of its own."""
+    """`P0` and `noise` override what the model implies, and `hum_hz` (by output) its hum."""
     unknown = unknown_input_sizes(model)
     names = (*model.state_names, *unknown)
-    frequencies = sorted(set(model.hum_hz if hum_hz is None else map(float, hum_hz)))
-    waves = sum(2 if frequency else 1 for frequency in frequencies)
-    count = len(names) + waves * len(model.output_names)
+    t = ca.SX.sym("time.now")
+    hum_hz = dict.fromkeys(model.output_names, model.hum_hz) if hum_hz is None else hum_hz
+    shapes = [_waves(hum_hz.get(name, ()), t) for name in model.output_names]
+    waves = [shape.numel() for shape in shapes]
+    count = len(names) + sum(waves)
 
     x, guess = ca.SX.sym("x", count), ca.SX.sym("guess", len(model.states))
-    u, t = named(f"u.{name}" for name in model.input_names), ca.SX.sym("time.now")
+    u = named(f"u.{name}" for name in model.input_names)
     own, walks = x[: len(model.states)], x[len(model.states) :, 0]
     variables = [symbol(name) for name in names]
     assumed = {variable: float(value) for variable, value in model._assumed.items()}
@@ -158,7 +160,7 @@ def estimation_problem(
         model, to_casadi(model.f, values), own, ca.vertcat(walks, u, t), natural.rate
     )
     h = to_casadi(model.h, values | bind(model.states, state))
-    output = h + _hum(x[len(names) :, 0], frequencies, t)
+    output = h + ca.mtimes(ca.diagcat(*shapes), x[len(names) :, 0])
     first_walks = [assumed[variable] for variable in variables[own.numel() :]]
     initial = ca.vertcat(guess, *first_walks, ca.SX.zeros(count - len(names)))
 
@@ -198,12 +200,10 @@ def _clipped(value: ca.SX, low: float, high: float) -> ca.SX:
     return ca.if_else(value > high, high, value) if math.isfinite(high) else value
 
 
-def _hum(amplitudes: ca.SX, frequencies: list[float], t: ca.SX) -> Any:
-    """The exosystem in a frame that turns with it, where it needs no integration."""
+def _waves(frequencies: Iterable[float], t: ca.SX) -> ca.SX:
+    """A row that turns amplitudes into hum. In this frame the exosystem needs no integration."""
     waves = []
-    for frequency in frequencies:
+    for frequency in sorted(set(frequencies)):
         phase = 2 * math.pi * frequency * t
         waves += [ca.cos(phase), ca.sin(phase)] if frequency else [ca.SX(1)]
-    if not waves:
-        return 0
-    return ca.mtimes(ca.reshape(amplitudes, len(waves), -1).T, ca.vertcat(*waves))
+    return ca.horzcat(*waves) if waves else ca.SX(1, 0)
