@@ -15,13 +15,21 @@ def model_assumptions(model: Model) -> list[str]:
         f"{variable} in {span(*ends)}"
         for variable, ends in model.domain.items()
         if variable not in uncertain
-        and ends != ((0, sp.oo) if variable == model.t else (-sp.oo, sp.oo))
+        and ends != (-sp.oo, sp.oo)
+        and (variable != model.t or model.f.has(model.t) or model.h.has(model.t))
     ]
     sentences = [
         f"The plant obeys the model and keeps {', '.join(confined)}. The estimate may go anywhere."
         if confined
         else "The plant obeys the model. It and the estimate may go anywhere."
     ]
+    noisy = [
+        variable.name
+        for variable in model.inputs
+        if variable.name in model.actuator_noise and model.domain[variable] != (-sp.oo, sp.oo)
+    ]
+    if noisy:
+        sentences.append(f"The range of {', '.join(noisy)} holds with its noise and without it.")
     if uncertain:
         ranges = ", ".join(
             f"{variable} in {span(*model.domain[variable])}" for variable in uncertain

@@ -5,8 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
+from ..errors import InputError, located, shorten
 from ..symbolic.balls import float_bounds
-from ..symbolic.model import Model, algebraic_rows
+from ..symbolic.model import Model, algebraic_rows, row_places
+from ..symbolic.printing import rounded
+from ..symbolic.ranges import slope_range
 from ..symbolic.terms import typical
 from .assumptions import is_parameter
 from .noise import untold
@@ -22,6 +25,31 @@ def radius(low: float, high: float, centre: float) -> float:
 def varying_part(slopes: Iterable[tuple[float, float]], row_bounds: Iterable[float]) -> float:
     """What the middle of a symbol's slope in each row leaves out acts as noise on that row."""
     return total(*map(product, (radius(*ends, typical(*ends)) for ends in slopes), row_bounds))
+
+
+def refuse_unbounded_parameters(model: Model) -> None:
+    """A certificate whose floor is infinite would promise nothing."""
+    uncertain = [name for name in model._assumed if is_parameter(model, name)]
+    for row, place in zip((*model.f, *model.h), row_places(model), strict=True):
+        for name in uncertain:
+            low, high = model.domain[name]
+            if low == high or not row.has(name):
+                continue
+            with located(place):
+                slope = slope_range(row, name, model.domain)
+            if math.isinf(slope.hi - slope.lo):
+                factor = row.diff(name)
+                open_ended = sorted(
+                    other.name
+                    for other in factor.free_symbols
+                    if any(end.is_infinite for end in model.domain[other])
+                )
+                raise InputError(
+                    f"{place}: the uncertain parameter {name} multiplies "
+                    f"{shorten(rounded(factor), 60)}, which has no bound, so neither has the "
+                    f"error. Give {' and '.join(open_ended) or 'the states'} a range under "
+                    f"[domain], or give {name} a single value."
+                )
 
 
 def named_gains(model: Model, bounds: Sequence[float]) -> tuple[dict[str, float], float]:

@@ -1,14 +1,34 @@
-"""How long a failed design may search for advice."""
+"""How long a search by trial designs may take.
+
+Its seconds are estimated from the size of each trial and never read from a clock, so that neither
+a design nor the advice depends on the machine or its load.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 
 #: Seconds for each kind of advice.
 PATIENCE = 8.0
 advice_seconds: ContextVar[float] = ContextVar("advice_seconds", default=PATIENCE)
+
+
+@dataclass
+class Budget:
+    seconds: float
+    #: Whether anything went untried.
+    fell_short: bool = False
+
+    def spend(self, seconds: float) -> bool:
+        """Pay for a trial, unless nothing is left."""
+        if self.seconds <= 0:
+            self.fell_short = True
+            return False
+        self.seconds -= seconds
+        return True
 
 
 @contextmanager

@@ -22,6 +22,8 @@ from .records import exact
 
 #: Noise that is not declared is taken as this share of a signal's size.
 NOISE_SHARE = 0.01
+#: A state shares the plant's rate while its own is at most so many times slower.
+_STIFF = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Scales:
     outputs: Array
     #: How fast the plant can move, per unit of time. It is 1 in discrete time.
     rate: float
+    #: The same for each state: less for those that are far slower than the fastest.
+    paces: Array
 
 
 def magnitudes(structure: Structure) -> Array:
@@ -56,6 +60,7 @@ def scales(model: Model) -> Scales:
         following = floats(rate_map(model.mass, exact(middle)))
         sizes[:count] = np.abs(following) @ sizes[:count]
     rate = 1.0 if model.discrete else spectral_radius(sizes[:count]) or _chain_rate(model, sizes)
+    paces = np.ones(count) if model.discrete else _paces(sizes[:count], rate)
     widths = np.array([float(model.domain[x][1] - model.domain[x][0]) / 2 for x in model.states])
 
     # In logarithms, ask that every coupling be as strong as the rate, and every output as large
@@ -65,10 +70,10 @@ def scales(model: Model) -> Scales:
     for row, column in zip(*np.nonzero(sizes), strict=True):
         if row != column:
             rows.append(unit[row] - unit[column])
-            targets.append(math.log(sizes[row, column] / (rate if row < count else 1)))
+            targets.append(math.log(sizes[row, column] / (paces[row] if row < count else 1)))
     for index, name in enumerate((*model.state_names, *model.output_names)):
         if level := (model.process_noise if index < count else model.sensor_noise).get(name):
-            size = level / NOISE_SHARE / (math.sqrt(rate) if index < count else 1)
+            size = level / NOISE_SHARE / (math.sqrt(paces[index]) if index < count else 1)
             rows.append(1e-3 * unit[index])
             targets.append(1e-3 * math.log(size))
     logs = np.log(np.concatenate([widths, np.full(len(sizes) - count, np.inf)]))
@@ -77,7 +82,25 @@ def scales(model: Model) -> Scales:
     logs[free] = np.linalg.lstsq(equations[:, free], remainder, rcond=1e-10)[0]
     states = np.exp(logs[:count])
     outputs = np.linalg.norm(sizes[count:] * states, axis=1)
-    return Scales(states, np.where(outputs > 0, outputs, 1.0), rate)
+    return Scales(states, np.where(outputs > 0, outputs, 1.0), rate, paces)
+
+
+def _paces(couplings: Array, rate: float) -> Array:
+    """A quick sensor must not make the slow plant behind it look quick."""
+    count = len(couplings)
+    reaches = (couplings > 0) | np.eye(count, dtype=bool)
+    for _ in range(count.bit_length()):
+        reaches = reaches.astype(float) @ reaches > 0
+    loops, member = np.unique(reaches & reaches.T, axis=0, return_inverse=True)
+    own = np.array([spectral_radius(couplings[np.ix_(loop, loop)]) for loop in loops])
+    paces = np.minimum(_STIFF * own[member.ravel()], rate)
+    # A state that is in no loop, such as a bias, keeps the pace of those that it drives.
+    for _ in range(count):
+        driven = np.where(couplings > 0, paces[:, None], 0).max(axis=0)
+        if not driven[paces == 0].any():
+            break
+        paces = np.where(paces > 0, paces, driven)
+    return np.where(paces > 0, paces, rate)
 
 
 def _chain_rate(model: Model, sizes: Array) -> float:

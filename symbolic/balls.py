@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -17,11 +17,13 @@ from flint import arb, arb_mat, ctx, fmpq
 from numpy.typing import NDArray
 
 from ..errors import InputError, shorten
+from .effort import OutOfWork, work_limit
 from .functions import RECIPROCALS, RealPower
 
 Array = NDArray[np.float64]
 
 _BITS = 192
+_MAX_CALLS = 3_000_000
 
 
 @contextmanager
@@ -97,7 +99,10 @@ def sign_of(constant: sp.Expr) -> int | None:
         value = ball(constant)
     if value > 0 or value < 0:
         return 1 if value > 0 else -1
-    return 0 if sp.simplify(constant) == 0 else None
+    with suppress(OutOfWork), work_limit(_MAX_CALLS):
+        if sp.simplify(constant) == 0:
+            return 0
+    return None
 
 
 def ball_matrix(matrix: Any) -> arb_mat:

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 
 
 class OutOfWork(BaseException):
     """Not an Exception, or SymPy might catch it and carry on."""
+
+
+def _may_be_closing(frame: FrameType) -> bool:
+    return bool(frame.f_code.co_flags & inspect.CO_GENERATOR)
 
 
 @contextmanager
@@ -17,17 +23,19 @@ def work_limit(calls: int) -> Iterator[None]:
 
     Counting works in every thread and on every system, unlike an alarm signal.
     """
-    if sys.getprofile() is not None:
+    outer = sys.getprofile()
+    if outer is not None and getattr(outer, "__module__", None) != __name__:  # a profiler
         yield
         return
     remaining = iter(range(2 * calls))  # a call and its return are one event each
 
-    def count(*_: object) -> None:
-        if next(remaining, None) is None:
+    def count(frame: FrameType, event: str, _: object) -> None:
+        # Raised in a generator that is being closed, the error would be lost, and the limit too.
+        if next(remaining, None) is None and event == "call" and not _may_be_closing(frame):
             raise OutOfWork
 
     sys.setprofile(count)
     try:
         yield
     finally:
-        sys.setprofile(None)
+        sys.setprofile(outer)

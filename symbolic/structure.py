@@ -15,6 +15,7 @@ import sympy as sp
 from ..errors import InputError
 from .balls import Array
 from .effort import OutOfWork, work_limit
+from .intervals import Interval
 from .monomials import Forms
 from .printing import rounded
 from .ranges import Box, value_range
@@ -183,7 +184,7 @@ def with_terms(
     position = {state: index for index, state in enumerate(states)}
     for row, monomials in enumerate(taken):
         left = sp.Add(*(w * atom.xreplace(forms.meaning) for atom, w in monomials.items()))
-        if (affine := _affine(left, forms.variables(left))) is None:
+        if (affine := _affine(left, forms.variables(left), domain)) is None:
             return None
         offset[row], weights = affine
         for state, weight in weights.items():
@@ -194,13 +195,36 @@ def with_terms(
 
 
 def _affine(
-    expression: sp.Expr, states: Sequence[sp.Symbol]
+    expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box
 ) -> tuple[sp.Expr, Mapping[sp.Expr, sp.Expr]] | None:
     """The part free of the states, and their constant weights, if that is all there is."""
-    with contextlib.suppress(OutOfWork), work_limit(_MAX_CALLS):
-        for attempt in (sp.expand_mul, sp.expand, sp.simplify):
+    for attempt in (sp.expand_mul, sp.expand, sp.simplify):
+        with contextlib.suppress(OutOfWork), work_limit(_MAX_CALLS):
             free, bound = attempt(expression).as_independent(*states, as_Add=True)
             weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
             if all(atom in states and not w.free_symbols for atom, w in weights.items()):
                 return free, weights
+        if attempt is sp.expand_mul and _visibly_bends(expression, states, domain):
+            break
     return None
+
+
+def _visibly_bends(expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box) -> bool:
+    """Whether two equal steps of the states, under different signals, change it differently."""
+    names = [name for name in domain if name in expression.free_symbols]
+    starts = np.random.default_rng(0).integers(1, 30, len(names)).tolist()
+
+    def value(steps: int, signal_steps: int) -> Interval:
+        point = {}
+        for name, start in zip(names, starts, strict=True):
+            low, high = domain[name]
+            low = low if low.is_finite else sp.Min(high - 1, 0)
+            share = sp.Rational(start + 33 * (steps if name in states else signal_steps), 101)
+            point[name] = (low + share * (high - low if high.is_finite else 1),) * 2
+        found = value_range(expression, point)
+        return Interval(found.lo, found.hi)
+
+    try:
+        return bool((value(2, 0) - value(1, 0) - value(1, 1) + value(0, 1)).mig > 0)
+    except InputError:
+        return False

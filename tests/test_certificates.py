@@ -11,6 +11,7 @@ import sympy as sp
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from obsynth.numeric.proofs import ErrorSystem, Lyapunov
+from obsynth.symbolic.effort import OutOfWork, work_limit
 from obsynth.symbolic.observer import feedthrough, measured
 
 POLYTOPIC = [
@@ -233,3 +234,66 @@ def test_verify_loads_no_solver(designed, tmp_path):
         "assert not {'picos', 'cvxopt', 'qics'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+
+
+DAMPED = ob.Model(
+    {"a": "b", "b": "-sin(a) - c*b"}, {"y": "a"}, parameters={"c": (1, 3)}, domain={"b": (-2, 2)}
+)
+
+
+@pytest.mark.parametrize("method", ["polytopic", "auto"])
+def test_an_infinite_floor_is_refused_with_the_missing_range(method):
+    with pytest.raises(ob.InputError, match=r"parameter c multiplies -b.*Give b a range"):
+        ob.design(DAMPED.replace(domain={}), method)
+
+
+def test_a_parameter_in_an_output_may_not_meet_an_unbounded_slope():
+    model = ob.Model({"a": "b", "b": "-a^3"}, {"y": "a + c"}, parameters={"c": (-1, 1)})
+    with pytest.raises(ob.InputError, match="Give a a range"):
+        ob.design(model, "polytopic", decay=1)
+
+
+def test_a_file_with_an_infinite_floor_is_not_certified(tmp_path):
+    saved = ob.design(DAMPED, "polytopic", decay=1).to_dict() | {"certificate": None}
+    del saved["model"]["domain"]
+    (tmp_path / "open.json").write_text(json.dumps(saved))
+    with pytest.raises(ob.CertificateError, match="uncertain parameters"):
+        ob.load_design(tmp_path / "open.json")
+
+
+def test_the_ranges_of_time_and_of_a_noisy_input_are_stated():
+    model = ob.Model(
+        {"a": "-(u + exp(-t))*a"}, {"y": "a"}, inputs=["u"], domain={"u": (0, 1)}, noise={"u": 0.1}
+    )
+    said = " ".join(ob.design(model, "polytopic", decay=1).certificate.assumptions)
+    assert "t in [0, inf]" in said
+    assert "range of u holds with its noise and without" in said
+
+
+@pytest.mark.parametrize("until", [0.5 + 1e-9, 1e307])
+def test_a_switch_between_samples_is_refused(until, designed, tmp_path):
+    design = designed("pendulum", method="polytopic", decay=1, startup_decay=5, dt=0.01)
+    with pytest.raises(ob.CertificateError, match="on a sample"):
+        ob.load_design(changed(design, tmp_path, ("solution", "startup", "until"), until))
+
+
+def test_a_changed_term_is_refused_without_simplifying(designed, tmp_path, monkeypatch):
+    design = designed("bioreactor", method="polytopic")
+    path = changed(design, tmp_path, ("solution", "terms", 0, "phi"), lambda phi: f"1.001*({phi})")
+    monkeypatch.setattr(sp, "simplify", None)
+    with pytest.raises(ob.CertificateError, match="not those of the model"):
+        ob.load_design(path)
+
+
+@pytest.mark.parametrize("calls", range(20, 28))
+def test_the_limit_on_work_survives_generators_and_an_inner_limit(calls):
+    def work():
+        with work_limit(calls):
+            with work_limit(1000):
+                pass
+            for _ in range(1000):
+                any(True for _ in range(2))  # left unfinished, the generator is closed
+                json.dumps(1)
+
+    with pytest.raises(OutOfWork):
+        work()

@@ -1,8 +1,10 @@
+import math
 import re
 
 import obsynth as ob
 import pytest
-from obsynth.numeric.methods.polytopic import synthesis
+from obsynth.numeric.methods.polytopic import diagnosis, synthesis
+from obsynth.numeric.patience import Budget, without_advice
 
 
 def refusal(model, **options):
@@ -81,3 +83,57 @@ def test_qics_takes_over_from_a_failing_cvxopt(monkeypatch):
 
     monkeypatch.setattr(synthesis, "minimise", without_cvxopt)
     assert ob.design("van-der-pol", "polytopic", decay=1).gain == pytest.approx(expected, rel=0.02)
+
+
+def test_a_linear_plant_that_is_observable_is_never_called_infeasible():
+    rows = {"a": "a + 0.1*b", "b": "b + 0.1*c", "c": "c - 0.1*a"}
+    error = refusal(ob.Model(rows, {"y": "a"}, time="discrete"), decay=12)
+    assert error.reason == "solver-failed"
+    assert numbers(error, "Ask for less")[0] > 2
+
+
+def test_a_period_that_hides_an_oscillation_is_infeasible():
+    error = refusal(ob.Model({"a": "b", "b": "-a"}, {"y": "a"}), decay=0.1, dt=math.pi)
+    assert error.reason == "infeasible"
+    assert 2.5 < numbers(error, "Sample faster")[0] < math.pi
+
+
+def test_the_best_decay_is_found_however_much_was_asked():
+    error = refusal(ob.Model({"a": "-0.5*a", "b": "b"}, {"y": "b"}), decay=1e9)
+    assert 0.45 < numbers(error, "Ask for less")[0] < 0.5
+
+
+def test_a_search_that_was_cut_short_does_not_claim_the_best(monkeypatch):
+    monkeypatch.setattr(diagnosis, "Budget", lambda _: Budget(0.01))
+    error = refusal(ob.Model({"a": "-0.5*a", "b": "b"}, {"y": "b"}), decay=2)
+    assert "cut short" in error.advice[0]
+
+
+def test_only_the_ranges_that_matter_are_shrunk():
+    rows = {"x": "v*cos(p)", "y": "v*sin(p)", "p": "0"}
+    model = ob.Model(rows, {"x": "x", "y": "y"}, inputs=["v"], domain={"v": (0.5, 2)})
+    low, high = numbers(refusal(model), "Shrink")
+    assert ob.design(model.replace(domain={"v": (0.5, 2), "p": (low, high)}), "polytopic").certified
+
+
+def test_a_narrow_range_far_from_zero_is_shrunk_with_enough_digits():
+    rows = {"p": "1e3*(p - 101325)^2*q", "q": "1e-3*q"}
+    model = ob.Model(rows, {"m": "p"}, domain={"p": (101324.99, 101325.05), "q": (-1, 1)})
+    _, low, high = numbers(refusal(model), "Shrink")
+    assert 101325 < low < high < 101325.05
+
+
+def test_a_start_up_gain_that_fails_is_named():
+    model = ob.Model({"a": "-0.5*a", "b": "b"}, {"y": "b"})
+    assert str(refusal(model, decay=0.1, startup_decay=2)).startswith("for the start-up gain")
+
+
+def test_many_vertices_are_ruled_out_by_a_few(monkeypatch):
+    rows = {
+        "a": "b + 0.2*sin(c)", "b": "2*(c - a) - sin(a) - 0.3*tanh(b)", "c": "d + 0.1*tanh(f)",
+        "d": "2*(a + e - 2*c) - sin(c - e) - 0.2*tanh(d)", "e": "f", "f": "2*(c - e) - 3*sin(e)",
+    }  # fmt: skip
+    model = ob.Model(rows, {"y": "a + 0.1*sin(c)"})
+    monkeypatch.setattr(synthesis, "_optimise", None)
+    with without_advice():
+        assert refusal(model, decay=2, form="vertices").reason == "infeasible"

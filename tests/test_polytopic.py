@@ -196,3 +196,45 @@ def test_a_schedule_tuned_on_one_drive_cycle_tracks_the_charge_on_another(root, 
     design = example["tuned"](recordings / "battery" / "cycle1.csv")
     assert design.certified
     assert example["charge_error"](design, recordings / "battery" / "us06.csv") <= 0.008
+
+
+def integrators(count, last, step=None):
+    rows = {f"x{i}": f"x{i + 1}" for i in range(1, count)} | {f"x{count}": last}
+    if step:
+        rows = {name: f"{name} + {step}*({row})" for name, row in rows.items()}
+    return ob.Model(rows, {"y": "x1"}, time="discrete" if step else "continuous")
+
+
+@pytest.mark.parametrize(
+    ("model", "decay"),
+    [
+        (integrators(4, "sin(x2) - x1"), 300),
+        (integrators(8, "5*sin(x8) + sin(x2)"), 1),
+        (integrators(6, "0.01*sin(x2)", 0.1), 0.5),
+        (integrators(6, "-x1", 0.1), 1),
+    ],
+)
+def test_long_chains_and_fast_decays_get_their_high_gain(model, decay):
+    assert polytopic(model, decay=decay).decay == decay
+
+
+def test_a_map_may_be_asked_for_nearly_deadbeat_decay():
+    model = ob.Model({"x": "2*x"}, {"y": "x"}, time="discrete")
+    assert abs(2 - polytopic(model, decay=5.5).gain[0, 0]) <= math.exp(-5.5)
+
+
+def test_a_quick_sensor_does_not_make_a_slow_plant_look_quick():
+    rows = {"s": "(T - s)/1e-4", "T": "(W - T)/100", "W": "(u - W)/1000"}
+    design = polytopic(ob.Model(rows, {"y": "s"}, inputs=["u"], noise={"y": 0.1}))
+    assert 1e-3 < design.decay < 3
+
+
+@pytest.mark.parametrize(
+    ("rate", "is_exact"), [("-a + k + d", True), ("-k*a", False), ("-a + d*a", False)]
+)
+def test_a_sampled_model_is_called_exact_only_if_its_matrix_is_known(rate, is_exact):
+    model = ob.Model(
+        {"a": rate}, {"y": "a"}, parameters={"k": (1, 2)}, disturbances=["d"], domain={"a": (0, 1)}
+    )
+    assumptions = " ".join(polytopic(model, decay=1, dt=0.1).certificate.assumptions)
+    assert ("exact while" in assumptions) == is_exact

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -50,7 +51,8 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
         first = prove_gains(plant, stages[1])
         switch = number(record["startup"], "until")
         steps = switch / (period or 1)
-        if switch <= 0 or (plant.discrete and abs(steps - round(steps)) > 1e-6):
+        is_on_a_sample = math.isfinite(steps) and math.isclose(steps, round(steps), rel_tol=1e-14)
+        if switch <= 0 or (plant.discrete and not is_on_a_sample):
             raise CertificateError("the switch must come after the start, and on a sample.")
         observer = build_observer(plant, last.stage, (first.stage, switch))
         certificate = certify(plant, last, (first, switch))

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import math
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import sympy as sp
 
 from ....errors import InputError, NoDesignError
-from ....symbolic.model import Model
-from ....symbolic.printing import span
+from ...lmi import solvers
 from ...noise import noise_levels
-from ...patience import PATIENCE, advice_seconds
-from .modes import HiddenMode, slowest_hidden_mode
-from .pacing import first_that, two_digits
+from ...patience import PATIENCE, Budget, advice_seconds
+from ...records import exact
+from ...scales import scales
+from .modes import HiddenMode, is_aliased, slope_choices, slowest_hidden_mode
+from .pacing import first_that, natural_decay, two_digits
 from .plant import Plant, plant_of
 from .search import Request, find_stage
 
@@ -30,19 +32,22 @@ def period_holds(plant: Plant) -> bool:
 class _Trials:
     def __init__(self, plant: Plant, decay: float, request: Request, seconds: float):
         self.plant, self.decay, self.request = plant, decay, replace(request, hurried=True)
-        self.seconds, self.deadline = seconds, math.inf
+        self.seconds, self.budget = seconds, Budget(seconds)
 
     def begin(self) -> None:
-        self.deadline = time.monotonic() + self.seconds
+        self.budget = Budget(self.seconds)
 
     def works(
-        self, *, model: Model | None = None, decay: float | None = None, period: float | None = None
+        self, *, decay: float | None = None, period: float | None = None, **changes: Any
     ) -> bool:
-        if time.monotonic() > self.deadline:
+        """`changes` are to the model."""
+        plant, decay = self.plant, decay or self.decay
+        request = replace(self.request, budget=self.budget)
+        if not self.budget.spend(_bounding_seconds(plant) if changes else 0):
             return False
-        plant, request, decay = self.plant, self.request, decay or self.decay
         try:
-            if model:
+            if changes:
+                model = plant.model.replace(**changes)
                 plant = plant_of(model, plant.period, request.injection)
                 request = replace(request, noise=noise_levels(model))
             plant = replace(plant, period=period) if period else plant
@@ -54,21 +59,53 @@ class _Trials:
             return False
         return True
 
-    def best_decay(self) -> float | None:
+    def _largest(self, start: float, least: float, works: Callable[[float], bool]) -> float | None:
+        """Within 5%, the largest value below `start` that works, looking as far as `least`."""
         self.begin()
-        rates = [two_digits(self.decay / 1.05**k) for k in range(1, 240)]
-        last = next((k for k in (14, 70, 140, 238) if self.works(decay=rates[k])), None)
-        return last and rates[first_that(lambda k: self.works(decay=rates[k]), last)]
+        count = max(240, math.ceil(math.log(start / least, 1.05)))
+        values = [two_digits(start / 1.05**k) for k in range(1, count + 2)]
+        is_good = functools.cache(works)
+        last = next((k for k in (14, 70, 140, count) if is_good(values[k])), None)
+        return last and values[first_that(lambda k: is_good(values[k]), last)]
+
+    def best_decay(self) -> float | None:
+        hidden = slowest_hidden_mode(self.plant)
+        start = min(self.decay, hidden.decay if hidden else math.inf)
+        if start <= 0:
+            return None
+        return self._largest(start, natural_decay(self.plant) / 1e3, lambda a: self.works(decay=a))
+
+    def less_decay(self) -> Iterator[str]:
+        if best := self.best_decay():
+            yield (
+                f"Ask for less: decay {best:g} works. The search was cut short, so more may."
+                if self.budget.fell_short
+                else f"Ask for less: the best decay that can be had is about {best:g}."
+            )
 
     def longest_period(self) -> Iterator[str]:
         if self.plant.period is None:
             return
+        least = 1e-3 / max(scales(self.plant.model).rate, self.decay)
+        if longest := self._largest(self.plant.period, least, lambda h: self.works(period=h)):
+            which = "that was found to work is" if self.budget.fell_short else "that works is about"
+            yield f"Sample faster: the longest period {which} {longest:g}."
+
+    def is_beyond_the_solver(self) -> bool:
+        """Whether it also fails with the slopes frozen, where a gain is known to exist."""
+        plant = self.plant
+        linear = exact(plant.structure.jacobian(next(slope_choices(plant))))
+        frozen = Plant(plant.model, replace(plant.structure, A=linear, terms=()), plant.period)
         self.begin()
-        periods = [two_digits(self.plant.period / 1.05**k) for k in range(1, 300)]
-        last = next((k for k in (14, 70, 140, 298) if self.works(period=periods[k])), None)
-        if last:
-            longest = periods[first_that(lambda k: self.works(period=periods[k]), last)]
-            yield f"Sample faster: the longest period that works is about {longest:g}."
+        request = replace(self.request, form="auto", max_gain=None, budget=self.budget)
+        try:
+            if not is_aliased(frozen):
+                find_stage(frozen, self.decay, request)
+        except NoDesignError:
+            return not self.budget.fell_short
+        except InputError:
+            pass
+        return False
 
     def smaller_domain(self) -> Iterator[str]:
         model = self.plant.model
@@ -80,22 +117,26 @@ class _Trials:
         )
         names = [name for name in (*model.states, *model.inputs) if name in inside]
 
-        def ranges(percent: int) -> dict[str, list[float]]:
-            return {name.name: _shrunk(*model.domain[name], percent / 100) for name in names}
+        def ranges(percent: int, which: list[sp.Symbol]) -> dict[str, list[float]]:
+            return {name.name: _shrunk(*model.domain[name], percent / 100) for name in which}
 
-        def works(percent: int) -> bool:
-            domain = model.to_dict().get("domain", {}) | ranges(percent)
-            return self.works(model=model.replace(domain=domain))
+        def works(percent: int, which: list[sp.Symbol]) -> bool:
+            return self.works(domain=model.to_dict().get("domain", {}) | ranges(percent, which))
 
         self.begin()
         shares = [*range(95, 0, -5), 2, 1]
-        last = next((k for k in (15, len(shares) - 1) if names and works(shares[k])), None)
-        if last:
-            share = shares[first_that(lambda k: works(shares[k]), last)]
-            listed = ", ".join(f"{name} in {span(*ends)}" for name, ends in ranges(share).items())
-            is_finite = all(end.is_finite for name in names for end in model.domain[name])
-            how_far = f" to {share}% of its width" if is_finite else ""
-            yield f"Shrink the domain{how_far}, if the plant stays within {listed}."
+        last = next((k for k in (15, len(shares) - 1) if names and works(shares[k], names)), None)
+        if not last:
+            return
+        share = shares[first_that(lambda k: works(shares[k], names), last)]
+        for spared in names[::-1]:
+            if (others := [name for name in names if name != spared]) and works(share, others):
+                names = others
+        shrunk = ranges(share, names).items()
+        listed = ", ".join(f"{name} in [{low:.15g}, {high:.15g}]" for name, (low, high) in shrunk)
+        is_finite = all(end.is_finite for name in names for end in model.domain[name])
+        how_far = f" to {share}% of its width" if is_finite else ""
+        yield f"Shrink the domain{how_far}, if the plant stays within {listed}."
 
     def extra_sensor(self, hidden: HiddenMode | None) -> Iterator[str]:
         model = self.plant.model
@@ -107,7 +148,7 @@ class _Trials:
             for name, state in zip(model.state_names, model.states, strict=True)
             if state not in list(model.h)
             and (hidden is None or name in hidden.states)
-            and self.works(model=model.replace(outputs=outputs | {spare: name}))
+            and self.works(outputs=outputs | {spare: name})
         ]
         if enough:
             yield f"Add one sensor: measuring {' or '.join(enough)} is enough."
@@ -120,7 +161,14 @@ def _shrunk(low: sp.Expr, high: sp.Expr, share: float) -> list[float]:
         centre = min(max(0.0, ends[0] + math.pi), ends[1] - math.pi)
         ends = [centre - math.pi, centre + math.pi]
     middle, half = sum(ends) / 2, share * (ends[1] - ends[0]) / 2
-    return [float(f"{end:.6g}") for end in (middle - half, middle + half)]
+    places = 2 - math.floor(math.log10(half)) if half else 300
+    return [round(end, places) + 0.0 for end in (middle - half, middle + half)]
+
+
+def _bounding_seconds(plant: Plant) -> float:
+    """Roughly what it takes to prove the slopes again."""
+    terms = plant.structure.terms
+    return 1e-3 * sum(int(sp.count_ops(t.expression)) * len(t.arguments) ** 2 for t in terms)
 
 
 def slower_decay(plant: Plant, decay: float, request: Request) -> float | None:
@@ -141,6 +189,8 @@ def explain(
     trials = _Trials(plant, decay, request, advice_seconds.get())
     wanted = f"decay {decay:g}" if was_asked else "any decay"
     reason = failure.reason if failure else "infeasible"
+    if failure and reason == "infeasible" and not failure.advice and trials.is_beyond_the_solver():
+        reason = "solver-failed"
     if hidden:
         value = hidden.eigenvalue
         size = f"{value.real:.4g}" + (f" +- {abs(value.imag):.4g}j" if value.imag else "")
@@ -157,15 +207,16 @@ def explain(
             "it to be held."
         )
     elif reason == "solver-failed":
+        second = "" if "qics" in solvers() else "; 'pip install qics' adds a second solver"
         message = (
             f"the solver failed for {wanted}, after rescaling too. This does not show that no "
-            "design exists; 'pip install qics' adds a second solver."
+            f"design exists{second}."
         )
     else:
         message = f"no design for {wanted}: {str(failure).splitlines()[0]}"
     advice = [*(failure.advice if failure else ()), *trials.longest_period()]
-    if (hidden or failure) and was_asked and (best := trials.best_decay()):
-        advice.append(f"Ask for less: the best decay that can be had is about {best:g}.")
+    if (hidden or failure) and was_asked:
+        advice += trials.less_decay()
     if hidden or (failure and not failure.advice):
         advice += [*trials.smaller_domain(), *trials.extra_sensor(hidden)]
     if plant.model._texts["unknown_inputs"]:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import sympy as sp
 from flint import arb
 
+from ....errors import CertificateError
 from ....symbolic.balls import above, float_bounds
 from ....symbolic.structure import floats
 from ...assumptions import model_assumptions, time_assumption
@@ -73,17 +75,26 @@ def prove_gains(plant: Plant, stage: Stage) -> Proved:
     )
 
 
-def certify(plant: Plant, last: Proved, startup: tuple[Proved, float] | None) -> Certificate:
-    """`startup` is a stage that runs first, with the time at which `last` takes over."""
+def certify(
+    plant: Plant,
+    last: Proved,
+    startup: tuple[Proved, float] | None,
+    readout: sp.MatrixBase | None = None,
+    embedding: sp.MatrixBase | None = None,
+) -> Certificate:
+    """`startup` is a stage that runs first, with the time at which `last` takes over.
+
+    The bound is on |readout e|, in terms of |z| where e(0) = embedding z.
+    """
     model = plant.model
-    reach = last.lyapunov.reach()
-    overshoot = product(reach, last.lyapunov.start())
+    reach = last.lyapunov.reach(readout)
+    overshoot = product(reach, last.lyapunov.start(embedding))
     decay = last.stage.decay
     gains = [product(reach, gain) for gain in (*last.each, last.joint)]
     phases: tuple[tuple[float, float, float], ...] = ()
     if startup:
         first, switch = startup
-        early_reach, early_start = first.lyapunov.reach(), first.lyapunov.start()
+        early_reach, early_start = first.lyapunov.reach(readout), first.lyapunov.start(embedding)
         carried = product(reach, first.lyapunov.ratio(last.lyapunov))
         gains = [
             max(product(early_reach, early), total(product(carried, early), late))
@@ -99,6 +110,11 @@ def certify(plant: Plant, last: Proved, startup: tuple[Proved, float] | None) ->
         overshoot = max(phases[0][1], product(carried, early_start, net))
 
     by_name, floor = named_gains(model, gains)
+    if math.isinf(floor):
+        raise CertificateError(
+            "nothing bounds the error that the uncertain parameters cause. Give the states a range "
+            "under [domain]."
+        )
     return Certificate(
         decay=decay,
         overshoot=overshoot,
@@ -106,29 +122,39 @@ def certify(plant: Plant, last: Proved, startup: tuple[Proved, float] | None) ->
         disturbance_gain=min(gains[-1], total(*by_name.values())),
         gains=by_name,
         floor=floor,
-        assumptions=tuple(_assumptions(plant, floor)),
+        assumptions=tuple(_assumptions(plant)),
         phases=phases,
     )
 
 
-def _assumptions(plant: Plant, floor: float) -> list[str]:
-    sentences = model_assumptions(plant.model)
-    if math.isinf(floor):
-        sentences.append(
-            "No floor is proved, so the decay is guaranteed only with the parameters at their "
-            "middle. Give whatever multiplies them a range under [domain]."
-        )
+def _assumptions(plant: Plant) -> list[str]:
+    model = plant.model
+    sentences = model_assumptions(model)
     if plant.period is None:
-        return [*sentences, time_assumption(plant.model)]
-    moves_linearly = all(row >= plant.size for row, _ in plant.G.todok())
+        return [*sentences, time_assumption(model)]
     return [
         *sentences,
         f"Samples are h = {plant.period:g} apart, and the proof is about the exponential Euler "
         "model x[k+1] = x[k] + Gamma f(x[k], u[k], t[k]), where Gamma is the integral of exp(A0 s) "
         "from 0 to h and A0 is df/dx at the middle of its slope bounds. "
         + (
-            "That is exact while u is held between samples."
-            if moves_linearly and not plant.model.f.has(plant.model.t)
+            f"That is exact while u{' and each disturbance' if model._assumed else ''} is held "
+            "between samples."
+            if _moves_linearly(plant)
             else "What the plant does otherwise between samples acts as noise on its states."
         ),
     ]
+
+
+def _moves_linearly(plant: Plant) -> bool:
+    """Whether df/dx is A0 for every parameter and disturbance, and f is free of time."""
+    model, states = plant.model, plant.model.states
+    return (
+        all(row >= plant.size for term in plant.structure.terms for row, _ in term.G.todok())
+        and not model.f.has(model.t)
+        and not any(
+            part.has(*states) and part.has(*model._assumed)
+            for row in model.f
+            for part in sp.Add.make_args(sp.expand_mul(row))
+        )
+    )

@@ -10,12 +10,14 @@ import numpy as np
 import picos
 
 from ....symbolic.balls import Array
-from ....symbolic.structure import corners
 from ...lmi import constant, symmetric, value_of
 from .problem import Candidate, Problem
 
 
 class Inequalities:
+    #: The vertices to cover, if not all of them.
+    only: Array | None = None
+
     def __init__(self, problem: Problem):
         self.problem = problem
         size, channels = problem.size, len(problem.widths)
@@ -47,7 +49,7 @@ class Inequalities:
         problem = self.problem
         motions, further = [], []
         if problem.at_vertices:
-            for slopes in corners([(0, width) for width in problem.widths], problem.ties):
+            for slopes in problem.vertices() if self.only is None else self.only:
                 motions.append(self.closed(problem.A + problem.G * slopes @ problem.H))
         else:
             motions.append(self.closed(problem.A))
@@ -110,7 +112,9 @@ class Inequalities:
         """The objective, and all constraints. `steady` trades a little of it for a smaller gain."""
         problem, P = self.problem, self.P
         weight = constant(problem.weight.T @ problem.weight)
-        falling = problem.leak * (1 + margin) * P
+        # In discrete time V cannot fall by more than all of it, so the margin must fit in the rest.
+        room = 1 / problem.step - problem.leak if problem.step else math.inf
+        falling = (problem.leak + margin * min(problem.leak, room)) * P
         variance, defining = self.variance(noise)
         constraints = self.cancellations()
         level = picos.RealVariable("level")

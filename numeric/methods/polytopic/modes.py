@@ -39,7 +39,7 @@ def unobservable(A: Array, C: Array, *others: Array) -> Array:
     return basis
 
 
-def _slope_choices(plant: Plant) -> Iterator[Array]:
+def slope_choices(plant: Plant) -> Iterator[Array]:
     """First a choice with nothing special about it, then the ones at which couplings vanish."""
     channels = plant.structure.channels
     lows, highs = (np.array([getattr(c, end) for c in channels]) for end in ("low", "high"))
@@ -64,7 +64,7 @@ def slowest_hidden_mode(plant: Plant) -> HiddenMode | None:
     rows = np.concatenate([sizes.states * sizes.rate, sizes.outputs])
     jacobians = [
         plant.structure.jacobian(slopes) * sizes.states / rows[:, None]
-        for slopes in _slope_choices(plant)
+        for slopes in slope_choices(plant)
     ]
     # A hidden direction that turns with the slopes may be seen over time: only one that all of
     # them share makes the model undetectable.
@@ -77,6 +77,15 @@ def slowest_hidden_mode(plant: Plant) -> HiddenMode | None:
     if slowest and best_case and best_case.decay <= max(slowest.decay * (1 + 1e-9), 0):
         return replace(best_case, always=True)
     return slowest
+
+
+def is_aliased(plant: Plant) -> bool:
+    """Whether sampling may hide a mode of this linear plant: two of its poles fall on one."""
+    if plant.period is None:
+        return False
+    turns = np.linalg.eigvals(floats(plant.structure.A)[: plant.size]) * plant.period / (2j * np.pi)
+    gaps = np.subtract.outer(turns, turns)
+    return bool(((np.abs(gaps - gaps.real.round()) < 1e-4) & (np.abs(gaps) > 0.5)).any())
 
 
 def _decay(mode: HiddenMode) -> float:

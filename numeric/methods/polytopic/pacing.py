@@ -46,22 +46,41 @@ def first_that(works: Callable[[int], bool], last: int) -> int:
 
 
 def choose_decay(plant: Plant, request: Request, hidden: HiddenMode | None) -> float:
-    """The natural decay, halved until it is feasible and at most doubles the RMS error."""
+    """As `quiet_decay`, or the slowest that it tries if even that has no design."""
+    try:
+        return quiet_decay(plant, request, hidden)
+    except NoDesignError:
+        return candidate_decays(plant, hidden)[-1]
+
+
+def candidate_decays(plant: Plant, hidden: HiddenMode | None) -> list[float]:
+    """From the natural decay down to one that is slow for the slowest state too."""
+    sizes = scales(plant.model)
     fastest = min(natural_decay(plant), hidden.decay / 2 if hidden else math.inf)
     if plant.size > _LARGE:  # each trial takes seconds
-        return two_digits(fastest / 16)
+        return [two_digits(min(fastest, sizes.paces.min() / 2) / 16)]
+    further = max(0, math.ceil(math.log2(fastest / sizes.paces.min())))
+    return [two_digits(fastest / 2**k) for k in range(_HALVINGS + further + 1)]
+
+
+def quiet_decay(plant: Plant, request: Request, hidden: HiddenMode | None) -> float:
+    """The fastest candidate that is feasible and at most doubles the RMS error of the slowest."""
+    decays = candidate_decays(plant, hidden)
+    if len(decays) == 1:
+        return decays[0]
     # With very little process noise declared, the best observer would be uselessly slow.
     states = np.maximum(request.noise.states, default_state_noise(plant.model))
     noise = replace(request.noise, states=states)
     trial = replace(request, objective="h2", noise=noise, hurried=True)
+    slowest = find_stage(plant, decays[-1], trial)
+    allowed = _VARIANCE_ALLOWED * slowest.candidate.cost
+    if slowest.stage.multipliers is not None:
+        trial = replace(trial, form="multipliers")
 
-    def variance(halvings: int) -> float:
+    def is_quiet(index: int) -> bool:
         try:
-            return find_stage(plant, two_digits(fastest / 2**halvings), trial).candidate.cost
+            return find_stage(plant, decays[index], trial).candidate.cost <= allowed
         except NoDesignError:
-            return math.inf
+            return False
 
-    allowed = _VARIANCE_ALLOWED * variance(_HALVINGS)
-    if math.isinf(allowed):
-        return two_digits(fastest / 2**_HALVINGS)
-    return two_digits(fastest / 2 ** first_that(lambda k: variance(k) <= allowed, _HALVINGS))
+    return decays[first_that(is_quiet, len(decays) - 1) if allowed < math.inf else -1]

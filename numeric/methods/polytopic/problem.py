@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....symbolic.balls import Array
+from ....symbolic.structure import corners
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,10 @@ class Problem:
     @property
     def size(self) -> int:
         return int(self.A.shape[1])
+
+    def vertices(self) -> Array:
+        """A row of slopes for each vertex."""
+        return np.array(list(corners([(0, width) for width in self.widths], self.ties)))
 
     def middle(self) -> Array:
         return np.asarray(self.A + self.G * _finite(self.widths, 0) / 2 @ self.H)

@@ -14,6 +14,7 @@ from ....symbolic.balls import Array
 from ....symbolic.structure import floats
 from ...lmi import MAX_BYTES, memory_needed, refuse_oversized
 from ...noise import NoiseLevels, disturbance_levels
+from ...patience import Budget
 from ...proofs import MAX_VERTICES
 from ...records import exact
 from ...scales import scales
@@ -27,6 +28,8 @@ FEW_VERTICES = 64
 _SPLIT = "Split the model into smaller parts."
 # Floating-point operations in one step of the solver: a few seconds in all, and about a minute.
 _CHEAP, _BEARABLE = 1e9, 2e10
+# Those in one step of a solve that takes a second in all.
+_WORK_PER_SECOND = 6e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class Request:
     max_gain: float | None = None
     #: Whether speed matters more than the last bit of conservatism.
     hurried: bool = False
+    #: Trial designs stop when this is spent.
+    budget: Budget | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +106,9 @@ def attempts(plant: Plant, request: Request) -> Iterator[Attempt]:
             yield vertices
         else:
             yield multipliers
-            if work <= _BEARABLE and memory <= MAX_BYTES:
+            if request.budget and work > _CHEAP:
+                request.budget.fell_short = True
+            elif work <= _BEARABLE and memory <= MAX_BYTES:
                 yield vertices
     # A free injection is a gain too, which would get round a limit on L.
     is_fallback = request.injection == "auto" and (unbounded or request.max_gain is None)
@@ -119,10 +126,15 @@ def find_stage(plant: Plant, decay: float, request: Request) -> Solution:
     for attempt in attempts(plant, request):
         remedy = "Use the form 'multipliers'." if attempt.at_vertices and attempt.active else ""
         refuse_oversized(attempt.demands()[0], remedy or _SPLIT)
+        seconds = 0.03 + attempt.demands()[1] / _WORK_PER_SECOND
+        if request.budget and not request.budget.spend(seconds):
+            raise NoDesignError("the search ran out of time.", "solver-failed")
         try:
             return _Posed(attempt, decay, request).solve()
         except NoDesignError as failure:
             failures.append(failure)
+            if request.budget:  # failing takes retries
+                request.budget.seconds -= 2 * seconds
     raise next((f for f in failures if f.reason != "infeasible" or f.advice), failures[0])
 
 

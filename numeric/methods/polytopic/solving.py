@@ -12,16 +12,20 @@ from ....errors import NoDesignError
 from ....symbolic.model import Model
 from ....symbolic.splitting import find_structure
 from ....symbolic.structure import floats
+from ...assumptions import is_parameter
+from ...gains import refuse_unbounded_parameters
 from ...noise import NoiseLevels, default_state_noise, noise_levels
 from ...scales import scales
 from ...stored_structure import structure_record
 from .diagnosis import explain, period_holds, slower_decay
 from .modes import slowest_hidden_mode
-from .pacing import choose_decay, natural_decay, two_digits
+from .pacing import candidate_decays, natural_decay, quiet_decay, two_digits
 from .plant import Plant, plant_of
 from .search import Request, find_stage
+from .stage import Stage
 from .synthesis import Solution
 
+_MOST_NAMES = 10
 _OBJECTIVES = {
     "h2": "the RMS error under the noise (H2)",
     "hinf": "the worst-case gain from the noise to the error (H-infinity)",
@@ -32,6 +36,7 @@ _OBJECTIVES = {
 def design_noise(model: Model) -> NoiseLevels:
     """The declared noise, with a trace on every state: without it P may grow without bound."""
     find_structure(model)  # refuses a pole at any value of an uncertain parameter
+    refuse_unbounded_parameters(model)
     levels, default = noise_levels(model), default_state_noise(model)
     if not model.noise:
         return levels
@@ -50,8 +55,10 @@ def design_record(
     switch_time: float | None,
 ) -> dict[str, Any]:
     plant = plant_of(model, period, request.injection)
-    startup = None if startup_decay is None else _solution(plant, startup_decay, request)
+    startup = None if startup_decay is None else _startup(plant, startup_decay, request)
     last = _solution(plant, decay, request, (startup_decay or math.inf) / 4)
+    for solution in filter(None, (startup, last)):
+        _refuse_unbounded_injection(plant, solution.stage)
     notes = [f"The gain minimises a bound on {_OBJECTIVES[request.objective]}."]
     if not last.optimal:
         notes = ["The solver did not finish: the gain is certified, but may not be the quietest."]
@@ -61,8 +68,10 @@ def design_record(
             "and slowed as far as feasibility and noise called for."
         )
     if request.noise.assumed and request.objective != "iss":
-        names = ", ".join(dict.fromkeys(request.noise.assumed))
-        notes.append(f"[noise] gives no level for {names}: defaults were used.")
+        names = list(dict.fromkeys(request.noise.assumed))
+        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+        listed = ", ".join(names[:_MOST_NAMES]) + more
+        notes.append(f"[noise] gives no level for {listed}: defaults were used.")
     record = {**last.stage.record(), "dt": period, "startup": None}
     if startup:
         switch = switch_time or _switch_time(plant, startup, request)
@@ -70,6 +79,24 @@ def design_record(
             switch = math.ceil(switch / (period or 1) - 1e-9) * (period or 1)
         record["startup"] = {**startup.stage.record(), "until": switch}
     return {**record, **structure_record(plant.structure), "notes": notes}
+
+
+def _refuse_unbounded_injection(plant: Plant, stage: Stage) -> None:
+    """An uncertain parameter in an output must not reach a term of unbounded slope."""
+    model = plant.model
+    for index, output in stage.injection.todok():
+        channel = plant.structure.channels[index]
+        is_uncertain = any(is_parameter(model, name) for name in model.h[output].free_symbols)
+        if is_uncertain and math.isinf(channel.high - channel.low):
+            raise plant.structure.unbounded(channel)
+
+
+def _startup(plant: Plant, decay: float, request: Request) -> Solution:
+    try:
+        return _solution(plant, decay, request)
+    except NoDesignError as failure:
+        message = f"for the start-up gain, {str(failure).splitlines()[0]}"
+        raise NoDesignError(message, failure.reason, failure.advice) from None
 
 
 def _solution(
@@ -81,8 +108,9 @@ def _solution(
         decay = asked or natural_decay(plant) / 1000
         cause = hidden if is_hopeless else None
         raise explain(plant, decay, request, cause, None, was_asked=asked is not None)
-    decay = asked or min(choose_decay(plant, request, hidden), ceiling)
+    decay = asked or min(candidate_decays(plant, hidden)[-1], ceiling)
     try:
+        decay = asked or min(quiet_decay(plant, request, hidden), ceiling)
         return find_stage(plant, decay, request)
     except NoDesignError as failure:
         if asked is None and (best := slower_decay(plant, decay, request)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,7 @@ Prover = Callable[[Candidate], Stage | None]
 
 _CENTRING_ROUNDS = 3
 _LIMIT_ROUNDS = 40
+_MANY_VERTICES, _MOST_SCREENED = 64, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,26 +79,71 @@ def _optimise(
     return status, frame.back(problem, replace(found, cost=true_cost))
 
 
+def _centred(
+    problem: Problem, frame: Frame, only: Array | None = None
+) -> Iterator[tuple[Candidate, bool | None]]:
+    """Ever better centred candidates, and whether each meets the decay. None is for not known."""
+    for start in (frame, None):
+        if (around := start or high_gain_frame(problem)) is None:
+            return
+        for _ in range(_CENTRING_ROUNDS):
+            lmis = Inequalities(around.forward(problem))
+            lmis.only = only
+            violation, constraints = lmis.centring()
+            status = minimise(violation, constraints)
+            found = lmis.candidate(violation)
+            if found is None:
+                break
+            candidate = around.back(problem, replace(found, cost=math.inf))
+            yield candidate, found.cost < 0 or (False if status == "optimal" else None)
+            around = frame_around(problem, candidate.P, candidate.gain)
+
+
 def _centre(problem: Problem, frame: Frame, prove: Prover) -> tuple[Solution | None, bool]:
-    """Any proved solution, and otherwise whether the solver showed that it has none in reach."""
-    violated = False
-    for _ in range(_CENTRING_ROUNDS):
-        lmis = Inequalities(frame.forward(problem))
-        violation, constraints = lmis.centring()
-        status = minimise(violation, constraints)
-        found = lmis.candidate(violation)
-        if found is None:
-            break
-        violated |= status == "optimal" and found.cost > 0
-        candidate = frame.back(problem, replace(found, cost=math.inf))
-        if found.cost < 0 and (stage := prove(candidate)):
+    """Any proved solution, and otherwise whether the solver found that it has none in reach."""
+    verdicts = set()
+    for candidate, meets in _centred(problem, frame):
+        if meets and (stage := prove(candidate)):
             return Solution(stage, candidate, optimal=False), False
+        verdicts.add(meets)
+    return None, False in verdicts and True not in verdicts
+
+
+def _fails_at_a_few_vertices(problem: Problem, frame: Frame) -> bool:
+    """Failing is slow at many vertices, and the few worst ones mostly suffice to show it."""
+    vertices = problem.vertices()
+    chosen = [0, len(vertices) - 1]
+    while len(chosen) <= min(len(vertices) // 4, _MOST_SCREENED):
+        is_violated = False
+        for candidate, meets in _centred(problem, frame, vertices[chosen]):  # noqa: B007
+            if meets:
+                break
+            is_violated |= meets is False
+        else:
+            return is_violated
         frame = frame_around(problem, candidate.P, candidate.gain)
-    return None, violated
+        growth = _growth(frame.forward(problem), frame.gain_forward(candidate.gain))
+        worst = [int(k) for k in np.argsort(-growth)[:4] if growth[k] > 0 and k not in chosen]
+        if not worst:
+            break
+        chosen += worst
+    return False
+
+
+def _growth(problem: Problem, gain: Array) -> Array:
+    """By how much V = e'e misses the decay at each vertex."""
+    stacked = problem.A + (problem.G * problem.vertices()[:, None, :]) @ problem.H
+    motions = stacked[:, : problem.size] - gain @ stacked[:, problem.size :]
+    turned = motions.transpose(0, 2, 1)
+    change = motions + turned + problem.step * turned @ motions
+    return np.asarray(np.linalg.eigvalsh(change)[:, -1] + problem.leak)
 
 
 def synthesise(problem: Problem, prove: Prover) -> Solution:
     frame = first_frame(problem)
+    is_slow = problem.at_vertices and 2 ** len(set(problem.ties)) >= _MANY_VERTICES
+    if is_slow and _fails_at_a_few_vertices(problem, frame):
+        raise NoDesignError("the LMIs are infeasible.", "infeasible")
     best: Solution | None = None
     margins = (1e-6 if problem.objective == "iss" else 1e-4, 1e-4, 1e-3, 1e-2)
     attempts = [("cvxopt", margin) for margin in margins]
@@ -116,9 +162,6 @@ def synthesise(problem: Problem, prove: Prover) -> Solution:
         elif status != "optimal" and best is None and not centred:
             centred = True
             best, violated = _centre(problem, frame, prove)
-            if best is None and (second := high_gain_frame(problem)):
-                best, violated_again = _centre(problem, second, prove)
-                violated |= violated_again
             if best is None and (violated or status == "infeasible"):
                 raise NoDesignError("the LMIs are infeasible.", "infeasible")
             candidate = best.candidate if best else None
