@@ -151,13 +151,18 @@ def test_a_guess_far_outside_the_domain(projection):
     assert np.abs(run.error[-1]).max() < 0.05
 
 
-def test_the_floor_covers_an_uncertain_parameter():
+def test_the_floor_covers_an_uncertain_parameter(tmp_path):
     model = ob.Model(
         {"x": "-k*x + 1"}, {"y": "x"}, parameters={"k": [1, 3]}, domain={"x": [0, 1.5]}
     )
     design = extended(model, decay=3)
     run = ob.simulate(design, x0=[1], estimate0=[1], inputs={"k": 1}, horizon=10)
     assert design.certificate.floor / 20 < abs(run.error[-1, 0]) <= design.certificate.floor
+    saved = design.to_dict()
+    saved["model"]["domain"], saved["certificate"]["floor"] = {}, None
+    (tmp_path / "d.json").write_text(json.dumps(saved))
+    with pytest.raises(ob.CertificateError, match="uncertain parameters"):
+        ob.load_design(tmp_path / "d.json")
 
 
 @pytest.mark.parametrize("form", ["vertices", "multipliers"])
@@ -199,6 +204,9 @@ def test_saving_verifying_and_tampering(cli, reference, tmp_path):
     verified = cli("verify", "d.json", "--json").data
     assert verified["certificate"]["iss_gain"] == reference.certificate.iss_gain
 
+    assert "ISS bound is" in " ".join(verified["notes"])
+    assert "ISS bound is" not in json.dumps(reference.to_dict())
+
     def status(part, key, value):
         saved = reference.to_dict()
         saved[part][key] = value
@@ -221,6 +229,7 @@ def test_saving_verifying_and_tampering(cli, reference, tmp_path):
         ("pendulum", {"beta": 1, "decay": 1}, "twice the decay"),
         ("pendulum", {"alpha": 0}, "alpha"),
         ("pendulum", {"projection": "none"}, "projection"),
+        (ob.Model({"x": "-k*x"}, {"y": "x"}, parameters={"k": [1, 2]}), {}, "Give x a range"),
         (ob.Model({"x": "-x^3"}, {"y": "x"}), {}, "Give x a range"),
         (ob.Model({"x": "-x + w^2"}, {"y": "x"}, disturbances=["w"]), {}, "Give w"),
     ],

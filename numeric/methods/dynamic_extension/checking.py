@@ -18,11 +18,12 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from ....errors import CertificateError, InputError
-from ....symbolic.balls import Array, float_bounds
+from ....symbolic.balls import Array
 from ....symbolic.model import Model, algebraic_obstacle, nominal
 from ....symbolic.observer import Observer, measured, own_state
-from ...assumptions import is_parameter, model_assumptions, time_assumption
+from ...assumptions import model_assumptions, time_assumption
 from ...certificate import Certificate
+from ...gains import named_gains
 from ...noise import untold
 from ...proofs import ErrorSystem, Lyapunov, product, total
 from ...records import array, damaged, entry, exact, number
@@ -46,7 +47,8 @@ class IssCertificate(Certificate):
     def iss_bound(self, elapsed: ArrayLike, initial_error: float, peak: float) -> Array:
         """The bound (22) on |e|, where `peak` is sup|omega| and there is no other noise."""
         fading = self.overshoot * initial_error * np.exp(-self.decay * np.asarray(elapsed, float))
-        return np.asarray(2 * np.maximum(fading, self.iss_gain * peak if peak else 0) + self.floor)
+        lasting = self.iss_gain * abs(peak) if peak else 0
+        return np.asarray(2 * np.maximum(fading, lasting) + self.floor)
 
 
 def obstacle(model: Model) -> str | None:
@@ -135,8 +137,10 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
         f"about {details['bandwidth']:.3g} rad/s is rolled off.",
         f"Proved {how}: beta is {beta:g}, lambda is {details['lambda']:.6g}, and the ISS gain "
         f"sqrt(lambda / beta) is {certificate.iss_gain:.6g}.",
+        _iss_sentence(certificate, model),
     )
-    return Checked(_observer(extension), certificate, extension.gain[:size], details, notes)
+    names = model.state_names, [f"zeta[{name}]" for name in model.output_names]
+    return Checked(_observer(extension), certificate, extension.gain[:size], details, notes, names)
 
 
 def _observer(extension: Extension) -> Observer:
@@ -173,32 +177,15 @@ def _certify(extension: Extension) -> IssCertificate:
     at_beta, slower = (lyapunov.input_gains(extension.decay / k, groups) for k in (1, 2))
     *each, joint, _ = (product(reach, min(pair)) for pair in zip(at_beta, slower, strict=True))
     by_input = dict(zip(signals, each, strict=True))
-    names = [*model.state_names, *model.output_names, *map(str, untold(model))]
-    gains: dict[str, float] = {}
-    floor = 0.0
-    for index, name in enumerate(names):
+    for index, slopes in enumerate(plant.effects, rows):
         if index not in by_input:  # it acts as noise on each row, of a size that its slopes bound
-            slopes = enumerate(plant.effects[index - rows])
-            gain = total(*(product(max(map(abs, ends)), by_input[row]) for row, ends in slopes))
-            variable = untold(model)[index - rows]
-            if is_parameter(model, variable):
-                low, high = model.domain[variable]
-                floor = total(floor, product(gain, float_bounds((high - low) / 2)[1]))
-                continue
-            by_input[index], joint = gain, total(joint, gain)
-        gains[name] = total(gains.get(name, 0.0), by_input[index])
+            by_input[index] = total(*map(product, (max(map(abs, s)) for s in slopes), each))
+            joint = total(joint, by_input[index]) if index in plant.disturbances else joint
+    gains, floor = named_gains(model, [by_input[index] for index in range(mismatch.inputs)])
+    if math.isinf(floor):
+        raise CertificateError("nothing bounds the error that the uncertain parameters cause.")
+    names = [*model.state_names, *model.output_names, *map(str, untold(model))]
     overshoot, iss_gain = product(reach, lyapunov.start(of_x.T)), product(reach, at_beta[-1])
-    inputs = [names[index] for index in mismatch.omega]
-    declared = {variable.name for variable in model._assumed}
-    spelt = ", ".join(
-        name if index >= rows and name in declared else f"noise on {name}"
-        for index, name in zip(mismatch.omega, inputs, strict=True)
-    )
-    bound = (
-        f"With omega = ({spelt}) and no other noise, the ISS bound is |e(t)| <= max("
-        f"{2.002 * overshoot:.4g} exp(-decay t) |e(0)|, {2.002 * iss_gain:.4g} sup|omega|)"
-        + (" plus the floor." if floor else ".")
-    )
     return IssCertificate(
         decay=extension.decay,
         overshoot=overshoot,
@@ -206,7 +193,18 @@ def _certify(extension: Extension) -> IssCertificate:
         disturbance_gain=min(joint, total(*gains.values())),
         gains=gains,
         floor=floor,
-        assumptions=(*model_assumptions(model), time_assumption(model), bound),
+        assumptions=(*model_assumptions(model), time_assumption(model)),
         iss_gain=iss_gain,
-        iss_inputs=tuple(inputs),
+        iss_inputs=tuple(names[index] for index in mismatch.omega),
+    )
+
+
+def _iss_sentence(certificate: IssCertificate, model: Model) -> str:
+    declared = {variable.name for variable in model._assumed}
+    spelt = (name if name in declared else f"noise on {name}" for name in certificate.iss_inputs)
+    return (
+        f"With omega = ({', '.join(spelt)}) and no other noise or disturbance, the ISS bound is "
+        f"|e(t)| <= max({2.002 * certificate.overshoot:.4g} exp(-decay t) |e(0)|, "
+        f"{2.002 * certificate.iss_gain:.4g} sup|omega|)"
+        + (" plus the floor." if certificate.floor else ".")
     )

@@ -15,6 +15,7 @@ from ....symbolic.balls import Array
 from ....symbolic.model import Model
 from ....symbolic.structure import floats
 from ...assumptions import is_parameter
+from ...gains import refuse_unbounded_parameters
 from ...lmi import memory_needed, refuse_oversized
 from ...noise import disturbance_levels
 from ...proofs import MAX_VERTICES
@@ -46,6 +47,7 @@ def design_record(
     slack: float | None,
     projection: str,
 ) -> dict[str, Any]:
+    refuse_unbounded_parameters(model)
     posed = _Posed(_mismatch(model, form, projection))
     plant = posed.mismatch.plant
     hidden = slowest_hidden_mode(plant)
@@ -187,9 +189,8 @@ class _Posed:
         decay = two_digits(fastest)
         for _ in range(_HALVINGS):
             slower = two_digits(decay / 2)
-            if math.isfinite(gain(decay)) and not 0.01 * gain(decay) < gain(slower) < 0.9 * gain(
-                decay
-            ):
+            present = gain(decay)
+            if math.isfinite(present) and not 0.01 * present < gain(slower) < 0.9 * present:
                 break
             decay = slower
         return decay
