@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import obsynth as ob
@@ -81,6 +82,24 @@ def test_hum_on_the_recorded_pendulum(recordings, joint, plain):
         assert rmse(design, 0.5) == pytest.approx(clean, rel=0.1)
 
 
+def test_hum_on_the_recording_from_the_command_line(cli, recordings, tmp_path):
+    """A model file with no [scenario] and no [noise], and no method named."""
+    (tmp_path / "m.toml").write_text(
+        'inputs = ["tau"]\n[dynamics]\nth = "w"\n'
+        'w = "5.733*tau - 19.70*sin(th) - 0.1523*w - 0.9151*tanh(w/0.1)"\n'
+        '[outputs]\ny = "th"\n[domain]\nw = [-14, 14]\ntau = [-1.5, 1.5]\n'
+    )
+    assert cli("design", "m.toml", "--decay", 5, "--reject-hz", 20, "-o", "d.json").returncode == 0
+    path = recordings / "driven-pendulum" / "swing-up.csv"
+    t, angle, rate, torque = np.loadtxt(path, delimiter=",", skiprows=1).T
+    for amplitude in (0, 0.5):
+        table = np.column_stack([t, angle + amplitude * np.sin(40 * np.pi * t), torque])
+        np.savetxt("log.csv", table, delimiter=",", header="t,y,tau", comments="")
+        assert cli("replay", "d.json", "log.csv", "--x0", "1,-3", "-o", "o.csv").returncode == 0
+        error = np.genfromtxt("o.csv", delimiter=",", names=True)["w"] - rate
+        assert np.sqrt(np.mean(error[(t >= 0.5) & (t <= 5)] ** 2)) == pytest.approx(0.346, 0.05)
+
+
 def test_the_hum_is_estimated(joint):
     run = ob.simulate(joint, hum=HUM, noise=False)
     assert run.names == ("theta", "omega", "angle_hum")
@@ -114,10 +133,32 @@ def test_wrapping_leaves_the_gain_alone(method, tmp_path):
     assert late_error(ob.simulate(design, hum=hum, noise=False, step=0.002)) < 1e-4
 
 
+def test_an_observer_that_needs_excitation_is_wrapped():
+    model = ob.Model({"a": "0", "b": "0"}, {"y": "a*sin(t) + b*cos(2*t)"})
+    inner = ob.design(model, "regression")
+    design = filtered(model, reject_hz=5, observer=inner)
+    assert not design.certified
+    run = ob.simulate(design, hum={"y": "sin(10*pi*t)"}, horizon=150)
+    assert late_error(run) < 1e-5
+    with pytest.raises(ob.NoDesignError, match="at some instants") as refusal:
+        filtered(model, reject_hz=0, observer=inner)
+    assert "make the bias a state" in str(refusal.value)
+    with pytest.raises(ob.NoDesignError, match="does not decay"):
+        filtered(model, reject_hz=5, gain=[0, 1])
+
+
+def test_the_gain_of_an_injection_is_its_slope():
+    model = ob.Model({"a": "-a"}, {"y": "a"})
+    design = filtered(model, reject_hz=5, kappa="z_y + 2*tanh(z_y)")
+    assert design.certified
+    assert design.gain.item() == pytest.approx(3)
+
+
 def test_a_start_up_gain_is_wrapped_too():
     inner = ob.design("battery", "polytopic", decay=1e-3, startup_decay=0.02)
     design = filtered("battery", reject_hz=0.05, observer=inner)
     assert [phase[0] for phase in design.certificate.phases] == [0, inner.details["switch_time"]]
+    assert np.array_equal(design.details["startup_gain"], inner.details["startup_gain"])
     run = ob.simulate(design, noise=False)
     assert (np.linalg.norm(run.error, axis=1) <= run.envelope).all()
 
@@ -189,10 +230,44 @@ def test_a_mode_resonates_only_if_no_unfiltered_output_shows_it():
     assert run.estimate[-1, 3:] == pytest.approx([math.sin(160), 1], abs=1e-3)
 
 
-def test_a_bias_on_a_pendulum_that_stays_below_the_horizontal():
-    model = ob.load_model("pendulum").replace(domain={"theta": [-1.2, 1.2]})
+def test_a_refused_bias_names_its_cause_and_a_domain_that_works():
+    with pytest.raises(
+        ob.NoDesignError, match=r"slope of sin\(theta\).* theta can rest"
+    ) as refusal:
+        filtered("pendulum", reject_hz=[0, 50])
+    assert "with --reject-hz 50." in refusal.value.advice[0]
+    ranges = tomllib.loads(re.search("put (.*) under", str(refusal.value))[1])
+    assert 1 < ranges["theta"][1] < math.pi / 2
+    model = ob.load_model("pendulum").replace(domain=ranges)
     run = ob.simulate(filtered(model, reject_hz=[0, 50]), hum={"angle": "0.4"}, noise=False)
     assert run["angle_hum"][-1] == pytest.approx(0.4, abs=1e-4)
+
+
+def test_every_resonant_frequency_is_named_at_once():
+    model = ob.Model({"a": "b", "b": "2*c", "c": "-2*b"}, {"y": "a"})
+    with pytest.raises(ob.NoDesignError, match=r"bias.*\(2 rad/s\) resonates too") as refusal:
+        filtered(model, reject_rad_s=[0, 2, 9])
+    assert 'reject_rad_s={"y": [9]}' in refusal.value.advice[0]
+    assert "[domain]" not in str(refusal.value)
+
+
+def test_an_observer_whose_proof_needs_a_clean_output_is_wrapped_uncertified():
+    wide = {"x1": [-25, 25], "x2": [-35, 35], "x3": [-5, 55]}
+    model = ob.load_model("lorenz").replace(domain=wide, noise={})
+    design = filtered(model, reject_hz=15, observer=ob.design(model, "polytopic", decay=1))
+    assert not design.certified
+    hum = dict.fromkeys(model.output_names, "2*sin(30*pi*t)")
+    assert late_error(ob.simulate(design, hum=hum, noise=False, horizon=15, step=0.002)) < 1e-3
+
+
+def test_the_sample_rate_that_a_filter_needs_is_stated(joint):
+    assert any("needs 80 or more a second" in note for note in joint.notes)
+    assert "too long" not in str(joint)
+    assert "too long" in " ".join(filtered("pendulum", reject_hz=95, decay=5).notes)
+    sampled = filtered("pendulum", reject_hz=95, decay=5, dt=0.005)
+    t = np.arange(1600) * 0.005
+    log = {"t": t, "angle": 0.5 * np.sin(190 * np.pi * t + 1), "tau": 0 * t}
+    assert np.abs(ob.replay(sampled, log, x0=[0, 0])["theta"][-200:]).max() < 1e-8
 
 
 def test_an_unstable_loop_is_never_returned():
@@ -240,6 +315,12 @@ def test_the_passive_observer():
         filtered(hidden, observer="passive", reject_hz=1)
 
 
+def test_a_lopsided_metric_does_not_make_an_unstable_plant_passive():
+    model = ob.Model({"a": "-a", "b": "b"}, {"p": "a", "q": "b"})
+    with pytest.raises(ob.NoDesignError, match=r"Assumption 4.* rate 1,"):
+        filtered(model, observer="passive", metric=np.diag([1e9, 1]), ell=5, reject_hz=3)
+
+
 @settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_the_certificate_bounds_an_independent_simulation(seed):
@@ -262,7 +343,7 @@ def test_the_certificate_bounds_an_independent_simulation(seed):
     start = [*random.normal(0, 2, 2), *random.normal(0, 10 ** random.uniform(-1, 2), 2), 0, 0]
     run = solve_ivp(motion, (0, 12 / design.decay), start, rtol=1e-7, atol=1e-9)
     error = np.linalg.norm(run.y[:2] - run.y[2:4], axis=0)
-    hum = design.details["hum_overshoot"] * amplitude * np.exp(-design.decay * run.t)
+    hum = certificate.hum_bound(run.t, [amplitude])
     assert (error <= certificate.envelope(run.t, error[0], {"y": peak}) + hum + 1e-5).all()
 
 
@@ -306,6 +387,35 @@ def tampered(design, tmp_path, keys, value):
 def test_a_false_design_fails_its_check(joint, tmp_path, keys, value):
     with pytest.raises(ob.CertificateError):
         tampered(joint, tmp_path, keys, value)
+
+
+def test_the_file_holds_no_figure_that_is_not_checked(joint):
+    assert "add at most" in " ".join(joint.notes)
+    assert "at most" not in json.dumps(joint.to_dict())
+
+
+def test_a_loop_must_hold_the_design_that_it_names(tmp_path, plain):
+    design = filtered("pendulum", reject_hz=20, observer=plain)
+    record, place = plain.to_dict()["solution"], ("solution", "wrapped", "solution")
+    starting = ob.design("pendulum", "polytopic", decay=5, startup_decay=20).to_dict()["solution"]
+    with pytest.raises(ob.InputError, match="startup"):
+        tampered(design, tmp_path, place, record | {"startup": starting["startup"]})
+    with pytest.raises(ob.CertificateError, match="which it wraps"):
+        tampered(design, tmp_path, ("solution", "loop", "injection", 0), [1 - 1e-9])
+    with pytest.raises(ob.InputError, match="kappa"):
+        tampered(design, tmp_path, ("solution", "kappa"), ["z_angle", "z_angle"])
+
+
+def test_saved_designs_do_not_depend_on_heuristics(tmp_path, monkeypatch):
+    filtered("biased-oscillator", observer="passive").save(tmp_path / "passive.json")
+    lag = ob.Model({"x": "-x"}, {"y": "x"})
+    filtered(lag, reject_hz=1, kappa="z_y + 1e-9*sign(z_y)").save(tmp_path / "unproved.json")
+    for name, module in list(sys.modules.items()):
+        for heuristic in ("scales", "find_structure"):
+            if name.startswith("obsynth.numeric.methods") and hasattr(module, heuristic):
+                monkeypatch.setattr(module, heuristic, None)
+    assert ob.load_design(tmp_path / "passive.json").details["passivity"]["vertices"] == 1
+    assert not ob.load_design(tmp_path / "unproved.json").certified
 
 
 def test_a_damaged_record_is_refused(tmp_path, plain):
@@ -354,6 +464,7 @@ def test_checking_loads_no_solver(joint, tmp_path):
         ({"gain": [20, 200], "dt": 0.01}, "fixes it"),
         ({"ell": 2}, "passive"),
         ({"observer": 3}, "must be a Design"),
+        ({"observer": "polytopic"}, "not a method"),
     ],
 )
 def test_bad_options(options, words):

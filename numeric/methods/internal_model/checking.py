@@ -6,7 +6,7 @@ plant and the exosystem together, with the gain [L; filter gain]. It is proved a
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,24 +16,23 @@ import sympy as sp
 from ....errors import CertificateError, InputError
 from ....symbolic.balls import Array
 from ....symbolic.model import Model, algebraic_obstacle, nominal
-from ....symbolic.observer import Observer
 from ....symbolic.structure import floats
-from ...certificate import Certificate
-from ...linearised import linearise
-from ...proofs import Lyapunov, total
 from ...records import array, damaged, entry, number
-from ...starts import first_guess
 from ...stored_structure import restore_structure
 from .. import Checked, method_module
 from ..polytopic.building import build_observer
-from ..polytopic.guarantee import Proved, certify, prove_gains
+from ..polytopic.guarantee import prove_gains
 from ..polytopic.plant import Plant
 from ..polytopic.stage import Stage
 from .exosystem import Exosystem
+from .guarantee import HumCertificate, hum_certificate
 from .hosts import extension_host
 from .injection import Injection, separated
 from .passivity import prove_assumptions
 from .wrapping import FrozenLoops, in_tune, pole_decay, with_predictor, wrapped
+
+#: With fewer, what straight lines between the samples miss of the hum is no longer small.
+_SAMPLES_A_PERIOD = 4
 
 
 def obstacle(model: Model) -> str | None:
@@ -45,30 +44,28 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
         raise InputError(reason)
     exosystem = Exosystem.read(model, record)
     inner, injection = _wrapped_design(model, record), _injection(model, record)
+    if inner and injection:
+        raise damaged("kappa", "null where a design is wrapped")
     if entry(record, "loop") is not None:
-        host, gain = model, inner.gain if inner else None
-        if inner and record["wrapped"]["method"] == "dynamic-extension":
-            host, gain = extension_host(model, inner.gain, inner.details)
-        hosting = replace(exosystem, model=host)
-        checked = _proved(hosting, model, entry(record, "loop", dict), injection)
-        if gain is not None and not np.array_equal(gain, checked.gain):
-            raise CertificateError("the loop's gain is not that of the design which it wraps.")
-        checked = replace(checked, gain=inner.gain) if inner else checked
+        loop = entry(record, "loop", dict)
+        if inner:
+            checked = _proved_around(exosystem, loop, record["wrapped"]["method"], inner)
+        else:
+            checked = _proved(exosystem, model, loop, injection)
     elif inner:
-        checked = _unproved(exosystem, record, inner.observer, inner.gain)
+        checked = _unproved(exosystem, record, inner)
     elif injection:
-        observer = injection.observer()
-        gain = linearise(observer, first_guess(model)).dynamics["y"]
-        checked = _unproved(exosystem, record, observer, gain)
+        checked = _unproved(exosystem, record, Checked(injection.observer(), None, injection.gain))
     else:
         raise damaged("loop", "present where no observer is wrapped")
     details = {"reject_hz": exosystem.hertz, "reject_rad_s": exosystem.radians, **checked.details}
     details["reject_hz_by_output"] = {
         name: list(map(exosystem.in_hertz, own)) for name, own in exosystem.table().items()
     }
-    notes = [*_what_is_cancelled(exosystem), *checked.notes]
+    notes = [*_what_is_cancelled(exosystem, checked), *checked.notes]
     if inner:
         details["wrapped"] = record["wrapped"]["method"]
+        checked = replace(checked, gain=inner.gain, gain_names=inner.gain_names)
     if entry(record, "passivity") is not None:
         details["passivity"], sentence = prove_assumptions(
             exosystem, record["passivity"], checked.gain
@@ -94,54 +91,88 @@ def _injection(model: Model, record: Mapping[str, Any]) -> Injection | None:
     return Injection(model, record["kappa"])
 
 
-def _rejected(exosystem: Exosystem) -> str:
-    lists = {name: ", ".join(map(exosystem.spell, own)) for name, own in exosystem.table().items()}
-    if len(lists) > 1 and len(set(lists.values())) == 1:
-        lists = {"every output": lists.popitem()[1]}
-    return "; ".join(f"{listed} on {name}" for name, listed in lists.items() if listed)
-
-
-def _what_is_cancelled(exosystem: Exosystem) -> Iterator[str]:
+def _what_is_cancelled(exosystem: Exosystem, checked: Checked) -> Iterator[str]:
     if not exosystem.size:
         yield "No frequency is rejected: this is the observer without a filter."
         return
     columns = ", ".join(exosystem.extras)
-    yield f"The filter cancels {_rejected(exosystem)}. Its estimate is in {columns}."
-    step = exosystem.model._scenario.step
-    if step and not exosystem.model.discrete and max(exosystem.hertz) * step >= 0.5:
+    yield f"The filter cancels {exosystem.spell_all()}. Its estimate is in {columns}."
+    if isinstance(checked.certificate, HumCertificate):
         yield (
-            f"The scenario's step of {step:g} is too long for {max(exosystem.hertz):g} Hz: in such "
-            "samples the hum shows at a lower frequency, which the filter lets through."
+            "That hum leaves no lasting error, however large: it is proved to add at most "
+            f"{checked.certificate.hum_overshoot * 1.001:.4g} exp(-decay t) a, where a is the root "
+            "of the sum of its squared amplitudes."
         )
+    rate, step = _SAMPLES_A_PERIOD * max(exosystem.hertz), exosystem.model._scenario.step
+    if rate and not checked.observer.discrete:
+        yield (
+            f"On samples, the filter needs {rate:.4g} or more a second. For fewer, design with dt "
+            "(--dt), which cancels exactly at any frequency below half the sample rate."
+        )
+        if step and rate * step > 1:
+            yield f"The scenario's step of {step:g} is too long for this filter."
 
 
-def _unproved(
-    exosystem: Exosystem, record: Mapping[str, Any], inner: Observer, gain: Array
-) -> Checked:
+def _unproved(exosystem: Exosystem, record: Mapping[str, Any], given: Checked) -> Checked:
+    inner = given.observer
+    record = entry(record, "unproved", dict)
     filter_gain = array(record, "filter_gain", *exosystem.Gamma.shape)
+    points = array(record, "points", len(entry(record, "points", list)), len(inner.model.states))
+    if not len(points):
+        raise damaged("points", "a list of states")
     if entry(record, "predictor") is not None:
         inner = with_predictor(inner, number(record, "predictor"))
-    loops = FrozenLoops.of(inner, exosystem)
+    loops = FrozenLoops.of(inner, exosystem, points, given.certificate is not None)
     decay, point = loops.slowest(filter_gain)
     if not decay > 0:
         raise CertificateError(f"the loop is not stable when linearised at {point.round(6)}.")
     note = (
-        f"The loop has no proof. Linearised at {len(loops.points)} states of the domain it is "
-        f"stable, with no pole slower than {-decay:.4g}."
+        f"The loop has no proof. Linearised at {len(loops.points)} states it is stable, "
+        f"with no pole slower than {-decay:.4g}."
     )
+    if any(loops.idle):
+        note += " That leaves out the modes which the observer corrects only over time."
     details = _loop_details(filter_gain, loops.closed(0, filter_gain), loops.step)
     observer = in_tune(wrapped(inner, exosystem, filter_gain), exosystem, decay)
-    return Checked(observer, None, gain, details, (note,))
+    return Checked(observer, None, given.gain, details, (note,))
 
 
 def _loop_details(filter_gain: Array, motion: Array, step: float | None) -> dict[str, Any]:
     return {"filter_gain": filter_gain, "A_cl": motion, "slowest_pole": -pole_decay(motion, step)}
 
 
-def _proved(
-    exosystem: Exosystem, own: Model, loop: Mapping[str, Any], injection: Injection | None
+def _proved_around(
+    exosystem: Exosystem, loop: Mapping[str, Any], method: str, inner: Checked
 ) -> Checked:
-    """The exosystem's model is `own`, or a host whose first states are those of `own`."""
+    """The loop is proved on its own, and must then be seen to hold the design that it names."""
+    model = host = exosystem.model
+    gain = inner.gain
+    if method == "dynamic-extension":
+        host, gain = extension_host(model, inner.gain, inner.details)
+    elif method != "polytopic":
+        raise damaged("loop", f"null around a design of the method {method}")
+    switch = inner.details.get("switch_time")
+    checked = _proved(replace(exosystem, model=host), model, loop, None, switch)
+    own, theirs = checked.details, {"injection": 0 * checked.details["injection"], **inner.details}
+    keys = ("injection", "dt", "startup_gain")
+    if not np.array_equal(gain, checked.gain) or not all(
+        np.array_equal(own.get(key, 0), theirs.get(key, 0)) for key in keys
+    ):
+        raise CertificateError("the loop's gains are not those of the design which it wraps.")
+    return checked
+
+
+def _proved(
+    exosystem: Exosystem,
+    own: Model,
+    loop: Mapping[str, Any],
+    injection: Injection | None,
+    switch: float | None = None,
+) -> Checked:
+    """The exosystem's model is `own`, or a host whose first states are those of `own`.
+
+    `switch` is when the start-up gain of a wrapped design ends, as that design's check passed it.
+    """
     model, size, count = exosystem.model, len(exosystem.model.states), len(own.states)
     period = None if entry(loop, "dt") is None else number(loop, "dt")
     if period is not None and (period <= 0 or model.discrete or injection):
@@ -153,7 +184,9 @@ def _proved(
         structure = restore_structure(loop, [*f, *h], model.states, model.domain)
     plant = Plant(exosystem.extended, exosystem.lifted(structure), period)
     stages = [Stage.read(loop, plant)]
-    if entry(loop, "startup") is not None:
+    if (entry(loop, "startup") is None) != (switch is None):
+        raise damaged("startup", "present just where the wrapped design has one")
+    if switch:
         stages.append(Stage.read(loop["startup"], plant))
     if injection and any(
         stage.injection != K or not np.array_equal(floats(stage.gain)[:size], floats(L))
@@ -162,12 +195,6 @@ def _proved(
         raise CertificateError("the loop's gains are not those of kappa.")
     plant = plant.given(*(stage.injection for stage in stages))
     proofs = [prove_gains(plant, stage) for stage in stages]
-    switch = number(loop["startup"], "until") if len(stages) > 1 else None
-    steps = (switch or 0) / (period or 1)
-    if switch is not None and (
-        switch <= 0 or (plant.discrete and abs(steps - round(steps)) > 1e-6)
-    ):
-        raise CertificateError("the switch must come after the start, and on a sample.")
 
     whole = build_observer(plant, stages[0], (stages[1], switch) if switch else None)
     observer = replace(
@@ -177,18 +204,23 @@ def _proved(
         initial=sp.ImmutableMatrix([*own.states, *[0] * (plant.size - count)]),
         extras=exosystem.extras,
     )
-    certificate, hum_overshoot = _certificate(exosystem, count, plant, proofs, switch)
+    certificate = hum_certificate(exosystem, count, plant, proofs, switch)
     last = stages[0]
     seen = floats(plant.H - last.injection * plant.C)
     middle = floats(last.closed(plant.A)) + floats(last.closed(plant.G)) * plant.centres @ seen
     gain = floats(last.gain)
     details = _loop_details(gain[size:], middle, (period or 1.0) if plant.discrete else None)
-    details |= {"hum_overshoot": hum_overshoot, "injection": floats(last.injection)}
+    details["injection"] = floats(last.injection)
     details["form"] = "vertices" if last.multipliers is None else "multipliers"
     if period is not None:
         details["dt"] = period
+    notes = [_how(plant, last)]
+    if switch:
+        details |= {"startup_gain": floats(stages[1].gain)[:size], "switch_time": switch}
+        notes.append(f"A start-up gain with decay {stages[1].decay:g} runs until {switch:g}.")
     observer = in_tune(observer, exosystem, last.decay)
-    return Checked(observer, certificate, gain[:size], details, (_how(plant, last),))
+    shown = injection.gain if injection else gain[:size]
+    return Checked(observer, certificate, shown, details, tuple(notes))
 
 
 def _how(plant: Plant, stage: Stage) -> str:
@@ -196,49 +228,3 @@ def _how(plant: Plant, stage: Stage) -> str:
         return "The loop is linear, and a Lyapunov matrix proves that it is stable (Corollary 1)."
     means = "at the vertices" if stage.multipliers is None else "with slope multipliers"
     return f"Observer and filter are proved together, by a strict LMI {means}."
-
-
-class _Part(Lyapunov):
-    """The same V, for an error that starts in some coordinates and is read from others."""
-
-    def __init__(self, whole: Lyapunov, readout: sp.MatrixBase, embedding: sp.MatrixBase):
-        vars(self).update(vars(whole))
-        self._whole, self._readout, self._embedding = whole, readout, embedding
-
-    def reach(self, readout: sp.MatrixBase | None = None) -> float:
-        return self._whole.reach(self._readout if readout is None else readout)
-
-    def start(self, embedding: sp.MatrixBase | None = None) -> float:
-        return self._whole.start(self._embedding if embedding is None else embedding)
-
-    def ratio(self, other: Lyapunov) -> float:
-        return self._whole.ratio(other._whole if isinstance(other, _Part) else other)
-
-
-def _certificate(
-    exosystem: Exosystem, count: int, plant: Plant, proofs: Sequence[Proved], switch: float | None
-) -> tuple[Certificate, float]:
-    """The guarantee for the first `count` states, and the overshoot from an error in the hum."""
-    size, identity = len(exosystem.model.states), sp.eye(plant.size)
-
-    def starting_in(embedding: sp.MatrixBase) -> Certificate:
-        parts = [
-            replace(proof, lyapunov=_Part(proof.lyapunov, identity[:count, :], embedding))
-            for proof in proofs
-        ]
-        return certify(plant, parts[0], (parts[1], switch) if switch else None)
-
-    added = plant.model.state_names[count:]
-    found = starting_in(identity[:, :count])
-    gains = {name: gain for name, gain in found.gains.items() if name not in added}
-    joint = min(found.disturbance_gain, total(*gains.values()))
-    found = replace(found, gains=gains, disturbance_gain=joint)
-    if not exosystem.size:
-        return found, 0.0
-    overshoot = starting_in(identity[:, size:]).overshoot
-    sentence = (
-        f"The rejected hum leaves no lasting error, whatever its amplitude and phase: it adds at "
-        f"most {overshoot * 1.001:.4g} exp(-decay t) a, where a is the root of the sum of its "
-        f"squared amplitudes. That covers {_rejected(exosystem)}; anything else counts as noise."
-    )
-    return replace(found, assumptions=(*found.assumptions, sentence)), overshoot

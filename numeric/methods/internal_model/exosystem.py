@@ -93,6 +93,8 @@ class Exosystem:
         rows = {
             name: [int(f) if f % 1 == 0 else f for f in own] for name, own in self.table().items()
         }
+        if self.unit == "Hz" and len(set(self.by_output)) == 1:
+            return "--reject-hz " + ",".join(map(str, rows.popitem()[1]))
         return f"--option '{_OPTIONS[self.unit]}={json.dumps(rows, ensure_ascii=False)}'"
 
     def require_sampled(self, period: float) -> None:
@@ -132,6 +134,12 @@ class Exosystem:
         if self.model.discrete:
             return f"{hertz:.6g} cycles a step"
         return f"{hertz:.6g} Hz ({hertz * math.tau:.6g} rad/s)"
+
+    def spell_all(self) -> str:
+        lists = {name: ", ".join(map(self.spell, own)) for name, own in self.table().items()}
+        if len(lists) > 1 and len(set(lists.values())) == 1:
+            lists = {"every output": lists.popitem()[1]}
+        return "; ".join(f"{listed} on {name}" for name, listed in lists.items() if listed)
 
     @cached_property
     def owners(self) -> list[int]:

@@ -17,6 +17,12 @@ from .wrapping import pole_decay
 _SHIFTS = 12
 
 
+def discrete_lyapunov(motion: Array, source: Array) -> Array:
+    """Only ever a first guess, so it may be ill-conditioned."""
+    with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
+        return np.asarray(linalg.solve_discrete_lyapunov(motion, source))
+
+
 def trial_gains(
     exosystem: Exosystem, motion: Array, seen: Array, step: float | None, limit: float | None
 ) -> list[Array]:
@@ -34,7 +40,7 @@ def trial_gains(
     for mu in (abs(pole_decay(inner, step)) or sizes.rate) * 2.0 ** np.arange(-10, 2.1, 0.5):
         if step:
             fading = math.exp(-min(mu * step, 5) / 2)
-            gain = turn @ np.linalg.pinv(linalg.solve_discrete_lyapunov(fading * turn, M.T @ M))
+            gain = turn @ np.linalg.pinv(discrete_lyapunov(fading * turn, M.T @ M))
         else:
             shifted = turn.T + mu / 2 * np.eye(len(turn))
             gain = np.linalg.pinv(linalg.solve_continuous_lyapunov(shifted, M.T @ M))

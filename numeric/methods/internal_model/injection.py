@@ -21,6 +21,8 @@ from ....symbolic.parser import parse, symbol
 from ....symbolic.printing import to_text
 from ....symbolic.splitting import split
 from ....symbolic.structure import Structure
+from ...linearised import linearise
+from ...starts import first_guess
 from ...stored_structure import restore_structure
 from .exosystem import unused_names
 
@@ -97,6 +99,11 @@ class Injection:
         errors = dict(zip(self.z, measured(model) - prediction, strict=True))
         dynamics = (f + self.kappa).xreplace(estimated | errors)
         return Observer(model, dynamics, state, sp.ImmutableMatrix(model.states), prediction)
+
+    @cached_property
+    def gain(self) -> Array:
+        """The slope of kappa in z, at the centre of the domain."""
+        return linearise(self.observer(), first_guess(self.model)).dynamics["y"]
 
     def structure(self, record: Mapping[str, Any] | None = None) -> Structure:
         """The structure of f + kappa and h in the variables (x^, z): found, or else restored."""

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 import picos
+from scipy.linalg import eigvalsh
 
 from ....errors import InputError, NoDesignError
 from ....symbolic.balls import Array
+from ....symbolic.splitting import find_structure
 from ....symbolic.structure import floats
 from ...lmi import constant, minimise, value_of
 from ...scales import scales
+from ...stored_structure import structure_record
 from .exosystem import Exosystem
 from .injection import matrix_option
-from .passivity import passive_structure, vertex_jacobians, violation_allowed
+from .passivity import growth_allowed, passive_structure, vertex_jacobians
 from .wrapping import pole_decay
 
 _JOINTLY = "Leave out observer='passive': the joint design needs no passivity."
@@ -24,18 +28,25 @@ def passive_gain(
     exosystem: Exosystem, metric: Any, ell: float | None
 ) -> tuple[Array, dict[str, Any]]:
     """The gain, and the record of Assumptions 4 and 5."""
-    structure, size = passive_structure(exosystem), len(exosystem.model.states)
+    stored = find_structure(exosystem.model, as_estimated=True)
+    structure, size = passive_structure(exosystem, stored), len(exosystem.model.states)
     jacobians = [floats(F) for F in vertex_jacobians(structure)]
     plants = [F[:size, :size] for F in jacobians]
     H = floats(structure.A)[structure.A.cols :]
     sizes, Gamma = scales(exosystem.model), floats(exosystem.Gamma)
 
     def growth(P: Array) -> float:
-        return max(float(np.linalg.eigvalsh(P @ A + A.T @ P)[-1]) for A in plants)
+        """The fastest rate at which sqrt(e' P e) grows."""
+        try:
+            return max(float(eigvalsh(P @ A + A.T @ P, P)[-1]) for A in plants) / 2
+        except np.linalg.LinAlgError:
+            return math.inf
+
+    allowed = 0.99 * growth_allowed(plants)
 
     if metric is None:
         found = (_metric(plants, units, sizes.rate) for units in (np.ones(size), sizes.states))
-        holding = (P for P in found if P is not None and growth(P) <= violation_allowed(P, plants))
+        holding = (P for P in found if P is not None and growth(P) <= allowed)
         if (P := next(holding, None)) is None:
             raise NoDesignError(
                 "Assumption 4 fails: no P was found with P A + A' P <= 0 at every vertex, so the "
@@ -46,10 +57,10 @@ def passive_gain(
         P = matrix_option(metric, "metric", size, size)
         if (P != P.T).any() or not np.linalg.eigvalsh(P)[0] > 0:
             raise InputError("metric must be symmetric and positive definite.")
-        if growth(P) > violation_allowed(P, plants):
+        if growth(P) > allowed:
             raise NoDesignError(
-                f"Assumption 4 fails for this metric: P A + A' P reaches {growth(P):.3g} at a "
-                "vertex, and must not pass 0.",
+                "Assumption 4 fails for this metric: at a vertex, an error's norm in it grows at "
+                f"the rate {growth(P):.3g}, and it must not grow.",
                 advice=["Leave out metric, and one is searched for.", "Narrow the [domain]."],
             )
     direction = np.linalg.solve(P, H[:, :size].T)
@@ -72,7 +83,7 @@ def passive_gain(
             "vertex.",
             advice=["Reject fewer frequencies.", "Measure more states."],
         )
-    return ell * direction, {"P": P, "Q": Q, "ell": ell}
+    return ell * direction, {"P": P, "Q": Q, "ell": ell, **structure_record(stored)}
 
 
 def _unscaled(variable: Any, units: Array) -> Array | None:

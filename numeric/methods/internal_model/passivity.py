@@ -7,30 +7,26 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from flint import arb_mat
+from flint import arb, arb_mat
 
 from ....errors import CertificateError, InputError
-from ....symbolic.balls import (
-    Array,
-    ball_matrix,
-    is_positive_definite,
-    largest_eigenvalue,
-    precision,
-)
-from ....symbolic.splitting import find_structure
+from ....symbolic.balls import Array, ball_matrix, is_positive_definite, precision
+from ....symbolic.model import nominal
 from ....symbolic.structure import Structure, corners, floats
 from ...records import array, number
+from ...scales import spectral_radius
+from ...stored_structure import restore_structure
 from .exosystem import Exosystem
 
 MAX_VERTICES = 256
-#: (19) has no interior when the plant has poles on the axis, so no solver meets it exactly.
-TOLERANCE = 1e-6
+#: (19) has no interior when the plant has poles on the axis, so no solver meets it exactly. The
+#: tolerance is a share of the plant's fastest pole, or an absolute rate if all its poles are 0.
+TOLERANCE, _NO_GROWTH = 1e-6, 1e-12
 
 
-def passive_structure(exosystem: Exosystem) -> Structure:
-    """The extended plant's structure, if the assumptions can be posed for it."""
+def passive_structure(exosystem: Exosystem, structure: Structure) -> Structure:
+    """The extended plant's structure from the model's, if the assumptions can be posed for it."""
     model = exosystem.model
-    structure = find_structure(model, as_estimated=True)
     if model.discrete or any(any(term.G[len(model.states) :, :]) for term in structure.terms):
         raise InputError(
             "the passive observer needs continuous time and outputs that are linear in the states. "
@@ -55,8 +51,9 @@ def vertex_jacobians(structure: Structure) -> Iterator[sp.MatrixBase]:
         yield sum(parts, structure.A)[: structure.A.cols, :]
 
 
-def violation_allowed(P: Array, jacobians: list[Array]) -> float:
-    return TOLERANCE * max(float(np.linalg.norm(P @ A, 2)) for A in jacobians)
+def growth_allowed(jacobians: list[Array]) -> float:
+    """The rate at which sqrt(e' P e) may grow. It depends neither on P nor on the states' units."""
+    return TOLERANCE * max(map(spectral_radius, jacobians)) or _NO_GROWTH
 
 
 def prove_assumptions(
@@ -66,7 +63,10 @@ def prove_assumptions(
 
     (23) is taken with mu = 1, which only scales Q. Its top left block is (20).
     """
-    structure, size = passive_structure(exosystem), len(exosystem.model.states)
+    model, size = exosystem.model, len(exosystem.model.states)
+    f, h = nominal(model)
+    stored = restore_structure(record, [*f, *h], model.states, model.domain)
+    structure = passive_structure(exosystem, stored)
     whole = structure.A.cols
     P, Q = array(record, "P", size, size), array(record, "Q", whole, whole)
     ell, H = number(record, "ell"), structure.A[whole:, :]
@@ -79,16 +79,24 @@ def prove_assumptions(
     with precision():
         if any((M != M.T).any() or not is_positive_definite(ball_matrix(M)) for M in (P, Q)):
             raise CertificateError("P or Q of the assumptions is not positive definite.")
-        growth = max(largest_eigenvalue(change(P, F[:size, :size])) for F in jacobians)
+        rises = [change(P, F[:size, :size]) for F in jacobians]
+        allowed = growth_allowed([floats(F[:size, :size]) for F in jacobians])
+        holding = (
+            rate
+            for rate in (0.0, allowed)
+            if all(is_positive_definite(2 * arb(rate) * ball_matrix(P) - rise) for rise in rises)
+        )
+        if (growth := next(holding, None)) is None:
+            raise CertificateError("Assumption 4 does not hold.")
         seen = ball_matrix(2 * H.T * H)
-        detectable = all(is_positive_definite(seen - change(Q, F)) for F in jacobians)
-    allowed = violation_allowed(P, [floats(F[:size, :size]) for F in jacobians])
-    if growth > allowed or not detectable:
-        raise CertificateError(f"Assumption {4 if growth > allowed else 5} does not hold.")
+        if not all(is_positive_definite(seen - change(Q, F)) for F in jacobians):
+            raise CertificateError("Assumption 5 does not hold.")
     wanted = ell * np.linalg.solve(P, floats(H)[:, :size].T)
     if ell <= 0 or not np.abs(wanted - gain).max() <= 1e-6 * np.abs(wanted).max():
         raise CertificateError("the gain is not ell P^-1 C'.")
-    how = "" if growth <= 0 else f", (19) to within {growth:.2g}"
+    how = (
+        f", except that (19) may allow growth at a rate below {1.1 * growth:.2g}" if growth else ""
+    )
     sentence = (
         f"The gain is ell P^-1 C' with ell = {ell:.4g}. Assumptions 4 and 5 of Theorem 2 hold at "
         f"{len(jacobians)} vertex(es){how}."

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,50 +12,127 @@ import numpy as np
 from ....errors import NoDesignError
 from ....symbolic.balls import Array
 from ....symbolic.splitting import find_structure
-from ....symbolic.structure import Structure
+from ....symbolic.structure import Channel, Structure
 from ....symbolic.terms import typical
+from ...patience import Budget, advice_seconds
 from ...scales import magnitudes, scales, spectral_radius
+from ...starts import first_guess
 from .exosystem import Exosystem
+from .wrapping import spread_of
 
 #: A pole this near a frequency, as a share of it, would take thousands of periods to tell apart.
 _NEAR = 1e-3
 #: In natural sizes, less than this is rounding.
 _NOTHING = 1e-7
+#: The least share of a motion that is worth naming.
+_PART = 1e-3
+_SHRINK, _MOST_LETTERS = 0.7, 80
 
 
 def refuse_resonance(exosystem: Exosystem) -> None:
-    names = exosystem.model.output_names
+    if not (found := dict(_resonances(exosystem))):
+        return
+    (frequency, motions), *others = found.items()
+    states, terms = motions.names(_clean(exosystem, frequency))
+    motion = "oscillate at that frequency" if frequency else "rest at another value"
+    why = f"{', '.join(states)} can {motion} unaided, and on the outputs that looks just like " + (
+        "the hum" if frequency else "a bias"
+    )
+    if motions.is_timed(_clean(exosystem, frequency)):
+        why = f"at some instants, {why}. A filter needs them to differ at every instant."
+    elif motions.always:
+        why += ". So no gain can part them."
+    else:
+        listed = ", ".join(terms)
+        where = f"some slope of {listed}" if 0 < len(listed) < _MOST_LETTERS else "some slopes"
+        why = f"at {where} that the domain allows, {why}. So no gain is sure to part them."
+    why += "".join(f" {exosystem.spell(other)} resonates too." for other, _ in others)
+    raise NoDesignError(
+        f"{exosystem.spell(frequency)} resonates with the plant: {why}",
+        "undetectable" if any(motions.always for motions in found.values()) else "infeasible",
+        list(_advice(exosystem, found)),
+    )
+
+
+def _clean(exosystem: Exosystem, frequency: float) -> set[int]:
+    """The outputs on which this frequency is not rejected."""
+    return {output for output, own in enumerate(exosystem.by_output) if frequency not in own}
+
+
+def _resonances(exosystem: Exosystem) -> Iterator[tuple[float, _Motions]]:
     for frequency, radians in zip(exosystem.frequencies, exosystem.radians, strict=True):
         motions = _Motions(exosystem, radians)
-        clean = {output for output, own in enumerate(exosystem.by_output) if frequency not in own}
-        if not motions.hide_from(clean):
-            continue
-        spared = set(range(len(names)))
-        for output in sorted(spared - clean, reverse=True):
-            spared -= set() if motions.hide_from(spared - {output}) else {output}
-        advice = [f"Leave {frequency:g} out of the frequencies."]
-        if kept := [name for output, name in enumerate(names) if output not in spared]:
-            fewer = tuple(
-                tuple(f for f in own if f != frequency or output not in spared)
-                for output, own in enumerate(exosystem.by_output)
-            )
-            advice.append(
-                f"Or reject it on {', '.join(kept)} only, where it can be told apart: "
-                + replace(exosystem, by_output=fewer).as_option()
-            )
-        motion = "oscillate at that frequency" if radians else "rest at a shifted state"
-        why = f"it can {motion} by itself, and the outputs cannot tell that from the disturbance."
-        if not motions.always:
-            why = (
-                f"at some slopes that the domain allows it can {motion} by itself, which looks "
-                "like the disturbance. So no gain can guarantee that the error dies out."
-            )
-            advice.append("Narrow the [domain], so that it leaves out the states with such slopes.")
-        raise NoDesignError(
-            f"{exosystem.spell(frequency)} resonates with the plant: {why}",
-            "undetectable" if motions.always else "infeasible",
-            advice,
+        if motions.hidden(_clean(exosystem, frequency)):
+            yield frequency, motions
+
+
+def _advice(exosystem: Exosystem, found: Mapping[float, _Motions]) -> Iterator[str]:
+    names = exosystem.model.output_names
+    everywhere = set(range(len(names)))
+
+    def without(spared: Mapping[float, set[int]]) -> Exosystem:
+        rows = enumerate(exosystem.by_output)
+        fewer = (tuple(f for f in own if output not in spared.get(f, ())) for output, own in rows)
+        return replace(exosystem, by_output=tuple(fewer))
+
+    rest = without(dict.fromkeys(found, everywhere))
+    how = f"with {rest.as_option()}" if rest.size else "and design without a filter"
+    listed = ", ".join(f"{frequency:g}" for frequency in found)
+    yield (
+        f"Leave {listed} out, {how}. It then counts as noise, and the certificate bounds the error "
+        "that it causes."
+    )
+    spared = {frequency: set(everywhere) for frequency in found}
+    for frequency, outputs in spared.items():
+        for output in sorted(outputs - _clean(exosystem, frequency), reverse=True):
+            if not found[frequency].hidden(outputs - {output}):
+                outputs.remove(output)
+    if kept := sorted(everywhere - set.intersection(*spared.values())):
+        yield (
+            f"Or reject it on {', '.join(names[output] for output in kept)} only, where it can be "
+            f"told apart: {without(spared).as_option()}"
         )
+    if 0 in found and found[0].is_timed(_clean(exosystem, 0)):
+        yield "Or make the bias a state of the model, b' = 0, and try the method 'regression'."
+    if not any(motions.always for motions in found.values()):
+        if ranges := _narrower(exosystem, found):
+            yield f"Or, if the plant stays within it, put {ranges} under [domain]."
+        else:
+            yield "Or narrow the [domain], so that it leaves out the states with such slopes."
+    yield "Or add a sensor that shows this motion, and reject it on the other outputs only."
+
+
+def _narrower(exosystem: Exosystem, found: Mapping[float, _Motions]) -> str | None:
+    """Ranges around the centre of the domain within which nothing resonates."""
+    model = exosystem.model
+    moved = {
+        state
+        for frequency, motions in found.items()
+        for channel in motions.culprits(_clean(exosystem, frequency))
+        for _, state in channel.H.todok()
+    }
+    centre, (lows, highs) = first_guess(model), spread_of(model)
+
+    def ranges(share: float) -> dict[str, list[float]]:
+        table = {}
+        for state in sorted(moved):
+            digits = 1 - math.floor(math.log10(share * (highs[state] - lows[state]) / 2))
+            ends = centre[state] + share * (np.array([lows[state], highs[state]]) - centre[state])
+            table[model.state_names[state]] = ends.round(digits).tolist()
+        return table
+
+    budget = Budget(advice_seconds.get())
+    for share in _SHRINK ** np.arange(1, 8):
+        if not moved or not budget.spend(0.1 * len(model.states)):
+            break
+        domain = model.to_dict().get("domain", {}) | ranges(share)
+        narrowed = replace(exosystem, model=model.replace(domain=domain, scenario=None))
+        if not any(_resonances(narrowed)):
+            # One step further, since a design at the edge of resonance needs a huge gain.
+            return " and ".join(
+                f"{name} = {ends}" for name, ends in ranges(share * _SHRINK).items()
+            )
+    return None
 
 
 class _Motions:
@@ -62,6 +141,7 @@ class _Motions:
     def __init__(self, exosystem: Exosystem, radians: float):
         model = exosystem.model
         self._structure = structure = find_structure(model, as_estimated=True)
+        self._t = model.t
         self._sizes, self._size = scales(model), len(model.states)
         self._pole = np.exp(1j * radians) if model.discrete else 1j * radians
         self._lows, self._highs = _slope_limits(structure)
@@ -75,20 +155,44 @@ class _Motions:
             tried = starts if self.always or not self._ties else self._searched(starts, radians)
             self._found = list(filter(self._is_hit, tried))
 
-    def hide_from(self, outputs: set[int]) -> bool:
-        """Whether one of the motions shows on none of these outputs (the Hautus test)."""
-        if not outputs:
-            return bool(self._found)
-        size, sizes = self._size, self._sizes
+    def hidden(self, outputs: set[int]) -> list[Array]:
+        """The shapes, in natural sizes, of the motions that show on none of these outputs."""
+        size, sizes, shapes = self._size, self._sizes, []
         rows = np.concatenate([sizes.states * sizes.rate, sizes.outputs])
         for shares in self._found:
             pole = self._pole + min(self._distances(shares), key=abs)
             pencil = self._jacobian(shares) - pole * np.eye(len(rows), size)
             pencil = pencil * sizes.states / rows[:, None]
-            pencil = pencil[[*range(size), *(size + output for output in outputs)]]
-            if np.linalg.svd(pencil, compute_uv=False)[-1] < _NOTHING:
-                return True
-        return False
+            # The Hautus test.
+            _, values, axes = np.linalg.svd(pencil[[*range(size), *(size + o for o in outputs)]])
+            if not outputs or values[-1] < _NOTHING:
+                shapes.append(axes[-1].conj())
+        return shapes
+
+    def _felt(self, outputs: set[int]) -> Iterator[Channel]:
+        """The channels of varying slope whose argument a hidden motion moves."""
+        shapes = np.array(self.hidden(outputs)).T
+        arguments = self._structure.directions[1] * self._sizes.states
+        felt = np.abs(arguments @ shapes).max(axis=1) > _PART * np.abs(arguments).sum(axis=1)
+        return (c for c in itertools.compress(self._structure.channels, felt) if c.low < c.high)
+
+    def culprits(self, outputs: set[int]) -> list[Channel]:
+        """The channels that take part in a hidden motion."""
+        return [channel for channel in self._felt(outputs) if any(channel.G[: self._size, :])]
+
+    def is_timed(self, outputs: set[int]) -> bool:
+        """Whether time changes a hidden motion, and so may part what looks alike at one instant."""
+        terms = self._structure.terms
+        return any(terms[channel.term].expression.has(self._t) for channel in self._felt(outputs))
+
+    def names(self, outputs: set[int]) -> tuple[list[str], list[str]]:
+        """The states that a hidden motion moves, and the terms that take part in it."""
+        structure, shape = self._structure, np.abs(self.hidden(outputs)[0])
+        terms = dict.fromkeys(channel.term for channel in self.culprits(outputs))
+        return (
+            [structure.states[index].name for index in np.flatnonzero(shape > _PART)],
+            [structure.spell(structure.terms[term]) for term in terms],
+        )
 
     def _jacobian(self, shares: Array) -> Array:
         return self._structure.jacobian(

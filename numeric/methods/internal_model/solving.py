@@ -18,8 +18,10 @@ from ....symbolic.observer import Observer
 from ....symbolic.splitting import find_structure
 from ....symbolic.structure import Structure, floats
 from ...designs import Design, load_design
+from ...gains import refuse_unbounded_parameters
 from ...noise import NoiseLevels
 from ...stored_structure import restore_structure, structure_record
+from .. import METHODS
 from ..polytopic.diagnosis import explain, period_holds, slower_decay
 from ..polytopic.modes import slowest_hidden_mode
 from ..polytopic.pacing import choose_decay, two_digits
@@ -33,9 +35,10 @@ from .injection import Injection, matrix_option, separated
 from .passive_design import passive_gain
 from .resonance import refuse_resonance
 from .tuning import Loop
-from .unproved import unproved_gain
+from .unproved import unproved_filter
 from .wrapping import predictor_rate, with_predictor
 
+_UNCHANGED = "The observer's gain is unchanged"
 _JOINTLY = "Design observer and filter together: leave out observer, gain and kappa."
 
 
@@ -55,25 +58,22 @@ class _Given:
     structure: Structure | None = None
     #: The structure as the record holds it.
     stored: Structure | None = None
-    #: L and K: the lasting pair, and then any that runs until `switch`.
+    #: L and K: the lasting pair, and then any for the start-up.
     gains: tuple[tuple[Array, sp.MatrixBase], ...] = ()
-    switch: float | None = None
     #: The plant to which the structure belongs, if that is not the model.
     host: Model | None = None
 
 
 def _record(exosystem: Exosystem, **entries: Any) -> dict[str, Any]:
-    empty = dict.fromkeys(("wrapped", "kappa", "passivity", "loop", "filter_gain", "predictor"))
+    empty = dict.fromkeys(("wrapped", "kappa", "passivity", "loop", "unproved"))
     return exosystem.record() | empty | entries
 
 
-def _loop_record(
-    plant: Plant, stored: Structure, stages: list[Stage], switch: float | None = None
-) -> dict[str, Any]:
+def _loop_record(plant: Plant, stored: Structure, stages: list[Stage]) -> dict[str, Any]:
     return {
         **stages[0].record(),
         "dt": plant.period,
-        "startup": {**stages[1].record(), "until": switch} if switch else None,
+        "startup": stages[1].record() if stages[1:] else None,
         "terms": structure_record(stored)["terms"],
         "slopes": structure_record(plant.structure)["slopes"],
     }
@@ -109,6 +109,10 @@ def jointly(
         why = explain(plant, decay, request, hidden, failure, was_asked=wishes.decay is not None)
         advice = [a for a in why.advice if not any(name in a for name in exosystem.state_names)]
         advice.append("Reject fewer frequencies, above all those near the plant's own.")
+        advice.append(
+            "Wrap a design that has no filter (--option observer=FILE), with no decay. Where "
+            "that loop is stable but has no proof, it is returned uncertified."
+        )
         raise NoDesignError(f"with the filter, {str(why).splitlines()[0]}", why.reason, advice)
     notes = [f"The observer's gain and the filter's were designed together ({objective})."]
     if wishes.decay is None:
@@ -150,6 +154,11 @@ def around_design(
     model = exosystem.model
     if not isinstance(source, Design | str | os.PathLike):
         raise InputError("observer must be a Design, the path of a saved one, or 'passive'.")
+    if isinstance(source, str) and source in METHODS and not os.path.exists(source):
+        raise InputError(
+            f"observer is a design and not a method. Make one (obsynth design MODEL --method "
+            f"{source} -o plain.json), and give that file."
+        )
     inner = source if isinstance(source, Design) else load_design(source)
     if inner.method == "internal-model":
         raise InputError("that design has a filter already. Give all frequencies to one filter.")
@@ -177,8 +186,7 @@ def around_design(
         stages = [Stage.read(part, plant) for part in (record, record["startup"]) if part]
         structure = replace(structure, widened=())
         gains = tuple((floats(stage.gain), stage.injection) for stage in stages)
-        switch = record["startup"] and record["startup"]["until"]
-        given = replace(given, structure=structure, stored=structure, gains=gains, switch=switch)
+        given = replace(given, structure=structure, stored=structure, gains=gains)
     wrapped = {"method": inner.method, "solution": inner._record}
     return _record(exosystem, wrapped=wrapped, **_around(exosystem, wishes, filter_gain, given))
 
@@ -212,6 +220,7 @@ def passively(
 def _around(exosystem: Exosystem, wishes: Wishes, option: Any, given: _Given) -> dict[str, Any]:
     """The record's entries for a filter around `given`: with a proof if one is found."""
     fixed = _fixed_gain(exosystem, option, wishes)
+    refuse_unbounded_parameters(exosystem.model)
     refuse_resonance(exosystem)
     hosting = replace(exosystem, model=given.host) if given.host else exosystem
     plant = _provable_plant(hosting, given, wishes)
@@ -225,14 +234,13 @@ def _around(exosystem: Exosystem, wishes: Wishes, option: Any, given: _Given) ->
                 break
             stages.append(stage)
         else:
-            record = _loop_record(plant, given.stored, stages, given.switch)
+            record = _loop_record(plant, given.stored, stages)
             return {"loop": record, "notes": _notes(exosystem, wishes, fixed, given, stages[0])}
     if wishes.decay is None:
         rate = predictor_rate(given.observer, given.decay)
         inner = with_predictor(given.observer, rate)
-        gain = unproved_gain(exosystem, inner, fixed, wishes.max_gain, _JOINTLY)
-        notes = ["The observer's gain is unchanged."]
-        return {"filter_gain": gain, "predictor": rate, "notes": notes}
+        found = unproved_filter(exosystem, inner, given.decay, fixed, wishes.max_gain, _JOINTLY)
+        return {"unproved": {**found, "predictor": rate}, "notes": [_UNCHANGED + "."]}
     advice = [_JOINTLY]
     if 0 < best < wishes.decay / 0.95:
         advice.append(f"Ask for less: about {two_digits(0.95 * best):g} can be had.")
@@ -283,7 +291,7 @@ def _stage(
     """A proved stage, and the best decay in sight. `own` is that of the observer without filter."""
     poles = loop.unfiltered_speed()
     unfiltered = own or 0.9 * poles
-    if not unfiltered > 0:
+    if not poles > 0:
         return None, 0.0
     wanted = 1.03 * (wishes.decay or unfiltered)
     if fixed is None:
@@ -309,8 +317,8 @@ def _notes(
     exosystem: Exosystem, wishes: Wishes, fixed: Array | None, given: _Given, stage: Stage
 ) -> list[str]:
     tuned = fixed is None and exosystem.size
-    notes = ["The observer's gain is unchanged" + ("; the filter's was tuned." if tuned else ".")]
+    notes = [_UNCHANGED + ("; the filter's was tuned." if tuned else ".")]
     if wishes.decay is None:
         alone = f" Without the filter it was {given.decay:g}." if given.decay else ""
-        notes.append(f"No decay was asked for, and {stage.decay:g} is proved.{alone}")
+        notes.append(f"No decay was asked for, and {stage.decay:g} was chosen.{alone}")
     return notes

@@ -30,7 +30,7 @@ from ..polytopic.problem import Candidate, Frame, Problem, frame_around
 from ..polytopic.rounding import cancel_exactly
 from ..polytopic.stage import Stage, prove
 from .exosystem import Exosystem
-from .first_gains import best_of, polished, trial_gains
+from .first_gains import best_of, discrete_lyapunov, polished, trial_gains
 from .wrapping import pole_decay
 
 _ROUNDS = 25
@@ -160,7 +160,7 @@ class Loop:
         slowest = pole_decay(motion, self.step)
         shift, identity = slowest - 0.2 * (abs(slowest) or 1), np.eye(len(motion))
         if self.step:
-            P = linalg.solve_discrete_lyapunov(motion.T * math.exp(shift * self.step), identity)
+            P = discrete_lyapunov(motion.T * math.exp(shift * self.step), identity)
         else:
             P = linalg.solve_continuous_lyapunov(motion.T + shift * identity, -identity)
         P = (P + P.T) / 2 / np.outer(sizes, sizes)

@@ -18,15 +18,24 @@ from ...starts import first_guess
 from ...trajectories import Trajectory, gather
 from .exosystem import Exosystem
 from .first_gains import best_of, trial_gains
-from .wrapping import FrozenLoops, pole_decay, wrapped
+from .wrapping import FrozenLoops, pole_decay, trial_states, wrapped
 
 _MOST_STEPS = 200_000
 
 
-def unproved_gain(
-    exosystem: Exosystem, inner: Observer, fixed: Array | None, limit: float | None, remedy: str
-) -> Array:
-    loops = FrozenLoops.of(inner, exosystem)
+def unproved_filter(
+    exosystem: Exosystem,
+    inner: Observer,
+    own: float | None,
+    fixed: Array | None,
+    limit: float | None,
+    remedy: str,
+) -> dict[str, Array]:
+    """The record's entries: the gain, and the states at which the loop was found stable.
+
+    `own` is the certified decay of the observer without the filter, if it has one.
+    """
+    loops = FrozenLoops.of(inner, exosystem, trial_states(exosystem.model), own is not None)
     gain = fixed
     if gain is None:
         trials = [floats(exosystem.Gamma) * min(1, (limit or math.inf) / exosystem.size)]
@@ -38,7 +47,7 @@ def unproved_gain(
     if fixed is not None and exosystem.size:
         advice.append("Let the filter's gain be tuned: filter_gain='tuned'.")
     if not decay > 0:
-        if pole_decay(loops.closed(0, gain), loops.step) > 0:
+        if pole_decay(loops.closed(0, gain), loops.step, loops.idle[0]) > 0:
             advice.append("Narrow the [domain], if the plant does not go there.")
         state = ", ".join(map("{} = {:.4g}".format, exosystem.model.state_names, point))
         how = f"grows at the rate {-decay:.4g}" if decay else "does not decay"
@@ -48,12 +57,13 @@ def unproved_gain(
             f"the filtered loop is not stable: linearised at {state}, it has a mode that {how}.",
             advice=advice,
         )
+    decay = min(decay, own) if own and any(loops.idle) else decay
     if not _settles(wrapped(inner, exosystem, gain), decay):
         raise NoDesignError(
             "the filtered loop is not stable: in a run without noise its error does not fall.",
             advice=advice,
         )
-    return gain
+    return {"filter_gain": gain, "points": loops.points}
 
 
 def _settles(observer: Observer, decay: float) -> bool:

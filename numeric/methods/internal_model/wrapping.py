@@ -19,6 +19,8 @@ from ...starts import ends, first_guess
 from .exosystem import Exosystem
 
 _POINTS = 24
+#: A rate below this share of the fastest cannot be told from 0.
+_ROUNDING = 1e-11
 #: The share of a hum that integration may let through, and the least omega h spent on that.
 _LEAK, _LEAST_TURN = 1e-4, 0.03
 
@@ -129,24 +131,30 @@ def _turn(exosystem: Exosystem, period: float | None) -> sp.MatrixBase:
 class FrozenLoops:
     """The loop, linearised at some states: its error moves by `motion` - [0; G] `seen`."""
 
-    points: list[Array]
+    points: Array
     motions: list[Array]
     seen: list[Array]
     #: The time of a step, or None in continuous time.
     step: float | None
+    #: At each point, how many modes are left out: see `of`.
+    idle: list[int]
 
     @classmethod
-    def of(cls, inner: Observer, exosystem: Exosystem) -> FrozenLoops:
+    def of(
+        cls, inner: Observer, exosystem: Exosystem, points: Array, is_certified: bool
+    ) -> FrozenLoops:
+        """A certified observer may have modes that rest at any one instant, and die over time."""
         model = inner.model
         opened = wrapped(inner, exosystem, np.zeros((exosystem.size, len(model.output_names))))
         hum = exosystem.Gamma.T * opened.state[inner.dynamics.rows :, :]
         expected = hum + _expected(inner, opened.readout)
         probe = replace(opened, readout=sp.ImmutableMatrix(expected))
-        points = _points(model)
         linear = [linearise(probe, point) for point in points]
         step = (inner.period or 1.0) if inner.discrete else None
         motions, seen = [at.dynamics["z"] for at in linear], [at.readout["z"] for at in linear]
-        return cls(points, motions, seen, step)
+        size = inner.dynamics.rows
+        idle = [_resting(motion[:size, :size], step) if is_certified else 0 for motion in motions]
+        return cls(points, motions, seen, step, idle)
 
     def closed(self, index: int, filter_gain: Array) -> Array:
         motion = self.motions[index].copy()
@@ -156,31 +164,42 @@ class FrozenLoops:
     def slowest(self, filter_gain: Array) -> tuple[float, Array]:
         """The least decay of any pole, and the state at which it is found."""
         decays = [
-            pole_decay(self.closed(index, filter_gain), self.step)
-            for index in range(len(self.points))
+            pole_decay(self.closed(index, filter_gain), self.step, idle)
+            for index, idle in enumerate(self.idle)
         ]
         return min(decays), self.points[int(np.argmin(decays))]
 
 
-def pole_decay(motion: Array, step: float | None) -> float:
-    """How fast the slowest mode dies. One that rounding cannot tell from 0 does not."""
+def _resting(motion: Array, step: float | None) -> int:
+    if not np.isfinite(motion).all():
+        return 0
+    rates = np.abs(np.linalg.eigvals(motion) - bool(step))
+    return int(np.count_nonzero(rates <= _ROUNDING * rates.max(initial=0)))
+
+
+def pole_decay(motion: Array, step: float | None, idle: int = 0) -> float:
+    """How fast the slowest mode dies, but for the `idle` ones that are nearest to rest."""
     if not np.isfinite(motion).all():
         return -math.inf
     poles = np.linalg.eigvals(motion)
+    poles = poles[np.argsort(np.abs(poles - bool(step)))[min(idle, len(poles) - 1) :]]
     size = float(np.abs(poles).max())
     decay = -math.log(max(size, 1e-300)) if step else -float(poles.real.max())
-    return (decay if abs(decay) > 1e-11 * size else 0.0) / (step or 1)
+    return (decay if abs(decay) > _ROUNDING * size else 0.0) / (step or 1)
 
 
-def _points(model: Model) -> list[Array]:
-    """The centre of the domain, the scenario's start, and points spread over the domain."""
-    centre = first_guess(model)
-    points = [centre, *([np.array(model._scenario.x0)] if model._scenario.x0 else [])]
+def spread_of(model: Model) -> tuple[Array, Array]:
+    """The low and high ends of the states' ranges, an open end cut off at a natural distance."""
     limits = np.array([ends(model, state) for state in model.states])
-    reach = np.maximum(math.pi, scales(model).states)
-    lows, highs = np.where(
-        np.isfinite(limits), limits, centre[:, None] + np.outer(reach, [-1, 1])
-    ).T
+    reach = np.outer(np.maximum(math.pi, scales(model).states), [-1, 1])
+    lows, highs = np.where(np.isfinite(limits), limits, first_guess(model)[:, None] + reach).T
+    return lows, highs
+
+
+def trial_states(model: Model) -> Array:
+    """The centre of the domain, the scenario's start, and points spread over the domain."""
+    centre, (lows, highs) = first_guess(model), spread_of(model)
+    points = [centre, *([np.array(model._scenario.x0)] if model._scenario.x0 else [])]
     shares = np.random.default_rng(0).uniform(0.001, 0.999, (_POINTS, len(centre)))
     shares[::2] = shares[::2].round().clip(0.001, 0.999)
-    return points + list(lows + (highs - lows) * shares)
+    return np.vstack([points, lows + (highs - lows) * shares])
