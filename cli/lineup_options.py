@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from . import run_options
 from .design_options import add_design_options, make_design
 from .scenario_options import add_scenario_options, scenario_of
 
-IMAGES = (".png", ".svg", ".pdf")
+IMAGES = run_options.IMAGES
 
 
 def add_lineup_options(parser: argparse.ArgumentParser) -> None:
@@ -115,5 +116,7 @@ def _window(text: str | None) -> tuple[float | None, float | None] | None:
     try:
         start, end = (float(word) if word.strip() else None for word in text.split(","))
     except ValueError:
-        raise InputError(f"--window takes two times, as 300,4000 or 300, not '{text}'.") from None
+        raise InputError(
+            f"--window takes START,END, as '300,4000' or '300,', not '{text}'."
+        ) from None
     return start, end

@@ -5,7 +5,14 @@ import warnings
 
 from .log_options import add_log_options, open_log
 from .output import Result
-from .run_options import STATES_HELP, add_interpolation, add_run_outputs, check_outputs, report_run
+from .run_options import (
+    STATES_HELP,
+    add_interpolation,
+    add_run_outputs,
+    check_csv_names,
+    check_outputs,
+    report_run,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +30,7 @@ def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.starts import first_guess
 
     check_outputs(arguments, [arguments.design, arguments.log])
+    check_csv_names(arguments.output)
     design = load_design(arguments.design)
     first_guess(design.model, arguments.x0, "--x0")  # refused before a long log is read
     log = open_log(arguments, arguments.log, design.model)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._files import replacing
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from ..numeric.runs import Run
 
 STATES_HELP = "values in the order of the states, such as 1,-3, or by name, such as z=0.6"
+IMAGES = (".png", ".svg", ".pdf")
+_NOT_CSV = (*IMAGES, ".html", ".json", ".toml", ".tsv", ".xls", ".xlsx", ".mat", ".npy", ".npz")
 
 
 def add_run_outputs(parser: argparse.ArgumentParser, columns: str) -> None:
@@ -28,11 +31,15 @@ def add_interpolation(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def check_csv_names(*paths: str | None) -> None:
+    for path in filter(None, paths):
+        if Path(path).suffix.lower() in _NOT_CSV:
+            raise InputError(f"{path} would hold CSV text. Give a name that ends in .csv.")
+
+
 def check_outputs(arguments: argparse.Namespace, sources: list[str], *more: str | None) -> None:
     """Refuse now what would fail after the run, or would destroy what it reads."""
-    from pathlib import Path
-
-    if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
+    if arguments.plot and Path(arguments.plot).suffix.lower() not in IMAGES:
         raise InputError(f"--plot {arguments.plot}: the name must end in .png, .svg or .pdf.")
     taken = [Path(source).resolve() for source in sources]
     for path in filter(None, (arguments.output, arguments.plot, *more)):
@@ -41,6 +48,8 @@ def check_outputs(arguments: argparse.Namespace, sources: list[str], *more: str 
             raise InputError(f"{path} is named twice, and would be overwritten. Give another name.")
         if not target.parent.is_dir():
             raise InputError(f"cannot write {path}: its folder does not exist.")
+        if target.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder. Give a file name.")
         taken.append(target)
 
 

@@ -4,7 +4,7 @@ import argparse
 import warnings
 
 from .output import Result
-from .run_options import add_run_outputs, check_outputs, report_run
+from .run_options import add_run_outputs, check_csv_names, check_outputs, report_run
 from .scenario_options import add_scenario_options, scenario_of
 
 
@@ -23,6 +23,7 @@ def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.simulation import simulate
 
     check_outputs(arguments, [arguments.design], arguments.save_log)
+    check_csv_names(arguments.output, arguments.save_log)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is in the notes
         result = simulate(arguments.design, keep=arguments.keep, **scenario_of(arguments))
     if arguments.output:

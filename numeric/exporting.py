@@ -190,7 +190,7 @@ def _observer(design: Design, dt: float | None, interpolates: bool, is_single: b
         design.model,
         observer_kernel(observer, interpolate_inputs=interpolates, compensated=is_single),
         dt,
-        (design.model.h, *(part for part in parts if part is not None)),
+        (design.model.f, design.model.h, *(part for part in parts if part is not None)),
         observer.discrete,
         design.certificate,
         rate,

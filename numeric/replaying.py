@@ -94,6 +94,7 @@ def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> l
 def _gap_notes(design: Design, log: Log) -> Iterator[str]:
     lacking = {name: count for name, count in log.missing.items() if count}
     held = held_outputs(design._observer) if lacking else []
+    rate = design._observer.fastest_rate or 0
     for name, count in lacking.items():
         spacing = (log.t[-1] - log.t[0]) / max(len(log) - count, 1)
         if name in held:
@@ -101,10 +102,11 @@ def _gap_notes(design: Design, log: Log) -> Iterator[str]:
                 f"The {design.method} observer cannot predict {name}, so the last sample stands in "
                 "for a missing one."
             )
-        elif 2 * count >= len(log) and spacing * (design._observer.fastest_rate or 0) > _SELDOM:
+        elif len(log) / 2 <= count < len(log) and spacing * rate > _SELDOM:
             yield (
                 f"{name} comes about every {spacing:.3g} s, which is seldom for the gain of the "
-                f"{design.method} observer. If the estimate does not settle, lower the decay."
+                f"{design.method} observer. If the estimate does not settle, lower the decay, or "
+                "design for that period (--dt) and keep those rows only."
             )
 
 
@@ -162,6 +164,8 @@ def _worst_step(t: Array, period: float) -> tuple[float, int]:
 
 
 def _check_count(model: Model, t: Array) -> list[str]:
+    if depends_on_time(model) and abs(t[0] - round(t[0])) > 1e-6:
+        raise wrong_count(None, t[0])
     worst, row = _worst_step(t, 1.0)
     if not worst:
         return []

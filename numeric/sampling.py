@@ -77,11 +77,12 @@ def wrong_period(period: float, found: str) -> InputError:
     )
 
 
-def wrong_count(before: float, after: float) -> InputError:
+def wrong_count(before: float | None, time: float) -> InputError:
+    found = "starts at" if before is None else f"goes from {time_text(before)} to"
     return InputError(
-        "the model is in discrete time and depends on t, which must count steps, but t goes from "
-        f"{time_text(before)} to {time_text(after)}. Number the samples (for a log, --log-dt 1), "
-        "and give a lost one with its outputs empty."
+        f"the model is in discrete time and depends on t, which must count steps, but t {found} "
+        f"{time_text(time)}. Number the samples (for a log, --log-dt 1), and give a lost one with "
+        "its outputs empty."
     )
 
 

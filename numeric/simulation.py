@@ -5,13 +5,16 @@ from __future__ import annotations
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from .._files import PathLike
+from ..codegen.plant import Plant, driven
 from ..symbolic.balls import Array
+from ..symbolic.model import Model
 from .designs import Design
 from .experiments import plan
 from .runs import Run
@@ -68,9 +71,12 @@ def simulate_experiment(
     """The experiment's model may differ from the design's, as long as its names are the same."""
     observer = design._observer
     trajectory = Trajectory(experiment, seed, noise, None if observer.discrete else observer)
-    pieces = (
+    pieces: Iterable[Piece] = (
         _with_sampled_observer(design, experiment, trajectory) if observer.discrete else trajectory
     )
+    departures: dict[str, float] = {}
+    if observer.period and "Gamma" in design.details:
+        pieces = _with_departures(pieces, experiment.model, design.details["Gamma"], departures)
     t, x, estimate, signals, y = gather(pieces, experiment.steps + 1, keep)
     run = Run(
         design.model,
@@ -82,14 +88,22 @@ def simulate_experiment(
         diverged_at=trajectory.diverged_at,
         left_domain=trajectory.watch.first_times(),
     )
-    run = dataclasses.replace(run, envelope=_envelope(design, run, experiment, trajectory.peaks))
+    peaks = trajectory.peaks
+    peaks |= {name: max(peak, peaks.get(name, 0.0)) for name, peak in departures.items()}
+    run = dataclasses.replace(run, envelope=_envelope(design, run, experiment, peaks))
     notes = [*experiment.notes, *trajectory.watch.notes()]
+    if departures and design.certified:
+        notes.append(
+            "The envelope counts how far the plant departs from the design's discretised model, "
+            "as noise on its states."
+        )
     if noise and not any(experiment.model.noise.values()):
         notes.insert(0, "The model declares no [noise], so the run has none.")
     if (time := first_breach(run)) is not None:
+        interval = "dt" if observer.period else "step"
         notes.append(
             f"The error passed the certified envelope at t = {time:g}. This run breaks an "
-            "assumption of the certificate, or needs a smaller step."
+            f"assumption of the certificate, or needs a smaller {interval}."
         )
     return dataclasses.replace(run, notes=(*notes, *dict.fromkeys(trajectory.notes)))
 
@@ -109,6 +123,24 @@ def _with_sampled_observer(
             yield Piece(*(part[: block.done] for part in piece._replace(estimate=block.estimates)))
         if block.failure:
             return
+
+
+def _with_departures(
+    pieces: Iterable[Piece], model: Model, hold: Array, peaks: dict[str, float]
+) -> Iterator[Piece]:
+    """Fills `peaks` with the largest d in x[k+1] = x[k] + hold (f + d), by state."""
+    size = len(model.states)
+    at = ca.SX.sym("at", size + 1 + len(driven(model)))
+    rate = ca.Function("f", [at], [Plant(model).rate(at[:size], at[size], at[size + 1 :, 0], 0)])
+    rows = np.empty((0, at.numel()))
+    for piece in pieces:
+        rows = np.vstack([rows[-1:], np.column_stack([piece.x, piece.t, piece.signals])])
+        if len(rows) > 1:
+            moves = np.linalg.lstsq(hold, np.diff(rows[:, :size], axis=0).T, rcond=0)[0]
+            misses = np.abs(moves - rate.map(len(rows) - 1)(rows[:-1].T).full()).max(axis=1)
+            for name, miss in zip(model.state_names, misses.tolist(), strict=True):
+                peaks[name] = max(peaks.get(name, 0.0), miss)
+        yield piece
 
 
 def _envelope(

@@ -103,8 +103,8 @@ class Stream:
             raise InputError(
                 f"time runs backwards, from {self.t:.12g} to {t:.12g}. To start again, reset()."
             )
-        if self._counts_steps and step > 0 and abs(step - 1) > 1e-6:
-            raise wrong_count(t - step, t)
+        if self._counts_steps and (abs(t - round(t)) > 1e-6 or step > 1.5):
+            raise wrong_count(self.t, t)
         period = self.design._observer.period
         if period is None or step == 0:
             return

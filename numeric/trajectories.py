@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -92,8 +92,7 @@ class Trajectory:
         """The largest noise, hum, disturbance and unknown input at a sample, by name."""
         peaks = dict(self._signal_peaks)
         for key, peak in zip(declared_noise(self._model), self._noise_peaks.tolist(), strict=True):
-            # A state keeps its prime only where an output has the same name.
-            name = key if key.rstrip("'") in self._model.output_names else key.rstrip("'")
+            name = key.rstrip("'")  # a state and an output of one name share a gain
             peaks[name] = peaks.get(name, 0.0) + peak
         return {name: peak for name, peak in peaks.items() if peak}
 
@@ -169,8 +168,6 @@ class Samples(NamedTuple):
     x: Array
     #: The values of `driven(model)`, the inputs first.
     signals: Array
-    #: For `Certificate.envelope`.
-    peaks: Mapping[str, float]
     notes: tuple[str, ...]
     diverged_at: float | None
 
@@ -184,10 +181,10 @@ def sample_plant(experiment: Experiment, seed: Seed = 0, noise: bool = True) -> 
     t, x, _, signals, y = gather(trajectory, experiment.steps + 1)
     u, y, x = map(np.ascontiguousarray, (signals[:, : len(experiment.model.inputs)], y, x))
     notes = (*trajectory.notes, *trajectory.watch.notes())
-    return Samples(t, u, y, x, signals, trajectory.peaks, notes, trajectory.diverged_at)
+    return Samples(t, u, y, x, signals, notes, trajectory.diverged_at)
 
 
-def gather(pieces: Trajectory | Iterator[Piece], rows: int, keep: int = 1) -> Piece:
+def gather(pieces: Iterable[Piece], rows: int, keep: int = 1) -> Piece:
     """Every `keep`-th of at most `rows` rows, in arrays of their own."""
     kept: list[Array] = []
     seen = filled = 0
@@ -218,7 +215,8 @@ def as_log(model: Model, t: Array, x: Array, signals: Array, y: Array) -> Log:
 
 def first_time(model: Model) -> float:
     low, high = model.domain[model.t]
-    return min(max(0.0, float(low)), float(high))
+    time = min(max(0.0, float(low)), float(high))
+    return float(math.ceil(time)) if model.discrete else time
 
 
 def whole_number(value: object, name: str, least: int) -> int:

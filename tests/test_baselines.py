@@ -8,7 +8,6 @@ from obsynth.codegen.machines import load
 from obsynth.numeric.baselines.ekf import ekf_kernel
 from obsynth.numeric.baselines.mhe import MovingHorizon
 from obsynth.numeric.baselines.problem import estimation_problem
-from obsynth.numeric.baselines.square_root import covariance_root
 from obsynth.numeric.baselines.ukf import unscented_filter
 from scipy.linalg import expm
 
@@ -270,7 +269,8 @@ def test_covariances_stay_definite_for_a_million_steps(name):
         if name == "mhe":
             P = made.view(memory)["stage"]["P"][-1]
         else:
-            root = covariance_root(made.state(memory), 3)
+            root = np.zeros((3, 3))
+            root.T[np.triu_indices(3)] = made.state(memory)[3:]
             P = root @ root.T
         assert np.array_equal(P, P.T)
         spread = np.sqrt(np.diag(P))

@@ -53,8 +53,12 @@ def test_the_summary(serial):
         assert summary.violations == (0 if name == "polytopic" else None)
     assert np.ptp(serial.draws["guess v"]) > 4 and np.abs(serial.draws["guess v"]).max() <= 4
     assert 0.4 <= serial.draws["parameter c"].min() < serial.draws["parameter c"].max() <= 0.6
-    assert serial.to_pandas().shape[0] == 20
     assert len(serial.plot().axes[0].lines) == 4
+
+
+def test_the_trials_as_a_frame(serial):
+    pytest.importorskip("pandas")
+    assert serial.to_pandas().shape[0] == 20
 
 
 def test_more_trials_extend_the_same_sequence(design, serial):

@@ -52,6 +52,16 @@ def test_pendulum_recording(designed, recordings):
     assert run.rmse_between(0.5, 5)["omega"] <= 0.40
 
 
+def test_double_pendulum_recording_with_slow_sensors(designed, recordings):
+    rows = np.loadtxt(recordings / "double-pendulum" / "swing.csv", delimiter=",", skiprows=1)
+    rows[np.arange(len(rows)) % 20 > 0, 1:3] = np.nan
+    design = designed("double-pendulum")
+    columns = dict(zip(("t", *design.model.output_names, "w1", "w2"), range(1, 6), strict=True))
+    run = ob.replay(design, rows, columns=columns, x0=[np.pi + 0.5, np.pi - 0.5, 0, 0])
+    errors = run.rmse_between(17, 20)
+    assert errors["w1"] < 0.055 and errors["w2"] < 0.1
+
+
 def test_the_plant_is_scipys(pendulum):
     def rate(t, x):
         friction = 0.1523 * x[1] + 0.9151 * np.tanh(x[1] / 0.1)
@@ -74,6 +84,23 @@ def test_errors_stay_under_the_envelope(designed, name, reach):
     noisy = ob.simulate(design, estimate0=guess)
     assert (np.linalg.norm(noisy.error, axis=1) <= noisy.envelope).all()
     assert noisy.envelope[-1] < np.inf
+
+
+def test_the_envelope_of_a_sampled_design_covers_what_discretising_misses(designed):
+    run = ob.simulate(designed("pendulum", decay=3, dt=0.01), noise=False, keep=2)
+    errors = np.linalg.norm(run.error, axis=1)
+    assert errors[-100:].max() > 1e-5
+    assert (errors <= run.envelope).all()
+    assert run.envelope[-1] < 0.05 * run.envelope[0]
+    linear = ob.design(ob.Model({"p": "v", "v": "u - 5*v"}, ["p"], inputs=["u"]), decay=3, dt=0.01)
+    assert ob.simulate(linear).envelope[-1] < 1e-3
+
+
+def test_a_noisy_state_with_the_name_of_an_output_has_an_envelope():
+    model = ob.Model({"x": "-x"}, ["x"], noise={"x'": 0.1, "x": 0.01})
+    run = ob.simulate(ob.design(model, "polytopic"))
+    assert np.isfinite(run.envelope).all()
+    assert (abs(run.error[:, 0]) <= run.envelope).all()
 
 
 def test_a_run_that_breaks_the_assumptions_says_so():
@@ -191,6 +218,8 @@ def test_a_discrete_model_that_depends_on_t_needs_it_to_count_steps():
     ):
         with pytest.raises(ob.InputError, match=r"must count steps, but t goes from 0 to 0\.1"):
             misread()
+    with pytest.raises(ob.InputError, match=r"starts at 0\.5"):
+        ob.replay(design, {"t": [0.5, 1.5], "y": [1, 2]})
     assert ob.replay(design, seconds, dt=1).estimate[1] == live.step(1, None, 2)
 
 
@@ -295,6 +324,8 @@ def test_simulate_then_replay_on_the_command_line(cli, pendulum, tmp_path):
         (["replay", "d.json", "log.csv", "--x0", "1,2,3", "-o", "out.csv"], "3 value(s)"),
         (["replay", "d.json", "log.csv", "-o", "log.csv"], "log.csv"),
         (["replay", "d.json", "log.csv", "-o", "nowhere/out.csv"], "folder"),
+        (["replay", "d.json", "log.csv", "-o", "out.mat"], "would hold CSV"),
+        (["simulate", "d.json", "-o", "out.csv", "--save-log", "."], "is a folder"),
         (["simulate", "d.json", "-o", "d.json"], "d.json"),
         (["simulate", "d.json", "--input", "tau", "-o", "out.csv"], "takes NAME="),
         (["simulate", "d.json", "--plot", "run.doc", "-o", "out.csv"], ".png"),

@@ -65,13 +65,6 @@ def filter_kernel(problem: Problem, motion: Motion, predict: Predict, measure: M
     )
 
 
-def covariance_root(state: Array, size: int) -> Array:
-    """S, from the state of a filter's kernel."""
-    root = np.zeros((size, size))
-    root.T[np.triu_indices(size)] = state[size:]
-    return root
-
-
 def _packed(x: ca.SX, root: ca.SX) -> ca.SX:
     return ca.vertcat(x, *ca.project(root, ca.Sparsity.lower(x.numel())).nonzeros())
 
