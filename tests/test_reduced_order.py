@@ -227,6 +227,72 @@ def test_a_sensor_that_turns():
     assert (errors(run) <= run.envelope + 1e-6).all() and errors(run)[-1] < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("output", "domain"),
+    [
+        ("max(1, 2*sin(t))*a", {}),
+        ("(2 + sin(t)*sign(sin(t)))*a", {}),
+        ("(1 if t > 3 else 4 - t)*a", {}),
+        ("(1 + exp(-t))*a", {}),
+        ("(2 + cos(t))*a", {"t": (None, None)}),
+    ],
+)
+def test_a_sensor_gain_of_any_shape(output, domain):
+    design = reduced(ob.Model({"a": "b", "b": "-a"}, {"y": output}, domain=domain), decay=1)
+    run = ob.simulate(design, x0=[1, 2], estimate0=[30, -40], horizon=8, step=0.01)
+    assert (errors(run) <= run.envelope + 0.05).all() and errors(run)[-1] < 0.05
+    # exp(t) would have overflowed by now.
+    late = ob.replay(design, {"t": [1000, 1000.1], "y": [1, 1]}, x0=[0, 0])
+    assert np.isfinite(late.estimate).all()
+
+
+def test_varying_matrices_have_coefficients_that_single_precision_holds():
+    model = ob.Model({"a": "b", "b": "-a"}, {"y": "(2 + sin(t))*a"})
+    (entry,) = reduced(model, Upsilon=f"-{3**40}/{3**40 + 1}", decay=0.5).details["B"][0]
+    top, bottom = sp.fraction(sp.sympify(entry))
+    assert max(abs(part.subs("t", 1.0)) for part in (top, bottom)) < 100
+
+
+def test_irrational_constants_stay_exact():
+    rows = {"a": "b*exp(-0.1) + c", "b": "-pi*a - b + 0.1*sin(c)", "c": "e - sqrt(2)*c", "e": "-e"}
+    outputs = {"y": "a*cos(1) + b*pi + c", "w": "a*sqrt(3) + b*sin(2) + e"}
+    m = reduced(ob.Model(rows, outputs), decay=0.5).details
+    Z = m["Pi"] + m["Upsilon"] @ m["D0"]
+    assert m["S0"] @ Z + m["B"] @ m["D0"] == pytest.approx(Z @ m["A0"])
+    assert m["R"] @ Z + m["M"] @ m["D0"] == pytest.approx(np.eye(4))
+
+
+@pytest.mark.parametrize("options", [{"Upsilon": "0.1*sin(t) - 0.5"}, {"P": "3 + cos(pi*t)"}])
+def test_t_in_the_design_alone_is_among_the_assumptions(options):
+    model = ob.Model({"a": "a + b", "b": "0.5*b"}, {"y": "a"}, time="discrete")
+    sentences = " ".join(reduced(model, **{"Upsilon": 0} | options).certificate.assumptions)
+    assert "grows by 1" in sentences and "which is in [0," in sentences
+
+
+def test_a_parameter_with_no_floor_gets_no_certificate():
+    model = ob.Model({"a": "b", "b": "-(a + b)^3 - b"}, {"y": "a + k"}, parameters={"k": (0, 0.1)})
+    with pytest.raises(ob.CertificateError, match="uncertain parameters"):
+        reduced(model, decay=0.5)
+    confined = reduced(model.replace(domain={"a": (-1, 1), "b": (-1, 1)}), decay=0.5)
+    assert 0.05 <= confined.certificate.floor < np.inf
+
+
+@pytest.mark.parametrize("start", [0, 7, 1001])
+def test_the_worst_noise_from_any_start_stays_within_the_gains(start):
+    # Without f the estimate is linear in y, so its impulse responses give the worst case.
+    rows = {"a": "0.5*a + (1 + 0.3*sin(t))*b", "b": "0.9*b"}
+    design = reduced(ob.Model(rows, {"y": "(2 + sin(t))*a"}, time="discrete"), decay=0.2)
+    t = start + np.arange(12)
+    responses = [ob.replay(design, {"t": t, "y": y}, x0=[0, 0]).estimate for y in np.eye(len(t))]
+    worst = np.abs(responses).sum(axis=0).max()
+    assert 0.2 * design.certificate.gains["y"] < worst <= design.certificate.gains["y"]
+
+
+def test_a_matrix_may_be_text_as_a_shell_passes_it():
+    design = reduced(MASSES, Upsilon="[[-1, 0], [0, max(1, k3)]]", decay=0.3)
+    assert design.details["Upsilon"].tolist() == [[-1, 0], [0, 1]]
+
+
 def test_of_two_sensors_of_one_state_the_quieter_is_used():
     model = ob.Model({"a": "b", "b": "-a"}, {"y": "a", "w": "2*a"}, noise={"y": 1, "w": 0.01})
     assert reduced(model, decay=1).certificate.gains["y"] == 0

@@ -5,6 +5,7 @@ import runpy
 import numpy as np
 import obsynth as ob
 import pytest
+import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -83,6 +84,44 @@ def test_the_decay_of_periodic_linear_regressors_is_nearly_the_true_one():
         regression(model, gain=0.5, decay=0.251)
 
 
+@pytest.mark.parametrize("gain", [0.1, 1, 10, 1e4])
+@pytest.mark.parametrize("second", ["cos(pi*t)", "sin(t)", "2*cos(2*pi*t/3)"])
+def test_the_discrete_bound_covers_every_transition(second, gain):
+    certificate = regression(constants(f"a + b*{second}", "discrete"), gain=gain).certificate
+    regressor = sp.lambdify("t", second)
+    for start in range(7):
+        transition = np.eye(2)
+        for step in range(60):
+            row = np.array([1, regressor(start + step)])
+            transition -= gain * np.outer(row, row @ transition) / (1 + gain * row @ row)
+            assert np.linalg.norm(transition, 2) <= certificate.envelope(step + 1, 1)
+
+
+def test_a_step_that_all_but_solves_for_the_state_is_proved_fast():
+    # The error is divided by 1 + 4 gain at each step.
+    model = ob.Model({"a": "a"}, {"y": "2*a"}, time="discrete")
+    assert regression(model, gain=100, decay=0.999 * np.log(401)).certified
+    with pytest.raises(ob.NoDesignError):
+        regression(model, gain=100, decay=1.001 * np.log(401))
+
+
+def test_a_factor_that_changes_sign_belongs_to_the_regressor():
+    design = regression(ob.Model({"a": 0}, {"y": "sin(t)*(a + tanh(a))"}))
+    assert design.certified and design.details["J"] == [["sin(t)"]]
+    model = ob.Model({"a": 0}, {"y": "-u*exp(a)"}, inputs=["u"], domain={"a": (-1, 1)})
+    t = np.arange(0, 100, 0.1)
+    log = {"t": t, "u": np.sin(t) - 0.3, "y": (0.3 - np.sin(t)) * np.exp(0.5)}
+    assert ob.replay(regression(model, log=log), log).estimate[-1] == pytest.approx([0.5])
+
+
+def test_a_slow_sensor_gets_the_gain_of_a_quick_one():
+    model, t = constants("a + b*u", inputs=["u"]), np.arange(0, 200, 0.05)
+    log = {"t": t, "u": np.sin(t), "y": 3 + 5 * np.sin(t)}
+    slow = log | {"y": np.where(np.arange(len(t)) % 5, np.nan, log["y"])}
+    quick = regression(model, log=log).gain
+    assert regression(model, log=slow).gain == pytest.approx(quick, abs=0.01 * quick.max())
+
+
 REGRESSORS = ["sin(t)", "cos(2*t + 1)^2", "sin(t) + cos(sqrt(2)*t)", "exp(sin(pi*t/3))"]
 SENSORS = [
     "s",
@@ -119,6 +158,7 @@ def test_proved_estimators_stay_within_their_envelopes(regressor, sensor, time, 
         (constants("(a + 2*b)*sin(t)"), r"\(a, b\) = \(1, -0.5\) is not excited at any time"),
         (constants("a + b*exp(-t)"), "b is not excited as time goes on"),
         (constants("a + b*sin(pi*t)", "discrete"), "b is not excited"),
+        (constants("a + b*sin(pi*t)", "discrete", scenario={"horizon": 1e5}), "b is not excited"),
         (constants("a*u - b*u", inputs=["u"]), r"\(a, b\) = \(1, 1\)"),
     ],
 )
@@ -184,6 +224,9 @@ def test_the_battery_has_about_31_milliohm(root, recordings):
         (constants("a + b*sin(t)"), {"gain": [[1, 2], [2, 1]]}, "positive definite"),
         (constants("a + b*sin(t)"), {"gain": [1, 2, 3]}, "2 x 2"),
         (constants("a + b*sin(t)"), {"window": 3}, "Give log"),
+        (constants("a + b*sin(t)"), {"log": {"t": [0, 1], "v": [0, 1]}}, "option 'columns="),
+        (constants("sign(a + b*sin(t))"), {}, r"s1 = a \+ b\*sin\(t\).*jumps"),
+        (constants("a + k*b*sin(t)", parameters={"k": (1, 2)}), {}, "parameter k multiplies"),
     ],
 )
 def test_refusals(model, options, words):

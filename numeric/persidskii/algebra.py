@@ -11,12 +11,14 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from ...errors import InputError, shorten
-from ...symbolic.balls import Array, ball_matrix, precision, sign_of, spectral_norm
+from ...symbolic.balls import Array, ball_matrix, precision, spectral_norm
 from ...symbolic.intervals import ZERO, Interval, enclose
 from ...symbolic.printing import rounded
 from ...symbolic.ranges import Box, value_range
 from ...symbolic.terms import typical
+from ..gains import radius
 from ..proofs import total
+from .quotients import is_zero, tidy
 
 Matrix: TypeAlias = sp.ImmutableMatrix
 #: An array of `Interval`.
@@ -25,45 +27,10 @@ Ranges = NDArray[Any]
 quietly = np.errstate(invalid="ignore", over="ignore", under="ignore", divide="ignore")
 
 
-def tidy(value: sp.Expr) -> sp.Expr:
-    """One fraction in lowest terms. Interval bounds would not see that sin^2 + cos^2 is 1."""
-    if not value.free_symbols:
-        return value if value.is_Rational else sp.expand(value)
-    if value.has(sp.Piecewise):
-        return value
-    top, bottom = (_without_cosine_squares(sp.expand(part)) for part in value.as_numer_denom())
-    return sp.expand(top / bottom) if bottom.is_number else sp.cancel(top / bottom)
-
-
-def _without_cosine_squares(polynomial: sp.Expr) -> sp.Expr:
-    lowered = {
-        power: power.base ** (power.exp % 2)
-        * (1 - sp.sin(power.base.args[0]) ** 2) ** (power.exp // 2)
-        for power in polynomial.atoms(sp.Pow)
-        if isinstance(power.base, sp.cos) and power.exp.is_Integer and power.exp > 1
-        if polynomial.has(sp.sin(power.base.args[0]))
-    }
-    return sp.expand(polynomial.xreplace(lowered)) if lowered else polynomial
-
-
 def tidied(matrix: sp.MatrixBase) -> Matrix:
     entries = matrix.todok().items()
     kept = {place: tidy(value) for place, value in entries if not is_zero(value)}
     return Matrix(sp.SparseMatrix(*matrix.shape, kept))
-
-
-def is_zero(value: sp.Expr) -> bool:
-    """True only if the value is proved to be 0 at all times."""
-    if not value.free_symbols:
-        return sign_of(value) == 0
-    top = tidy(value).as_numer_denom()[0]
-    if not top.free_symbols:
-        return sign_of(top) == 0
-    names = sorted(top.free_symbols, key=str)
-    sample = top.xreplace({x: sp.Float(0.7391 + 0.4142 * k, 40) for k, x in enumerate(names)})
-    if sample.is_number and sample.is_finite and abs(sample.evalf(40)) > 1e-25:
-        return False
-    return bool(sp.expand(top.rewrite(sp.exp)) == 0 or sp.simplify(top) == 0)
 
 
 def vanishes(matrix: sp.MatrixBase) -> bool:
@@ -144,11 +111,9 @@ def ranges_of(matrix: sp.MatrixBase, domain: Box) -> Ranges:
 
 
 def middle_and_radius(ranges: Ranges) -> tuple[Array, Array]:
-    middle, radius = np.zeros(ranges.shape), np.zeros(ranges.shape)
-    for place, value in np.ndenumerate(ranges):
-        middle[place] = typical(value.lo, value.hi)
-        radius[place] = (value - Interval(float(middle[place]))).mag
-    return middle, radius
+    middles = [typical(value.lo, value.hi) for value in ranges.flat]
+    radii = [radius(v.lo, v.hi, middle) for v, middle in zip(ranges.flat, middles, strict=True)]
+    return np.reshape(middles, ranges.shape), np.reshape(radii, ranges.shape)
 
 
 def norm_bound(values: Array) -> float:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ...errors import CertificateError, InputError, located
+from ...errors import CertificateError, InputError, located, shorten
 from ...symbolic.declaration import Interval as Ends
 from ...symbolic.intervals import ENTIRE, ZERO, Interval, enclose
 from ...symbolic.model import Model
 from ...symbolic.parser import parse
-from ...symbolic.printing import to_text
+from ...symbolic.printing import rounded, span, to_text
 from ...symbolic.ranges import Box, slope_range
 from ...symbolic.structure import Structure, with_terms
 from ...symbolic.terms import Term, argument_symbols, form_range, prove_term
@@ -107,14 +107,19 @@ class Form:
                     found[row, column] = ENTIRE
         return found
 
-    def assumptions(self) -> list[str]:
+    def assumptions(self, *own: Matrix) -> list[str]:
+        """`own` are the matrices of the observer and its proof, which may bring in t."""
         model = self.model
-        sentences = [*model_assumptions(model), time_assumption(model)]
         if self.is_global and is_confined(model):
             declared = model.to_dict()["domain"]
             kept = {name: ends for name, ends in declared.items() if name not in model.state_names}
-            sentences[0] = model_assumptions(model.replace(domain=kept))[0]
-        if model.discrete and any(row.has(model.t) for row in rows_of(model)):
+            model = model.replace(domain=kept)
+        sentences = [*model_assumptions(model), time_assumption(model)]
+        plant_varies = model.f.has(model.t) or model.h.has(model.t)
+        observer_varies = any(matrix.has(model.t) for matrix in own)
+        if observer_varies and not plant_varies:
+            sentences.append(f"The design depends on t, which is in {span(*self.domain[model.t])}.")
+        if model.discrete and (plant_varies or observer_varies):
             sentences.append("t is a whole number that grows by 1 with each step.")
         return sentences
 
@@ -130,6 +135,12 @@ class Form:
             for term in self.structure.terms
         ]
         return {"global": self.is_global, "terms": terms}
+
+
+def first_time(model: Model) -> sp.Expr:
+    """Where a simulation starts: at 0, or as near to it as the domain allows."""
+    low, high = model.domain[model.t]
+    return sp.Min(sp.Max(0, low), high)
 
 
 def is_confined(model: Model) -> bool:
@@ -153,7 +164,7 @@ def prove_form(
         if rest is None:
             raise InputError("the nonlinear terms leave a rest that is not linear in the states.")
         structure = Structure(model.states, domain, *rest, tuple(terms))
-    for matrix in (structure.A, structure.offset, *(part.G for part in parts)):
+    for matrix in (structure.A, structure.offset, *(part.G for part in parts)):  # must be defined
         ranges_of(matrix, domain)
     return Form(model, structure, is_global or not is_confined(model))
 
@@ -168,7 +179,8 @@ def _term(part: Part, states: Sequence[sp.Symbol], domain: Box, stored: Any) -> 
         else:
             boxes.append(form_range(row, states, domain))
     own = {**domain, **dict(zip(part.arguments, boxes, strict=True))}
-    with located(f"the term {to_text(part.f)}"):
+    meanings = zip(part.arguments, part.H * Matrix(states), strict=True)
+    with located(shorten(f"with {', '.join(f'{s} = {rounded(x)}' for s, x in meanings)}")):
         term = prove_term(
             part.f, part.arguments, Matrix.eye(len(boxes)), part.G, part.arguments, own
         )

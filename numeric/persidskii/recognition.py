@@ -14,7 +14,8 @@ import sympy as sp
 
 from ...symbolic.model import Model, nominal
 from ...symbolic.terms import argument_symbols
-from .algebra import Matrix, is_zero, tidy
+from .algebra import Matrix
+from .quotients import is_zero, tidy
 
 _MAX_PRODUCTS = 256
 

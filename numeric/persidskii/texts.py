@@ -35,9 +35,10 @@ def stored_matrix(
 def given_matrix(value: Any, name: str, rows: int | None, columns: int, model: Model) -> Matrix:
     """An option. Entries are numbers or expressions in t and the model's fixed parameters.
 
-    A single row or column may be a flat list, and a single entry may stand alone.
+    A single row or column may be a flat list, and a single entry may stand alone. The whole may
+    be text, such as [[sin(t), 1]].
     """
-    table = value.tolist() if hasattr(value, "tolist") else value
+    table = as_lists(value)
     if not isinstance(table, list | tuple):
         table = [table]
     if not any(isinstance(row, list | tuple) for row in table):
@@ -52,6 +53,27 @@ def given_matrix(value: Any, name: str, rows: int | None, columns: int, model: M
     if others := sorted(map(str, matrix.free_symbols - {model.t})):
         raise InputError(f"{name} may depend on t alone, not on {', '.join(others)}.")
     return matrix
+
+
+def as_lists(value: Any) -> Any:
+    """An array, or text in square brackets, as lists. Anything else stays as it is."""
+    if isinstance(value, str):
+        return _listed(value, 2)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _listed(text: str, depth: int) -> Any:
+    text = text.strip()
+    if not (depth and text.startswith("[") and text.endswith("]")):
+        return text
+    cells, level = [""], 0
+    for letter in text[1:-1]:
+        level += (letter in "([") - (letter in ")]")
+        if letter == "," and not level:
+            cells.append("")
+        else:
+            cells[-1] += letter
+    return [_listed(cell, depth - 1) for cell in cells]
 
 
 def shown(matrix: sp.MatrixBase) -> Any:

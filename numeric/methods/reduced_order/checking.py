@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ....errors import CertificateError
+from ....errors import CertificateError, shorten
 from ....symbolic.balls import Array
 from ....symbolic.intervals import ZERO, Interval
 from ....symbolic.model import Model
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
-from ....symbolic.printing import span, to_text
+from ....symbolic.printing import rounded, span, to_text
 from ....symbolic.structure import Structure
 from ...certificate import Certificate
+from ...gains import varying_part
 from ...persidskii.algebra import (
     Matrix,
     Ranges,
@@ -38,6 +39,8 @@ from .equalities import Matrices, following, require_equalities
 from .polytope import active_channels, loop_of
 from .proving import Proof, at_start, proof_of
 from .scope import form_obstacle
+
+_MOST_SLOPES = 6
 
 
 def check(model: Model, record: Mapping[str, Any]) -> Checked:
@@ -126,19 +129,22 @@ def _certify(form: Form, m: Matrices, loop: Structure, proof: Proof, decay: floa
     starts, passes = ranges_of(m.Upsilon, domain), ranges_of(m.M, domain)
 
     def gains_of(sources: Ranges) -> list[float]:
-        middles, radii = middle_and_radius(pushes @ sources)
-        bounds = proof.input_gains(decay, np.hstack([np.eye(order), middles]))
+        pushed = pushes @ sources
+        bounds = proof.input_gains(decay, np.hstack([np.eye(order), middle_and_radius(pushed)[0]]))
         gains = []
         for index, on_y in enumerate(sources[size:].T):
             first = _over(proof.start, (starts @ on_y + ZERO)[:, None], 0)
-            varying = map(product, radii[:, index].tolist(), bounds[:order])
-            within = total(max(first, bounds[order + index]), *varying)
+            varying = varying_part(((v.lo, v.hi) for v in pushed[:, index]), bounds[:order])
+            within = total(max(first, bounds[order + index]), varying)
             direct = norm_bound(np.array([[value.mag for value in passes @ on_y]]))
             gains.append(total(product(reach, within), direct))
         return gains
 
-    first = "e(0) is x(0) less the first guess, of which the observer uses Pi times the guess."
-    return certificate_of(form, decay, overshoot, at_start(form, proof.P), gains_of, [first])
+    assumptions = [
+        *form.assumptions(*m.by_name().values(), proof.P),
+        "e(0) is x(0) less the first guess. The observer starts at Pi times it, plus Upsilon y.",
+    ]
+    return certificate_of(form, decay, overshoot, at_start(form, proof.P), gains_of, assumptions)
 
 
 def _how(form: Form, m: Matrices, loop: Structure, proof: Proof) -> Iterator[str]:
@@ -147,13 +153,17 @@ def _how(form: Form, m: Matrices, loop: Structure, proof: Proof) -> Iterator[str
     yield (
         f"The observer has order {m.Pi.rows}, for {form.size} states: omega"
         f"{'[k+1]' if form.model.discrete else chr(39)} = S0 omega{inside} + B y + O u follows "
-        "Pi x + Upsilon y, and the estimate is R omega + M y, so noise on y reaches it unfiltered. "
-        f"The gain shown is B{' at the start' if m.B.free_symbols else ''}; design.details holds "
-        "every matrix."
+        "Pi x + Upsilon y, and the estimate is R omega + M y. So noise on y reaches it unfiltered, "
+        "and a missing sample is replaced by the last one. The gain shown is "
+        f"B{' at the start' if m.B.free_symbols else ''}; design.details holds every matrix."
     )
-    for channel in active_channels(loop).values():
+    where = "everywhere" if form.is_global else "on the domain"
+    for channel in list(active_channels(loop).values())[:_MOST_SLOPES]:
         term = form.structure.terms[channel.term]
-        low, high = (sp.Float(end) for end in (channel.low, channel.high))
-        where = "everywhere" if form.is_global else "on the domain"
-        yield f"The slope of {form.structure.spell(term)} lies in {span(low, high)} {where}."
+        slope, argument = term.slopes[channel.argument], term.H[channel.argument, :]
+        yield (
+            f"The slope of {shorten(form.structure.spell(term))} in "
+            f"{rounded(argument.dot(form.model.states))} lies in "
+            f"{span(sp.Float(slope.lo), sp.Float(slope.hi))} {where}."
+        )
     yield proof.sentence() + (" The certificate is global." if form.is_global else "")

@@ -99,7 +99,9 @@ def rate_of(form: Form, matrix: Matrix, name: str) -> Matrix:
                 slope_range(value, time, form.domain)
             except InputError as error:
                 raise InputError(f"{name} must be differentiable in t, but {error}") from None
-    return Matrix(matrix.diff(time))
+    # At a kink either slope will do. A step is written as it reads back from a saved design.
+    rate = matrix.diff(time).replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+    return Matrix(rate.replace(sp.Heaviside, lambda edge, *_: (1 + sp.sign(edge)) / 2))
 
 
 def moved(form: Form, Z: Matrix) -> Matrix:
@@ -144,19 +146,26 @@ def unmeasured(form: Form, mixes: Matrix) -> Matrix:
     )
 
 
-def particular(form: Form, Pi: Matrix, Upsilon: Matrix) -> Matrices:
-    """The solution that moves omega as Z x would move at the estimate, with no correction."""
-    _require(Upsilon * form.D1, "Upsilon D1 = 0", "Upsilon may only use outputs that are linear.")
-    Z, order = tidied(Pi + Upsilon * form.D0), Pi.rows
-    seen = _seen(form, Z)
-    ranked = Matrix(sp.diag(sp.eye(order), _quietest_first(form)))
-    readout = mix_of(ranked * seen, Matrix.eye(form.size, seen.cols), form.domain) * ranked
-    if not vanishes(readout * seen - Matrix.eye(form.size, seen.cols)):
+def readout(form: Form, Pi: Matrix) -> tuple[Matrix, Matrix]:
+    """R and M with x = R Pi x + M y."""
+    seen, wanted = _seen(form, Pi), Matrix.eye(form.size, form.size + form.D1.cols)
+    ranked = Matrix(sp.diag(sp.eye(Pi.rows), _quietest_first(form)))
+    both = mix_of(ranked * seen, wanted, form.domain) * ranked
+    if not vanishes(both * seen - wanted):
         raise InputError(
             "Pi x and the linear outputs do not determine the state at every t, so there is no "
             "read-out. Give a Pi whose rows complete those of D0 to a basis at all times."
         )
-    R, M = readout[:, :order], readout[:, order:]
+    return both[:, : Pi.rows], both[:, Pi.rows :]
+
+
+def particular(form: Form, Pi: Matrix, Upsilon: Matrix, R: Matrix, M: Matrix) -> Matrices:
+    """The solution that moves omega as Z x would move at the estimate, with no correction.
+
+    R and M are the read-out of Pi x, which is omega - Upsilon y.
+    """
+    _require(Upsilon * form.D1, "Upsilon D1 = 0", "Upsilon may only use outputs that are linear.")
+    Z, M = tidied(Pi + Upsilon * form.D0), tidied(M - R * Upsilon)
     F, ahead = moved(form, Z), following(form, Z)
     S0, S1, B, driven = map(tidied, (F * R, ahead * form.A1, F * M, ahead * form.Q))
     return Matrices(Pi, Upsilon, S0, S1, B, driven, tidied(form.H * R), tidied(form.H * M), R, M)

@@ -42,7 +42,7 @@ def typical_size(form: Form, matrix: Matrix) -> Array:
 
 class Freedom:
     def __init__(self, form: Form, base: Matrices, mixes: Matrix, may_correct: bool):
-        """Upsilon may change by any multiple of `mixes`, which combines outputs to linear ones."""
+        """Upsilon is free in the linear outputs `mixes` y. If there are any, it is 0 in `base`."""
         self.form, self.base, self.mixes = form, base, mixes
         self._sensed = tidied(mixes * form.D0)
         change = innovation(form, base)
@@ -80,8 +80,8 @@ class Freedom:
         form, matrices, count = self.form, self.base, self.mixes.rows
         gain = self._forced + gain * self._free
         if count:
-            Upsilon = tidied(matrices.Upsilon - gain[:, :count] * self.mixes)
-            matrices = particular(form, matrices.Pi, Upsilon)
+            Upsilon = tidied(-gain[:, :count] * self.mixes)
+            matrices = particular(form, matrices.Pi, Upsilon, matrices.R, matrices.M)
         if self._outputs:
             picked = Matrix.eye(form.D0.rows)[self._outputs, :]
             matrices = corrected(form, matrices, gain[:, count:] * picked)

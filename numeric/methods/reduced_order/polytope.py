@@ -28,9 +28,11 @@ def loop_of(form: Form, matrices: Matrices, S0: Matrix, S1: Matrix) -> Structure
         last = first + len(term.arguments)
         terms.append(replace(term, G=S1[:, index], H=matrices.J[first:last, :]))
         first = last
+    # Slopes are tied through these names, so the name must also say where the value is clipped.
+    boxes = [ends for term in terms for ends in term.box]
     driven = {
-        row: symbol(f"[measured {list(matrices.Jy[row, :])}]")
-        for row in range(first)
+        row: symbol(f"[measured {list(matrices.Jy[row, :])} within {ends}]")
+        for row, ends in enumerate(boxes)
         if vanishes(matrices.J[row, :])
     }
     loop = replace(form.structure, A=S0, terms=tuple(terms))

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import sympy as sp
 from flint import arb
 
@@ -28,11 +27,11 @@ from ...persidskii.algebra import (
     norm_bound,
     ranges_of,
     tidied,
-    tidy,
     vanishes,
 )
-from ...persidskii.form import Form
+from ...persidskii.form import Form, first_time
 from ...persidskii.guarantee import memory
+from ...persidskii.quotients import tidy
 from ...persidskii.texts import stored_matrix
 from ...proofs import MAX_VERTICES, Lyapunov, product
 from ...records import entry, exact, exact_matrix
@@ -172,6 +171,4 @@ def proof_of(form: Form, loop: Structure, record: Mapping[str, Any]) -> Proof:
 
 
 def at_start(form: Form, matrix: Matrix) -> Array:
-    time = form.model.t
-    start = form.domain[time][0]
-    return np.asarray(floats(matrix.xreplace({time: start if start.is_finite else sp.S.Zero})))
+    return floats(matrix.xreplace({form.model.t: first_time(form.model)}))

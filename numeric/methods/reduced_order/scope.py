@@ -8,6 +8,7 @@ import sympy as sp
 from ....errors import shorten
 from ....symbolic.model import Model, algebraic_obstacle, nominal, row_places
 from ....symbolic.printing import rounded
+from ...persidskii.form import first_time
 from ...persidskii.recognition import atoms_of, rows_of
 
 
@@ -55,8 +56,9 @@ def order_obstacle(model: Model) -> str | None:
 
 def _rank(rows: list[dict[sp.Expr, sp.Expr]], atoms: list[sp.Expr], model: Model) -> int:
     """At a time with nothing special about it."""
-    low, high = model.domain[model.t]
-    time = {model.t: float(low) + 0.6180339 * min(float(high - low), 1.0)}
+    start, (low, high) = first_time(model), model.domain[model.t]
+    room = min(high - start, 1) if start < high else -min(start - low, 1)
+    time = {model.t: sp.Float(start + 0.6180339 * room)}
     weights = np.array(
         [[complex(row.get(atom, sp.S.Zero).xreplace(time)) for atom in atoms] for row in rows]
     ).reshape(len(rows), len(atoms))

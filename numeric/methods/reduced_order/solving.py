@@ -16,8 +16,9 @@ from ....symbolic.splitting import find_structure
 from ...linearised import typical_error
 from ...noise import NoiseLevels, default_state_noise
 from ...patience import advice_seconds
-from ...persidskii.algebra import Matrix, is_zero
+from ...persidskii.algebra import Matrix
 from ...persidskii.form import Form, is_confined, prove_form
+from ...persidskii.quotients import is_zero
 from ...persidskii.recognition import Part, atoms_of, nonlinear_parts, rows_of
 from ...persidskii.texts import given_matrix
 from ...records import exact_texts
@@ -31,6 +32,7 @@ from .equalities import (
     completed,
     linear_outputs,
     particular,
+    readout,
     require_equalities,
     shapes,
     unmeasured,
@@ -111,7 +113,7 @@ class _Search:
         }
         P = given.pop("P", None)
         Upsilon = given.get("Upsilon", Matrix.zeros(*sizes["Upsilon"]))
-        self.base = completed(form, particular(form, Pi, Upsilon), given)
+        self.base = completed(form, particular(form, Pi, Upsilon, *readout(form, Pi)), given)
         require_equalities(form, self.base)
         self.noise = design_noise(model)
         self.sharpness = 1.0 if model.discrete else math.sqrt(2 * scales(model).rate)
@@ -122,7 +124,7 @@ class _Search:
             loop = loop_of(form, self.base, self.base.S0, self.base.S1)
             self.pointwise = PointwiseProof(form, loop, self._P)
         else:
-            # Only at the least order is the read-out's R the same for every Upsilon.
+            # Above the least order omega holds what is measured, and can filter it.
             if "Upsilon" in given or Pi.rows + mixes.rows != form.size:
                 mixes = mixes[:0, :]
             may_correct = not given.keys() & {"S0", "S1", "B"}
@@ -226,8 +228,14 @@ class _Search:
             advice.append(
                 f"Ask for decay {_fastest(self.works, slowest, decay):g}, which is proved."
             )
-        elif self.form.structure.terms:
-            advice.append("Narrow the [domain], so that the slopes of f vary less.")
+        else:
+            if self.form.structure.terms:
+                advice.append("Give the states narrow ranges under [domain], to bound f closely.")
+            if self.synthesis and self.synthesis.varies:
+                advice.append(
+                    "A constant P must cover every value of the entries that depend on t. Give "
+                    "Upsilon and a P(t), or try the method polytopic."
+                )
         if self._has_choices:
             advice.append("Give fewer matrices, and obsynth chooses the others.")
         return NoDesignError(message, failure.reason, advice or ["Try the method polytopic."])

@@ -58,7 +58,8 @@ class Synthesis:
         self._bases = np.where(np.isfinite(lows), lows, highs)
         self._sides = np.where(np.isfinite(lows), 1, -1)
         self._active = np.flatnonzero(self._widths).tolist()
-        self.is_bounded = bool(np.isfinite(self._widths).all())
+        self._is_bounded = bool(np.isfinite(self._widths).all())
+        self.varies = any(piece.signal != 1 for piece in self._pieces)
 
     @cached_property
     def _sizes(self) -> tuple[Array, Array]:
@@ -73,7 +74,7 @@ class Synthesis:
         """Raises `NoDesignError` if the LMIs have no solution."""
         noise, order = self.freedom.noise(levels, sharpness), self.freedom.base.Pi.rows
         count = 2 ** len({self._system.ties[index] for index in self._active})
-        has_vertices = self.is_bounded and count <= FEW_VERTICES
+        has_vertices = self._is_bounded and count <= FEW_VERTICES
         if not self._active or (has_vertices and count * order**3 <= _CHEAP_VERTICES):
             return self._solve(decay, noise, count)
         try:
@@ -115,20 +116,26 @@ class Synthesis:
         def prove(found: Candidate) -> Stage | None:
             # Where a gain should be 0, the solver leaves a trace that would cost arithmetic.
             gain = np.where(np.abs(found.gain) > 1e-11 * np.abs(found.gain).max(), found.gain, 0)
-            return self._prove(units.back(raw, replace(found, gain=gain)), decay, at_vertices)
+            found = units.back(raw, replace(found, gain=gain))
+            if not all(np.isfinite(v).all() for v in (found.gain, found.P, found.multipliers)):
+                return None
+            gain = exact(found.gain * (not self.freedom.is_fixed))
+            # A short gain keeps the exact matrices short, and lets a term cancel outright.
+            short = gain.applyfunc(lambda value: sp.Rational(f"{float(value):.6g}"))
+            stages = (self._prove(found, each, decay, at_vertices) for each in (short, gain))
+            return next(filter(None, stages), None)
 
         return self._closed(synthesise(units.forward(raw), prove).stage)
 
-    def _prove(self, found: Candidate, decay: float, at_vertices: bool) -> Stage | None:
+    def _prove(
+        self, found: Candidate, gain: Matrix, decay: float, at_vertices: bool
+    ) -> Stage | None:
         multipliers = np.zeros(len(self._pieces))
         multipliers[self._active] = found.multipliers
-        if not all(np.isfinite(part).all() for part in (found.gain, found.P, multipliers)):
-            return None
         size = 1 / found.P.diagonal().min()
-        gain = exact(found.gain * (not self.freedom.is_fixed))
         weights = None if at_vertices else exact(multipliers * size)
         stage = Stage(decay, decay, gain, Matrix(), exact(found.P * size), weights)
-        if not self.is_bounded:
+        if not self._is_bounded:
             stage = self._cancelling(stage)
         system = self._system
         closed = replace(

@@ -29,10 +29,12 @@ def solve(
         raise InputError(reason)
     if log is None and (columns is not None or window is not None):
         raise InputError("columns and window say how to measure the excitation in a log. Give log.")
-    return design_record(
-        model,
-        decay,
-        gain,
-        None if log is None else read_log(log, model, columns=columns),
-        None if window is None else positive(window, "window"),
-    )
+    try:
+        samples = None if log is None else read_log(log, model, columns=columns)
+    except InputError as error:
+        if "--map" not in str(error):
+            raise
+        example = """--option 'columns={"NAME": "COLUMN"}'"""
+        raise InputError(f"{error} For the option log, {example} stands for --map.") from None
+    window = None if window is None else positive(window, "window")
+    return design_record(model, decay, gain, samples, window)

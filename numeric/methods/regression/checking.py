@@ -43,7 +43,7 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
     notes = [_what(regressors)]
     certificate = excitation = None
     if entry(record, "proof") is None:
-        notes.append(_why_unproved(regressors))
+        notes.append(_why_unproved(estimator))
     else:
         certificate, excitation, window = certify(estimator, entry(record, "proof", dict))
         least = excitation.gramians(ball_matrix(np.eye(size)), [window])[0].least_eigenvalue
@@ -103,17 +103,19 @@ def _what(regressors: Regressors) -> str:
     return f"The estimate moves at {change}. Gamma is the gain, and J = [{J}]."
 
 
-def _why_unproved(regressors: Regressors) -> str:
+def _why_unproved(estimator: Estimator) -> str:
+    regressors = estimator.regressors
     names = regressors.form.model.output_names
     for name, slope in zip(names, regressors.slopes, strict=True):
         if slope.lo < 0 or math.isinf(slope.hi):
             fault = "may fall as well as rise" if slope.lo < 0 else "has no bound on its slope"
             return f"As a function of J x, {name} {fault}. A narrower [domain] may cure that."
     if regressors.inputs:
+        is_stable = estimator.covers_the_slopes or not regressors.form.model.discrete
         return (
             f"The excitation depends on {', '.join(regressors.inputs)}, whose future values no "
-            "proof can know. Without noise, e' inverse(Gamma) e never rises."
-        )
+            "proof can know."
+        ) + " While the model is exact, e' inverse(Gamma) e never rises." * is_stable
     return (
         "Persistent excitation was not proved. That needs regressors that are periodic or sums of "
         "sinusoids, and slopes that stay above 0 often enough."

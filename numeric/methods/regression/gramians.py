@@ -282,17 +282,23 @@ def factor_of(gain: Array) -> arb_mat:
         return W
 
 
-def window_contraction(gramian: Gramian, normaliser: float = 1.0) -> float:
-    """A bound on what one window leaves of the error.
+def window_contraction(gramian: Gramian, normaliser: float | None) -> float:
+    """A bound on what one window leaves of the error. `normaliser` is None in continuous time.
 
     V falls by 2 |z|^2, where z = sqrt(slope) J e over the window. Had e stood still, |z|^2 would be
     at least the least eigenvalue times V. The two differ by a causal map of z, whose norm is at
-    most the Frobenius norm over sqrt(2). A discrete step that is divided by at most `normaliser`
-    has a Gramian that much smaller at worst, and V falls by (1 + 1 / normaliser) |z|^2.
+    most the Frobenius norm over sqrt(2).
+
+    A discrete step that is divided by at most `normaliser` has a Gramian that much smaller at
+    worst, with a trace of at most 1 - 1 / normaliser, and V falls by (1 + 1 / normaliser) |z|^2.
+    No step acts on itself, which takes at least 1 / window off the square of the map's norm.
     """
-    if not (gramian.least_eigenvalue > 0 and gramian.frobenius_norm * normaliser < math.inf):
+    if not gramian.least_eigenvalue > 0 or math.inf in (gramian.frobenius_norm, normaliser):
         return 1.0
-    share = 1 / arb(normaliser)
-    slip = 1 + arb(gramian.frobenius_norm) / arb(2).sqrt()
+    share, norm = 1 / arb(normaliser or 1), arb(gramian.frobenius_norm)
+    if normaliser:
+        steps = arb(gramian.window)
+        norm = min(gramian.frobenius_norm, above(steps * (1 - share))) * (1 - 1 / steps).sqrt()
+    slip = 1 + norm / arb(2).sqrt()
     left = above(1 - (1 + share) * share * gramian.least_eigenvalue / slip**2)
     return above(arb(max(left, 0.0)).sqrt())

@@ -23,11 +23,12 @@ from ....symbolic.balls import (
 )
 from ....symbolic.ranges import value_range
 from ...certificate import Certificate
-from ...persidskii.algebra import Ranges, tidy
+from ...persidskii.algebra import Ranges
 from ...persidskii.guarantee import certificate_of, memory
+from ...persidskii.quotients import tidy
 from ...proofs import product, total
 from ...records import damaged, entry, exact, number
-from .gramians import Cycle, Excitation, excitation_of, factor_of, window_contraction
+from .gramians import Cycle, Excitation, Harmonics, excitation_of, factor_of, window_contraction
 from .regressors import Regressors
 
 #: The proof through the transition matrix of a period, beside the kinds of excitation.
@@ -67,13 +68,17 @@ class Estimator:
         return [max(value_range(tidy(square), domain).hi, 0.0) for square in squares]
 
     @property
-    def normaliser(self) -> float:
+    def covers_the_slopes(self) -> bool:
+        pairs = zip(self.regressors.slopes, self.steepest, strict=True)
+        return all(slope.hi <= bound for slope, bound in pairs)
+
+    @property
+    def normaliser(self) -> float | None:
+        """A bound on the divisor of a discrete step."""
         if not self.regressors.form.model.discrete:
-            return 1.0
-        slopes = self.regressors.slopes
-        if any(slope.hi > bound for slope, bound in zip(slopes, self.steepest, strict=True)):
-            return math.inf
-        return total(1.0, *map(product, self.steepest, self.loudest))
+            return None
+        largest = total(1.0, *map(product, self.steepest, self.loudest))
+        return largest if self.covers_the_slopes else math.inf
 
 
 def certify(
@@ -84,7 +89,9 @@ def certify(
     kind, decay, window = entry(proof, "kind", str), number(proof, "decay"), number(proof, "window")
     if min(decay, window) <= 0 or (model.discrete and window % 1):
         raise damaged("proof", "a decay and a window above zero, and in steps if time is discrete")
-    excitation = excitation_of(regressors, kind)
+    if kind not in (Harmonics.kind, Cycle.kind, TRANSITION):
+        raise damaged("kind", f"{Harmonics.kind}, {Cycle.kind} or {TRANSITION}")
+    excitation = excitation_of(regressors, Cycle.kind if kind == TRANSITION else kind)
     if excitation is None:
         raise CertificateError("the excitation of these regressors cannot be proved.")
     (gramian,) = excitation.gramians(estimator.factor, [window])
@@ -112,4 +119,6 @@ def certify(
 
     overshoot = product(reach, start, above((arb(decay) * lag).exp()))
     P = np.asarray(np.linalg.inv(estimator.gain), dtype=float)
-    return certificate_of(regressors.form, decay, overshoot, P, gains_of), excitation, window
+    form = regressors.form
+    assumptions = form.assumptions(regressors.J)
+    return certificate_of(form, decay, overshoot, P, gains_of, assumptions), excitation, window

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +10,13 @@ from functools import cached_property
 
 import sympy as sp
 
-from ....errors import CertificateError, shorten
+from ....errors import CertificateError, InputError, shorten
 from ....symbolic.model import Model, algebraic_obstacle, nominal, row_places
 from ....symbolic.printing import rounded
 from ....symbolic.ranges import Range, value_range
-from ...persidskii.algebra import Matrix, ranges_of, tidy, vanishes
+from ...persidskii.algebra import Matrix, ranges_of, vanishes
 from ...persidskii.form import Form
+from ...persidskii.quotients import tidy
 from ...persidskii.recognition import Part, atoms_of, nonlinear_parts, rows_of
 
 
@@ -30,7 +32,7 @@ def obstacle(model: Model) -> str | None:
                 "regression estimates constant states. Use the method reduced-order or polytopic."
             )
     parts, states = nonlinear_parts(model), Matrix(model.states)
-    for index, regressor in enumerate(default_regressors(model).tolist(), len(states)):
+    for index, regressor in enumerate(_written_regressors(model).tolist(), len(states)):
         present = [part for part in parts if part.G[index] != 0]
         rows = Matrix.vstack(_linear_row(model, index), *(part.H for part in present))
         if any(_multiple(rows[k, :], Matrix([regressor])) is None for k in range(rows.rows)):
@@ -49,7 +51,7 @@ def _linear_row(model: Model, index: int) -> Matrix:
     return Matrix([[weights.get(state, 0) for state in model.states]])
 
 
-def default_regressors(model: Model) -> Matrix:
+def _written_regressors(model: Model) -> Matrix:
     """For each output, what multiplies x inside its nonlinear term, or else in the output."""
     parts: Sequence[Part] = nonlinear_parts(model)
     size = len(model.states)
@@ -123,14 +125,40 @@ def regressors_of(form: Form, J: Matrix) -> Regressors:
     for output in range(J.rows):
         lows, highs = ([multiple(form.D0[output, :], output)] for _ in range(2))
         for channel in form.structure.channels:
-            if (weight := channel.G[form.size + output]) != 0:
-                weight *= multiple(channel.H, output)
+            if (factor := channel.G[form.size + output]) != 0:
+                weight = multiple(factor * channel.H, output)
                 low, high = _scaled(weight, channel.low, channel.high, form)
                 lows.append(low)
                 highs.append(high)
         least.append(-sp.oo if -sp.oo in lows else tidy(sp.Add(*lows)))
         most.append(sp.oo if sp.oo in highs else tidy(sp.Add(*highs)))
     return Regressors(form, J, tuple(least), tuple(most))
+
+
+def chosen_regressors(form: Form) -> Regressors:
+    """J such that each output rises with J x, as far as that can be."""
+    found = regressors_of(form, _written_regressors(form.model))
+
+    def times(output: int, factor: sp.Expr) -> Regressors:
+        J = sp.Matrix(found.J)
+        J[output, :] *= factor
+        return regressors_of(form, Matrix(J))
+
+    for output in range(found.J.rows):
+        # In u exp(a) the regressor is u: with J = 1 the estimate would flee whenever u < 0.
+        factors = (term.G[form.size + output] for term in form.structure.terms)
+        factor = next((factor for factor in factors if factor.free_symbols), None)
+        if factor is not None and _has_both_signs(found.slopes[output]):
+            with contextlib.suppress(InputError, CertificateError):
+                if not _has_both_signs((weighted := times(output, factor)).slopes[output]):
+                    found = weighted
+        if found.slopes[output].lo < 0 and found.slopes[output].hi <= 0:
+            found = times(output, sp.S.NegativeOne)
+    return found
+
+
+def _has_both_signs(slope: Range) -> bool:
+    return slope.lo < 0 < slope.hi
 
 
 def _scaled(weight: sp.Expr, low: float, high: float, form: Form) -> tuple[sp.Expr, sp.Expr]:

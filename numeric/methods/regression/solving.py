@@ -13,13 +13,13 @@ from ....errors import InputError, NoDesignError
 from ....symbolic.balls import Array
 from ....symbolic.model import Model
 from ....symbolic.structure import floats
+from ...gains import refuse_unbounded_parameters
 from ...logs import Log
 from ...options import positive
 from ...patience import advice_seconds
-from ...persidskii.algebra import Matrix
 from ...persidskii.form import is_confined, prove_form
 from ...persidskii.recognition import nonlinear_parts
-from ...persidskii.texts import given_matrix
+from ...persidskii.texts import as_lists, given_matrix
 from ...records import exact_texts
 from .gramians import Cycle, Excitation, Harmonics, excitation_of, window_contraction
 from .measuring import (
@@ -33,9 +33,11 @@ from .measuring import (
     weakest,
 )
 from .proving import TRANSITION, Estimator, is_gain, rate
-from .regressors import Regressors, default_regressors, regressors_of
+from .regressors import Regressors, chosen_regressors
 
 _PROBES = 2000
+#: Much later, the rounding in sin(pi t) would pass for excitation.
+_LAST_STEP = 1e8
 #: Without a decay or a proof, the error is to fall by e this many times in a log or a scenario.
 _TIME_CONSTANTS = 20
 _GAIN_STEP, _GAIN_STEPS = 1.25, 40
@@ -60,6 +62,7 @@ def design_record(
         excitation = None
     proof, notes = None, []
     if excitation and (found := _proved(regressors, excitation, given, decay)):
+        refuse_unbounded_parameters(model)
         matrix, proof = found
     elif given is not None:
         matrix = given
@@ -68,6 +71,11 @@ def design_record(
         aim = decay or _TIME_CONSTANTS / (length or (400 if model.discrete else _TIME_CONSTANTS))
         matrix = _whitening(mean, aim)
         notes.append(f"The gain aims at a decay of {aim:.3g} on average. That is not guaranteed.")
+        if regressors.inputs and not samples:
+            notes.append(
+                "It is sized for inputs that follow the [scenario], or else fill their [domain] or "
+                "[-1, 1]. The option log sizes it for a recording."
+            )
     if decay and given is not None and not proof:
         notes.append(f"The decay of {decay:g} that was asked for is not guaranteed.")
     if proof and not decay:
@@ -90,22 +98,13 @@ def design_record(
 
 def _regressors(model: Model) -> Regressors:
     """Without the domain, if every output is monotone with a bounded slope even so."""
-
-    def oriented(is_global: bool) -> Regressors:
-        form = prove_form(model, nonlinear_parts(model), is_global)
-        found = regressors_of(form, default_regressors(model))
-        signs = [-1 if slope.hi <= 0 > slope.lo else 1 for slope in found.slopes]
-        return regressors_of(form, Matrix(Matrix.diag(*signs) * found.J)) if -1 in signs else found
-
-    confined = oriented(False)
+    parts = nonlinear_parts(model)
+    confined = chosen_regressors(prove_form(model, parts, False))
     if is_confined(model):
         with contextlib.suppress(InputError):
-            anywhere = oriented(True)
-            has_effects = not all(effect.is_common for effect in anywhere.form.effects.flat)
-            if (anywhere.least, anywhere.most) == (
-                confined.least,
-                confined.most,
-            ) and not has_effects:
+            anywhere = chosen_regressors(prove_form(model, parts, True))
+            is_same = (anywhere.least, anywhere.most) == (confined.least, confined.most)
+            if is_same and all(effect.is_common for effect in anywhere.form.effects.flat):
                 return anywhere
     return confined
 
@@ -118,11 +117,11 @@ def _steepest(regressors: Regressors) -> list[float]:
 
 def _given_gain(value: Any, model: Model) -> Array:
     size = len(model.states)
-    cells = value.tolist() if hasattr(value, "tolist") else value
+    cells = as_lists(value)
     if not isinstance(cells, list | tuple):
         return np.eye(size) * positive(cells, "gain")
     if len(cells) == size and not any(isinstance(cell, list | tuple) for cell in cells):
-        return np.diag([positive(cell, "each entry of gain") for cell in cells])
+        cells = [[cell if i == j else 0 for j in range(size)] for i, cell in enumerate(cells)]
     matrix = given_matrix(cells, "gain", size, size, model)
     if not matrix.free_symbols:
         gain = floats(matrix)
@@ -135,9 +134,21 @@ def _given_gain(value: Any, model: Model) -> Array:
 def _logged(regressors: Regressors, log: Log) -> Samples:
     if not log.t[-1] > log.t[0]:
         raise InputError("the log spans no time, so it shows no excitation. Give a longer one.")
-    t = np.arange(len(log), dtype=float) if regressors.form.model.discrete else log.t
-    weights = np.gradient(t)[:, None] * ~np.isnan(log.y)
+    if regressors.form.model.discrete:
+        t, weights = np.arange(len(log), dtype=float), 1.0 * ~np.isnan(log.y)
+    else:
+        t, weights = log.t, np.column_stack([_durations(log.t, y) for y in log.y.T])
     return replace(sample(regressors, log.t, log.u, weights), t=t)
+
+
+def _durations(t: Array, y: Array) -> Array:
+    """A slow sensor's sample also counts for its empty rows, as in a replay. A dropout does not."""
+    is_present = np.logical_not(np.isnan(y))
+    durations = np.gradient(t) * is_present
+    if is_present.sum() > 1:
+        gaps = np.gradient(t[is_present])
+        durations[is_present] = np.maximum(durations[is_present], gaps.clip(0, 2 * np.median(gaps)))
+    return np.asarray(durations)
 
 
 def _mean_excitation(regressors: Regressors, logged: Samples | None) -> Array:
@@ -170,7 +181,8 @@ def _mean_excitation(regressors: Regressors, logged: Samples | None) -> Array:
     # sin(pi t) is 0 at every step, which only its size between the steps tells from rounding.
     sizes = np.maximum(early, mean_over(low, horizon, between_steps=True))
     remedy = "Add an output or a regressor that depends on it"
-    late = mean_over(1e7 * horizon, 1e7 * horizon) if math.isinf(high) else early
+    far = min(1e7 * horizon, _LAST_STEP if model.discrete else math.inf)
+    late = mean_over(low + far, far) if math.isinf(high) else early
     if np.isfinite(early).all() and np.isfinite(late).all():
         is_early = not is_unexcited(weakest(early, sizes)[0])
         when = "as time goes on" if is_early else "at any time"
