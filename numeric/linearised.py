@@ -120,7 +120,8 @@ def _variance(observer: Observer, x: Array, noise: NoiseLevels) -> Array:
     motion, (balance, _) = matrix_balance(linear.dynamics["z"], permute=False, separate=True)
     inputs = inputs / balance[:, None]
     poles = np.linalg.eigvals(motion)
-    if not (np.abs(poles) < 1 if observer.discrete else poles.real < 0).all():
+    margins = 1 - np.abs(poles) if observer.discrete else -poles.real
+    if margins.min() <= 1e-14 * np.abs(motion).max():  # nearer to the edge, rounding decides
         return np.full(size, np.inf)
     if observer.discrete:
         covariance = solve_discrete_lyapunov(motion, inputs @ inputs.T)
