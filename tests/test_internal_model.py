@@ -181,6 +181,14 @@ def test_discrete_time_and_sampled_designs():
         filtered(model, reject_hz=50)
 
 
+def test_the_envelope_of_a_sampled_design_counts_the_discretisation():
+    model = ob.Model({"a": "b", "b": "-4*a - 2*sin(a) - 0.1*b"}, {"y": "a"})
+    design = filtered(model, reject_hz=3, dt=0.02, decay=2)
+    run = ob.simulate(design, x0=[2, 0], estimate0=[2, 0], horizon=10)
+    assert late_error(run) > 1e-5
+    assert (np.linalg.norm(run.error, axis=1) <= run.envelope).all()
+
+
 def test_frequencies_in_either_unit():
     by_hertz = filtered("flexible-joint", reject_hz="10, 20", decay=2)
     by_radians = filtered("flexible-joint", reject_rad_s=[20 * sp.pi, 40 * np.pi], decay=2)

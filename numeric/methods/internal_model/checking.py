@@ -213,7 +213,7 @@ def _proved(
     details["injection"] = floats(last.injection)
     details["form"] = "vertices" if last.multipliers is None else "multipliers"
     if period is not None:
-        details["dt"] = period
+        details |= {"dt": period, "Gamma": floats(plant.hold)[:count, :count]}
     notes = [_how(plant, last)]
     if switch:
         details |= {"startup_gain": floats(stages[1].gain)[:size], "switch_time": switch}
