@@ -99,7 +99,7 @@ def sign_of(constant: sp.Expr) -> int | None:
         value = ball(constant)
     if value > 0 or value < 0:
         return 1 if value > 0 else -1
-    with suppress(OutOfWork), work_limit(_MAX_CALLS):
+    with suppress(OutOfWork, RecursionError), work_limit(_MAX_CALLS):
         if sp.simplify(constant) == 0:
             return 0
     return None
@@ -133,7 +133,7 @@ def is_positive_definite(matrix: arb_mat) -> bool:
         if not np.isfinite(centre).all() or not (centre.diagonal() > 0).all():
             return False
         scale = centre.diagonal() ** -0.5
-        unit = scale[:, None] * (centre + centre.T) / 2 * scale
+        unit = scale[:, None] * (centre / 2 + centre.T / 2) * scale
         try:
             factor = np.linalg.cholesky(unit + 1e-14 * len(unit) * identity)
         except np.linalg.LinAlgError:

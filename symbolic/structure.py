@@ -199,7 +199,7 @@ def _affine(
 ) -> tuple[sp.Expr, Mapping[sp.Expr, sp.Expr]] | None:
     """The part free of the states, and their constant weights, if that is all there is."""
     for attempt in (sp.expand_mul, sp.expand, sp.simplify):
-        with contextlib.suppress(OutOfWork), work_limit(_MAX_CALLS):
+        with contextlib.suppress(OutOfWork, RecursionError), work_limit(_MAX_CALLS):
             free, bound = attempt(expression).as_independent(*states, as_Add=True)
             weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
             if all(atom in states and not w.free_symbols for atom, w in weights.items()):

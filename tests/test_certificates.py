@@ -163,6 +163,7 @@ def changed(design, tmp_path, path, change):
         ("flexible-joint", ("solution", "decay"), 40),
         ("flexible-joint", ("solution", "P", 0, 1), 0),
         ("flexible-joint", ("solution", "terms"), lambda t: [{**t[0], "phi": "sin(s1)/9"}]),
+        ("flexible-joint", ("solution", "terms", 0, "H", 0, 0), 1e300),
         ("flexible-joint", ("solution", "dt"), 1),
         ("flexible-joint", ("certificate", "decay"), 40),
         ("flexible-joint", ("certificate", "overshoot"), 1),

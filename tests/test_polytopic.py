@@ -171,6 +171,7 @@ def test_what_would_exhaust_memory_is_refused_with_the_limit():
         ({"decy": 1}, "Did you mean 'decay'"),
         ({"objective": "h3"}, "unknown objective"),
         ({"switch_time": 3}, "startup_decay"),
+        ({"startup_decay": 5, "dt": 0.01, "switch_time": 1e307}, "samples ahead"),
         ({"decay": 2, "startup_decay": 1}, "greater than decay"),
     ],
 )

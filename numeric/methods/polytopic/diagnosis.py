@@ -75,13 +75,13 @@ class _Trials:
             return None
         return self._largest(start, natural_decay(self.plant) / 1e3, lambda a: self.works(decay=a))
 
-    def less_decay(self) -> Iterator[str]:
+    def less_decay(self, *, is_solver_limited: bool) -> Iterator[str]:
         if best := self.best_decay():
-            yield (
-                f"Ask for less: decay {best:g} works. The search was cut short, so more may."
-                if self.budget.fell_short
-                else f"Ask for less: the best decay that can be had is about {best:g}."
-            )
+            if self.budget.fell_short:
+                yield f"Ask for less: decay {best:g} works. The search was cut short, so more may."
+            else:
+                who = "the solver reaches" if is_solver_limited else "can be had"
+                yield f"Ask for less: the best decay that {who} is about {best:g}."
 
     def longest_period(self) -> Iterator[str]:
         if self.plant.period is None:
@@ -216,7 +216,7 @@ def explain(
         message = f"no design for {wanted}: {str(failure).splitlines()[0]}"
     advice = [*(failure.advice if failure else ()), *trials.longest_period()]
     if (hidden or failure) and was_asked:
-        advice += trials.less_decay()
+        advice += trials.less_decay(is_solver_limited=reason == "solver-failed")
     if hidden or (failure and not failure.advice):
         advice += [*trials.smaller_domain(), *trials.extra_sensor(hidden)]
     if plant.model._texts["unknown_inputs"]:

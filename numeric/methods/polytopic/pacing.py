@@ -72,6 +72,9 @@ def quiet_decay(plant: Plant, request: Request, hidden: HiddenMode | None) -> fl
     states = np.maximum(request.noise.states, default_state_noise(plant.model))
     noise = replace(request.noise, states=states)
     trial = replace(request, objective="h2", noise=noise, hurried=True)
+    if request.form == "vertices":  # what the quicker multipliers allow, the vertices allow too
+        injection = "measured" if request.injection == "auto" else request.injection
+        trial = replace(trial, form="auto", injection=injection)
     slowest = find_stage(plant, decays[-1], trial)
     allowed = _VARIANCE_ALLOWED * slowest.candidate.cost
     if slowest.stage.multipliers is not None:

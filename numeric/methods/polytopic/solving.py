@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ....errors import NoDesignError
+from ....errors import InputError, NoDesignError
 from ....symbolic.model import Model
 from ....symbolic.splitting import find_structure
 from ....symbolic.structure import floats
@@ -25,7 +25,7 @@ from .search import Request, find_stage
 from .stage import Stage
 from .synthesis import Solution
 
-_MOST_NAMES = 10
+_MOST_NAMES, _MOST_STEPS = 10, 1e15
 _OBJECTIVES = {
     "h2": "the RMS error under the noise (H2)",
     "hinf": "the worst-case gain from the noise to the error (H-infinity)",
@@ -76,7 +76,10 @@ def design_record(
     if startup:
         switch = switch_time or _switch_time(plant, startup, request)
         if plant.discrete:
-            switch = math.ceil(switch / (period or 1) - 1e-9) * (period or 1)
+            steps = switch / (period or 1)
+            if steps > _MOST_STEPS:
+                raise InputError(f"switch_time lies over {_MOST_STEPS:g} samples ahead. Lower it.")
+            switch = max(1, math.ceil(steps - 1e-9)) * (period or 1)
         record["startup"] = {**startup.stage.record(), "until": switch}
     return {**record, **structure_record(plant.structure), "notes": notes}
 
