@@ -40,6 +40,15 @@ def shares(pace: Any, depth: Any, deepest: float) -> Any:
     return result
 
 
+def moves_little(functions: ObserverFunctions) -> bool:
+    """Whether a map is like a sampled motion. In one that is not, depths mean nothing."""
+    assert functions.prediction is not None
+    z, known, _ = functions.dynamics.sx_in()
+    change = functions.dynamics(z, known, functions.prediction(z, known)) - z
+    slopes = ca.Function("slopes", [z, known], [ca.jacobian(change, z)])(0, 0).full()
+    return bool(np.isfinite(slopes).all() and np.abs(np.linalg.eigvals(slopes)).max() < 0.5)
+
+
 def _filter(shown: ca.SX, rates: ca.SX, z: ca.SX) -> tuple[float, ca.DM]:
     """The rate of the states that only filter the correction, and where a push on z ends up."""
     own = np.flatnonzero(~np.array(ca.which_depends(shown, z, 1, False), dtype=bool))
@@ -62,7 +71,7 @@ def catch_up(
     assert prediction is not None
     state, signals, y = dynamics.sx_in()
     expected = prediction(state, signals)
-    coasting = dynamics(state, signals, expected)
+    coasting = dynamics(state, signals, expected) - (state if functions.discrete else 0)
     table = depths(expected, coasting, state)
     shown = ca.vertcat(expected, functions.readout(state, signals, y))
     bandwidth, landing = _filter(shown, coasting, state)

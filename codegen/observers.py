@@ -9,7 +9,7 @@ import sympy as sp
 
 from ..symbolic.model import nominal
 from ..symbolic.observer import ELAPSED, Observer, feedthrough, measured
-from .catching_up import catch_up
+from .catching_up import catch_up, moves_little
 from .coasting import Coasting
 from .expressions import bind, named, to_casadi
 from .integration import increment, stiffness_bound, substep
@@ -21,7 +21,7 @@ class ObserverFunctions:
 
     def __init__(self, observer: Observer):
         model = observer.model
-        self.size = observer.dynamics.rows
+        self.size, self.discrete = observer.dynamics.rows, observer.discrete
         z = ca.SX.sym("z", self.size)
         guess = named(f"guess.{name}" for name in model.state_names)
         t, elapsed = ca.SX.sym("time.now"), ca.SX.sym("time.elapsed")
@@ -100,6 +100,8 @@ class _State(NamedTuple):
     last_y: ca.SX
     #: For each output, the time from its last measurement to the last sample.
     unheard: ca.SX
+    #: In discrete time, the gap after which an output has just returned, or 0.
+    returned_after: ca.SX
     carry: ca.SX
     steps: ca.SX
 
@@ -114,11 +116,15 @@ class _Builder:
         self.guess, self.s = ca.SX.sym("guess", len(model.states)), ca.SX.sym("s")
         size = self._functions.size
         self._coasting = _coasting(observer, self._functions)
-        catches_up = self._coasting or (is_continuous and observer.prediction is not None)
+        catches_up = observer.prediction is not None
+        if catches_up and model.discrete:
+            catches_up = moves_little(self._functions)
+        outputs = model.output_names
         self.state = _State(
             ca.SX.sym("z", size),
-            named(f"last_y.{name}" for name in model.output_names),
-            named(f"unheard_for.{name}" for name in model.output_names if catches_up),
+            named(f"last_y.{name}" for name in outputs),
+            named(f"unheard_for.{name}" for name in outputs if catches_up or self._coasting),
+            named(f"returned_after.{name}" for name in outputs if catches_up and not is_continuous),
             ca.SX.sym("carry", size if compensated and is_continuous else 0),
             named([] if is_continuous else ["step.count"]),
         )
@@ -132,7 +138,11 @@ class _Builder:
     def next_step(self) -> tuple[ca.SX, ca.SX]:
         state = self.state
         known = self._known_at(self.previous, state.steps)
-        z = self._functions.dynamics(state.z, known, state.last_y)
+        y, late = state.last_y, 0
+        if state.returned_after.numel():
+            y = ca.if_else(state.returned_after, self._stand_in(known), state.last_y)
+            late = catch_up(self._functions, state.z, known, state.last_y - y, state.returned_after)
+        z = self._functions.dynamics(state.z, known, y) + late
         if self._coasting:
             at = self._is_coasting(), state.z, known, state.last_y
             state = state._replace(last_y=self._coasting.following(*at, self.current.u))
@@ -186,8 +196,13 @@ class _Builder:
         y = self._measured_or(ca.if_else(current.h > 0, self._stand_in(known), state.last_y))
         if state.unheard.numel():
             gaps = state.unheard + (current.h > 0 if self._observer.discrete else current.h)
-            unheard = ca.if_else(is_present(current.y), 0, gaps)
-            state = state._replace(z=state.z + self._on_return(known, gaps), unheard=unheard)
+            if state.returned_after.numel():  # the next step pays
+                is_late = ca.logic_and(is_present(current.y), gaps > 1)
+                before = ca.if_else(current.h > 0, 0, state.returned_after)
+                state = state._replace(returned_after=ca.if_else(is_late, gaps, before))
+            else:
+                state = state._replace(z=state.z + self._on_return(known, gaps))
+            state = state._replace(unheard=ca.if_else(is_present(current.y), 0, gaps))
         return ca.vertcat(*state._replace(last_y=y)), self._functions.readout(state.z, known, y)
 
     def _is_coasting(self) -> ca.SX:

@@ -141,6 +141,25 @@ def test_an_observer_that_reads_y_into_its_estimate_predicts_through_gaps(model,
     np.testing.assert_allclose(run.estimate, x, atol=1e-6)
 
 
+@pytest.mark.parametrize("is_map", [False, True])
+def test_a_slow_sensor_does_not_unsettle_a_sampled_observer(is_map):
+    if is_map:
+        model = ob.Model({"p": "p + v/100", "v": "v"}, {"y": "p"}, time="discrete")
+        design = ob.design(model, "polytopic", decay=0.3)
+    else:
+        design = ob.design(chain(2), "polytopic", decay=30, dt=0.01)
+    k = np.arange(3001.0)
+    log = {"t": k if is_map else k / 100, "y": np.where(k % 30 == 0, k / 50, np.nan)}
+    assert ob.replay(design, log).estimate[-1] == pytest.approx([60, 2])
+
+
+def test_a_chaotic_map_keeps_its_whole_gain_across_a_gap(designed):
+    design = designed("henon", method="polytopic")
+    log = ob.simulate(design, noise=False).log
+    log.y[1::2] = np.nan
+    assert max(ob.replay(design, log).rmse_between(log.t[-20]).values()) < 1e-2
+
+
 def test_two_sensors_may_report_the_same_time_on_rows_of_their_own():
     design = luenberger(ob.Model({"a": "0", "b": "0"}, {"ya": "a", "yb": "b"}), [[1, 0], [0, 1]])
     t, ya = np.repeat(np.linspace(0, 2, 201), 2), np.tile([1, np.nan], 201)
