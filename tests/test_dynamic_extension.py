@@ -185,6 +185,24 @@ def test_beta_is_chosen_for_a_small_bound(reference):
     assert "chosen" in str(chosen)
 
 
+@pytest.mark.parametrize("decay", [0.125, 0.5])
+@pytest.mark.parametrize(
+    ("dynamics", "output"),
+    [
+        ({"a": "-a - tanh(a)"}, "a"),
+        ({"a": "-a - tanh(a)"}, "a + 0.1*w"),
+        ({"a": "-a - tanh(a) + 1e-6*w"}, "a"),
+        ({"a": "-a", "b": "-b + w"}, "a"),
+        ({"a": "-a + w"}, "a + w"),
+    ],
+)
+def test_the_bandwidth_is_sane_where_the_best_gain_is_0_or_cancels(dynamics, output, decay):
+    design = extended(ob.Model(dynamics, {"y": output}, disturbances=["w"]), decay=decay)
+    assert 0.01 < design.details["bandwidth"] < 2000
+    run = ob.simulate(design, inputs={"w": "sin(t)"}, horizon=5)
+    assert (np.linalg.norm(run.error, axis=1) <= run.envelope + 1e-6).all()
+
+
 def test_more_slack_rolls_off_more(reference):
     loose = extended(beta=1, slack=0.01)
     assert loose.certificate.iss_gain == pytest.approx(1.01 * 0.37402, rel=1e-3)

@@ -37,6 +37,11 @@ _HALVINGS = 12
 #: The default slack where the model declares disturbances, whose bound is then the point, and
 #: where it has only noise.
 _TIGHT, _QUIET = 0.0005, 0.05
+#: Noise on every state, as a share of the quietest sensor's. Without it the least lambda may be 0,
+#: which takes a gain of 0 or an infinite bandwidth.
+_TRACE = 0.003
+#: The default slack is raised until the bandwidth is at most so many times the loop's speed.
+_WIDEST = 300
 
 
 def design_record(
@@ -66,12 +71,12 @@ def design_record(
                 advice.insert(0, "Try the form 'vertices', which is less conservative.")
             advice.append("Try the method 'polytopic', which can use y inside the terms.")
         raise NoDesignError(str(why).splitlines()[0], why.reason, advice)
-    share = slack or (_TIGHT if posed.is_disturbed else _QUIET)
-    extension, share = posed.extension(rate, classical, share, alpha)
+    extension, share = posed.extension(rate, classical, slack, alpha)
     measure = "the ISS gain" if posed.is_disturbed else "the worst-case error under [noise]"
+    within = f"{100 * share:.3g}%" if share < 1 else f"a factor {1 + share:.4g}"
     notes = [
-        f"The gain is the least that keeps {measure} within {100 * share:.3g}% of the best that "
-        "this LMI allows, which is the classical observer's. More slack rolls off more noise."
+        f"The gain is the least that keeps {measure} within {within} of the classical observer's, "
+        "with a trace of noise on every state. More slack rolls off more noise."
     ]
     if decay is None:
         notes.append(f"No decay was asked for. {rate:g} was chosen, to keep {measure} small.")
@@ -122,7 +127,10 @@ class _Posed:
             A = A + slope.low * floats(slope.column) @ floats(slope.of_state)
         for slope in mismatch.in_inputs:
             B = B + (slope.low + slope.high) / 2 * floats(slope.column) @ floats(slope.of_input)
-        self.is_disturbed = any(not is_parameter(model, name) for name in model._assumed)
+        self.is_disturbed = any(
+            not is_parameter(model, name) and (model.f.has(name) or model.h.has(name))
+            for name in model._assumed
+        )
         if self.is_disturbed:
             used, weight, levels = mismatch.omega, np.eye(plant.size), np.ones(mismatch.inputs)
         else:
@@ -135,6 +143,11 @@ class _Posed:
             floats(s.column) * (s.high - s.low) / 2 * levels[origin]
             for s, origin in zip(self.moving, origins, strict=True)
         ]
+        declared = (B * levels)[:, used]
+        heard = np.linalg.norm(np.hstack([declared, *swings])[plant.size :], axis=1) / sizes.outputs
+        trace = (
+            np.eye(mismatch.rows, plant.size) * _TRACE * heard.min() * sizes.states * sizes.paces
+        )
         self.sources = tuple(map(used.index, origins))
         self.source_levels = levels[origins]
         self.raw = Problem(
@@ -143,7 +156,7 @@ class _Posed:
             H=np.vstack([A[:0], *(floats(s.of_state) for s in self.varying)]),
             widths=np.array([s.high - s.low for s in self.varying]),
             ties=tuple(s.tie for s in self.varying),
-            noise=np.hstack([(B * levels)[:, used], *swings]),
+            noise=np.hstack([declared, trace, *swings]),
             weight=weight,
             leak=0.0,
             step=0.0,
@@ -196,7 +209,7 @@ class _Posed:
         return decay
 
     def extension(
-        self, decay: float, classical: Found, slack: float, alpha: float | None
+        self, decay: float, classical: Found, slack: float | None, alpha: float | None
     ) -> tuple[Extension, float]:
         """A proved extension near the classical lambda, and the slack that it took."""
         at, size, middle = classical.candidate, self.raw.size, self.raw.middle()
@@ -210,7 +223,9 @@ class _Posed:
         )
         P = shear.T @ block_diag(at.P, np.diag(0.1 / np.where(seen > 0, seen, 1))) @ shear
         frame = frame_around(iss.problem, P, np.vstack([at.gain, speed * np.eye(outputs)]))
-        for share in (slack, slack, 3 * slack, 10 * slack + 0.02, 1 + 10 * slack, 1e3):
+        widest = math.inf if slack else _WIDEST * max(speed, self.units.rate)
+        slack = slack or (_TIGHT if self.is_disturbed else _QUIET)
+        for share in (slack, slack, 3 * slack, 10 * slack + 0.02, 1 + 10 * slack, 10, 100, 1e3):
             found = solve_lmi(iss, frame, max(at.cost, 1e-30) * (1 + share) ** 2)
             if found is None:
                 continue
@@ -220,7 +235,8 @@ class _Posed:
             except CertificateError:
                 frame = frame_around(iss.problem, found.candidate.P, found.candidate.gain)
             else:
-                return extension, share
+                if spectral_radius(extension.gain[size:]) <= widest:
+                    return extension, share
         raise NoDesignError(
             f"the solver failed for decay {decay:g}. This does not show that no design exists.",
             "solver-failed",
