@@ -32,7 +32,8 @@ _MOST_NODES_INLINED = 400
 _STIFF_OPTIONS = {
     "reltol": 1e-10,
     "abstol": 1e-12,
-    "max_num_steps": 100_000,
+    # A stiff plant needs few. One that runs away and turns ever faster must be given up on.
+    "max_num_steps": 10_000,
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
 }

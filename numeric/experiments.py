@@ -31,6 +31,8 @@ MAX_STEPS = 10**11
 #: A chosen horizon holds this many time constants of the decay, or of the plant.
 _TIME_CONSTANTS = 15
 _FEWEST_STEPS, _MOST_STEPS = 1000, 50_000
+#: A trial looks for an exit this often, so as not to follow a plant that runs away.
+_TRIAL_ROWS = 100
 #: Tried in turn: how far x0 lies from the centre, and the inputs' swing, in half-widths.
 _REACHES = (0.5, -0.5, 0.2, -0.2, 0.05)
 _SWINGS = (0.3, 0.05, 0.0)
@@ -218,7 +220,7 @@ def _steps_inside(experiment: Experiment) -> int | None:
     trial = dataclasses.replace(experiment, steps=min(experiment.steps, 20 * _MOST_STEPS))
     trajectory = Trajectory(trial, 0, noise=False)
     try:
-        for _ in trajectory:
+        for _ in trajectory.pieces(_TRIAL_ROWS):
             if "plant" in trajectory.watch.first_times():
                 break
     except InputError:

@@ -97,14 +97,17 @@ class Trajectory:
         return {name: peak for name, peak in peaks.items() if peak}
 
     def __iter__(self) -> Iterator[Piece]:
+        return self.pieces(BLOCK_ROWS)
+
+    def pieces(self, most_rows: int) -> Iterator[Piece]:
         experiment, columns = self._experiment, self._simulator.columns
         machine = self._simulator.fixed_steps
         self.notes += machine.notes
         memory = machine.init(self._guess)
-        buffer = np.empty((min(BLOCK_ROWS, experiment.steps + 1), len(machine.names)))
+        buffer = np.empty((min(most_rows, experiment.steps + 1), len(machine.names)))
         start = first_time(self._model)
-        for first in range(0, experiment.steps + 1, BLOCK_ROWS):
-            rows = min(BLOCK_ROWS, experiment.steps + 1 - first)
+        for first in range(0, experiment.steps + 1, most_rows):
+            rows = min(most_rows, experiment.steps + 1 - first)
             t = start + np.arange(first, first + rows, dtype=float) * experiment.step
             samples = t, self._noise(rows), np.empty((rows, 0)), buffer[:rows]
             before = memory.copy()

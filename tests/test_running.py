@@ -338,3 +338,15 @@ def test_bad_commands_write_nothing(cli, pendulum, tmp_path, words, message):
     result = cli(*words)
     assert (result.returncode, message in result.stderr) == (2, True)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_plant_that_runs_away_ever_faster_is_given_up_on():
+    spiral = ob.Model(
+        {"r": "r", "a": "r*b", "b": "-r*a"}, {"y": "r", "z": "a", "w": "b"},
+        domain=dict.fromkeys("rab", (-2, 2)),
+    )  # fmt: skip
+    design = ob.design(spiral, "polytopic", decay=1)
+    assert ob.simulate(design).diverged_at is None  # the scenario that is chosen ends in time
+    with pytest.warns(RuntimeWarning, match="diverged"):
+        run = ob.simulate(design, x0=[1, 1, 0], horizon=40, step=0.1)
+    assert 5 < run.diverged_at < 15
