@@ -2,7 +2,6 @@ from __future__ import annotations
 
 import argparse
 
-from ..errors import InputError
 from .lineup_options import (
     IMAGES,
     add_lineup_options,
@@ -11,7 +10,7 @@ from .lineup_options import (
     lineup_options,
     open_model,
 )
-from .log_options import add_log_options, open_log
+from .log_options import add_log_options, open_log, refuse_log_options
 from .output import Result
 
 
@@ -37,8 +36,8 @@ def run(arguments: argparse.Namespace) -> Result:
     model, saved = open_model(arguments)
     if arguments.log is not None:
         options["log"] = open_log(arguments, arguments.log, model)
-    elif arguments.map or arguments.truth:
-        raise InputError("--map and --truth name the columns of a log. Give it with --log.")
+    else:
+        refuse_log_options(arguments)
     comparison = compare(model, designs_for(arguments, model, saved), **options)
     if suffix == ".html":
         comparison.report(path)

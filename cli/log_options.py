@@ -60,6 +60,14 @@ def open_log(arguments: argparse.Namespace, path: PathLike, model: Model) -> Log
     )
 
 
+def refuse_log_options(arguments: argparse.Namespace) -> None:
+    """For a command that was given no log."""
+    for name in ("map", "truth", "log_dt", "time_unit", "time_format", "decimal", "encoding"):
+        if getattr(arguments, name) not in (None, []):
+            flag = name.replace("_", "-")
+            raise InputError(f"--{flag} says how to read a log. Give the log with --log.")
+
+
 def _pairs(words: list[str], option: str) -> dict[str, str | int]:
     pairs: dict[str, str | int] = {}
     for word in words:

@@ -166,7 +166,7 @@ def campaign(
     experiment = lineup.experiment(
         x0=x0, estimate0=estimate0, horizon=horizon, step=step, inputs=inputs, hum=hum
     )
-    varied = mismatch_ranges(model, mismatch)
+    lineup, varied = lineup.expecting(experiment), mismatch_ranges(model, mismatch)
     if varied:
         with located("mismatch: with these parameters varied"):
             plant = model.replace(parameters=model.to_dict()["parameters"] | varied)

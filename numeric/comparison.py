@@ -175,7 +175,7 @@ def compare(
     lineup = line_up(model, design, baselines, mhe_horizon, P0, assumed_noise)
     if log is None:
         experiment = lineup.experiment(x0=x0, estimate0=estimate0, **scenario)
-        simulated = sample_plant(experiment, seed, noise)
+        lineup, simulated = lineup.expecting(experiment), sample_plant(experiment, seed, noise)
         samples, guess = simulated.log(lineup.model), np.array(experiment.estimate0)
         notes = [*experiment.notes, *simulated.notes]
     else:

@@ -19,7 +19,7 @@ from ..symbolic.model import Model
 from .baselines.ekf import extended_filter
 from .baselines.mhe import MovingHorizon, checked_horizon
 from .baselines.problem import Problem, estimation_problem
-from .baselines.tuning import TuningError
+from .baselines.tuning import TuningError, walks_for
 from .baselines.ukf import unscented_filter
 from .designs import Design, as_model, design
 from .experiments import Experiment, plan
@@ -28,6 +28,8 @@ from .noise import noise_levels
 from .replaying import run_estimator
 from .runs import Run
 from .sampling import as_design, hum_by_output, is_design, observer_machine
+from .trajectories import sample_plant
+from .unknown_inputs import drift_levels, unknown_inputs
 
 BASELINES = ("ekf", "ukf", "mhe")
 
@@ -116,6 +118,14 @@ class Lineup:
         planned = plan(self.model, observer=sampled, decay=min(decays, default=None), **scenario)
         return dataclasses.replace(planned, hold_inputs=True)
 
+    def expecting(self, experiment: Experiment) -> Lineup:
+        """With baselines that are tuned to how fast the experiment's unknown inputs move."""
+        if not self.baselines or not unknown_inputs(self.model):
+            return self
+        truth = sample_plant(experiment, noise=False).log(self.model).truth
+        walks = walks_for(self.model, truth, experiment.step)
+        return dataclasses.replace(self, tuning={**self.tuning, "drifts": walks})
+
     def notes(self) -> list[str]:
         notes = [
             f"{name} was designed for other equations or another domain, so its certificate does "
@@ -133,8 +143,10 @@ class Lineup:
                 f"No noise is declared on {', '.join(dict.fromkeys(assumed))}, so the estimators "
                 "assume default levels. Declare them under [noise]."
             )
-        if unknown := self.model._texts["unknown_inputs"]:
-            notes.append(f"The baselines estimate {', '.join(unknown)} as random walks.")
+        if walks := self.tuning.get("drifts") or drift_levels(self.model):
+            levels = {**walks, **(self.tuning["noise"] or {})}
+            each = ", ".join(f"{name} {levels[name]:.3g}" for name in walks)
+            notes.append(f"The baselines take unknown inputs for random walks, at levels {each}.")
         if hums := self.tuning["hum_hz"]:
             listed = (
                 f"{', '.join(f'{hertz:g}' for hertz in own)} Hz on {name}"

@@ -72,4 +72,4 @@ def drift_levels(model: Model) -> dict[str, float]:
     """Each unknown input as a random walk: its standard deviation per root unit of time."""
     pace = _DRIFT * math.sqrt(scales(model).rate)
     sizes = input_sizes(model).items()
-    return {name: model.process_noise.get(name) or pace * size for name, size in sizes}
+    return {name: model.process_noise.get(name, pace * size) for name, size in sizes}

@@ -228,3 +228,24 @@ def test_the_example_where_the_mhe_wins(root):
     cell = runpy.run_path(str(root / "examples" / "mhe_wins.py"))["cell"]
     errors = {name: score.rmse for name, score in ob.compare(cell).scores.items()}
     assert 10 * errors.pop("mhe") < min(errors.values())
+
+
+@pytest.mark.parametrize("size", [1, 1e-3])
+def test_the_baselines_expect_the_unknown_input_that_is_simulated(size):
+    """Whatever its unit, they follow a load that moves, and are quiet under one that does not."""
+    model = ob.Model(
+        {"x": f"-x + w/{size}"}, {"y": "x"}, unknown_inputs=["w"], noise={"x": 0, "y": 0.01},
+        scenario={"x0": [0], "horizon": 40, "step": 0.01},
+    )  # fmt: skip
+
+    def error(signal):
+        run = ob.compare(model, [], baselines=["ekf"], inputs={"w": signal}).runs["ekf"]
+        return np.std((run["w"] - run.log.truth["w"])[2000:]) / size
+
+    assert error(f"{size}*sin(t)") < 0.15
+    assert error(f"{size}/2") < 0.01
+
+
+def test_an_option_of_a_log_needs_the_log(cli):
+    result = cli("compare", "pendulum", "--time-unit", "ms")
+    assert result.returncode == 2 and "--time-unit says how to read a log" in result.stderr

@@ -20,7 +20,8 @@ from ...symbolic.balls import Array
 from ...symbolic.model import Model
 from ...symbolic.parser import symbol
 from ..scales import scales
-from .tuning import assumed_noise, prior_factor, unknown_input_sizes
+from ..unknown_inputs import drift_levels, input_sizes
+from .tuning import assumed_noise, prior_factor
 
 #: Code for a covariance grows with the cube of this.
 MAX_STATES = 60
@@ -137,10 +138,11 @@ def estimation_problem(
     *,
     P0: Any = None,
     noise: Mapping[str, float] | None = None,
+    drifts: Mapping[str, float] | None = None,
     hum_hz: Mapping[str, Iterable[float]] | None = None,
 ) -> Problem:
-    """`P0` and `noise` override what the model implies, and `hum_hz` (by output) its hum."""
-    unknown = unknown_input_sizes(model)
+    """Options override the model's own: `drifts` by unknown input, `hum_hz` by output."""
+    unknown = input_sizes(model)
     names = (*model.state_names, *unknown)
     t = ca.SX.sym("time.now")
     hum_hz = dict.fromkeys(model.output_names, model.hum_hz) if hum_hz is None else hum_hz
@@ -164,7 +166,7 @@ def estimation_problem(
     first_walks = [assumed[variable] for variable in variables[own.numel() :]]
     initial = ca.vertcat(guess, *first_walks, ca.SX.zeros(count - len(names)))
 
-    process, sensor = assumed_noise(model, noise)
+    process, sensor = assumed_noise(model, noise, drifts or drift_levels(model))
     sizes = np.concatenate([natural.states, list(unknown.values())])
     hum_sizes = np.repeat(natural.outputs, waves)
     drift = np.repeat(sensor, waves) * _HUM_DRIFT * math.sqrt(natural.rate)

@@ -15,10 +15,10 @@ from ...codegen.plant import Plant, driven
 from ...errors import InputError, refuse_unknown
 from ...symbolic.balls import Array
 from ...symbolic.model import Model, algebraic_rows
-from ...symbolic.parser import symbol
 from ..noise import disturbance_levels, noise_levels, untold
 from ..scales import scales
 from ..starts import centre, ends
+from ..unknown_inputs import drift_levels
 
 
 class TuningError(InputError):
@@ -33,27 +33,27 @@ def _option(name: str) -> Iterator[None]:
         raise TuningError(f"{name}: {error}") from None
 
 
-def _half_width(model: Model, name: str) -> float:
-    low, high = model.domain[symbol(name)]
-    return float(high - low) / 2
+def walks_for(model: Model, truth: Mapping[str, Array], step: float) -> dict[str, float]:
+    """Random walks that move as far as the simulated unknown inputs do in the plant's own time.
+
+    A declared level stands, and none is lower than the default.
+    """
+    levels = drift_levels(model)
+    for name in levels.keys() - model.process_noise.keys():
+        signal = truth[name]
+        lag = min(max(round(1 / (scales(model).rate * step)), 1), len(signal) - 1)
+        if lag > 0:
+            moved = math.sqrt(np.mean((signal[lag:] - signal[:-lag]) ** 2) / (lag * step))
+            levels[name] = max(levels[name], moved)
+    return levels
 
 
-def unknown_input_sizes(model: Model) -> dict[str, float]:
-    """Half the range of each unknown input, or 1 where it has none."""
-    widths = {name: _half_width(model, name) for name in model._texts["unknown_inputs"]}
-    return {name: width if 0 < width < math.inf else 1.0 for name, width in widths.items()}
-
-
-def assumed_noise(model: Model, given: Mapping[str, float] | None) -> tuple[Array, Array]:
+def assumed_noise(
+    model: Model, given: Mapping[str, float] | None, walks: Mapping[str, float]
+) -> tuple[Array, Array]:
     """A factor of the process noise on the states and unknown inputs, and the sensors' noise."""
     levels = noise_levels(model)
-    # An unknown input is expected to cross a good part of its range in the plant's own time.
-    pace = 0.3 * math.sqrt(scales(model).rate)
-    walks = {
-        name: model.process_noise.get(name, pace * size)
-        for name, size in unknown_input_sizes(model).items()
-    }
-    process = dict(zip(model.state_names, levels.states, strict=True)) | walks
+    process = dict(zip(model.state_names, levels.states, strict=True)) | dict(walks)
     sensor = dict(zip(model.output_names, levels.outputs, strict=True))
     with _option("the assumed noise"):
         if not isinstance(given, Mapping | None):
