@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
-from ..errors import InputError, located, shorten
+from ..errors import CertificateError, InputError, located, shorten
 from ..symbolic.balls import float_bounds
 from ..symbolic.model import Model, algebraic_rows, row_places
 from ..symbolic.printing import rounded
@@ -53,7 +53,7 @@ def refuse_unbounded_parameters(model: Model) -> None:
 
 
 def named_gains(model: Model, bounds: Sequence[float]) -> tuple[dict[str, float], float]:
-    """The gain of each signal by name, and the floor.
+    """The gain of each signal by name, and the floor, which must be finite.
 
     `bounds` are for the noise on each state, on each output, and then for each of `untold`.
     """
@@ -68,4 +68,9 @@ def named_gains(model: Model, bounds: Sequence[float]) -> tuple[dict[str, float]
             floor = total(floor, product(gain, float_bounds((high - low) / 2)[1]))
         else:
             by_name[variable.name] = total(by_name.get(variable.name, 0.0), gain)
+    if math.isinf(floor):
+        raise CertificateError(
+            "nothing bounds the error that the uncertain parameters cause. Give the states a range "
+            "under [domain], or give each parameter a single value."
+        )
     return by_name, floor

@@ -52,4 +52,6 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     namespace = {"__name__": "__docs__"}
     for block in python_blocks(page):
+        if "import control" in block:
+            pytest.importorskip("control")
         exec(compile(block, str(page), "exec"), namespace)

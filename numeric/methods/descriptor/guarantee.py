@@ -131,8 +131,6 @@ def certify(system: System, solution: Solution) -> tuple[Certificate, dict[str, 
     by_name, floor = _noise_gains(system, solution)
     figures = {"rounding_gain": _rounding_gain(system, solution)}
     sentences = [*model_assumptions(model), time_assumption(model)]
-    if math.isinf(floor):
-        sentences.append("No floor is proved: the decay holds with the parameters at their middle.")
     if system.size > system.count:
         drift = solution.gains.kept(system)[:, system.count :]
         overshoot = _overshoot(system, solution, system.size)

@@ -182,8 +182,6 @@ def _certify(extension: Extension) -> IssCertificate:
             by_input[index] = total(*map(product, (max(map(abs, s)) for s in slopes), each))
             joint = total(joint, by_input[index]) if index in plant.disturbances else joint
     gains, floor = named_gains(model, [by_input[index] for index in range(mismatch.inputs)])
-    if math.isinf(floor):
-        raise CertificateError("nothing bounds the error that the uncertain parameters cause.")
     names = [*model.state_names, *model.output_names, *map(str, untold(model))]
     overshoot, iss_gain = product(reach, lyapunov.start(of_x.T)), product(reach, at_beta[-1])
     return IssCertificate(

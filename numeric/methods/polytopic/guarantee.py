@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import sympy as sp
 from flint import arb
 
-from ....errors import CertificateError
 from ....symbolic.balls import above, float_bounds
 from ....symbolic.structure import floats
 from ...assumptions import model_assumptions, time_assumption
@@ -110,11 +108,6 @@ def certify(
         overshoot = max(phases[0][1], product(carried, early_start, net))
 
     by_name, floor = named_gains(model, gains)
-    if math.isinf(floor):
-        raise CertificateError(
-            "nothing bounds the error that the uncertain parameters cause. Give the states a range "
-            "under [domain]."
-        )
     return Certificate(
         decay=decay,
         overshoot=overshoot,

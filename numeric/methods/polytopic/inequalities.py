@@ -156,5 +156,8 @@ class Inequalities:
             multipliers = tau.ravel().clip(0)
         if self.S is not None and (S := value_of(self.S)) is not None:
             injection[:, problem.injected] = S / multipliers.clip(1e-100)[:, None]
-        gain = np.asarray(np.linalg.solve(P, Y), dtype=float)
+        try:
+            gain = np.asarray(np.linalg.solve(P, Y), dtype=float)
+        except np.linalg.LinAlgError:  # definite only by rounding
+            return None
         return Candidate(P, gain, injection, multipliers, reached.item())
