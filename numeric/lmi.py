@@ -35,12 +35,17 @@ def memory_needed(unknowns: int, block_sizes: Iterable[tuple[int, int]]) -> floa
     return 8.0 * unknowns * min(3 * entries + 2 * unknowns, 1e100)
 
 
-def refuse_oversized(needed: float, remedy: str) -> None:
+def refuse_oversized(needed: float, remedy: str = "") -> None:
     if needed > MAX_BYTES:
         raise InputError(
             f"this LMI would need about {needed / 1e9:.3g} GB of memory, and the limit is "
-            f"{MAX_BYTES / 1e9:g} GB. {remedy}"
+            f"{MAX_BYTES / 1e9:g} GB. {remedy or 'Split the model into smaller parts.'}"
         )
+
+
+def refuse_many_states(count: int) -> None:
+    """For a full-order observer, before any work is spent on the model's structure."""
+    refuse_oversized(memory_needed(count * (count + 1) // 2, [(3, count)]))
 
 
 def minimise(objective: Any, constraints: Iterable[Any], solver: str = "cvxopt") -> Status:

@@ -162,7 +162,7 @@ def _smaller(
 
 def design_record(model: Model, request: Request, estimates_inputs: bool) -> dict[str, Any]:
     size = len(model.states) + len(model.output_names) + len(model._assumed)
-    refuse_oversized(memory_needed(2 * size * size, [(5, 2 * size)]), "Split the model up.")
+    refuse_oversized(memory_needed(2 * size * size, [(5, 2 * size)]))
     system = System(model, structure_with_inputs(model), estimates_inputs)
     require_conditions(system)
     _check_request(system, request)

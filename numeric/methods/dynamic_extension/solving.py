@@ -16,7 +16,7 @@ from ....symbolic.model import Model
 from ....symbolic.structure import floats
 from ...assumptions import is_parameter
 from ...gains import refuse_unbounded_parameters
-from ...lmi import memory_needed, refuse_oversized
+from ...lmi import memory_needed, refuse_many_states, refuse_oversized
 from ...noise import disturbance_levels
 from ...proofs import MAX_VERTICES
 from ...scales import scales, spectral_radius
@@ -52,6 +52,7 @@ def design_record(
     slack: float | None,
     projection: str,
 ) -> dict[str, Any]:
+    refuse_many_states(len(model.states))
     refuse_unbounded_parameters(model)
     posed = _Posed(_mismatch(model, form, projection))
     plant = posed.mismatch.plant

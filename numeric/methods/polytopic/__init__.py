@@ -29,7 +29,8 @@ def solve(
     switch_time: float | None = None,
 ) -> dict[str, Any]:
     # Imported here, so that checking a design never loads a solver.
-    from .search import Request, refuse_many_states
+    from ...lmi import refuse_many_states
+    from .search import Request
     from .solving import design_noise, design_record
 
     if reason := obstacle(model):

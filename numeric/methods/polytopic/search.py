@@ -25,7 +25,6 @@ from .stage import Stage, prove
 from .synthesis import GainLimit, Solution, synthesise, within_limit
 
 FEW_VERTICES = 64
-_SPLIT = "Split the model into smaller parts."
 # Floating-point operations in one step of the solver: a few seconds in all, and about a minute.
 _CHEAP, _BEARABLE = 1e9, 2e10
 # Those in one step of a solve that takes a second in all.
@@ -116,16 +115,11 @@ def attempts(plant: Plant, request: Request) -> Iterator[Attempt]:
         yield replace(multipliers, free=True)
 
 
-def refuse_many_states(count: int) -> None:
-    """Before any work is spent on the model's structure."""
-    refuse_oversized(memory_needed(count * (count + 1) // 2, [(3, count)]), _SPLIT)
-
-
 def find_stage(plant: Plant, decay: float, request: Request) -> Solution:
     failures = []
     for attempt in attempts(plant, request):
         remedy = "Use the form 'multipliers'." if attempt.at_vertices and attempt.active else ""
-        refuse_oversized(attempt.demands()[0], remedy or _SPLIT)
+        refuse_oversized(attempt.demands()[0], remedy)
         seconds = 0.03 + attempt.demands()[1] / _WORK_PER_SECOND
         if request.budget and not request.budget.spend(seconds):
             raise NoDesignError("the search ran out of time.", "solver-failed")
