@@ -234,6 +234,8 @@ def test_a_sensor_that_turns():
         ("(2 + sin(t)*sign(sin(t)))*a", {}),
         ("(1 if t > 3 else 4 - t)*a", {}),
         ("(1 + exp(-t))*a", {}),
+        ("(1 + 1/(1 + exp(t - 3)))*a", {}),
+        ("(1 + exp(-(t - 5)^2))*a", {}),
         ("(2 + cos(t))*a", {"t": (None, None)}),
     ],
 )

@@ -6,16 +6,17 @@ does the work, since SymPy needs minutes for a few irrational constants.
 
 from __future__ import annotations
 
+import contextlib
 from functools import lru_cache
 
 import sympy as sp
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from ...errors import InputError
-from ...symbolic.balls import sign_of
+from ...symbolic.balls import ball, precision
 from ...symbolic.effort import OutOfWork, work_limit
 
-_MAX_TERMS, _MAX_TERMS_ON_THE_WAY = 500, 20_000
+_MAX_TERMS, _MAX_TERMS_ON_THE_WAY = 200, 20_000
 _MAX_POWER, _MAX_CALLS = 64, 3_000_000
 
 
@@ -32,8 +33,11 @@ def _unknowns(node: sp.Expr) -> set[sp.Expr]:
 
 @lru_cache(maxsize=4096)
 def _spelled_out(unknown: sp.Expr) -> sp.Expr:
-    """So that sin(2 (t + 1)) and sin(2 t + 2) are the same unknown."""
-    return unknown if unknown.has(sp.Piecewise) else sp.expand(unknown)
+    """So that sin(2 (t + 1)) and sin(2 t + 2) are the same unknown.
+
+    A full expansion would turn exp(-(t - 5)^2) into factors that overflow.
+    """
+    return unknown if unknown.has(sp.Piecewise) else sp.expand_mul(unknown)
 
 
 def _too_long() -> InputError:
@@ -119,19 +123,38 @@ def tidy(value: sp.Expr) -> sp.Expr:
     return top / bottom
 
 
+def without_overflow(value: sp.Expr, time: sp.Symbol) -> sp.Expr:
+    """For floating point, where (2 + exp(t)) / (1 + exp(t)) soon has no value."""
+    if not value.has(sp.exp):
+        return value
+    top, bottom = _lowest_terms(value)
+
+    def exponent(summand: sp.Expr) -> sp.Expr:
+        return sp.Add(*(part.exp for part in sp.Mul.make_args(summand) if part.func is sp.exp))
+
+    def divided(polynomial: sp.Expr) -> sp.Expr:
+        summands = sp.Add.make_args(polynomial)
+        return sp.Add(*(sp.powsimp(part / sp.exp(fastest), combine="exp") for part in summands))
+
+    rates = {power: power.diff(time) for power in map(exponent, sp.Add.make_args(bottom))}
+    if not all(rate.is_number for rate in rates.values()) or not bottom.has(time):
+        return value
+    fastest = max(rates, key=lambda power: float(rates[power]))
+    return divided(top) / divided(bottom) if rates[fastest] != 0 else value
+
+
 def is_zero(value: sp.Expr) -> bool:
     """True only if the value is proved to be 0 at all times."""
     top = _lowest_terms(value)[0]
     if top.is_Rational:
         return bool(top == 0)
     names = sorted(top.free_symbols, key=str)
-    sample = top.xreplace({x: sp.Float(0.7391 + 0.4142 * k, 40) for k, x in enumerate(names)})
-    if names and sample.is_number and sample.is_finite and abs(sample.evalf(40)) > 1e-25:
-        return False
+    point = {x: sp.Rational(7391 + 4142 * k, 10_000) for k, x in enumerate(names)}
+    with precision(), contextlib.suppress(TypeError, ValueError):  # it may be undefined there
+        if abs(ball(top.xreplace(point))) > 0:
+            return False
     try:
         with work_limit(_MAX_CALLS):
-            if not names:
-                return sign_of(top) == 0
             return bool(sp.expand(top.rewrite(sp.exp)) == 0 or sp.simplify(top) == 0)
     except OutOfWork:
         raise _too_long() from None

@@ -30,6 +30,7 @@ from ...persidskii.algebra import (
 )
 from ...persidskii.form import Form, restore_form
 from ...persidskii.guarantee import certificate_of, memory
+from ...persidskii.quotients import without_overflow
 from ...persidskii.texts import shown
 from ...proofs import product, total
 from ...records import damaged, number
@@ -85,9 +86,15 @@ def _plant(form: Form) -> dict[str, Matrix]:
 @quietly
 def build_observer(form: Form, m: Matrices) -> Observer:
     model, omega = form.model, own_state(m.Pi.rows)
+
+    def computable(matrix: Matrix) -> Matrix:
+        return matrix.applyfunc(lambda value: without_overflow(value, model.t))
+
+    ahead = computable(following(form, m.Z(form)))
+    m = Matrices(**{name: computable(matrix) for name, matrix in m.by_name().items()})
     loop = loop_of(form, m, m.S0, m.S1)
     y = measured(model) - form.feedthrough.xreplace(feedthrough(model))
-    motion = m.S0 * omega + m.B * y + following(form, m.Z(form)) * form.drive
+    motion = m.S0 * omega + m.B * y + ahead * form.drive
     observer = Observer(
         model,
         dynamics=Matrix(motion + loop.continued(list(m.J * omega + m.Jy * y))),
@@ -153,9 +160,9 @@ def _how(form: Form, m: Matrices, loop: Structure, proof: Proof) -> Iterator[str
     yield (
         f"The observer has order {m.Pi.rows}, for {form.size} states: omega"
         f"{'[k+1]' if form.model.discrete else chr(39)} = S0 omega{inside} + B y + O u follows "
-        "Pi x + Upsilon y, and the estimate is R omega + M y. So noise on y reaches it unfiltered, "
-        "and a missing sample is replaced by the last one. The gain shown is "
-        f"B{' at the start' if m.B.free_symbols else ''}; design.details holds every matrix."
+        "Pi x + Upsilon y, and the estimate is R omega + M y, so noise on y reaches it unfiltered. "
+        f"The gain shown is B{' at the start' if m.B.free_symbols else ''}; design.details holds "
+        "every matrix."
     )
     where = "everywhere" if form.is_global else "on the domain"
     for channel in list(active_channels(loop).values())[:_MOST_SLOPES]:
