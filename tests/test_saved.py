@@ -1,0 +1,37 @@
+"""Designs that a release wrote. Never edit one: every later release must open and run it alike."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import obsynth as ob
+import pytest
+from obsynth.numeric.methods import METHODS
+
+SAVED = Path(__file__).parent / "saved"
+DESIGNS = sorted(SAVED.glob("version-*/*.json"))
+
+
+def last_estimate(design):
+    model, count = design.model, 60
+    t = np.arange(count) * (1 if model.discrete else design.details.get("dt") or 0.01)
+    names = (*model.input_names, *model.output_names)
+    waves = {
+        name: 0.2 + 0.1 * np.sin(np.arange(count) / 9 + phase) for phase, name in enumerate(names)
+    }
+    return ob.replay(design, {"t": t} | waves, x0=[0.3] * len(model.states)).estimate[-1]
+
+
+@pytest.mark.parametrize("path", DESIGNS, ids=lambda path: path.stem)
+def test_a_released_design_is_proved_and_gives_the_same_estimates(path):
+    written = json.loads(path.read_text(encoding="utf-8"))
+    design = ob.load_design(path)
+    assert design.method == written["method"]
+    assert design.decay == (written["certificate"] or {}).get("decay")
+    expected = json.loads((SAVED / "estimates.json").read_text())[f"{path.parent.name}/{path.stem}"]
+    np.testing.assert_allclose(last_estimate(design), expected, rtol=1e-4, atol=1e-7)
+
+
+def test_every_method_has_one():
+    methods = {json.loads(path.read_text(encoding="utf-8"))["method"] for path in DESIGNS}
+    assert methods == set(METHODS)
