@@ -44,7 +44,7 @@ def refuse_oversized(needed: float, remedy: str = "") -> None:
 
 
 def refuse_many_states(count: int) -> None:
-    """For a full-order observer, before any work is spent on the model's structure."""
+    """For an observer of this order, before any work is spent on the model's structure."""
     refuse_oversized(memory_needed(count * (count + 1) // 2, [(3, count)]))
 
 

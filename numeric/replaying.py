@@ -17,13 +17,14 @@ from ..errors import InputError, refuse_unknown
 from ..symbolic.balls import Array
 from ..symbolic.model import Model
 from .designs import Design
-from .excursions import DomainWatch, depends_on_time
+from .excursions import DomainWatch
 from .logs import Log, read_log
 from .runs import Run
 from .sampling import (
     DRIFT,
     JITTER,
     as_design,
+    counts_steps,
     failure_text,
     hum_by_output,
     hum_notes,
@@ -80,7 +81,7 @@ def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> l
         values = ", ".join(f"{value:g}" for value in first_guess(model))
         notes.insert(0, f"The first guess is [{values}], from the domain. Set it with x0.")
     if model.discrete:
-        notes += _check_count(model, log.t)
+        notes += _check_count(counts_steps(model, designs), log.t)
     for period in filter(None, (made._observer.period for made in designs)):
         notes += _check_period(period, log.t)
     if any(made.certified for made in designs) and np.isnan(log.y).any():
@@ -163,13 +164,13 @@ def _worst_step(t: Array, period: float) -> tuple[float, int]:
     return worst if worst > min(rounding, DRIFT) else 0.0, worst_row
 
 
-def _check_count(model: Model, t: Array) -> list[str]:
-    if depends_on_time(model) and abs(t[0] - round(t[0])) > 1e-6:
+def _check_count(must_count: bool, t: Array) -> list[str]:
+    if must_count and abs(t[0] - round(t[0])) > 1e-6:
         raise wrong_count(None, t[0])
     worst, row = _worst_step(t, 1.0)
     if not worst:
         return []
-    if depends_on_time(model):
+    if must_count:
         raise wrong_count(t[row - 1], t[row])
     return [
         "The model is in discrete time, so each row is one step, though t does not count in "

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..symbolic.model import Model
 from ..symbolic.observer import Observer
 from .designs import Design, load_design
+from .excursions import depends_on_time
 from .logs import time_text
 
 #: For a design with a period: how far one step, and the mean step, may differ from it.
@@ -77,10 +78,16 @@ def wrong_period(period: float, found: str) -> InputError:
     )
 
 
+def counts_steps(model: Model, designs: Iterable[Design]) -> bool:
+    """Whether t must be the number of the step. A design may hold t where its model does not."""
+    parts = (part for made in designs for part in (made._observer.dynamics, made._observer.readout))
+    return model.discrete and (depends_on_time(model) or any(part.has(model.t) for part in parts))
+
+
 def wrong_count(before: float | None, time: float) -> InputError:
     found = "starts at" if before is None else f"goes from {time_text(before)} to"
     return InputError(
-        f"the model is in discrete time and depends on t, which must count steps, but t {found} "
+        f"the equations are in discrete time and hold t, which must count steps, but t {found} "
         f"{time_text(time)}. Number the samples (for a log, --log-dt 1), and give a lost one with "
         "its outputs empty."
     )

@@ -15,12 +15,13 @@ from .._plain import plain
 from ..errors import InputError, located, refuse_unknown, shorten
 from ..symbolic.balls import Array
 from .designs import Design
-from .excursions import DomainWatch, depends_on_time
+from .excursions import DomainWatch
 from .logs import time_text
 from .sampling import (
     DRIFT,
     JITTER,
     as_design,
+    counts_steps,
     failure_text,
     hum_by_output,
     hum_notes,
@@ -54,7 +55,7 @@ class Stream:
         #: What the entries of an estimate are.
         self.names = self._machine.names
         self._guess = first_guess(self.design.model, x0)
-        self._counts_steps = self.design.model.discrete and depends_on_time(self.design.model)
+        self._counts_steps = counts_steps(self.design.model, [self.design])
         self.reset()
 
     def reset(self, x0: Any = None) -> None:

@@ -223,6 +223,13 @@ def test_a_discrete_model_that_depends_on_t_needs_it_to_count_steps():
     assert ob.replay(design, seconds, dt=1).estimate[1] == live.step(1, None, 2)
 
 
+def test_a_design_that_holds_t_needs_step_numbers_too():
+    model = ob.Model({"a": "a/2 + b", "b": "b/4"}, {"y": "a"}, time="discrete")
+    design = ob.design(model, "reduced-order", Upsilon="cos(t)/10")
+    with pytest.raises(ob.InputError, match="must count steps"):
+        ob.replay(design, {"t": [0, 0.1, 0.2], "y": [1, 2, 3]})
+
+
 def test_a_rejected_hum_is_no_excursion_but_needs_enough_samples(tmp_path):
     model = ob.Model({"x": "-x"}, {"a": "x", "b": "x"}, domain={"x": (-1, 1)})
     design = ob.design(model, "internal-model", reject_hz={"a": [10]})

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from flint import arb
 
-from ...errors import CertificateError
 from ...symbolic.balls import Array, above
 from ..certificate import Certificate
 from ..gains import named_gains
@@ -33,10 +31,5 @@ def certificate_of(
     """`gains_of` bounds the error for each column of what a source adds to x' and y."""
     units = ranges_of(Matrix.eye(form.structure.A.rows), {})
     gains, floor = named_gains(form.model, gains_of(np.hstack([units, form.effects])))
-    if math.isinf(floor):
-        raise CertificateError(
-            "no bound is proved for what the uncertain parameters add to the error. Give the "
-            "states ranges under [domain] and use them, or give each parameter a single value."
-        )
     joint = total(*gains.values())
     return Certificate(decay, overshoot, P, joint, gains, floor, tuple(assumptions))

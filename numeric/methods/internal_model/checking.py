@@ -134,7 +134,7 @@ def _unproved(exosystem: Exosystem, record: Mapping[str, Any], given: Checked) -
         note += " That leaves out the modes which the observer corrects only over time."
     details = _loop_details(filter_gain, loops.closed(0, filter_gain), loops.step)
     observer = in_tune(wrapped(inner, exosystem, filter_gain), exosystem, decay)
-    return Checked(observer, None, given.gain, details, (note,))
+    return Checked(observer, None, given.gain, details, (note,), given.gain_names)
 
 
 def _loop_details(filter_gain: Array, motion: Array, step: float | None) -> dict[str, Any]:

@@ -33,8 +33,11 @@ def solve(
     P: Any = None,
 ) -> dict[str, Any]:
     # Imported here, so that checking a design never loads a solver.
+    from ...lmi import refuse_many_states
     from .solving import design_record
 
+    if P is None:
+        refuse_many_states(max(len(model.states) - len(model.output_names), 0))
     if reason := form_obstacle(model) if Pi is not None else obstacle(model):
         raise InputError(reason)
     options = {"Pi": Pi, "Upsilon": Upsilon, "S0": S0, "S1": S1, "B": B, "O": O}

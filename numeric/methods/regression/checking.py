@@ -67,7 +67,8 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
             f"samples its left side reaches {value:.3g} |e|^2, against {THEOREM_3_LIMIT} |e|^2. "
             "No guarantee here rests on it."
         )
-    return Checked(_observer(estimator), certificate, gain, details, tuple(notes))
+    names = model.state_names, model.state_names
+    return Checked(_observer(estimator), certificate, gain, details, tuple(notes), names)
 
 
 def _observer(estimator: Estimator) -> Observer:
