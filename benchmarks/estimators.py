@@ -172,7 +172,7 @@ def mhe_rows():
 
 
 def campaign_rows():
-    design = ob.design("flexible-joint")
+    design = ob.design("flexible-joint", "polytopic")
 
     def seconds(trials, workers=1, clock=time.process_time):
         return least(lambda: ob.campaign(design, trials=trials, workers=workers), 1, clock)
