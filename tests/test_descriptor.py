@@ -329,3 +329,20 @@ def test_the_envelope_covers_actuator_and_sensor_noise(designed, method):
     run = ob.simulate(designed("descriptor", method=method), estimate0=[90, -90, 90, 0])
     assert np.isfinite(run.envelope).all()
     assert (np.linalg.norm(run.error[:, :4], axis=1) <= run.envelope).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "equation", "unknown"),
+    [(PIO, "der(c) = -5*c + w", ["w"]), (UIPO, "0 = a + b - 2*c + u", [])],
+)
+def test_a_gap_is_bridged_by_the_model(method, equation, unknown):
+    model = ob.Model(
+        states=["a", "b", "c"], inputs=["u"], unknown_inputs=unknown, outputs={"y": "a"},
+        equations=["der(a) = b + 0.1*sin(a)", "der(b) = -2*a - b + c + u", equation],
+    )  # fmt: skip
+    design = ob.design(model, method, decay=1)
+    signals = {"u": "sin(t)"} | dict.fromkeys(unknown, 3)
+    log = ob.simulate(design, inputs=signals, horizon=30, step=0.01).log
+    y = np.where((log.t > 20) & (log.t < 24), np.nan, log.y[:, 0])
+    run = ob.replay(design, {"t": log.t, "u": log.u[:, 0], "y": y})
+    assert np.abs(run["b"] - log.truth["b"])[log.t > 19].max() < 0.02

@@ -9,10 +9,14 @@ import sympy as sp
 
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
 from ....symbolic.structure import floats
+from ...records import exact
 from ...scales import spectral_radius
 from ..polytopic.building import times
 from .decoupling import Gains
 from .system import System
+
+#: Where the estimate keeps less than this share of z, a prediction would magnify z's error.
+_LEAST_KEPT = 0.05
 
 
 def build_observer(system: System, gains: Gains) -> Observer:
@@ -54,10 +58,23 @@ def build_observer(system: System, gains: Gains) -> Observer:
         ),
         readout=sp.ImmutableMatrix(own),
         initial=sp.ImmutableMatrix(first.col_join(others)),
-        prediction=None,
+        prediction=_prediction(system, gains, as_measured(structure.offset)),
         extras=tuple(name.name for name in unknown),
         fastest_rate=_fastest_rate(system, gains),
     )
+
+
+def _prediction(system: System, gains: Gains, offset: sp.Matrix) -> sp.ImmutableMatrix | None:
+    """The y that would leave no residual, unless the estimate echoes y or a free input moves it."""
+    count, size = system.count, system.size
+    on_equations, on_outputs = gains.N[:size, :count], gains.N[:size, count:]
+    kept = np.eye(size) - floats(on_outputs * system.A[count:, :])
+    if any(system.decoupled) or np.abs(np.linalg.eigvals(kept)).min() < _LEAST_KEPT:
+        return None
+    known = own_state(gains.M.rows)[:size, :] - on_equations * offset[:count, :]
+    alone = times(exact(np.linalg.inv(kept)), known)
+    terms = system.structure.continued(list(system.H * alone))
+    return sp.ImmutableMatrix(times(system.A[count:, :], alone) + (offset + terms)[count:, :])
 
 
 def _fastest_rate(system: System, gains: Gains) -> float:
