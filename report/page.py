@@ -99,10 +99,10 @@ def _observer(name: str, made: Design) -> Iterator[str]:
 
 
 def _equations(model: Model) -> str:
-    rows = model_latex(model).removeprefix(r"\begin{aligned}").removesuffix(r"\end{aligned}")
-    typeset = convert(rf"\begin{{array}}{{rl}}{rows}\end{{array}}", display="block")
     # Without a font for mathematics, the dot of a derivative is too faint to see.
-    typeset = typeset.replace("<mo>&#x002D9;</mo>", '<mo class="dot">&#x2022;</mo>')
+    rows = model_latex(model, rate=r"\frac{d %s}{d t}")
+    rows = rows.removeprefix(r"\begin{aligned}").removesuffix(r"\end{aligned}")
+    typeset = convert(rf"\begin{{array}}{{rl}}{rows}\end{{array}}", display="block")
     listing = f"<details><summary>As declared</summary>{element('pre', model)}</details>"
     return f'<div class="wide equations">{typeset}</div>{listing}'
 

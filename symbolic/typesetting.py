@@ -14,19 +14,19 @@ from .parser import parse, symbol
 
 
 class _Printer(LatexPrinter):  # type: ignore[misc]
+    def __init__(self, rate: str):
+        super().__init__()
+        self._rate = rate
+
     def _print_Function(self, call: sp.Basic, exp: str | None = None) -> str:
         if call.func == der:
-            return rf"\dot{{{self._print(call.args[0])}}}" + (f"^{{{exp}}}" if exp else "")
+            return self._rate % str(self._print(call.args[0])) + (f"^{{{exp}}}" if exp else "")
         return str(super()._print_Function(call, exp))
 
     def _print_Symbol(self, variable: sp.Symbol, style: str = "plain") -> str:
         # Unmarked, the letters of a word would be spaced as a product.
         text = str(super()._print_Symbol(variable, style))
         return re.sub(r"^[A-Za-z]{2,}", lambda word: rf"\mathit{{{word.group()}}}", text)
-
-
-def _latex(expression: sp.Expr) -> str:
-    return str(_Printer().doprint(_in_decimals(expression)))
 
 
 def _in_decimals(node: sp.Basic) -> sp.Basic:
@@ -40,21 +40,26 @@ def _in_decimals(node: sp.Basic) -> sp.Basic:
     return node.func(*map(_in_decimals, node.args)) if node.args else node
 
 
-def model_latex(model: Model) -> str:
+def model_latex(model: Model, rate: str = r"\dot{%s}") -> str:
+    """`rate` is how the derivative of a state is written."""
+
+    def latex(expression: sp.Expr) -> str:
+        return str(_Printer(rate).doprint(_in_decimals(expression)))
+
     texts = model.to_dict()
     named = {**texts.get("definitions", {}), **texts.get("parameters", {})}
     names = {name: symbol(name) for name in (*named, *map(str, model.domain))}
     rows = [
-        " &= ".join(map(_latex, equation_sides(text, names))) for text in texts.get("equations", ())
+        " &= ".join(map(latex, equation_sides(text, names))) for text in texts.get("equations", ())
     ]
     for name, text in texts.get("dynamics", {}).items():
         state = names[name]
-        left = f"{{{_latex(state)}}}^{{+}}" if model.discrete else _latex(der(state))
-        rows.append(f"{left} &= {_latex(parse(text, names))}")
+        left = f"{{{latex(state)}}}^{{+}}" if model.discrete else latex(der(state))
+        rows.append(f"{left} &= {latex(parse(text, names))}")
     for name, text in [*texts["outputs"].items(), *named.items()]:
         if isinstance(text, str):
-            rows.append(f"{_latex(symbol(name))} &= {_latex(parse(text, names))}")
+            rows.append(f"{latex(symbol(name))} &= {latex(parse(text, names))}")
     for variable, (low, high) in model.domain.items():
         if variable.name in named or variable.name in texts.get("domain", ()):
-            rows.append(rf"{_latex(variable)} &\in \left[{_latex(low)},\ {_latex(high)}\right]")
+            rows.append(rf"{latex(variable)} &\in \left[{latex(low)},\ {latex(high)}\right]")
     return r"\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}"
