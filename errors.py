@@ -30,6 +30,11 @@ class NoDesignError(ObsynthError, RuntimeError):
         self.advice = tuple(advice)
         super().__init__("\n  - ".join([message, *self.advice]))
 
+    @property
+    def _headline(self) -> str:
+        """The message without the advice."""
+        return str(self).splitlines()[0]
+
 
 def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists them."""

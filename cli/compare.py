@@ -3,7 +3,6 @@ from __future__ import annotations
 import argparse
 
 from .lineup_options import (
-    IMAGES,
     add_lineup_options,
     check_output,
     designs_for,
@@ -12,6 +11,7 @@ from .lineup_options import (
 )
 from .log_options import add_log_options, open_log, refuse_log_options
 from .output import Result
+from .run_options import IMAGES
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

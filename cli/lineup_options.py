@@ -8,11 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from . import run_options
 from .design_options import add_design_options, make_design
 from .scenario_options import add_scenario_options, scenario_of
-
-IMAGES = run_options.IMAGES
 
 
 def add_lineup_options(parser: argparse.ArgumentParser) -> None:
@@ -61,10 +58,11 @@ def open_model(arguments: argparse.Namespace) -> tuple[Any, list[Any]]:
     """The model, and the saved designs that were named."""
     from ..models import load_model
     from ..numeric.designs import load_design
+    from ..numeric.sampling import is_design
 
-    is_design = Path(arguments.model).suffix.lower() == ".json"
-    saved = [load_design(path) for path in [arguments.model] * is_design + arguments.design]
-    return saved[0].model if is_design else load_model(arguments.model), saved
+    is_saved = is_design(arguments.model)
+    saved = [load_design(path) for path in [arguments.model] * is_saved + arguments.design]
+    return saved[0].model if is_saved else load_model(arguments.model), saved
 
 
 def designs_for(arguments: argparse.Namespace, model: Any, saved: list[Any]) -> list[Any]:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import sympy as sp
 
-from ..symbolic.model import Model
+from ..symbolic.model import Model, depends_on_time
 from ..symbolic.printing import span
+
+#: With fewer, what straight lines between the samples miss of a hum is no longer small.
+SAMPLES_A_PERIOD = 4
 
 
 def model_assumptions(model: Model) -> list[str]:
@@ -16,7 +19,7 @@ def model_assumptions(model: Model) -> list[str]:
         for variable, ends in model.domain.items()
         if variable not in uncertain
         and ends != (-sp.oo, sp.oo)
-        and (variable != model.t or model.f.has(model.t) or model.h.has(model.t))
+        and (variable != model.t or depends_on_time(model))
     ]
     sentences = [
         f"The plant obeys the model and keeps {', '.join(confined)}. The estimate may go anywhere."

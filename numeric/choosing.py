@@ -161,6 +161,6 @@ class _Contest:
             news = [method for method in others if self.verdicts[method] != self.verdicts[first]]
             also = [f"The method {method} {self.verdicts[method]}" for method in news]
             advice = [*failure.advice, *also]
-            raise NoDesignError(str(failure).splitlines()[0], failure.reason, advice) from None
+            raise NoDesignError(failure._headline, failure.reason, advice) from None
         self.verdicts[first] = "chosen: the only one to give a design."
         return design

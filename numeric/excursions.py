@@ -13,7 +13,7 @@ import sympy as sp
 from ..codegen.plant import driven
 from ..errors import InputError
 from ..symbolic.balls import Array
-from ..symbolic.model import Model
+from ..symbolic.model import Model, depends_on_time
 from ..symbolic.printing import span
 from ..symbolic.ranges import value_range
 from .logs import time_text
@@ -76,10 +76,6 @@ def domain_limits(model: Model, humming: tuple[str, ...]) -> dict[str, list[Limi
         "output": [limit for limit in limits(outputs) if limit.name not in humming],
         "estimate": states,
     }
-
-
-def depends_on_time(model: Model) -> bool:
-    return bool(model.f.has(model.t) or model.h.has(model.t))
 
 
 def _output_range(model: Model, output: sp.Expr) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import picos
 
-from ..errors import InputError
+from ..errors import InputError, NoDesignError
 from ..symbolic.balls import Array
 
 Status = Literal["optimal", "infeasible", "failed"]
@@ -46,6 +46,11 @@ def refuse_oversized(needed: float, remedy: str = "") -> None:
 def refuse_many_states(count: int) -> None:
     """For an observer of this order, before any work is spent on the model's structure."""
     refuse_oversized(memory_needed(count * (count + 1) // 2, [(3, count)]))
+
+
+def gain_over_limit(limit: float, least: float) -> NoDesignError:
+    advice = f"Allow a gain of {least * 1.01:.4g}, the least that was found."
+    return NoDesignError(f"no gain under {limit:g} was found.", "infeasible", [advice])
 
 
 def minimise(objective: Any, constraints: Iterable[Any], solver: str = "cvxopt") -> Status:

@@ -11,10 +11,10 @@ from ..codegen.kernel import MAX_SUBSTEPS, TOO_STIFF
 from ..codegen.machines import Machine, load
 from ..codegen.observers import observer_kernel
 from ..errors import InputError
-from ..symbolic.model import Model
+from ..symbolic.model import Model, depends_on_time
 from ..symbolic.observer import Observer
+from .assumptions import SAMPLES_A_PERIOD
 from .designs import Design, load_design
-from .excursions import depends_on_time
 from .logs import time_text
 
 #: For a design with a period: how far one step, and the mean step, may differ from it.
@@ -51,7 +51,7 @@ def hum_by_output(model: Model, designs: Iterable[Design]) -> dict[str, list[flo
 def hum_notes(design: Design, step: float) -> list[str]:
     """A filter in continuous time sees a hum through straight lines between the samples."""
     highest = max(design.details.get("reject_hz", ()), default=0)
-    if design._observer.discrete or highest * step <= 0.25:
+    if design._observer.discrete or highest * step * SAMPLES_A_PERIOD <= 1:
         return []
     return [
         f"Samples {step:.3g} s apart are too few for the filter at {highest:g} Hz, so some or all "

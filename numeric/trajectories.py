@@ -16,7 +16,7 @@ from ..codegen.plant import driven
 from ..codegen.simulator import Setup, declared_noise, simulator
 from ..errors import InputError
 from ..symbolic.balls import Array
-from ..symbolic.model import Model
+from ..symbolic.model import Model, starting_time
 from ..symbolic.observer import Observer
 from .excursions import DomainWatch
 from .logs import Log
@@ -217,8 +217,7 @@ def as_log(model: Model, t: Array, x: Array, signals: Array, y: Array) -> Log:
 
 
 def first_time(model: Model) -> float:
-    low, high = model.domain[model.t]
-    time = min(max(0.0, float(low)), float(high))
+    time = float(starting_time(model))
     return float(math.ceil(time)) if model.discrete else time
 
 

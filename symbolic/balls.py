@@ -23,7 +23,6 @@ from .functions import RECIPROCALS, RealPower
 Array = NDArray[np.float64]
 
 _BITS = 192
-_MAX_CALLS = 3_000_000
 
 
 @contextmanager
@@ -99,7 +98,7 @@ def sign_of(constant: sp.Expr) -> int | None:
         value = ball(constant)
     if value > 0 or value < 0:
         return 1 if value > 0 else -1
-    with suppress(OutOfWork, RecursionError), work_limit(_MAX_CALLS):
+    with suppress(OutOfWork, RecursionError), work_limit():
         if sp.simplify(constant) == 0:
             return 0
     return None

@@ -18,7 +18,7 @@ def _may_be_closing(frame: FrameType) -> bool:
 
 
 @contextmanager
-def work_limit(calls: int) -> Iterator[None]:
+def work_limit(calls: int = 3_000_000) -> Iterator[None]:
     """Stop the block after so many function calls.
 
     Counting works in every thread and on every system, unlike an alarm signal.

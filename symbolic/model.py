@@ -308,6 +308,16 @@ def nominal(model: Model) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
     return model.f.xreplace(model._assumed), model.h.xreplace(model._assumed)
 
 
+def depends_on_time(model: Model) -> bool:
+    return bool(model.f.has(model.t) or model.h.has(model.t))
+
+
+def starting_time(model: Model) -> sp.Expr:
+    """0, or as near to it as the domain allows."""
+    low, high = model.domain[model.t]
+    return sp.Min(sp.Max(0, low), high)
+
+
 def row_places(model: Model) -> list[str]:
     """Where each row of f and then of h was declared, for messages."""
     source = "[dynamics] {}" if "dynamics" in model._texts else "equations, solved for der({})"

@@ -21,8 +21,6 @@ from .printing import rounded
 from .ranges import Box, value_range
 from .terms import Term, linear_slope
 
-_MAX_CALLS = 3_000_000
-
 
 @dataclass(frozen=True)
 class Channel:
@@ -199,18 +197,24 @@ def _affine(
 ) -> tuple[sp.Expr, Mapping[sp.Expr, sp.Expr]] | None:
     """The part free of the states, and their constant weights, if that is all there is."""
     for attempt in (sp.expand_mul, sp.expand, sp.simplify):
-        with contextlib.suppress(OutOfWork, RecursionError), work_limit(_MAX_CALLS):
+        with contextlib.suppress(OutOfWork, RecursionError), work_limit():
             free, bound = attempt(expression).as_independent(*states, as_Add=True)
             weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
             if all(atom in states and not w.free_symbols for atom, w in weights.items()):
                 return free, weights
-        if attempt is sp.expand_mul and _visibly_bends(expression, states, domain):
+        if attempt is sp.expand_mul and visibly_bends(expression, states, domain):
             break
     return None
 
 
-def _visibly_bends(expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box) -> bool:
-    """Whether two equal steps of the states, under different signals, change it differently."""
+def visibly_bends(
+    expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box, *, weights_may_vary: bool = False
+) -> bool:
+    """Whether two equal steps of the states change it differently. SymPy can take a minute to tell.
+
+    Unless `weights_may_vary` with the signals, the steps are taken under different signals.
+    """
+    other = 0 if weights_may_vary else 1
     names = [name for name in domain if name in expression.free_symbols]
     starts = np.random.default_rng(0).integers(1, 30, len(names)).tolist()
 
@@ -225,6 +229,6 @@ def _visibly_bends(expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box
         return Interval(found.lo, found.hi)
 
     try:
-        return bool((value(2, 0) - value(1, 0) - value(1, 1) + value(0, 1)).mig > 0)
+        return bool((value(2, 0) - value(1, 0) - value(1, other) + value(0, other)).mig > 0)
     except InputError:
         return False

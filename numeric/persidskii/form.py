@@ -14,7 +14,7 @@ import sympy as sp
 from ...errors import CertificateError, InputError, located, shorten
 from ...symbolic.declaration import Interval as Ends
 from ...symbolic.intervals import ENTIRE, ZERO, Interval, enclose
-from ...symbolic.model import Model
+from ...symbolic.model import Model, depends_on_time
 from ...symbolic.parser import parse
 from ...symbolic.printing import rounded, span, to_text
 from ...symbolic.ranges import Box, slope_range
@@ -115,7 +115,7 @@ class Form:
             kept = {name: ends for name, ends in declared.items() if name not in model.state_names}
             model = model.replace(domain=kept)
         sentences = [*model_assumptions(model), time_assumption(model)]
-        plant_varies = model.f.has(model.t) or model.h.has(model.t)
+        plant_varies = depends_on_time(model)
         observer_varies = any(matrix.has(model.t) for matrix in own)
         if observer_varies and not plant_varies:
             sentences.append(f"The design depends on t, which is in {span(*self.domain[model.t])}.")
@@ -135,12 +135,6 @@ class Form:
             for term in self.structure.terms
         ]
         return {"global": self.is_global, "terms": terms}
-
-
-def first_time(model: Model) -> sp.Expr:
-    """Where a simulation starts: at 0, or as near to it as the domain allows."""
-    low, high = model.domain[model.t]
-    return sp.Min(sp.Max(0, low), high)
 
 
 def is_confined(model: Model) -> bool:

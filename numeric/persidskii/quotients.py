@@ -17,7 +17,7 @@ from ...symbolic.balls import ball, precision
 from ...symbolic.effort import OutOfWork, work_limit
 
 _MAX_TERMS, _MAX_TERMS_ON_THE_WAY = 200, 20_000
-_MAX_POWER, _MAX_CALLS = 64, 3_000_000
+_MAX_POWER = 64
 
 
 def _is_arithmetic(node: sp.Expr) -> bool:
@@ -154,7 +154,7 @@ def is_zero(value: sp.Expr) -> bool:
         if abs(ball(top.xreplace(point))) > 0:
             return False
     try:
-        with work_limit(_MAX_CALLS):
+        with work_limit():
             return bool(sp.expand(top.rewrite(sp.exp)) == 0 or sp.simplify(top) == 0)
     except OutOfWork:
         raise _too_long() from None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
 from collections import defaultdict
@@ -13,6 +12,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from ...symbolic.model import Model, nominal
+from ...symbolic.structure import visibly_bends
 from ...symbolic.terms import argument_symbols
 from .algebra import Matrix
 from .quotients import is_zero, tidy
@@ -130,24 +130,9 @@ def _rests(model: Model, parts: Sequence[Part]) -> Iterator[sp.Expr]:
 
 
 def leaves_a_curve(model: Model, parts: Sequence[Part]) -> bool:
-    """Whether three points show that the parts are not the model's. SymPy can take a minute."""
-
-    def point(share: float) -> dict[sp.Symbol, sp.Expr]:
-        found = {}
-        for index, (name, (low, high)) in enumerate(model.domain.items()):
-            first = low if low.is_finite else min(high - 1, 0)
-            step = sp.Float(share if name in model.states else 0.4, 60) / (1 + index % 7)
-            found[name] = (first + step * min(high - first, 1)).evalf(60)
-        return found
-
-    points = [point(share) for share in (0.25, 0.5, 0.75)]
-    for rest in _rests(model, parts):
-        with contextlib.suppress(TypeError, ValueError):  # a damaged term may be undefined
-            first, middle, last = (rest.xreplace(at).evalf(60) for at in points)
-            bend = first - 2 * middle + last
-            if bend.is_Float and abs(bend) > 1e-20 * max(1, abs(first) + abs(last)):
-                return True
-    return False
+    """A quick test that shows parts not to be the model's."""
+    rests = _rests(model, parts)
+    return any(visibly_bends(r, model.states, model.domain, weights_may_vary=True) for r in rests)
 
 
 def affine_rest(model: Model, parts: Sequence[Part]) -> tuple[Matrix, Matrix] | None:

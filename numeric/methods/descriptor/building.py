@@ -33,7 +33,8 @@ def build_observer(system: System, gains: Gains) -> Observer:
             ]
         return sp.Matrix(entries)
 
-    read = gains.N * (known - as_measured(structure.offset))
+    offset = as_measured(structure.offset)
+    read = gains.N * (known - offset)
     estimate = own_state(gains.M.rows) + read
     own, integrals = estimate[:size, :], estimate[size:, :]
     # Stand-ins keep the rows free of y until the inputs in them have been told apart.
@@ -58,7 +59,7 @@ def build_observer(system: System, gains: Gains) -> Observer:
         ),
         readout=sp.ImmutableMatrix(own),
         initial=sp.ImmutableMatrix(first.col_join(others)),
-        prediction=_prediction(system, gains, as_measured(structure.offset)),
+        prediction=_prediction(system, gains, offset),
         extras=tuple(name.name for name in unknown),
         fastest_rate=_fastest_rate(system, gains),
     )

@@ -12,7 +12,7 @@ import numpy as np
 from ....errors import CertificateError, InputError, NoDesignError
 from ....symbolic.model import Model
 from ....symbolic.structure import floats
-from ...lmi import memory_needed, refuse_oversized
+from ...lmi import gain_over_limit, memory_needed, refuse_oversized
 from ...patience import advice_seconds
 from ...proofs import MAX_VERTICES
 from ...records import exact
@@ -189,8 +189,7 @@ def design_record(model: Model, request: Request, estimates_inputs: bool) -> dic
                 notes.append(f"No decay was asked for. {solution.decay:g} was chosen.")
             return {**solution.record(), **structure_record(system.structure), "notes": notes}
     if least < math.inf:
-        advice = f"Allow a gain of {least * 1.01:.4g}, the least that was found."
-        raise NoDesignError(f"no gain under {most:g} was found.", "infeasible", [advice])
+        raise gain_over_limit(most, least)
     raise _infeasible(system, request, search, fastest)
 
 

@@ -71,7 +71,7 @@ def design_record(
             if posed.mismatch.by_entry:
                 advice.insert(0, "Try the form 'vertices', which is less conservative.")
             advice.append("Try the method 'polytopic', which can use y inside the terms.")
-        raise NoDesignError(str(why).splitlines()[0], why.reason, advice)
+        raise NoDesignError(why._headline, why.reason, advice)
     extension, share = posed.extension(rate, classical, slack, alpha)
     measure = "the ISS gain" if posed.is_disturbed else "the worst-case error under [noise]"
     within = f"{100 * share:.3g}%" if share < 1 else f"a factor {1 + share:.4g}"

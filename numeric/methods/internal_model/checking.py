@@ -17,6 +17,7 @@ from ....errors import CertificateError, InputError
 from ....symbolic.balls import Array
 from ....symbolic.model import Model, algebraic_obstacle, nominal
 from ....symbolic.structure import floats
+from ...assumptions import SAMPLES_A_PERIOD
 from ...records import array, damaged, entry, number
 from ...stored_structure import restore_structure
 from .. import Checked, method_module
@@ -30,9 +31,6 @@ from .hosts import extension_host
 from .injection import Injection, separated
 from .passivity import prove_assumptions
 from .wrapping import FrozenLoops, in_tune, pole_decay, with_predictor, wrapped
-
-#: With fewer, what straight lines between the samples miss of the hum is no longer small.
-_SAMPLES_A_PERIOD = 4
 
 
 def obstacle(model: Model) -> str | None:
@@ -103,7 +101,7 @@ def _what_is_cancelled(exosystem: Exosystem, checked: Checked) -> Iterator[str]:
             f"{checked.certificate.hum_overshoot * 1.001:.4g} exp(-decay t) a, where a is the root "
             "of the sum of its squared amplitudes."
         )
-    rate, step = _SAMPLES_A_PERIOD * max(exosystem.hertz), exosystem.model._scenario.step
+    rate, step = SAMPLES_A_PERIOD * max(exosystem.hertz), exosystem.model._scenario.step
     if rate and not checked.observer.discrete:
         yield (
             f"On samples, the filter needs {rate:.4g} or more a second. For fewer, design with dt "

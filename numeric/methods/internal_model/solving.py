@@ -113,7 +113,7 @@ def jointly(
             "Wrap a design that has no filter (--option observer=FILE), with no decay. Where "
             "that loop is stable but has no proof, it is returned uncertified."
         )
-        raise NoDesignError(f"with the filter, {str(why).splitlines()[0]}", why.reason, advice)
+        raise NoDesignError(f"with the filter, {why._headline}", why.reason, advice)
     notes = [f"The observer's gain and the filter's were designed together ({objective})."]
     if wishes.decay is None:
         notes.append(

@@ -213,7 +213,7 @@ def explain(
             f"design exists{second}."
         )
     else:
-        message = f"no design for {wanted}: {str(failure).splitlines()[0]}"
+        message = f"no design for {wanted}: {failure._headline}"
     advice = [*(failure.advice if failure else ()), *trials.longest_period()]
     if (hidden or failure) and was_asked:
         advice += trials.less_decay(is_solver_limited=reason == "solver-failed")

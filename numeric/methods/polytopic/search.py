@@ -12,7 +12,7 @@ import sympy as sp
 from ....errors import CertificateError, InputError, NoDesignError
 from ....symbolic.balls import Array
 from ....symbolic.structure import floats
-from ...lmi import MAX_BYTES, memory_needed, refuse_oversized
+from ...lmi import MAX_BYTES, gain_over_limit, memory_needed, refuse_oversized
 from ...noise import NoiseLevels, disturbance_levels
 from ...patience import Budget
 from ...proofs import MAX_VERTICES
@@ -119,8 +119,9 @@ def find_stage(plant: Plant, decay: float, request: Request) -> Solution:
     failures = []
     for attempt in attempts(plant, request):
         remedy = "Use the form 'multipliers'." if attempt.at_vertices and attempt.active else ""
-        refuse_oversized(attempt.demands()[0], remedy)
-        seconds = 0.03 + attempt.demands()[1] / _WORK_PER_SECOND
+        memory, work = attempt.demands()
+        refuse_oversized(memory, remedy)
+        seconds = 0.03 + work / _WORK_PER_SECOND
         if request.budget and not request.budget.spend(seconds):
             raise NoDesignError("the search ran out of time.", "solver-failed")
         try:
@@ -193,8 +194,7 @@ class _Posed:
         limit = GainLimit(rows, 1 / self.units.outputs)
         solution = within_limit(problem, self._prove, solution, limit)
         if _norm(solution) > most:
-            advice = f"Allow a gain of {_norm(solution) * 1.01:.4g}, the least that was found."
-            raise NoDesignError(f"no gain under {most:g} was found.", "infeasible", [advice])
+            raise gain_over_limit(most, _norm(solution))
         return solution
 
     def _prove(self, candidate: Candidate) -> Stage | None:

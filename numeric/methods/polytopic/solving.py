@@ -98,7 +98,7 @@ def _startup(plant: Plant, decay: float, request: Request) -> Solution:
     try:
         return _solution(plant, decay, request)
     except NoDesignError as failure:
-        message = f"for the start-up gain, {str(failure).splitlines()[0]}"
+        message = f"for the start-up gain, {failure._headline}"
         raise NoDesignError(message, failure.reason, failure.advice) from None
 
 

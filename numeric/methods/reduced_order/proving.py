@@ -19,6 +19,7 @@ from ....symbolic.balls import (
     is_positive_definite,
     precision,
 )
+from ....symbolic.model import starting_time
 from ....symbolic.ranges import value_range
 from ....symbolic.structure import Structure, corners, floats
 from ...persidskii.algebra import (
@@ -29,7 +30,7 @@ from ...persidskii.algebra import (
     tidied,
     vanishes,
 )
-from ...persidskii.form import Form, first_time
+from ...persidskii.form import Form
 from ...persidskii.guarantee import memory
 from ...persidskii.quotients import tidy
 from ...persidskii.texts import stored_matrix
@@ -171,4 +172,4 @@ def proof_of(form: Form, loop: Structure, record: Mapping[str, Any]) -> Proof:
 
 
 def at_start(form: Form, matrix: Matrix) -> Array:
-    return floats(matrix.xreplace({form.model.t: first_time(form.model)}))
+    return floats(matrix.xreplace({form.model.t: starting_time(form.model)}))

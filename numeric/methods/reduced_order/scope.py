@@ -6,9 +6,8 @@ import numpy as np
 import sympy as sp
 
 from ....errors import shorten
-from ....symbolic.model import Model, algebraic_obstacle, nominal, row_places
+from ....symbolic.model import Model, algebraic_obstacle, nominal, row_places, starting_time
 from ....symbolic.printing import rounded
-from ...persidskii.form import first_time
 from ...persidskii.recognition import atoms_of, rows_of
 
 
@@ -56,7 +55,7 @@ def order_obstacle(model: Model) -> str | None:
 
 def _rank(rows: list[dict[sp.Expr, sp.Expr]], atoms: list[sp.Expr], model: Model) -> int:
     """At a time with nothing special about it."""
-    start, (low, high) = first_time(model), model.domain[model.t]
+    start, (low, high) = starting_time(model), model.domain[model.t]
     room = min(high - start, 1) if start < high else -min(start - low, 1)
     time = {model.t: sp.Float(start + 0.6180339 * room)}
     weights = np.array(
