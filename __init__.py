@@ -9,19 +9,19 @@ from .errors import CertificateError, InputError, NoDesignError, ObsynthError
 
 if TYPE_CHECKING:
     from .models import catalogue, load_model
-    from .numeric.campaigns import Campaign, campaign
-    from .numeric.certificate import Certificate
-    from .numeric.comparison import Comparison, compare
-    from .numeric.designs import Design, design, load_design
-    from .numeric.ecosystem import from_control, initial_state, to_casadi, to_control
-    from .numeric.exporting import export
+    from .numeric.certificates.certificate import Certificate
+    from .numeric.design.designs import Design, design, load_design
+    from .numeric.evaluation.campaigns import Campaign, campaign
+    from .numeric.evaluation.comparison import Comparison, compare
     from .numeric.logs import Log, read_log
-    from .numeric.replaying import replay
-    from .numeric.runs import Run
-    from .numeric.simulation import simulate
-    from .numeric.streaming import Stream, stream
+    from .numeric.runtime.ecosystem import from_control, initial_state, to_casadi, to_control
+    from .numeric.runtime.export import export
+    from .numeric.runtime.replay import replay
+    from .numeric.runtime.runs import Run
+    from .numeric.runtime.simulate import simulate
+    from .numeric.runtime.stream import Stream, stream
     from .symbolic.bounds import Bounds, bounds
-    from .symbolic.functions import der
+    from .symbolic.language.functions import der
     from .symbolic.model import Model
 
 __version__ = "0.1.0"
@@ -29,19 +29,19 @@ __version__ = "0.1.0"
 # Imported on first use: SymPy alone takes longer to load than `obsynth --help` may.
 _HOMES = {
     "models": ("catalogue", "load_model"),
-    "numeric.campaigns": ("Campaign", "campaign"),
-    "numeric.certificate": ("Certificate",),
-    "numeric.comparison": ("Comparison", "compare"),
-    "numeric.designs": ("Design", "design", "load_design"),
-    "numeric.ecosystem": ("from_control", "initial_state", "to_casadi", "to_control"),
-    "numeric.exporting": ("export",),
+    "numeric.evaluation.campaigns": ("Campaign", "campaign"),
+    "numeric.certificates.certificate": ("Certificate",),
+    "numeric.evaluation.comparison": ("Comparison", "compare"),
+    "numeric.design.designs": ("Design", "design", "load_design"),
+    "numeric.runtime.ecosystem": ("from_control", "initial_state", "to_casadi", "to_control"),
+    "numeric.runtime.export": ("export",),
     "numeric.logs": ("Log", "read_log"),
-    "numeric.replaying": ("replay",),
-    "numeric.runs": ("Run",),
-    "numeric.simulation": ("simulate",),
-    "numeric.streaming": ("Stream", "stream"),
+    "numeric.runtime.replay": ("replay",),
+    "numeric.runtime.runs": ("Run",),
+    "numeric.runtime.simulate": ("simulate",),
+    "numeric.runtime.stream": ("Stream", "stream"),
     "symbolic.bounds": ("Bounds", "bounds"),
-    "symbolic.functions": ("der",),
+    "symbolic.language.functions": ("der",),
     "symbolic.model": ("Model",),
 }
 

@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..numeric.campaigns import campaign
+    from ..numeric.evaluation.campaigns import campaign
 
     path = arguments.output
     suffix = check_output(path, (".csv", *IMAGES), [arguments.model])

@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..numeric.comparison import compare
+    from ..numeric.evaluation.comparison import compare
 
     path = arguments.output
     suffix = check_output(path, (".html", *IMAGES), [arguments.model, arguments.log])

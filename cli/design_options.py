@@ -10,7 +10,7 @@ from .._plain import plain
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from ..numeric.designs import Design
+    from ..numeric.design.designs import Design
     from ..symbolic.model import Model
 
 
@@ -57,7 +57,7 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
 
 
 def make_design(arguments: argparse.Namespace, model: Model) -> Design:
-    from ..numeric.designs import design
+    from ..numeric.design.designs import design
 
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     for assignment in arguments.option:

@@ -26,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..numeric.exporting import export
+    from ..numeric.runtime.export import export
 
     exported = export(
         arguments.design,

@@ -57,8 +57,8 @@ def lineup_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def open_model(arguments: argparse.Namespace) -> tuple[Any, list[Any]]:
     """The model, and the saved designs that were named."""
     from ..models import load_model
-    from ..numeric.designs import load_design
-    from ..numeric.sampling import is_design
+    from ..numeric.design.designs import load_design
+    from ..numeric.runtime.sampling import is_design
 
     is_saved = is_design(arguments.model)
     saved = [load_design(path) for path in [arguments.model] * is_saved + arguments.design]

@@ -25,9 +25,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..numeric.designs import load_design
-    from ..numeric.replaying import replay
-    from ..numeric.starts import first_guess
+    from ..numeric.design.designs import load_design
+    from ..numeric.plant.guesses import first_guess
+    from ..numeric.runtime.replay import replay
 
     check_outputs(arguments, [arguments.design, arguments.log])
     check_csv_names(arguments.output)

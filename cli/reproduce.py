@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._plain import table
 from ..errors import InputError, refuse_unknown
-from ..report.papers import PAPERS
+from ..papers import PAPERS
 from .output import Result
 
 
@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> Result:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}.") from None
     texts, papers, files = [], {}, []
     for name in dict.fromkeys(arguments.papers or PAPERS):
-        paper = import_module(f"..report.papers.{name}", __package__)
+        paper = import_module(f"..papers.{name}", __package__)
         result = paper.reproduce()
         rows = [["-" if cell is None else cell for cell in row] for row in result.findings]
         texts.append(f"{paper.CITATION}\n{table([['', 'paper', 'ours', ''], *rows], '  ')}\n")

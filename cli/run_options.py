@@ -11,7 +11,7 @@ from ..errors import InputError
 from .output import Result
 
 if TYPE_CHECKING:
-    from ..numeric.runs import Run
+    from ..numeric.runtime.runs import Run
 
 STATES_HELP = "values in the order of the states, such as 1,-3, or by name, such as z=0.6"
 IMAGES = (".png", ".svg", ".pdf")

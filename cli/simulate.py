@@ -19,8 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..numeric.runs import write_csv
-    from ..numeric.simulation import simulate
+    from ..numeric.runtime.runs import write_csv
+    from ..numeric.runtime.simulate import simulate
 
     check_outputs(arguments, [arguments.design], arguments.save_log)
     check_csv_names(arguments.output, arguments.save_log)

@@ -11,7 +11,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..numeric.designs import load_design
+    from ..numeric.design.designs import load_design
 
     design = load_design(arguments.design)
     if not design.certified:

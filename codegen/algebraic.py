@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError
+from ..symbolic.lure.structure import floats
 from ..symbolic.model import Model, algebraic_rows, row_places
-from ..symbolic.structure import floats
 from .kernel import function
 
 #: Damped Newton steps from a first guess, and from the solution of a moment ago.

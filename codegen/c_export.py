@@ -7,7 +7,6 @@ import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from importlib import resources
 from string import Template
 
 import numpy as np
@@ -15,10 +14,10 @@ import sympy as sp
 
 from .. import __version__
 from ..errors import InputError
-from ..symbolic.balls import Array
 from ..symbolic.model import TIME, Model
-from .c_source import c_functions, distinct, identifier, literal
-from .cache import load_library
+from ..symbolic.ranges.balls import Array
+from .c.cache import load_library
+from .c.printer import c_functions, distinct, identifier, literal, template
 from .kernel import Kernel
 
 #: A header of one of these names would hide the C library's own.
@@ -98,7 +97,7 @@ class Module:
         guess = ", ".join(f"{value:g}" for value in self.guess)
         rule = "u is the input from this sample on" if self.holds_inputs else "u is the input"
         return self._fill(
-            _template("header.h.in"),
+            template("header.h.in"),
             about=comment(self.about),
             period_meaning="Each call is one step of the model."
             if model.discrete
@@ -127,7 +126,7 @@ class Module:
             cycle, low = self._number(self.cycle), self._number(-self._dropped(self.cycle))
             wrap = self._fill(_WRAP, cycle=cycle, cycle_low=low)
         text = self._fill(
-            _template("source.c.in"),
+            template("source.c.in"),
             functions=c_functions([kernel.start, kernel.flow, kernel.finish], self.real),
             max_substeps=str(kernel.max_substeps),
             guess=self._numbers(self.guess, " " * 8),
@@ -143,7 +142,7 @@ class Module:
         """A row of `recorded` is u, y and the estimate, which may be off by tolerance x sizes."""
         rows = (f"    {{{self._numbers(row, ' ' * 5).lstrip()}}}," for row in recorded)
         return self._fill(
-            _template("selftest.c.in"),
+            template("selftest.c.in"),
             rows=str(len(recorded)),
             columns=str(recorded.shape[1]),
             recorded="\n".join(rows),
@@ -209,8 +208,8 @@ class Module:
         counts = ",\n".join(f"    {prefix}_{word} = {size}" for word, size in sizes.items())
         return "\n".join([f"/* The entries of {title}. */", "enum {", *lines, counts, "};"])
 
-    def _fill(self, template: str, **more: str) -> str:
-        return Template(template).substitute(
+    def _fill(self, text: str, **more: str) -> str:
+        return Template(text).substitute(
             more,
             name=self.name,
             NAME=self.name.upper(),
@@ -222,10 +221,6 @@ class Module:
             state_size=self.kernel.state_size,
             written_by=f"obsynth {__version__}",
         )
-
-
-def _template(name: str) -> str:
-    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 def plain_text(text: str) -> str:

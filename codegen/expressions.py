@@ -14,7 +14,7 @@ import casadi as ca
 import sympy as sp
 
 from ..errors import InputError, shorten
-from ..symbolic.functions import RECIPROCALS, RealPower
+from ..symbolic.language.functions import RECIPROCALS, RealPower
 
 _SAME_NAME = (
     "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh",

@@ -22,8 +22,8 @@ from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 
-from ..symbolic.balls import Array
-from .c_source import NEEDED
+from ..symbolic.ranges.balls import Array
+from .c.printer import NEEDED
 from .expressions import named
 
 #: Why a block of samples ended early.

@@ -9,11 +9,11 @@ import sympy as sp
 
 from ..symbolic.model import nominal
 from ..symbolic.observer import ELAPSED, Observer, feedthrough, measured
-from .catching_up import catch_up, moves_little
-from .coasting import Coasting
 from .expressions import bind, named, to_casadi
 from .integration import increment, stiffness_bound, substep
 from .kernel import Kernel, Sample, function, is_present
+from .multirate import catch_up, moves_little
+from .output_prediction import Coasting
 
 
 class ObserverFunctions:

@@ -17,10 +17,10 @@ import sympy as sp
 
 from ..symbolic.model import Model
 from ..symbolic.observer import Observer
+from .backends import Interpreted, Machine, load
 from .expressions import bind, to_casadi
 from .integration import RATE_TIMES_STEP, global_rate, runge_kutta, stiffness_bound, substep
 from .kernel import Kernel, Sample, function
-from .machines import Interpreted, Machine, load
 from .observers import ObserverFunctions
 from .plant import Plant, driven
 

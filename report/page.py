@@ -13,15 +13,15 @@ from matplotlib.figure import Figure
 from .. import __version__
 from .._files import PathLike, write_text
 from ..errors import InputError
-from ..numeric.comparison import Comparison
-from ..numeric.designs import Design
+from ..numeric.design.designs import Design
+from ..numeric.design.tradeoff import plot_tradeoff, tradeoff
+from ..numeric.evaluation.comparison import Comparison
 from ..symbolic.bounds import bounds
+from ..symbolic.language.typesetting import model_latex
 from ..symbolic.model import Model
-from ..symbolic.typesetting import model_latex
 from .markup import bullets, element, grid, picture
 from .plots import plot_comparison
 from .sections import design_html, scores_html
-from .tradeoff import plot_tradeoff, tradeoff
 
 _MOST_VERTICES, _MOST_STATES = 16, 8
 

@@ -16,14 +16,14 @@ from matplotlib.lines import Line2D
 
 from .._files import PathLike, replacing
 from ..errors import InputError
-from ..numeric.scoring import error_norm, truth_errors
-from ..symbolic.balls import Array
+from ..numeric.evaluation.scores import error_norm, truth_errors
 from ..symbolic.model import Model
+from ..symbolic.ranges.balls import Array
 
 if TYPE_CHECKING:
-    from ..numeric.campaigns import Campaign
-    from ..numeric.comparison import Comparison
-    from ..numeric.runs import Run
+    from ..numeric.evaluation.campaigns import Campaign
+    from ..numeric.evaluation.comparison import Comparison
+    from ..numeric.runtime.runs import Run
 
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 MAX_ROWS = 8

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ..numeric.comparison import figure_text, remark
-from ..numeric.describing import gain_rows, guarantee, verdicts
+from ..numeric.design.summary import gain_rows, guarantee, verdicts
+from ..numeric.evaluation.comparison import figure_text, remark
 from .markup import bullets, element, grid
 
 if TYPE_CHECKING:
-    from ..numeric.comparison import Comparison
-    from ..numeric.designs import Design
+    from ..numeric.design.designs import Design
+    from ..numeric.evaluation.comparison import Comparison
 
 
 def design_html(design: Design) -> str:

@@ -16,19 +16,19 @@ import sympy as sp
 from .._files import PathLike
 from .._plain import plain
 from ..errors import InputError, located
-from .balls import Array
 from .bounds_text import as_html, as_text
-from .derivatives import derivative
-from .intervals import Interval
-from .lipschitz import lipschitz, one_sided_lipschitz
+from .language.printing import to_text
+from .lure.lipschitz import lipschitz, one_sided_lipschitz
+from .lure.splitting import find_structure
+from .lure.structure import Channel, Structure, corners, floats
+from .lure.terms import Term
 from .model import Model, row_places
-from .pieces import first_switch
-from .printing import to_text
-from .ranges import sector_range, slope_range, value_range
-from .regions import compare
-from .splitting import find_structure
-from .structure import Channel, Structure, corners, floats
-from .terms import Term
+from .ranges.balls import Array
+from .ranges.derivatives import derivative
+from .ranges.enclosures import sector_range, slope_range, value_range
+from .ranges.intervals import Interval
+from .ranges.pieces import first_switch
+from .ranges.regions import compare
 
 _MAX_VERTEX_BYTES = 256 * 2**20
 _BYTES_PER_PAIR = 500

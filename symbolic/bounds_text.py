@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from .._plain import table
 from ..errors import shorten
-from .balls import Array
-from .printing import rounded, span
+from .language.printing import rounded, span
+from .ranges.balls import Array
 
 if TYPE_CHECKING:
     from .bounds import Bounds, Span

@@ -11,8 +11,7 @@ from typing import Any
 import sympy as sp
 
 from ..errors import InputError, located, refuse_unknown, shorten, suggest
-from .balls import sign_of
-from .declaration import (
+from .language.declaration import (
     Interval,
     Scope,
     constant,
@@ -23,12 +22,13 @@ from .declaration import (
     output_texts,
     text_table,
 )
-from .implicit import jacobian, solve_for_rates
-from .matrices import matrix_declaration
-from .model_text import equation_sides, model_text, motion_texts
-from .parser import parse, symbol
-from .printing import rounded, to_text
-from .scenario import Scenario, read_scenario, scenario_texts
+from .language.implicit import jacobian, solve_for_rates
+from .language.matrices import matrix_declaration
+from .language.model_text import equation_sides, model_text, motion_texts
+from .language.parser import parse, symbol
+from .language.printing import rounded, to_text
+from .language.scenario import Scenario, read_scenario, scenario_texts
+from .ranges.balls import sign_of
 
 MAX_STATES = 500
 TIME = symbol("t")
@@ -287,7 +287,7 @@ class Model:
         return model_text(self._texts, self.domain)
 
     def _repr_latex_(self) -> str:
-        from .typesetting import model_latex
+        from .language.typesetting import model_latex
 
         return f"$${model_latex(self)}$$"
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from .language.parser import symbol
 from .model import Model
-from .parser import symbol
 
 # The brackets keep these names apart from any that a user can declare.
 

@@ -6,11 +6,11 @@ import numpy as np
 import obsynth as ob
 import pytest
 import sympy as sp
-from obsynth.numeric.experiments import plan
 from obsynth.numeric.methods import METHODS, method_module
-from obsynth.numeric.scales import scales
-from obsynth.numeric.trajectories import sample_plant
-from obsynth.symbolic.implicit import rate_map
+from obsynth.numeric.plant.experiments import plan
+from obsynth.numeric.plant.scales import scales
+from obsynth.numeric.plant.trajectories import sample_plant
+from obsynth.symbolic.language.implicit import rate_map
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 

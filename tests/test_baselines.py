@@ -4,11 +4,11 @@ import casadi as ca
 import numpy as np
 import obsynth as ob
 import pytest
-from obsynth.codegen.machines import load
-from obsynth.numeric.baselines.ekf import ekf_kernel
-from obsynth.numeric.baselines.mhe import MovingHorizon
-from obsynth.numeric.baselines.problem import estimation_problem
-from obsynth.numeric.baselines.ukf import unscented_filter
+from obsynth.codegen.backends import load
+from obsynth.numeric.filters.ekf import ekf_kernel
+from obsynth.numeric.filters.mhe import MovingHorizon
+from obsynth.numeric.filters.problem import estimation_problem
+from obsynth.numeric.filters.ukf import unscented_filter
 from scipy.linalg import expm
 
 BASELINES = ("ekf", "ukf", "mhe")
@@ -233,7 +233,7 @@ def test_the_mhe_is_ipopts_optimum_with_active_bounds(bounded, backend):
 
 def test_the_fallback_solves_the_same_problem(bounded, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
-    monkeypatch.setattr("obsynth.numeric.baselines.mhe_interpreted._MAX_ITERATIONS", 0)
+    monkeypatch.setattr("obsynth.numeric.filters.mhe_interpreted._MAX_ITERATIONS", 0)
     model, samples, expected = bounded
     made = estimator("mhe", model, 8, P0=[1, 1])
     memory = made.init(np.array([0.3, 0.1]))

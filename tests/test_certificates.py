@@ -10,8 +10,8 @@ import pytest
 import sympy as sp
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from obsynth.numeric.proofs import ErrorSystem, Lyapunov
-from obsynth.symbolic.effort import OutOfWork, work_limit
+from obsynth.numeric.certificates.lyapunov import ErrorSystem, Lyapunov
+from obsynth.symbolic.language.work_limit import OutOfWork, work_limit
 from obsynth.symbolic.observer import feedthrough, measured
 
 POLYTOPIC = [

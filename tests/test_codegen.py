@@ -14,12 +14,12 @@ import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from obsynth.codegen import cache
-from obsynth.codegen.c_source import c_functions, distinct, identifier
+from obsynth.codegen.c import cache
+from obsynth.codegen.c.printer import c_functions, distinct, identifier
 from obsynth.codegen.expressions import bind, to_casadi
 from obsynth.codegen.integration import global_rate, stiffness_bound
 from obsynth.codegen.kernel import function
-from obsynth.symbolic.functions import FUNCTIONS
+from obsynth.symbolic.language.functions import FUNCTIONS
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 ANSWER = "int answer(void) { return 42; }"

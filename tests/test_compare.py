@@ -132,7 +132,7 @@ def test_one_failure_stays_in_its_row(tmp_path):
 
 
 def test_a_model_too_large_for_the_baselines_still_runs_its_observer(lag, observer, monkeypatch):
-    monkeypatch.setattr("obsynth.numeric.baselines.problem.MAX_STATES", 0)
+    monkeypatch.setattr("obsynth.numeric.filters.problem.MAX_STATES", 0)
     scores = ob.compare(lag, observer).scores
     assert "at most" in scores["ekf"].failure
     assert scores["polytopic"].late_rmse < 0.05

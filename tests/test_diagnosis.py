@@ -3,8 +3,8 @@ import re
 
 import obsynth as ob
 import pytest
-from obsynth.numeric.methods.polytopic import diagnosis, synthesis
-from obsynth.numeric.patience import Budget, without_advice
+from obsynth.numeric.synthesis import diagnosis, solving
+from obsynth.numeric.synthesis.budget import Budget, without_advice
 
 
 def refusal(model, **options):
@@ -70,18 +70,18 @@ def test_a_missing_domain_names_the_variable():
 
 
 def test_a_failing_solver_is_not_reported_as_infeasible(monkeypatch):
-    monkeypatch.setattr(synthesis, "minimise", lambda *_: "failed")
+    monkeypatch.setattr(solving, "minimise", lambda *_: "failed")
     assert refusal("pendulum", decay=1).reason == "solver-failed"
 
 
 def test_qics_takes_over_from_a_failing_cvxopt(monkeypatch):
     pytest.importorskip("qics")
-    expected, minimise = ob.design("van-der-pol", "polytopic", decay=1).gain, synthesis.minimise
+    expected, minimise = ob.design("van-der-pol", "polytopic", decay=1).gain, solving.minimise
 
     def without_cvxopt(objective, constraints, solver="cvxopt"):
         return "failed" if solver == "cvxopt" else minimise(objective, constraints, solver)
 
-    monkeypatch.setattr(synthesis, "minimise", without_cvxopt)
+    monkeypatch.setattr(solving, "minimise", without_cvxopt)
     assert ob.design("van-der-pol", "polytopic", decay=1).gain == pytest.approx(expected, rel=0.02)
 
 
@@ -134,6 +134,6 @@ def test_many_vertices_are_ruled_out_by_a_few(monkeypatch):
         "d": "2*(a + e - 2*c) - sin(c - e) - 0.2*tanh(d)", "e": "f", "f": "2*(c - e) - 3*sin(e)",
     }  # fmt: skip
     model = ob.Model(rows, {"y": "a + 0.1*sin(c)"})
-    monkeypatch.setattr(synthesis, "_optimise", None)
+    monkeypatch.setattr(solving, "_optimise", None)
     with without_advice():
         assert refusal(model, decay=2, form="vertices").reason == "infeasible"

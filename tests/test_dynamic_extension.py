@@ -8,7 +8,7 @@ import picos
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from obsynth.report.papers import chnib
+from obsynth.papers import chnib
 
 METHOD = "dynamic-extension"
 

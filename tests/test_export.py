@@ -7,8 +7,8 @@ import subprocess
 import numpy as np
 import obsynth as ob
 import pytest
-from obsynth.codegen.machines import load
-from obsynth.numeric.baselines.ekf import ekf_kernel
+from obsynth.codegen.backends import load
+from obsynth.numeric.filters.ekf import ekf_kernel
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 

@@ -12,7 +12,7 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from obsynth.report.papers import cecilia
+from obsynth.papers import cecilia
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import sympy as sp
 from flint import arb
-from obsynth.symbolic import balls, intervals
-from obsynth.symbolic.intervals import UNARY, Interval
+from obsynth.symbolic.ranges import balls, intervals
+from obsynth.symbolic.ranges.intervals import UNARY, Interval
 
 EXPONENTS = ["2", "3", "7", "-1", "-2", "-3", "1/2", "-1/2", "3/2", "1/3", "pi"]
 SPECIAL = [0.0, 1.0, -1.0, 0.5, math.pi / 2, math.pi, 2 * math.pi, 1.5, 709.8, 5e-324, 1e300]

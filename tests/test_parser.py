@@ -8,9 +8,9 @@ import pytest
 import sympy as sp
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from obsynth.symbolic import parser
-from obsynth.symbolic.parser import parse, symbol
-from obsynth.symbolic.printing import to_text
+from obsynth.symbolic.language import parser
+from obsynth.symbolic.language.parser import parse, symbol
+from obsynth.symbolic.language.printing import to_text
 
 NAMES = {name: symbol(name) for name in ("x", "y", "E", "I", "S", "lambda", "θ", "μ", "gamma")}
 x, y = NAMES["x"], NAMES["y"]

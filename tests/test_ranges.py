@@ -6,8 +6,8 @@ import mpmath
 import obsynth
 import pytest
 import sympy as sp
-from obsynth.symbolic.parser import parse, symbol
-from obsynth.symbolic.ranges import sector_range, slope_range, value_range
+from obsynth.symbolic.language.parser import parse, symbol
+from obsynth.symbolic.ranges.enclosures import sector_range, slope_range, value_range
 
 NAMES = {name: symbol(name) for name in "xyz"}
 X = NAMES["x"]

@@ -283,7 +283,7 @@ def test_compare(fused):
 
 
 def test_the_paper_is_reproduced():
-    from obsynth.report.papers import khalin
+    from obsynth.papers import khalin
 
     found = {finding.quantity: finding for finding in khalin.reproduce().findings}
     for name in ("S0", "B", "J", "O"):

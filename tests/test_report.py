@@ -4,9 +4,9 @@ from html.parser import HTMLParser
 import numpy as np
 import obsynth as ob
 import pytest
-from obsynth.numeric.linearised import typical_error
-from obsynth.numeric.noise import noise_levels
-from obsynth.report.tradeoff import tradeoff
+from obsynth.numeric.design.tradeoff import tradeoff
+from obsynth.numeric.plant.linearisation import typical_error
+from obsynth.numeric.plant.noise import noise_levels
 
 HOSTILE = '</title><script>alert("$x$")</script>'
 

@@ -7,7 +7,7 @@ import numpy as np
 import obsynth as ob
 import pytest
 import sympy as sp
-from obsynth.codegen.machines import Interpreted, load
+from obsynth.codegen.backends import Interpreted, load
 from obsynth.codegen.observers import observer_kernel
 from obsynth.symbolic.observer import ELAPSED, Observer, feedthrough, measured, own_state
 from scipy.linalg import expm

@@ -2,7 +2,7 @@ import numpy as np
 import obsynth as ob
 import pytest
 import sympy as sp
-from obsynth.symbolic.splitting import find_structure
+from obsynth.symbolic.lure.splitting import find_structure
 
 
 def structure_of(dynamics, **more):

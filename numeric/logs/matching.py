@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...errors import InputError, located, refuse_unknown, shorten
-from ...symbolic.declaration import name_of
+from ...symbolic.language.declaration import name_of
 from ...symbolic.model import Model
 from .labels import folded, is_scaled, split_unit, time_rank
 from .table import Column, Table

@@ -18,9 +18,9 @@ from types import ModuleType
 from typing import Any
 
 from ...errors import refuse_unknown
-from ...symbolic.balls import Array
 from ...symbolic.observer import Observer
-from ..certificate import Certificate
+from ...symbolic.ranges.balls import Array
+from ..certificates.certificate import Certificate
 
 METHODS = (
     "polytopic",

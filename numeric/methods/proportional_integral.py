@@ -7,10 +7,10 @@ from typing import Any
 
 from ...errors import InputError
 from ...symbolic.model import Model
-from ..unknown_inputs import unknown_inputs
+from ..plant.unknown_inputs import unknown_inputs
 from . import Checked
-from .descriptor.checking import check_record
-from .descriptor.request import read_request, time_obstacle
+from .descriptor.options import read_request, time_obstacle
+from .descriptor.verify import check_record
 
 
 def obstacle(model: Model) -> str | None:
@@ -32,7 +32,7 @@ def solve(
     Z2: Any = None,
 ) -> dict[str, Any]:
     # Imported here, so that checking a design never loads a solver.
-    from .descriptor.solving import design_record
+    from .descriptor.design import design_record
 
     if reason := obstacle(model):
         raise InputError(reason)

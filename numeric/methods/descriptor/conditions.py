@@ -10,14 +10,14 @@ import numpy as np
 import sympy as sp
 
 from ....errors import InputError, NoDesignError
-from ....symbolic.balls import Array
-from ....symbolic.structure import floats
-from ...scales import scales
-from ...unknown_inputs import unknown_inputs
-from ..polytopic.modes import slowest_hidden_mode, unobservable
-from ..polytopic.plant import plant_of
+from ....symbolic.lure.structure import floats
+from ....symbolic.ranges.balls import Array
+from ...plant.lure import plant_of
+from ...plant.scales import scales
+from ...plant.unknown_inputs import unknown_inputs
+from ...synthesis.modes import slowest_hidden_mode, unobservable
 from .decoupling import family_of, lost_states
-from .posing import pose, sizes_of
+from .problem import pose, sizes_of
 from .system import System, rank
 
 _HARMLESS = "A2 does not hold, which does no harm here"

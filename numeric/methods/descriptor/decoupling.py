@@ -9,11 +9,11 @@ from typing import Any
 import sympy as sp
 
 from ....errors import CertificateError, InputError
-from ....symbolic.balls import Array, sign_of
-from ....symbolic.implicit import reduced_rows
+from ....symbolic.language.implicit import reduced_rows
+from ....symbolic.lure.structure import floats
 from ....symbolic.model import algebraic_rows
-from ....symbolic.structure import floats
-from ...records import damaged, entry, exact_matrix, exact_texts
+from ....symbolic.ranges.balls import Array, sign_of
+from ...certificates.records import damaged, entry, exact_matrix, exact_texts
 from .system import System, rank
 
 

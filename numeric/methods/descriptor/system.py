@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ....symbolic.balls import Array, ball_matrix, precision, spectral_norm
-from ....symbolic.implicit import reduced_rows
+from ....symbolic.language.implicit import reduced_rows
+from ....symbolic.lure.structure import Channel, Structure, corners
+from ....symbolic.lure.terms import typical
 from ....symbolic.model import Model, algebraic_rows
-from ....symbolic.structure import Channel, Structure, corners
-from ....symbolic.terms import typical
-from ...gains import radius
+from ....symbolic.ranges.balls import Array, ball_matrix, precision, spectral_norm
+from ...certificates.gains import radius
 
 _MOST_CORNERS = 256
 

@@ -8,7 +8,7 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model
 from ...options import choice, positive
-from .checking import check, obstacle
+from .verify import check, obstacle
 
 __all__ = ["check", "obstacle", "solve"]
 
@@ -24,7 +24,7 @@ def solve(
     projection: str = "continued",
 ) -> dict[str, Any]:
     # Imported here, so that checking a design never loads a solver.
-    from .solving import design_record
+    from .design import design_record
 
     if reason := obstacle(model):
         raise InputError(reason)

@@ -13,9 +13,9 @@ from functools import cached_property
 
 import sympy as sp
 
-from ...assumptions import is_parameter
-from ...noise import untold
-from ..polytopic.plant import Plant
+from ...certificates.assumptions import is_parameter
+from ...plant.lure import Plant
+from ...plant.noise import untold
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model
 from ...options import choice, positive
-from .checking import check, obstacle
 from .exosystem import Exosystem
+from .verify import check, obstacle
 
 __all__ = ["check", "obstacle", "solve"]
 
@@ -31,7 +31,7 @@ def solve(
     dt: float | None = None,
 ) -> dict[str, Any]:
     # Imported here, so that checking a design never loads a solver.
-    from . import solving
+    from . import design
 
     if reason := obstacle(model):
         raise InputError(reason)
@@ -54,17 +54,17 @@ def solve(
             "filter's gain is designed together with the observer's."
         )
     exosystem = Exosystem.asked(model, reject_hz, reject_rad_s)
-    wishes = solving.Wishes(
+    wishes = design.Wishes(
         decay=decay,
         max_gain=None if max_gain is None else positive(max_gain, "max_gain"),
         form=choice(form, "form", ("auto", "vertices", "multipliers")),
     )
     if not named:
         goal = choice("h2" if objective is None else objective, "objective", ("h2", "hinf", "iss"))
-        return solving.jointly(exosystem, wishes, goal, None if dt is None else positive(dt, "dt"))
+        return design.jointly(exosystem, wishes, goal, None if dt is None else positive(dt, "dt"))
     if is_passive:
         ell = None if ell is None else positive(ell, "ell")
-        return solving.passively(exosystem, wishes, filter_gain, metric, ell)
+        return design.passively(exosystem, wishes, filter_gain, metric, ell)
     if observer is not None:
-        return solving.around_design(exosystem, wishes, filter_gain, observer)
-    return solving.around_injection(exosystem, wishes, filter_gain, gain, kappa)
+        return design.around_design(exosystem, wishes, filter_gain, observer)
+    return design.around_injection(exosystem, wishes, filter_gain, gain, kappa)

@@ -13,14 +13,14 @@ from typing import Any
 import sympy as sp
 
 from ....errors import InputError, located, refuse_unknown
-from ....symbolic.balls import Array
-from ....symbolic.declaration import constant, is_list
+from ....symbolic.language.declaration import constant, is_list
+from ....symbolic.language.parser import symbol
+from ....symbolic.language.printing import to_text
+from ....symbolic.lure.structure import Structure
 from ....symbolic.model import Model
-from ....symbolic.parser import symbol
-from ....symbolic.printing import to_text
-from ....symbolic.structure import Structure
-from ...records import array, damaged, entry
-from ...scales import scales
+from ....symbolic.ranges.balls import Array
+from ...certificates.records import array, damaged, entry
+from ...plant.scales import scales
 
 MAX_FILTER_STATES = 60
 _OPTIONS = {"Hz": "reject_hz", "rad/s": "reject_rad_s"}

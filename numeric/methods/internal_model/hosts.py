@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ....symbolic.balls import Array
+from ....symbolic.language.parser import symbol
+from ....symbolic.language.printing import to_text
+from ....symbolic.lure.structure import Structure
 from ....symbolic.model import Model
-from ....symbolic.parser import symbol
-from ....symbolic.printing import to_text
-from ....symbolic.structure import Structure
-from ...records import exact
+from ....symbolic.ranges.balls import Array
+from ...certificates.records import exact
 from .exosystem import unused_names, with_linear_states
 
 

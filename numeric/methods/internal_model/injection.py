@@ -13,17 +13,17 @@ import numpy as np
 import sympy as sp
 
 from ....errors import InputError, located, refuse_unknown
-from ....symbolic.balls import Array
-from ....symbolic.declaration import listed, text_table
+from ....symbolic.language.declaration import listed, text_table
+from ....symbolic.language.parser import parse, symbol
+from ....symbolic.language.printing import to_text
+from ....symbolic.lure.splitting import split
+from ....symbolic.lure.structure import Structure
 from ....symbolic.model import Model, nominal, row_places
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
-from ....symbolic.parser import parse, symbol
-from ....symbolic.printing import to_text
-from ....symbolic.splitting import split
-from ....symbolic.structure import Structure
-from ...linearised import linearise
-from ...starts import first_guess
-from ...stored_structure import restore_structure
+from ....symbolic.ranges.balls import Array
+from ...certificates.stored_structure import restore_structure
+from ...plant.guesses import first_guess
+from ...plant.linearisation import linearise
 from .exosystem import unused_names
 
 

@@ -10,12 +10,12 @@ import sympy as sp
 from flint import arb, arb_mat
 
 from ....errors import CertificateError, InputError
-from ....symbolic.balls import Array, ball_matrix, is_positive_definite, precision
+from ....symbolic.lure.structure import Structure, corners, floats
 from ....symbolic.model import nominal
-from ....symbolic.structure import Structure, corners, floats
-from ...records import array, number
-from ...scales import spectral_radius
-from ...stored_structure import restore_structure
+from ....symbolic.ranges.balls import Array, ball_matrix, is_positive_definite, precision
+from ...certificates.records import array, number
+from ...certificates.stored_structure import restore_structure
+from ...plant.scales import spectral_radius
 from .exosystem import Exosystem
 
 MAX_VERTICES = 256

@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from ....errors import NoDesignError
-from ....symbolic.balls import Array
-from ....symbolic.splitting import find_structure
-from ....symbolic.structure import Channel, Structure
-from ....symbolic.terms import typical
-from ...patience import Budget, advice_seconds
-from ...scales import magnitudes, scales, spectral_radius
-from ...starts import first_guess
+from ....symbolic.lure.splitting import find_structure
+from ....symbolic.lure.structure import Channel, Structure
+from ....symbolic.lure.terms import typical
+from ....symbolic.ranges.balls import Array
+from ...plant.guesses import first_guess
+from ...plant.scales import magnitudes, scales, spectral_radius
+from ...synthesis.budget import Budget, advice_seconds
 from .exosystem import Exosystem
-from .wrapping import spread_of
+from .filter import spread_of
 
 #: A pole this near a frequency, as a share of it, would take thousands of periods to tell apart.
 _NEAR = 1e-3

@@ -7,7 +7,7 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model, algebraic_obstacle
 from ...options import choice, positive
-from .checking import check
+from .verify import check
 
 __all__ = ["check", "obstacle", "solve"]
 
@@ -29,9 +29,9 @@ def solve(
     switch_time: float | None = None,
 ) -> dict[str, Any]:
     # Imported here, so that checking a design never loads a solver.
-    from ...lmi import refuse_many_states
-    from .search import Request
-    from .solving import design_noise, design_record
+    from ...synthesis.lure_design import Request
+    from ...synthesis.solver import refuse_many_states
+    from .design import design_noise, design_record
 
     if reason := obstacle(model):
         raise InputError(reason)

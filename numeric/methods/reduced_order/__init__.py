@@ -7,8 +7,8 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model
 from ...options import choice
-from .checking import check
-from .scope import form_obstacle, order_obstacle
+from .conditions import form_obstacle, order_obstacle
+from .verify import check
 
 __all__ = ["check", "obstacle", "solve"]
 
@@ -33,8 +33,8 @@ def solve(
     P: Any = None,
 ) -> dict[str, Any]:
     # Imported here, so that checking a design never loads a solver.
-    from ...lmi import refuse_many_states
-    from .solving import design_record
+    from ...synthesis.solver import refuse_many_states
+    from .design import design_record
 
     if P is None:
         refuse_many_states(max(len(model.states) - len(model.output_names), 0))

@@ -19,8 +19,7 @@ from typing import Any
 import sympy as sp
 
 from ....errors import CertificateError, InputError
-from ....symbolic.ranges import slope_range
-from ...persidskii.algebra import (
+from ....symbolic.persidskii.algebra import (
     Matrix,
     eliminate,
     left_kernel,
@@ -30,9 +29,10 @@ from ...persidskii.algebra import (
     tidied,
     vanishes,
 )
-from ...persidskii.form import Form
-from ...persidskii.texts import stored_matrix
-from ...records import damaged, entry, exact_texts
+from ....symbolic.persidskii.form import Form
+from ....symbolic.ranges.enclosures import slope_range
+from ...certificates.records import damaged, entry, exact_texts
+from ...texts import stored_matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,14 +10,14 @@ from typing import Any
 import sympy as sp
 
 from ....errors import CertificateError
-from ....symbolic.intervals import Interval
-from ....symbolic.parser import symbol
-from ....symbolic.structure import Channel, Structure
-from ...persidskii.algebra import Matrix, ranges_of, tidied, vanishes
-from ...persidskii.form import Form
-from ...persidskii.texts import stored_matrix
-from ...proofs import ErrorSystem
-from ...records import damaged, entry, exact_matrix, exact_texts, number
+from ....symbolic.language.parser import symbol
+from ....symbolic.lure.structure import Channel, Structure
+from ....symbolic.persidskii.algebra import Matrix, ranges_of, tidied, vanishes
+from ....symbolic.persidskii.form import Form
+from ....symbolic.ranges.intervals import Interval
+from ...certificates.lyapunov import ErrorSystem
+from ...certificates.records import damaged, entry, exact_matrix, exact_texts, number
+from ...texts import stored_matrix
 from .equalities import Matrices
 
 

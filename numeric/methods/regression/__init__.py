@@ -7,8 +7,8 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model
 from ...options import positive
-from .checking import check
 from .regressors import obstacle
+from .verify import check
 
 __all__ = ["check", "obstacle", "solve"]
 
@@ -23,7 +23,7 @@ def solve(
     window: float | None = None,
 ) -> dict[str, Any]:
     from ...logs import read_log
-    from .solving import design_record
+    from .design import design_record
 
     if reason := obstacle(model):
         raise InputError(reason)

@@ -18,7 +18,8 @@ import sympy as sp
 from flint import acb, arb, arb_mat
 
 from ....errors import InputError
-from ....symbolic.balls import (
+from ....symbolic.persidskii.algebra import Ranges, middle_and_radius, quietly
+from ....symbolic.ranges.balls import (
     Array,
     above,
     ball,
@@ -28,10 +29,9 @@ from ....symbolic.balls import (
     precision,
     spectral_norm,
 )
-from ....symbolic.intervals import ZERO, Interval, enclose
-from ....symbolic.ranges import value_range
-from ....symbolic.tapes import Tape
-from ...persidskii.algebra import Ranges, middle_and_radius, quietly
+from ....symbolic.ranges.enclosures import value_range
+from ....symbolic.ranges.intervals import ZERO, Interval, enclose
+from ....symbolic.ranges.tapes import Tape
 from .regressors import Regressors
 
 _MAX_HARMONICS = 400

@@ -11,13 +11,13 @@ from functools import cached_property
 import sympy as sp
 
 from ....errors import CertificateError, InputError, shorten
+from ....symbolic.language.printing import rounded
 from ....symbolic.model import Model, algebraic_obstacle, nominal, row_places
-from ....symbolic.printing import rounded
-from ....symbolic.ranges import Range, value_range
-from ...persidskii.algebra import Matrix, ranges_of, vanishes
-from ...persidskii.form import Form
-from ...persidskii.quotients import tidy
-from ...persidskii.recognition import Part, atoms_of, nonlinear_parts, rows_of
+from ....symbolic.persidskii.algebra import Matrix, ranges_of, vanishes
+from ....symbolic.persidskii.form import Form
+from ....symbolic.persidskii.quotients import tidy
+from ....symbolic.persidskii.recognition import Part, atoms_of, nonlinear_parts, rows_of
+from ....symbolic.ranges.enclosures import Range, value_range
 
 
 def obstacle(model: Model) -> str | None:

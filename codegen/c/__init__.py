@@ -1,0 +1,1 @@
+"""The C printer, its templates and the compile cache."""

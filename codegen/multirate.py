@@ -1,0 +1,110 @@
+"""The correction that a channel owes when it returns, for the time that it went unheard.
+
+Without it, a sensor that reports on every k-th row would act with 1 / k of its gain. But paid in
+full after a gap that is long for the gain, it would kick a derivative so hard that the next error
+came out larger. So the gain is first slowed to suit the gap, as a high-gain observer is: a state
+that lies r integrations from the output gets the share pace^r.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+
+from ..symbolic.ranges.balls import Array
+from .kernel import function, skippable
+
+if TYPE_CHECKING:
+    from .observers import ObserverFunctions
+
+_DEEPEST = 6
+
+
+def depths(seen: ca.SX, rates: ca.SX, z: ca.SX) -> Array:
+    """By z and by row of `seen`: 1 if the row holds z, 2 if the rate of such a state does, etc."""
+    reached, feeds = (ca.DM(ca.jacobian_sparsity(rows, z), 1).full().T for rows in (seen, rates))
+    found = np.ones(reached.shape)
+    for _ in range(min(z.numel(), _DEEPEST) - 1):
+        found += reached == 0
+        reached = np.minimum(reached + feeds @ reached, 1)
+    return found
+
+
+def shares(pace: Any, depth: Any, deepest: float) -> Any:
+    """pace^depth, without the cost of `pow`."""
+    result = pace
+    for level in range(1, int(deepest)):
+        result = result * ca.if_else(depth > level, pace, 1)
+    return result
+
+
+def moves_little(functions: ObserverFunctions) -> bool:
+    """Whether a map is like a sampled motion. In one that is not, depths mean nothing."""
+    assert functions.prediction is not None
+    z, known, _ = functions.dynamics.sx_in()
+    change = functions.dynamics(z, known, functions.prediction(z, known)) - z
+    slopes = ca.Function("slopes", [z, known], [ca.jacobian(change, z)])(0, 0).full()
+    return bool(np.isfinite(slopes).all() and np.abs(np.linalg.eigvals(slopes)).max() < 0.5)
+
+
+def _filter(shown: ca.SX, rates: ca.SX, z: ca.SX) -> tuple[float, ca.DM]:
+    """The rate of the states that only filter the correction, and where a push on z ends up."""
+    own = np.flatnonzero(~np.array(ca.which_depends(shown, z, 1, False), dtype=bool))
+    landing, columns = np.eye(z.numel()), ca.jacobian(rates, z[own.tolist(), 0])
+    if len(own) and columns.is_constant():
+        feeds = ca.evalf(columns).full()
+        modes = np.linalg.eigvals(feeds[own])
+        if (modes.real < 0).all():
+            landing[:, own] -= feeds @ np.linalg.inv(feeds[own])
+            landing[own] = 0
+            return float(np.abs(modes).max()), ca.sparsify(ca.DM(landing))
+    return 0.0, ca.DM.eye(z.numel())
+
+
+def catch_up(
+    functions: ObserverFunctions, z: ca.SX, known: ca.SX, owed: ca.SX, gaps: ca.SX
+) -> ca.SX:
+    """The change in z. `owed` is y less its prediction for a channel that returns, and else 0."""
+    dynamics, prediction = functions.dynamics, functions.prediction
+    assert prediction is not None
+    state, signals, y = dynamics.sx_in()
+    expected = prediction(state, signals)
+    coasting = dynamics(state, signals, expected) - (state if functions.discrete else 0)
+    table = depths(expected, coasting, state)
+    shown = ca.vertcat(expected, functions.readout(state, signals, y))
+    bandwidth, landing = _filter(shown, coasting, state)
+    direction = ca.SX.sym("direction", z.numel())
+    linearised = function(
+        "linearised",
+        {"z": state, "known": signals, "direction": direction},
+        {"rate": ca.jtimes(coasting, state, direction), "y": ca.jtimes(expected, state, direction)},
+        shared=True,
+    )
+
+    def late_gain(z: ca.SX, known: ca.SX, channel: ca.SX, depth: ca.SX, gap: ca.SX) -> ca.SX:
+        def effects(change: ca.SX) -> tuple[ca.SX, ca.SX]:
+            """On the channel's output and on its rate."""
+            rate, output = linearised(z, known, change)
+            later = linearised(z, known, rate)[1]
+            return ca.fabs(ca.dot(channel, output)), ca.fabs(ca.dot(channel, later))
+
+        gain = ca.jtimes(dynamics(z, known, y), y, channel)
+        gain = ca.substitute(gain, y, prediction(z, known))
+        if bandwidth:  # a filter that is quick for the gap would pass the push on at full pace
+            filtered = shares(1 / ca.fmax(1, bandwidth * gap), _DEEPEST, _DEEPEST)
+            gain = filtered * gain + (1 - filtered) * ca.mtimes(landing, gain)
+        first, second = effects(gain)
+        pace = 1 / ca.fmax(1, gap * ca.fmax(first, ca.sqrt(second)))
+        change = gap * gain * shares(pace, depth, table.max())
+        # Where the states are mixed, depths tell nothing, and only this prevents an overshoot.
+        first, second = effects(change)
+        return change / ca.fmax(1, ca.fmax(first, gap * second))
+
+    size, count = table.shape
+    gain_of = skippable(late_gain, z=size, known=known.numel(), channel=count, depth=size, gap=1)
+    total = ca.SX.zeros(size)
+    for row, channel in enumerate(np.eye(count)):
+        total += owed[row] * gain_of(owed[row], z, known, channel, table[:, row], gaps[row])
+    return total

@@ -1,1 +1,0 @@
-"""Uncertified estimators to compare against."""

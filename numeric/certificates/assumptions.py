@@ -1,0 +1,61 @@
+"""The sentences that say what a certificate takes for granted."""
+
+from __future__ import annotations
+
+import sympy as sp
+
+from ...symbolic.language.printing import span
+from ...symbolic.model import Model, depends_on_time
+
+#: With fewer, what straight lines between the samples miss of a hum is no longer small.
+SAMPLES_A_PERIOD = 4
+
+
+def model_assumptions(model: Model) -> list[str]:
+    """What every proof about this model assumes."""
+    uncertain = [variable for variable in model._assumed if is_parameter(model, variable)]
+    confined = [
+        f"{variable} in {span(*ends)}"
+        for variable, ends in model.domain.items()
+        if variable not in uncertain
+        and ends != (-sp.oo, sp.oo)
+        and (variable != model.t or depends_on_time(model))
+    ]
+    sentences = [
+        f"The plant obeys the model and keeps {', '.join(confined)}. The estimate may go anywhere."
+        if confined
+        else "The plant obeys the model. It and the estimate may go anywhere."
+    ]
+    noisy = [
+        variable.name
+        for variable in model.inputs
+        if variable.name in model.actuator_noise and model.domain[variable] != (-sp.oo, sp.oo)
+    ]
+    if noisy:
+        sentences.append(f"The range of {', '.join(noisy)} holds with its noise and without it.")
+    if uncertain:
+        ranges = ", ".join(
+            f"{variable} in {span(*model.domain[variable])}" for variable in uncertain
+        )
+        sentences.append(
+            f"The observer uses the middle of {ranges}. Away from the middle the error does not "
+            "vanish: it falls to the floor."
+        )
+    others = [(name, value) for name, value in model._assumed.items() if name not in uncertain]
+    if others:
+        values = ", ".join(f"{name} = {float(value):.6g}" for name, value in others)
+        sentences.append(f"Disturbances count by their distance from {values}.")
+    return sentences
+
+
+def time_assumption(model: Model) -> str:
+    if model.discrete:
+        return "Time is discrete, and the decay is per step."
+    return (
+        "Time is continuous: u and y are known at every instant. On samples, what interpolation "
+        "misses acts as noise."
+    )
+
+
+def is_parameter(model: Model, variable: sp.Symbol) -> bool:
+    return variable.name in model._texts["parameters"]

@@ -1,0 +1,78 @@
+"""Reading a design's stored record, which anyone may have edited."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ...errors import InputError
+from ...symbolic.language.declaration import constant
+from ...symbolic.language.printing import to_text
+from ...symbolic.ranges.balls import Array
+
+
+def damaged(key: str, wanted: str) -> InputError:
+    return InputError(f"'{key}' must be {wanted}. The design is damaged: restore it or redo it.")
+
+
+def entry(record: Any, key: str, kind: type | tuple[type, ...] = object) -> Any:
+    if not isinstance(record, Mapping) or key not in record or not isinstance(record[key], kind):
+        raise damaged(key, "present and of the right kind")
+    return record[key]
+
+
+def number(record: Any, key: str, *, null: float | None = None) -> float:
+    """A finite number. JSON has no infinity, so null may stand for the value `null`."""
+    value = entry(record, key)
+    if value is None and null is not None:
+        return null
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
+        raise damaged(key, "a finite number")
+    return float(value)
+
+
+def array(record: Any, key: str, *shape: int) -> Array:
+    try:
+        values = np.array(entry(record, key), dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        values = np.array(math.nan)
+    if values.size == 0 == math.prod(shape):
+        return np.zeros(shape)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise damaged(key, f"{' x '.join(map(str, shape))} finite numbers")
+    return values
+
+
+def exact(values: Any) -> sp.ImmutableMatrix:
+    """Floats as the rational numbers that they are."""
+    floats = np.asarray(values, dtype=float)
+    rows, columns = floats.shape if floats.ndim == 2 else (floats.size, 1)
+    return sp.ImmutableMatrix(rows, columns, [sp.Rational(v) for v in floats.ravel().tolist()])
+
+
+def exact_texts(matrix: sp.MatrixBase) -> list[list[float | str]]:
+    """A constant matrix for a record: numbers where a float is exact, model text elsewhere."""
+
+    def spell(value: sp.Expr) -> float | str:
+        near = value.p / value.q if value.is_Rational else math.nan
+        is_exact = not math.isnan(near) and near.as_integer_ratio() == (value.p, value.q)
+        return near if is_exact else to_text(value)
+
+    return [[spell(value) for value in row] for row in matrix.tolist()]
+
+
+def exact_matrix(record: Any, key: str, rows: int, columns: int) -> sp.ImmutableMatrix:
+    """The inverse of `exact_texts`."""
+    table = entry(record, key, list)
+    if len(table) != rows or any(not isinstance(r, list) or len(r) != columns for r in table):
+        raise damaged(key, f"a {rows} x {columns} matrix")
+    values = [
+        constant(value, {}) if isinstance(value, str) else sp.Rational(number({key: value}, key))
+        for row in table
+        for value in row
+    ]
+    return sp.ImmutableMatrix(rows, columns, values)

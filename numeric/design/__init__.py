@@ -1,0 +1,1 @@
+"""Designs, the method `auto`, and their summary."""

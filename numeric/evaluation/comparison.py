@@ -1,0 +1,261 @@
+"""Observers and baselines on the same samples."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._files import PathLike
+from ..._plain import plain, table
+from ...errors import InputError, refuse_unknown
+from ...symbolic.model import Model
+from ...symbolic.ranges.balls import Array
+from ..design.designs import Design
+from ..filters.mhe import DEFAULT_HORIZON
+from ..logs import Log, read_log, time_text
+from ..plant.guesses import first_guess
+from ..plant.trajectories import Experiment, sample_plant
+from ..runtime.replay import log_notes
+from ..runtime.runs import Run
+from ..runtime.simulate import simulate
+from .lineup import BASELINES, Lineup, Outcome, line_up
+from .scores import Predictor, Score, first_error, score, truth_errors, window_rows
+
+#: A run shorter than this is repeated, since its first pass mostly measures cold caches.
+_TOO_SHORT_TO_TIME = 0.005
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` found. Each table is by estimator, the observers first."""
+
+    model: Model
+    designs: Mapping[str, Design]
+    #: The samples that every estimator was given, and its first guess.
+    log: Log
+    guess: Array
+    simulated: bool
+    runs: Mapping[str, Run]
+    scores: Mapping[str, Score]
+    #: "truth", or "predictions" for a log with no true values.
+    scored_on: str
+    #: truth - estimate by state or, for "predictions", y - prediction by output.
+    errors: Mapping[str, Mapping[str, Array]]
+    window: tuple[float, float]
+    #: For each certified observer, a simulation without noise. Its `envelope` is the proved bound.
+    noise_free: Mapping[str, Run]
+    notes: tuple[str, ...]
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """A Matplotlib figure of estimates, errors and envelopes, saved to `path` if given."""
+        from ...report.plots import plot_comparison, save
+
+        return save(plot_comparison(self), path)
+
+    def report(self, path: PathLike) -> None:
+        """Write the model, the designs, the scores and the plots as one HTML page."""
+        from ...report.page import write_report
+
+        write_report(self, path)
+
+    def _repr_html_(self) -> str:
+        from ...report.sections import scores_html
+
+        return scores_html(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scores as plain data. A figure that does not exist is None."""
+        scores = {name: dataclasses.asdict(entry) for name, entry in self.scores.items()}
+        facts = {"model": self.model.name, "samples": len(self.log), "window": self.window}
+        more = {"scored_on": self.scored_on, "estimators": scores, "notes": self.notes}
+        return dict(plain(facts | more))
+
+    def to_pandas(self) -> Any:
+        """A frame of the scores, with a row for each estimator."""
+        rows = {name: dataclasses.asdict(entry) for name, entry in self.scores.items()}
+        for row in rows.values():
+            row |= {f"rmse {name}": value for name, value in row.pop("rmse_by_name").items()}
+        return frame(rows, "index")
+
+    def __repr__(self) -> str:
+        t, has_truth = self.log.t, self.scored_on == "truth"
+        source = "simulated" if self.simulated else "logged"
+        what = "the true state" if self.simulated else ", ".join(_counted(self.model, self.log))
+        what = f"against {what}" if has_truth else "by one-step predictions of the outputs"
+        if self.window != (t[0], t[-1]):
+            what += f" from t = {time_text(self.window[0])} to {time_text(self.window[1])}"
+        rows: list[list[object]] = [
+            ["estimator", "certified", "RMSE", "second half", "settling time", "us/step", ""]
+        ]
+        for name, entry in self.scores.items():
+            figures = [figure_text(value) for value in (entry.rmse, entry.late_rmse)]
+            figures += [figure_text(entry.settling_time), figure_text(entry.us_per_step, 3)]
+            rows.append([name, "yes" if entry.certified else "no", *figures, remark(entry)])
+        lines = [
+            f"{self.model.name}: {len(t):,} {source} samples, {self.log._extent}, scored {what}",
+            table(rows if has_truth else [row[:4] + row[5:] for row in rows], indent="  "),
+        ]
+        names = list(dict.fromkeys(name for errors in self.errors.values() for name in errors))
+        if 1 < len(names) <= 8:
+            parts: list[list[object]] = [["RMSE of", *names]]
+            for name, entry in self.scores.items():
+                values = (entry.rmse_by_name.get(column, math.nan) for column in names)
+                parts.append([name, *map(figure_text, values)])
+            lines += ["", table(parts, indent="  ")]
+        return "\n".join([*lines, *(f"  - {note}" for note in self.notes)])
+
+
+def figure_text(value: float, digits: int = 4) -> str:
+    return "-" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
+
+
+def remark(entry: Score) -> str:
+    """What went wrong with an estimator, if anything did."""
+    parts = [entry.failure] if entry.failure else []
+    parts += [f"{entry.failed_solves:,} solve(s) failed"] * bool(entry.failed_solves)
+    parts += [f"{entry.fallbacks:,} solve(s) by IPOPT"] * bool(entry.fallbacks)
+    return "; ".join(parts)
+
+
+def frame(entries: Mapping[str, Any], orient: str) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise InputError("to_pandas needs pandas: pip install pandas.") from None
+    return pandas.DataFrame.from_dict(entries, orient=orient)
+
+
+def compare(
+    model: Model | Design | PathLike,
+    design: Design | PathLike | Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    log: Any = None,
+    x0: Any = None,
+    estimate0: Any = None,
+    horizon: float | None = None,
+    step: float | None = None,
+    inputs: Mapping[Any, Any] | None = None,
+    hum: Mapping[Any, Any] | None = None,
+    noise: bool = True,
+    seed: int = 0,
+    window: tuple[float | None, float | None] | None = None,
+    baselines: Sequence[str] = BASELINES,
+    mhe_horizon: int = DEFAULT_HORIZON,
+    P0: Any = None,
+    assumed_noise: Mapping[str, float] | None = None,
+    **reading: Any,
+) -> Comparison:
+    """Run observers, an EKF, a UKF and an MHE on the same samples, from the same first guess.
+
+    `design` is one design, a list of them or a table by name; without it, one is made. The samples
+    are simulated, with the options of `simulate`, or come from `log`, with the options of
+    `read_log`; then `x0` is the first guess, as in `replay`. Errors are scored over `window`.
+    `P0` and `assumed_noise` replace the baselines' first covariance and noise levels.
+    """
+    known = [*inspect.signature(compare).parameters][2:-1]
+    refuse_unknown(reading, [*known, *[*inspect.signature(read_log).parameters][2:]], "option")
+    scenario = {"horizon": horizon, "step": step, "inputs": inputs, "hum": hum}
+    if log is None and reading:
+        raise InputError(f"{next(iter(reading))} says how to read a log. Give the log too.")
+    if log is not None:
+        given = [name for name, value in scenario.items() if value is not None]
+        for name in given + ["noise"] * (noise is not True) + ["seed"] * (seed != 0):
+            raise InputError(f"{name} is for a simulation, and does not apply to a log.")
+        if x0 is not None and estimate0 is not None:
+            raise InputError("with a log, x0 and estimate0 both mean the first guess. Give one.")
+
+    lineup = line_up(model, design, baselines, mhe_horizon, P0, assumed_noise)
+    if log is None:
+        experiment = lineup.experiment(x0=x0, estimate0=estimate0, **scenario)
+        lineup, simulated = lineup.expecting(experiment), sample_plant(experiment, seed, noise)
+        samples, guess = simulated.log(lineup.model), np.array(experiment.estimate0)
+        notes = [*experiment.notes, *simulated.notes]
+    else:
+        experiment, samples = None, read_log(log, lineup.model, **reading)
+        start = estimate0 if x0 is None else x0
+        guess = first_guess(lineup.model, start)
+        notes = log_notes(lineup.model, samples, lineup.designs.values(), start)
+
+    rows = window_rows(window, samples.t)
+    outcomes = {name: _timed_run(lineup, name, samples, guess) for name in lineup.names}
+    runs = {name: outcome.run for name, outcome in outcomes.items()}
+    counted = _counted(lineup.model, samples)
+    scored_on = "truth" if counted else "predictions"
+    errors_of = truth_errors if counted else Predictor(lineup.model).residuals
+    errors = {name: errors_of(run) for name, run in runs.items()}
+    first = first_error(runs[lineup.names[0]], guess)
+    counted = counted or list(lineup.model.output_names)
+    scores = {name: score(outcomes[name], errors[name], counted, rows, first) for name in runs}
+
+    notes += [*lineup.notes(), *_domain_notes(lineup, runs, experiment is None)]
+    if scored_on == "predictions":
+        notes.append(
+            "The log holds no true state, so each estimate is scored by how well the model "
+            "predicts the next sample from it. That says little about states that hardly show in "
+            "the outputs. Name true values with truth (--truth)."
+        )
+        if lineup.tuning["hum_hz"]:
+            notes.append("The predictions hold no hum, which favours an estimator that follows it.")
+    noise_free = _noise_free(lineup, experiment, notes)
+    ends = float(samples.t[rows.start]), float(samples.t[rows.stop - 1])
+    return Comparison(
+        lineup.model, lineup.designs, samples, guess, experiment is not None, runs, scores,
+        scored_on, errors, ends, noise_free, tuple(dict.fromkeys(notes)),
+    )  # fmt: skip
+
+
+def _counted(model: Model, log: Log) -> list[str]:
+    """The states that have a true value."""
+    known = (name for name in model.state_names if name in log.truth)
+    return [name for name in known if not np.isnan(log.truth[name]).all()]
+
+
+def _timed_run(lineup: Lineup, name: str, log: Log, guess: Array) -> Outcome:
+    outcomes = [lineup.run(name, log, guess)]
+    while len(outcomes) < 3 and outcomes[-1].seconds < _TOO_SHORT_TO_TIME:
+        outcomes.append(lineup.run(name, log, guess))
+    return min(outcomes, key=lambda outcome: outcome.seconds)
+
+
+def _domain_notes(lineup: Lineup, runs: Mapping[str, Run], is_logged: bool) -> list[str]:
+    exits: dict[str, dict[str, float]] = {}
+    for run in runs.values():
+        for kind, times in run.left_domain.items():
+            exits.setdefault(kind, {}).update(times)
+    kinds = {"time": "", "plant": "The true ", "input": "", "output": "The measured "}
+    notes = [
+        f"{who}{name} leaves its range at t = {time_text(time)}. The guarantee may not apply there."
+        for kind, who in kinds.items()
+        for name, time in exits.get(kind, {}).items()
+        if is_logged  # a simulation has said so itself
+    ]
+    if lineup.baselines and exits.get("plant"):
+        time = min(exits["plant"].values())
+        notes.append(
+            "The baselines keep to the domain, and cannot follow the plant out of it. Widen the "
+            f"domain, or end the window (--window) at t = {time_text(time)}."
+        )
+    return notes
+
+
+def _noise_free(lineup: Lineup, experiment: Experiment | None, notes: list[str]) -> dict[str, Run]:
+    """Each certified observer beside the plant, seeing y as its certificate assumes."""
+    scenario: dict[str, Any] = {}
+    if experiment is not None:
+        keys = ("x0", "estimate0", "horizon", "step", "hum")
+        scenario = {key: getattr(experiment, key) for key in keys} | {"inputs": experiment.signals}
+    runs = {}
+    for name in filter(lineup.is_certified, lineup.designs):
+        try:
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                runs[name] = simulate(lineup.designs[name], noise=False, **scenario)
+        except InputError as error:
+            notes.append(f"There is no noise-free run of {name}: {error}")
+    return runs

@@ -1,0 +1,233 @@
+"""The estimators of a comparison or a campaign, and one timed run of each."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...codegen.backends import load
+from ...codegen.kernel import Block, Estimator
+from ...errors import InputError, refuse_unknown, shorten
+from ...symbolic.model import Model
+from ...symbolic.ranges.balls import Array
+from ..design.designs import Design, as_model, design
+from ..filters.ekf import extended_filter
+from ..filters.mhe import MovingHorizon, checked_horizon
+from ..filters.problem import Problem, estimation_problem
+from ..filters.tuning import TuningError, walks_for
+from ..filters.ukf import unscented_filter
+from ..logs import Log, time_text
+from ..plant.experiments import plan
+from ..plant.noise import noise_levels
+from ..plant.trajectories import Experiment, sample_plant
+from ..plant.unknown_inputs import drift_levels, unknown_inputs
+from ..runtime.replay import run_estimator
+from ..runtime.runs import Run
+from ..runtime.sampling import as_design, hum_by_output, is_design, observer_machine
+
+BASELINES = ("ekf", "ukf", "mhe")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: Run
+    #: Processor time, without compiling.
+    seconds: float
+    #: Why the estimator stopped early or never began.
+    failure: str | None = None
+    #: The MHE's windows that went to IPOPT, and those that nothing solved.
+    fallbacks: int = 0
+    failed_solves: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Lineup:
+    """It can be pickled until an estimator is built. `dataclasses.replace` gives a fresh one."""
+
+    model: Model
+    designs: Mapping[str, Design]
+    baselines: tuple[str, ...]
+    mhe_horizon: int
+    #: The options of `estimation_problem`.
+    tuning: Mapping[str, Any]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.designs, *self.baselines)
+
+    def is_certified(self, name: str) -> bool:
+        made = self.designs.get(name)
+        return made is not None and made.certified and _is_same_plant(made.model, self.model)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return estimation_problem(self.model, **self.tuning)
+
+    @cached_property
+    def estimators(self) -> dict[str, Estimator | str]:
+        """Each estimator, or the reason why there is none."""
+        built: dict[str, Estimator | str] = {}
+        for name in self.names:
+            try:
+                built[name] = self._build(name)
+            except TuningError:
+                raise
+            except (InputError, RuntimeError) as error:
+                built[name] = shorten(" ".join(str(error).split()), 300)
+        if all(isinstance(entry, str) for entry in built.values()):
+            raise InputError(built[self.names[0]])
+        return built
+
+    def _build(self, name: str) -> Estimator:
+        if name in self.designs:
+            return observer_machine(self.designs[name]._observer)
+        if name == "mhe":
+            return MovingHorizon(self._problem, self.mhe_horizon)
+        return load({"ekf": extended_filter, "ukf": unscented_filter}[name](self._problem))
+
+    def run(self, name: str, log: Log, guess: Array) -> Outcome:
+        estimator, model = self.estimators[name], self.model
+        label: dict[str, Any] = {"method": name, "certified": self.is_certified(name)}
+        if isinstance(estimator, str):
+            return Outcome(_no_run(model, log, name), 0.0, estimator)
+        timed = _Timed(estimator)
+        try:
+            run = run_estimator(timed, model, log, guess, self.tuning["hum_hz"])
+        except InputError as error:
+            return Outcome(_no_run(model, log, name), 0.0, str(error))
+        failure = (
+            None if run.diverged_at is None else f"diverged at t = {time_text(run.diverged_at)}"
+        )
+        counts = estimator.counts(timed.memory) if isinstance(estimator, MovingHorizon) else (0, 0)
+        return Outcome(dataclasses.replace(run, **label), timed.seconds, failure, *counts)
+
+    def experiment(self, **scenario: Any) -> Experiment:
+        """Inputs are held between samples, which is what every estimator takes them to be."""
+        observers = [made._observer for made in self.designs.values()]
+        periods = {observer.period: observer for observer in observers if observer.period}
+        if len(periods) > 1:
+            raise InputError("the designs are for different periods, so no samples suit them all.")
+        decays = [made.decay for made in self.designs.values() if made.decay]
+        sampled = next(iter(periods.values()), None)
+        planned = plan(self.model, observer=sampled, decay=min(decays, default=None), **scenario)
+        return dataclasses.replace(planned, hold_inputs=True)
+
+    def expecting(self, experiment: Experiment) -> Lineup:
+        """With baselines that are tuned to how fast the experiment's unknown inputs move."""
+        if not self.baselines or not unknown_inputs(self.model):
+            return self
+        truth = sample_plant(experiment, noise=False).log(self.model).truth
+        walks = walks_for(self.model, truth, experiment.step)
+        return dataclasses.replace(self, tuning={**self.tuning, "drifts": walks})
+
+    def notes(self) -> list[str]:
+        notes = [
+            f"{name} was designed for other equations or another domain, so its certificate does "
+            "not hold here."
+            for name, made in self.designs.items()
+            if made.certified and not self.is_certified(name)
+        ]
+        for estimator in self.estimators.values():
+            notes += () if isinstance(estimator, str) else estimator.notes
+        if all(isinstance(self.estimators[name], str) for name in self.baselines):
+            return notes
+        given = set(map(str, self.tuning["noise"] or ()))
+        if assumed := [name for name in noise_levels(self.model).assumed if name not in given]:
+            notes.append(
+                f"No noise is declared on {', '.join(dict.fromkeys(assumed))}, so the estimators "
+                "assume default levels. Declare them under [noise]."
+            )
+        if walks := self.tuning.get("drifts") or drift_levels(self.model):
+            levels = {**walks, **(self.tuning["noise"] or {})}
+            each = ", ".join(f"{name} {levels[name]:.3g}" for name in walks)
+            notes.append(f"The baselines take unknown inputs for random walks, at levels {each}.")
+        if hums := self.tuning["hum_hz"]:
+            listed = (
+                f"{', '.join(f'{hertz:g}' for hertz in own)} Hz on {name}"
+                for name, own in hums.items()
+            )
+            notes.append(f"The baselines also estimate a hum at {'; '.join(listed)}.")
+        return notes
+
+
+def line_up(
+    source: Any, designs: Any, baselines: Any, mhe_horizon: int, P0: Any, noise: Any
+) -> Lineup:
+    """From the arguments of `compare`. Bad names are refused before a design is made."""
+    if is_design(source):
+        given = as_design(source)
+        source, designs = given.model, given if designs is None else designs
+    model = as_model(source)
+    if isinstance(baselines, str):
+        baselines = [word.strip() for word in baselines.split(",") if word.strip()]
+    if not isinstance(baselines, Iterable):
+        raise InputError(f"baselines is a list of names from {', '.join(BASELINES)}.")
+    baselines = list(baselines)
+    refuse_unknown(baselines, BASELINES, "baseline")
+    checked_horizon(mhe_horizon)
+    named = _by_name(design(model) if designs is None else designs)
+    if not named and not baselines:
+        raise InputError("there is nothing to compare. Give a design or a baseline.")
+    for name, made in named.items():
+        if _signature(made.model) != _signature(model):
+            raise InputError(
+                f"the design {name} is for a model with other states, inputs or outputs "
+                f"({made.model.name}). Design one for {model.name}."
+            )
+    tuning = {"P0": P0, "noise": noise, "hum_hz": hum_by_output(model, named.values())}
+    return Lineup(model, named, tuple(dict.fromkeys(baselines)), mhe_horizon, tuning)
+
+
+def _by_name(designs: Any) -> dict[str, Design]:
+    if isinstance(designs, Mapping):
+        for name in set(designs) & set(BASELINES):
+            raise InputError(f"'{name}' is the name of a baseline. Give the design another.")
+        return {str(name): as_design(entry) for name, entry in designs.items()}
+    made = list(map(as_design, designs if isinstance(designs, list | tuple) else [designs]))
+    methods = [entry.method for entry in made]
+    return {
+        f"{method} {methods[: index + 1].count(method)}"
+        if methods.count(method) > 1
+        else method: entry
+        for index, (method, entry) in enumerate(zip(methods, made, strict=True))
+    }
+
+
+def _signature(model: Model) -> tuple[object, ...]:
+    return model.state_names, model.input_names, model.output_names, model.discrete
+
+
+def _is_same_plant(one: Model, other: Model) -> bool:
+    first, second = ((model.f, model.h, model.mass, dict(model.domain)) for model in (one, other))
+    return first == second
+
+
+def _no_run(model: Model, log: Log, name: str) -> Run:
+    nothing = np.full((len(log), len(model.states)), np.nan)
+    return Run(model, log, model.state_names, nothing, name, diverged_at=float(log.t[0]))
+
+
+class _Timed:
+    """An estimator with a clock on it."""
+
+    def __init__(self, estimator: Estimator):
+        self._estimator = estimator
+        self.names, self.notes = estimator.names, estimator.notes
+        self.memory, self.seconds = np.zeros(0), 0.0
+
+    def init(self, guess: Array) -> Array:
+        self.memory = self._estimator.init(guess)
+        return self.memory
+
+    def run(self, memory: Array, t: Array, u: Array, y: Array) -> Block:
+        wall, processor = time.perf_counter(), time.thread_time()
+        block = self._estimator.run(memory, t, u, y)
+        processor, wall = time.thread_time() - processor, time.perf_counter() - wall
+        self.seconds += min(processor or wall, wall)  # some systems count in whole ticks
+        return block

@@ -1,0 +1,185 @@
+"""How well an estimator did: against the truth, or else at predicting the next measurement."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...codegen.backends import load
+from ...codegen.integration import substep
+from ...codegen.kernel import Kernel, Sample
+from ...errors import InputError
+from ...symbolic.language.parser import symbol
+from ...symbolic.model import Model
+from ...symbolic.ranges.balls import Array
+from ..filters.problem import estimation_problem
+from ..logs import time_text
+from ..runtime.runs import Run
+from .lineup import Outcome
+
+#: An error has settled within this share of the first guess's error, or within this many times
+#: its own RMS over the last quarter. A band wider than half the first error does not count.
+_SETTLED_SHARE, _NOISE_BAND, _WIDEST_BAND = 0.05, 5, 0.5
+
+
+@dataclass(frozen=True)
+class Score:
+    """One row of a comparison. A figure that does not exist is NaN."""
+
+    #: The RMS of the Euclidean norm of the error over the window, and over its second half.
+    rmse: float
+    late_rmse: float
+    #: By state and unknown input or, without a truth, by output.
+    rmse_by_name: Mapping[str, float]
+    #: Time from the first sample until the error has settled for good.
+    settling_time: float
+    us_per_step: float
+    certified: bool
+    failure: str | None = None
+    #: The MHE's windows that went to IPOPT, and those that nothing solved.
+    fallbacks: int = 0
+    failed_solves: int = 0
+
+
+def window_rows(window: Any, t: Array) -> slice:
+    """The rows with start <= t <= end. An end that is None is left open."""
+    ends = (None, None) if window is None else window
+    if not (
+        isinstance(ends, list | tuple | np.ndarray)
+        and len(ends) == 2
+        and all(end is None or (isinstance(end, numbers.Real) and end == end) for end in ends)
+    ):
+        raise InputError(f"the window is two times, (start, end), not {window!r}.")
+    start, end = (t[side] if ends[side] is None else ends[side] for side in (0, -1))
+    rows = slice(int(np.searchsorted(t, start)), int(np.searchsorted(t, end, side="right")))
+    if rows.start >= rows.stop:
+        raise InputError(
+            f"no sample lies in the window from {time_text(start)} to {time_text(end)}: t runs "
+            f"from {time_text(t[0])} to {time_text(t[-1])}."
+        )
+    return rows
+
+
+def truth_errors(run: Run) -> dict[str, Array]:
+    return {name: run.log.truth[name] - run[name] for name in run.truth_names}
+
+
+def score(
+    outcome: Outcome, errors: Mapping[str, Array], counted: list[str], rows: slice, first: float
+) -> Score:
+    """`counted` are the `errors` that make up the norm, and `first` is that of the first guess.
+
+    An error is NaN where there is nothing to compare with, and after the estimator has stopped.
+    """
+    run = outcome.run
+    steps = int(np.count_nonzero(~np.isnan(run.estimate[:, 0])))
+    late = slice((rows.start + rows.stop) // 2, rows.stop)
+
+    def rms(name: str, part: slice) -> float:
+        return _rms(errors[name][part]) if steps >= rows.stop else math.nan
+
+    def total(part: slice) -> float:
+        known = [value for name in counted if not math.isnan(value := rms(name, part))]
+        return math.hypot(*known) if known else math.nan
+
+    settling_time = math.nan
+    if steps >= rows.stop and first > 0:
+        settling_time = _settling_time(run.t, error_norm(errors, counted)[: rows.stop], first)
+    return Score(
+        total(rows),
+        total(late),
+        {name: rms(name, rows) for name in errors},
+        settling_time,
+        outcome.seconds / steps * 1e6 if steps else math.nan,
+        run.certified,
+        outcome.failure,
+        outcome.fallbacks,
+        outcome.failed_solves,
+    )
+
+
+def error_norm(errors: Mapping[str, Array], counted: list[str]) -> Array:
+    """The norm over those of `counted` that are known at each time."""
+    table = np.array([errors[name] for name in counted])
+    missing = np.isnan(table)
+    table[missing] = 0
+    with np.errstate(over="ignore"):
+        return np.where(missing.all(axis=0), np.nan, np.sqrt(np.einsum("ij,ij->j", table, table)))
+
+
+def first_error(run: Run, guess: Array) -> float:
+    """How far the first guess is from the first true value of each state that has one."""
+    gaps = []
+    for name, guessed in zip(run.model.state_names, guess, strict=True):
+        truth = run.log.truth.get(name, np.zeros(0))
+        gaps += (truth[~np.isnan(truth)][:1] - guessed).tolist()
+    return math.hypot(*gaps)
+
+
+def _rms(values: Array) -> float:
+    with np.errstate(over="ignore"):
+        if 0 < (total := float(values @ values)) < math.inf:
+            return math.sqrt(total / len(values))
+    known = values[~np.isnan(values)]
+    scale = float(np.abs(known).max(initial=0)) or 1.0  # squares could overflow
+    if not len(known) or math.isinf(scale):
+        return math.inf if len(known) else math.nan
+    return scale * math.sqrt(np.mean(np.square(known / scale)))
+
+
+def _settling_time(t: Array, norm: Array, first: float) -> float:
+    noise = _NOISE_BAND * _rms(norm[3 * len(norm) // 4 :])
+    if not noise <= _WIDEST_BAND * first:
+        return math.nan
+    outside = np.flatnonzero(norm > max(noise, _SETTLED_SHARE * first))
+    row = outside[-1] + 1 if len(outside) else 0
+    return float(t[row] - t[0]) if row < len(norm) else math.nan
+
+
+class Predictor:
+    """Carries each estimate to the next sample by the model alone, the same for every estimator."""
+
+    def __init__(self, model: Model):
+        self._problem = problem = estimation_problem(model, hum_hz={})
+        motion, inputs = problem.motion(), len(model.inputs)
+        given = [f"{index}" for index in range(inputs + len(problem.names))]
+        previous, current = (Sample.symbols(label, given, ()) for label in ("previous", "current"))
+        x, s = ca.SX.sym("x", problem.size), ca.SX.sym("s")
+        held, u, estimate = previous.u[:inputs, 0], current.u[:inputs, 0], current.u[inputs:, 0]
+        t = previous.t + s * current.h
+        reached = substep(s, motion.stiffness(x, held, t, current.h))
+        restarted = problem.from_estimate(estimate, u, current.t)
+        kernel = Kernel.of(
+            model.output_names,
+            guess=ca.SX(0, 1),
+            state=x,
+            previous=previous,
+            current=current,
+            s=s,
+            start=restarted,
+            flow=(motion.step(x, held, t, (reached - s) * current.h), reached),
+            finish=(restarted, problem.output(x, u, current.t)),
+        )
+        self._machine = load(kernel)
+
+    def residuals(self, run: Run) -> dict[str, Array]:
+        """y less its prediction. It is infinite from where the model cannot follow the estimate."""
+        model, log = run.model, run.log
+        columns = [
+            run[name]
+            if name in run.names
+            else np.full(len(run), float(model._assumed[symbol(name)]))
+            for name in self._problem.names
+        ]
+        given = np.column_stack([log.u, *columns])
+        block = self._machine.run(self._machine.init(np.zeros(0)), log.t, given, given[:, :0])
+        residuals = log.y - block.estimates
+        residuals[block.done :] = np.where(np.isnan(run.estimate[block.done :, :1]), np.nan, np.inf)
+        residuals[0] = np.nan
+        return dict(zip(model.output_names, residuals.T, strict=True))

@@ -1,0 +1,1 @@
+"""The EKF, the UKF and the moving-horizon estimator."""

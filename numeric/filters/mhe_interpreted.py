@@ -1,0 +1,203 @@
+"""The moving-horizon loop without a C compiler, on NumPy and CasADi's virtual machine.
+
+A Riccati sweep would be slow in Python, so each Gauss-Newton step is one banded solve. Steps are
+not damped: a window that needs more care goes to IPOPT.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.linalg.lapack import dgbsv
+
+from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF
+from ...symbolic.ranges.balls import Array
+from .window import (
+    TOLERANCE,
+    UNSOLVED,
+    StageFunctions,
+    Stages,
+    first_covariance,
+    intervals,
+    points,
+    units,
+)
+
+_MAX_ITERATIONS = 40
+#: The weight that holds a state on its bound, in the units of a step.
+_BOUND_WEIGHT = 1e18
+
+
+class _Call:
+    """A dense function over arrays, whose rows are its columns. A plain call costs 40 us."""
+
+    def __init__(self, function: ca.Function):
+        self._buffer, self._evaluate = function.buffer()
+        self._inputs = [np.zeros(function.nnz_in(index)) for index in range(function.n_in())]
+        self._outputs = [np.zeros(function.nnz_out(index)) for index in range(function.n_out())]
+        for index, array in enumerate(self._inputs):
+            self._buffer.set_arg(index, array.data)
+        for index, array in enumerate(self._outputs):
+            self._buffer.set_res(index, array.data)
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        for array, argument in zip(self._inputs, arguments, strict=True):
+            array[:] = argument.ravel() if isinstance(argument, np.ndarray) else argument
+        self._evaluate()
+        return [array.copy() for array in self._outputs]
+
+
+class InterpretedLoop:
+    def __init__(self, functions: StageFunctions, capacity: int):
+        self._functions = functions
+        self._problem = problem = functions.problem
+        self._capacity = capacity
+        self._initial, self._readout = _Call(problem.initial), _Call(problem.readout)
+        self._sense, self._reach = _Call(functions.sense), _Call(functions.reach)
+        self._step, self._added_noise = _Call(functions.step), _Call(functions.added_noise)
+        self._moves: dict[tuple[int, int], _Call] = {}
+        self._senses: dict[int, _Call] = {}
+
+    def __call__(
+        self, fields: Any, t: Array, u: Array, y: Array, estimates: Array
+    ) -> tuple[int, str | None]:
+        with np.errstate(all="ignore"):
+            for row in range(len(t)):
+                if failure := self._admit(fields, t[row], u[row], y[row]):
+                    return row, failure
+                stages = fields["stage"][: int(fields["length"])]
+                if not self._solve(stages):
+                    return row, UNSOLVED
+                [estimates[row]] = self._readout(stages["x"][-1], u[row], t[row])
+        return len(t), None
+
+    def _admit(self, fields: Any, t: float, u: Array, y: Array) -> str | None:
+        problem, stages, length = self._problem, fields["stage"], int(fields["length"])
+        new = np.zeros(1, stages.dtype)[0]
+        new["t"], new["u"][:-1], new["y"] = t, u, y
+        if length == 0:
+            [first] = self._initial(fields["guess"][: len(problem.model.states)], u, t)
+            new["prior"] = np.clip(first, problem.lower, problem.upper)
+            new["P"] = first_covariance(problem)
+        elif failure := self._predict(stages[length - 1], new):
+            return failure
+        new["x"] = np.clip(new["prior"], problem.lower, problem.upper)
+        if length == self._capacity:
+            length -= 1
+            stages[:-1] = stages[1:]
+        stages[length], fields["length"] = new, length + 1
+        return None
+
+    def _predict(self, last: Any, new: Any) -> str | None:
+        problem, size = self._problem, self._problem.size
+        x, u, P, Q = last["x"], last["u"][:-1], last["P"], np.zeros((size, size))
+        slopes = self._sense(x, u, last["t"])[1].reshape(-1, size)
+        for slope, level, y in zip(slopes, problem.sensor, last["y"], strict=True):
+            if math.isfinite(y):
+                gain = P @ slope / (slope @ P @ slope + level**2)
+                kept = np.eye(size) - np.outer(gain, slope)
+                P = kept @ P @ kept.T + level**2 * np.outer(gain, gain)
+        h = new["h"] = new["t"] - last["t"]
+        s = 0.0
+        while h > 0 and s < 1:
+            t = last["t"] + s * h
+            reached = self._reach(x, u, t, h, s)[0].item()
+            if not reached - s >= 1 / MAX_SUBSTEPS:
+                return DIVERGED if math.isnan(reached) else TOO_STIFF
+            added = self._added_noise(x, u, t, (reached - s) * h)[0].reshape(size, size)
+            x, transition = self._step(x, u, t, (reached - s) * h)
+            A = transition.reshape(size, size).T
+            P, Q = A @ P @ A.T + added, A @ Q @ A.T + added
+            new["substeps"] = max(new["substeps"], math.ceil(1 / (reached - s) - 1e-3))
+            s = reached
+        new["prior"], new["Q"] = x, (Q + Q.T) / 2
+        new["P"] = (P + P.T) / 2 + np.diag(problem.floor**2 + 1e-14 * np.diag(P))
+        return None if np.isfinite(x + np.diag(P)).all() else DIVERGED
+
+    def _move(self, count: int, most: int) -> _Call:
+        """Where each of `count` states leads, and the derivative of that by rows."""
+        if (count, most) not in self._moves:
+            across = self._functions.across(most)
+            x, interval = across.sx_in() if across.is_a("SXFunction") else across.mx_in()
+            end = across(x, interval)
+            one = ca.Function("move", [x, interval], [end, ca.densify(ca.jacobian(end, x).T)])
+            self._moves[count, most] = _Call(one.map(count))
+        return self._moves[count, most]
+
+    def _solve(self, stages: Stages) -> bool:
+        problem, (length, size) = self._problem, stages["x"].shape
+        if length not in self._senses:
+            self._senses[length] = _Call(self._functions.sense.map(length))
+        between, most = intervals(stages)
+        at, unit = points(stages), units(problem, stages)
+        weights = np.isfinite(stages["y"]) / problem.sensor
+        y = np.where(weights > 0, stages["y"], 0)
+        noise = np.concatenate([stages["P"][:1], stages["Q"][1:]])
+        system = _System(noise / (unit[:, :, None] * unit[:, None, :]))
+        x, side = stages["x"].copy(), np.sign(stages["pull"])
+        means, A = stages["prior"].copy(), np.zeros((0, size, size))
+        for _ in range(_MAX_ITERATIONS):
+            expected, slopes = self._senses[length](x, at[:, :-1], at[:, -1])
+            if length > 1:
+                ends, transitions = self._move(length - 1, most)(x[:-1], between)
+                means[1:] = ends.reshape(-1, size)
+                A = transitions.reshape(-1, size, size) * unit[:-1, None, :] / unit[1:, :, None]
+            C = slopes.reshape(length, -1, size) * weights[:, :, None] * unit[:, None, :]
+            residuals = (y - expected.reshape(length, -1)) * weights
+            held = np.where(side > 0, problem.lower, np.where(side < 0, problem.upper, x))
+            step, pull = system.solve(A, (means - x) / unit, C, residuals, side, (held - x) / unit)
+            free = x + step * unit
+            x = np.clip(free, problem.lower, problem.upper)
+            outside = (x - free) / unit
+            due = np.sign(outside) * (np.abs(outside) > TOLERANCE / 10)
+            due = np.where(side == 0, due, side * (side * pull >= 0))
+            if np.abs(step).max() < TOLERANCE and (due == side).all():
+                stages["x"], stages["pull"] = x, side
+                return True
+            side = due
+        return False
+
+
+class _System:
+    """The optimality conditions in (lambda[j], d[j]), where the process noise is Q lambda:
+
+    d[j] - A[j] d[j - 1] - Q[j] lambda[j] = gap[j]
+    lambda[j] - A[j + 1]' lambda[j + 1] + C[j]' C[j] d[j] = C[j]' residual[j] + pull[j]
+    """
+
+    def __init__(self, Q: Array):
+        length, size, _ = Q.shape
+        self._width = width = 2 * size - 1
+        first = 2 * size * np.arange(length)[:, None, None]
+        rows, columns = first + np.arange(size)[:, None], first + np.arange(size)
+
+        def place(row: Any, column: Any) -> tuple[Any, Any]:
+            return 2 * width + row - column, column
+
+        self._fixed = np.zeros((3 * width + 1, 2 * size * length), order="F")
+        self._fixed[place(rows, columns)] = -Q
+        self._fixed[place(rows, columns + size)] = np.eye(size)
+        self._fixed[place(rows + size, columns)] = np.eye(size)
+        self._curvature = place(rows + size, columns + size)
+        self._forward = place(rows[1:], columns[:-1] + size)
+        self._backward = place(columns[:-1] + size, rows[1:])
+
+    def solve(
+        self, A: Array, gaps: Array, C: Array, residuals: Array, side: Array, to_bound: Array
+    ) -> tuple[Array, Array]:
+        """d and pull, where d = to_bound wherever `side` is not 0."""
+        size = gaps.shape[1]
+        curvature, gradient = C.swapaxes(1, 2) @ C, (residuals[:, None, :] @ C)[:, 0]
+        band = self._fixed.copy(order="F")
+        band[self._forward] = band[self._backward] = -A
+        holding = _BOUND_WEIGHT * np.abs(side)
+        band[self._curvature] = curvature + holding[:, :, None] * np.eye(size)
+        right = np.hstack([gaps, gradient + holding * to_bound]).ravel()
+        _, _, solution, failed = dgbsv(self._width, self._width, band, right, overwrite_ab=True)
+        multipliers, d = np.hsplit(solution.reshape(-1, 2 * size) * (np.nan if failed else 1), 2)
+        pull = multipliers + (curvature @ d[:, :, None])[:, :, 0] - gradient
+        pull[:-1] -= (multipliers[1:, None, :] @ A)[:, 0]
+        return d, pull

@@ -1,0 +1,211 @@
+"""The estimation problem that every baseline solves, and its motion from sample to sample."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import block_diag
+
+from ...codegen.algebraic import as_explicit
+from ...codegen.expressions import bind, named, to_casadi
+from ...codegen.integration import runge_kutta, stiffness_bound
+from ...codegen.kernel import function
+from ...errors import InputError
+from ...symbolic.language.parser import symbol
+from ...symbolic.model import Model
+from ...symbolic.ranges.balls import Array
+from ..plant.scales import scales
+from ..plant.unknown_inputs import drift_levels, input_sizes
+from .tuning import assumed_noise, prior_factor
+
+#: Code for a covariance grows with the cube of this.
+MAX_STATES = 60
+#: The amplitude of a hum drifts by this share of the sensor's noise in the plant's own time.
+_HUM_DRIFT = 0.01
+#: Half the observers' substep: a filter trusts its model, so RK4 must add less than the noise.
+_STIFFNESS_MARGIN = 2
+_GAUSS_NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """x' = rate(x, u, t) + process w, y = output(x, u, t) + sensor v, lower <= x <= upper.
+
+    w and v are white with unit variance. In discrete time `rate` is the next state. After the
+    plant's states, x holds its unknown inputs and the amplitudes of any hum, as random walks.
+    """
+
+    model: Model
+    #: The rows of `readout`: the model's states, then its unknown inputs.
+    names: tuple[str, ...]
+    #: From the user's first guess to x.
+    initial: ca.Function
+    rate: ca.Function
+    output: ca.Function
+    readout: ca.Function
+    #: The covariance of the first x is spread spread'.
+    spread: Array
+    process: Array
+    sensor: Array
+    lower: Array
+    upper: Array
+    #: The natural size of each entry of x.
+    sizes: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def floor(self) -> Array:
+        """The least standard deviation. It keeps a covariance definite where there is no noise."""
+        return np.asarray(np.maximum(1e-12 * self.sizes, 1e-18))
+
+    def check_size(self) -> None:
+        if self.size > MAX_STATES:
+            raise InputError(f"a baseline takes at most {MAX_STATES} states, not {self.size}.")
+
+    def clipped(self, x: Any) -> ca.SX:
+        return ca.vertcat(*map(_clipped, ca.vertsplit(ca.SX(x)), self.lower, self.upper))
+
+    def from_estimate(self, estimate: ca.SX, u: Any, t: Any) -> ca.SX:
+        """The x with this readout, and no hum."""
+        count = len(self.model.states)
+        x = self.initial(estimate[:count], u, t)
+        x[count : estimate.numel(), 0] = estimate[count:, 0]
+        return x
+
+    def motion(self) -> Motion:
+        x, u = ca.SX.sym("x", self.size), ca.SX.sym("u", len(self.model.inputs))
+        t, h = ca.SX.sym("t"), ca.SX.sym("h")
+        slope = self.rate(x, u, t)
+        if self.model.discrete:
+            following, stiffness, noise = slope, ca.SX(0), ca.sparsify(ca.DM(self.process))
+        else:
+            following = runge_kutta(lambda at, s: self.rate(at, u, t + s * h), x, 0, 1, h)
+            jacobian = ca.jacobian(slope, x)
+            stiffness = _STIFFNESS_MARGIN * stiffness_bound(jacobian, h)
+            midway = ca.substitute(
+                jacobian, ca.vertcat(x, t), ca.vertcat(x + h * 0.5 * slope, t + h * 0.5)
+            )
+            noise = _noise_factor(midway, ca.sparsify(ca.DM(self.process)), h)
+        results = following, ca.jacobian(following, x), noise, stiffness
+        names = ("step", "transition", "noise", "stiffness")
+        return Motion(
+            *(
+                ca.Function(name, [x, u, t, h], [ca.SX(result)])
+                for name, result in zip(names, results, strict=True)
+            )
+        )
+
+    def linearised_output(self) -> ca.Function:
+        x, u, t = self.output.sx_in()
+        expected = self.output(x, u, t)
+        return ca.Function("linearised_output", [x, u, t], [expected, ca.jacobian(expected, x)])
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Functions of (x, u, t, h) for one substep of length h, over which u is held."""
+
+    step: ca.Function
+    #: The derivative of `step` in x.
+    transition: ca.Function
+    #: G, where G G' is the covariance that the process noise adds.
+    noise: ca.Function
+    #: What `integration.substep` takes, for an interval of length h.
+    stiffness: ca.Function
+
+
+def _noise_factor(jacobian: ca.SX, process: ca.DM, h: ca.SX) -> ca.SX:
+    """Gauss quadrature of exp(J s) W W' exp(J s)' over the substep, to the order of RK4."""
+    powers = [ca.SX(process)]
+    for order in (1, 2, 3):
+        powers.append(ca.mtimes(jacobian, powers[-1]) * (h / order))
+    at_nodes = (
+        sum(node**order * power for order, power in enumerate(powers)) for node in _GAUSS_NODES
+    )
+    return ca.horzcat(*at_nodes) * ca.sqrt(h * 0.5)
+
+
+def estimation_problem(
+    model: Model,
+    *,
+    P0: Any = None,
+    noise: Mapping[str, float] | None = None,
+    drifts: Mapping[str, float] | None = None,
+    hum_hz: Mapping[str, Iterable[float]] | None = None,
+) -> Problem:
+    """Options override the model's own: `drifts` by unknown input, `hum_hz` by output."""
+    unknown = input_sizes(model)
+    names = (*model.state_names, *unknown)
+    t = ca.SX.sym("time.now")
+    hum_hz = dict.fromkeys(model.output_names, model.hum_hz) if hum_hz is None else hum_hz
+    shapes = [_waves(hum_hz.get(name, ()), t) for name in model.output_names]
+    waves = [shape.numel() for shape in shapes]
+    count = len(names) + sum(waves)
+
+    x, guess = ca.SX.sym("x", count), ca.SX.sym("guess", len(model.states))
+    u = named(f"u.{name}" for name in model.input_names)
+    own, walks = x[: len(model.states)], x[len(model.states) :, 0]
+    variables = [symbol(name) for name in names]
+    assumed = {variable: float(value) for variable, value in model._assumed.items()}
+    values = assumed | bind(variables, x) | bind(model.inputs, u) | {model.t: t}
+    still = walks if model.discrete else ca.SX.zeros(walks.numel())
+    natural = scales(model)
+    f, state = as_explicit(
+        model, to_casadi(model.f, values), own, ca.vertcat(walks, u, t), natural.rate
+    )
+    h = to_casadi(model.h, values | bind(model.states, state))
+    output = h + ca.mtimes(ca.diagcat(*shapes), x[len(names) :, 0])
+    first_walks = [assumed[variable] for variable in variables[own.numel() :]]
+    initial = ca.vertcat(guess, *first_walks, ca.SX.zeros(count - len(names)))
+
+    process, sensor = assumed_noise(model, noise, drifts or drift_levels(model))
+    sizes = np.concatenate([natural.states, list(unknown.values())])
+    hum_sizes = np.repeat(natural.outputs, waves)
+    drift = np.repeat(sensor, waves) * _HUM_DRIFT * math.sqrt(natural.rate)
+    process = block_diag(process, np.diag(drift))
+    ends = [model.domain[variable] for variable in variables]
+    lower, upper = np.array(ends + [(-np.inf, np.inf)] * len(drift), dtype=float).T
+    # A state that algebraic equations determine is no entry of x, and is bounded when it is read.
+    estimate = ca.vertcat(state, x[own.numel() : len(names), 0])
+    for row in range(own.numel()):
+        if not ca.is_equal(state[row], own[row]):
+            estimate[row] = _clipped(state[row], lower[row], upper[row])
+            lower[row], upper[row] = -np.inf, np.inf
+    at = {"x": x, "u": u, "t": t}
+    return Problem(
+        model,
+        names,
+        initial=function("initial", {"guess": guess, "u": u, "t": t}, {"x": initial}),
+        rate=function("rate", at, {"slope": ca.vertcat(f, still)}),
+        output=function("output", at, {"expected": output}),
+        readout=function("readout", at, {"estimate": estimate}),
+        spread=block_diag(prior_factor(P0, names, sizes), np.diag(hum_sizes)),
+        process=process[:, process.any(axis=0)],
+        sensor=sensor,
+        lower=lower,
+        upper=upper,
+        sizes=np.concatenate([sizes, hum_sizes]),
+    )
+
+
+def _clipped(value: ca.SX, low: float, high: float) -> ca.SX:
+    """Unlike fmin and fmax, this lets a NaN through."""
+    value = ca.if_else(value < low, low, value) if math.isfinite(low) else value
+    return ca.if_else(value > high, high, value) if math.isfinite(high) else value
+
+
+def _waves(frequencies: Iterable[float], t: ca.SX) -> ca.SX:
+    """A row that turns amplitudes into hum. In this frame the exosystem needs no integration."""
+    waves = []
+    for frequency in sorted(set(frequencies)):
+        phase = 2 * math.pi * frequency * t
+        waves += [ca.cos(phase), ca.sin(phase)] if frequency else [ca.SX(1)]
+    return ca.horzcat(*waves) if waves else ca.SX(1, 0)

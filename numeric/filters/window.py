@@ -1,0 +1,100 @@
+"""The window of a moving-horizon estimator: its layout, and the model's functions that fill it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...codegen.integration import substep
+from ...codegen.kernel import function
+from ...symbolic.ranges.balls import Array
+from .problem import Problem
+
+#: A solve has converged when its step is below this, in standard deviations of the prediction.
+TOLERANCE = 2e-8
+#: The status of a sample that is in the window, but whose problem is still to be solved.
+UNSOLVED = "unsolved"
+
+#: A record array of the `Stage` of mhe.c.
+Stages = Any
+
+
+def memory_type(problem: Problem, capacity: int) -> np.dtype[Any]:
+    """The `Memory` of mhe.c."""
+    vector, matrix = (float, (problem.size,)), (float, (problem.size, problem.size))
+    stage = [
+        *((name, float) for name in ("t", "h", "substeps")),
+        ("u", float, (len(problem.model.inputs) + 1,)),  # C has no empty arrays
+        ("y", float, (len(problem.sensor),)),
+        *(("prior", *vector), ("P", *matrix), ("Q", *matrix), ("x", *vector), ("pull", *vector)),
+    ]
+    counts = [(name, float) for name in ("length", "iterations", "fallbacks", "failures")]
+    return np.dtype([*counts, ("guess", *vector), ("stage", stage, (capacity,))])
+
+
+def first_covariance(problem: Problem) -> Array:
+    return np.asarray(problem.spread @ problem.spread.T + np.diag(problem.floor**2))
+
+
+def units(problem: Problem, stages: Stages) -> Array:
+    """What a step in each x is measured in."""
+    spread = np.sqrt(np.diagonal(stages["P"], axis1=1, axis2=2))
+    return np.asarray(spread + 1e-4 * np.abs(stages["x"]) + 1e-6 * problem.sizes)
+
+
+class StageFunctions:
+    """The model as mhe.c calls it."""
+
+    def __init__(self, problem: Problem):
+        self.problem = problem
+        motion = self.motion = problem.motion()
+        x, u, t, h = at = motion.step.sx_in()
+        s = ca.SX.sym("s")
+        point = {"x": x, "u": u, "t": t}
+        interval = point | {"h": h}
+        expected, slope = problem.linearised_output()(x, u, t)
+        noise = motion.noise(*at)
+        self.sense = function("sense", point, {"expected": expected, "C": slope.T})
+        self.step = function(
+            "step", interval, {"next": motion.step(*at), "A": motion.transition(*at)}
+        )
+        self.added_noise = function("added_noise", interval, {"Q": ca.mtimes(noise, noise.T)})
+        reached = substep(s, motion.stiffness(*at))
+        self.reach = function("reach", interval | {"s": s}, {"reached": reached})
+
+    def across(self, most: int) -> ca.Function:
+        """(x, u, t, h, substeps) to x at the end of an interval of at most `most` substeps."""
+        x, u, t, h = self.motion.step.sx_in()
+        count, index = ca.SX.sym("count"), ca.SX.sym("index")
+        length = h / ca.fmax(count, 1)
+        moved = ca.if_else(index < count, self.motion.step(x, u, t + index * length, length), x)
+        interval = ca.vertcat(u, t, h, count)
+        one = ca.Function("substep", [x, interval, index], [moved])
+        kind = ca.SX if most <= 8 else ca.MX  # a long gap in a log must not be unrolled
+        start, given = kind.sym("x", x.numel()), kind.sym("interval", interval.numel())
+        end = one.fold(most)(start, given, np.arange(most)[None])
+        return ca.Function("across", [start, given], [end])
+
+
+def intervals(stages: Stages) -> tuple[Array, int]:
+    """For `across`: a row for the interval after each stage but the last, and the `most`."""
+    before, after = stages[:-1], stages[1:]
+    rows = np.column_stack([before["u"][:, :-1], before["t"], after["h"], after["substeps"]])
+    return rows, 2 ** math.ceil(math.log2(after["substeps"].max(initial=1)))
+
+
+def points(stages: Stages) -> Array:
+    """A row (u, t) for each stage."""
+    return np.column_stack([stages["u"][:, :-1], stages["t"]])
+
+
+def padded(stages: Stages, capacity: int) -> Stages:
+    """A full window with the same solution: the added stages take no time and measure nothing."""
+    full = stages[np.minimum(np.arange(capacity), len(stages) - 1)]
+    added = full[len(stages) :]
+    added["h"] = added["substeps"] = added["Q"] = added["pull"] = 0
+    added["y"] = np.nan
+    return full

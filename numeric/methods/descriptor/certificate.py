@@ -1,0 +1,160 @@
+"""From a proved solution to its certificate: overshoot, noise gains and rounding."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from ....symbolic.lure.structure import floats
+from ....symbolic.ranges.balls import Array, ball_matrix, precision, spectral_norm
+from ...certificates.assumptions import model_assumptions, time_assumption
+from ...certificates.certificate import Certificate
+from ...certificates.gains import named_gains, varying_part
+from ...certificates.lyapunov import product, total
+from ...certificates.records import exact
+from ...plant.lure import Plant
+from ...plant.unknown_inputs import unknown_inputs
+from .proof import Solution, lyapunov_of
+from .system import System
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyCertificate(Certificate):
+    """Its envelope is tighter where `peaks` bounds the rate of an unknown input w, under w'."""
+
+    unknown_inputs: tuple[str, ...] = ()
+    joint_overshoot: float = math.inf
+    drift_gain: float = math.inf
+
+    def envelope(
+        self, elapsed: ArrayLike, initial_error: float, peaks: Mapping[str, float] | None = None
+    ) -> Array:
+        others = dict(peaks or {})
+        sizes = {name: others.pop(name, 0.0) for name in self.unknown_inputs}
+        rates = [others.pop(f"{name}'", math.inf if size else 0.0) for name, size in sizes.items()]
+        start = self.joint_overshoot * math.hypot(initial_error, *sizes.values())
+        steady = start * np.exp(-self.decay * np.asarray(elapsed, dtype=float))
+        steady += product(self.drift_gain, math.hypot(*rates))
+        steady += super().envelope(elapsed, 0.0, others)
+        general = super().envelope(elapsed, initial_error, others | sizes)
+        return np.asarray(np.minimum(steady, general))
+
+
+def _norm(matrix: sp.MatrixBase) -> float:
+    with precision():
+        return spectral_norm(ball_matrix(matrix)) if any(matrix) else 0.0
+
+
+def _on_rows(matrix: sp.MatrixBase, rows: range) -> sp.MatrixBase:
+    """The matrix with zeros in its other rows."""
+    return sp.diag(*(int(row in rows) for row in range(matrix.rows))) * matrix
+
+
+def _bounds(
+    system: System,
+    solution: Solution,
+    inputs: Sequence[tuple[sp.MatrixBase, sp.MatrixBase]],
+    height: int,
+) -> list[float]:
+    """For each input (pushes, shifts), what it can add to the first `height` rows of the error."""
+    edges = np.cumsum([0, *(pushes.cols for pushes, _ in inputs)]).tolist()
+    lyapunov = lyapunov_of(
+        system, solution, *(sp.Matrix.hstack(*part) for part in zip(*inputs, strict=True))
+    )
+    reach = lyapunov.reach(sp.eye(height, solution.P.rows))
+    groups = [range(first, last) for first, last in itertools.pairwise(edges)]
+    bounds = []
+    for gain, (_, shifts) in zip(
+        lyapunov.input_gains(solution.decay / 2, groups), inputs, strict=True
+    ):
+        if any(shifts):
+            # The first sample's shift stays in z: in the rows that start at their guess, or in all
+            # of them if the first error is that of the first estimate. V never passes the larger.
+            extras = _on_rows(shifts, range(system.count, shifts.rows))
+            gain = max(gain, lyapunov.start(extras), lyapunov.start(shifts))
+        bounds.append(total(product(reach, gain), _norm(shifts[:height, :])))
+    return bounds
+
+
+def _noise_gains(system: System, solution: Solution) -> tuple[dict[str, float], float]:
+    model, gains = system.model, solution.gains
+    plant = Plant(model, system.structure)
+    on_rows = [plant.directions[:, column] for column in range(plant.directions.cols)]
+    bounds = _bounds(system, solution, [(gains.M * d, -gains.N * d) for d in on_rows], system.count)
+    for column, slopes in enumerate(plant.effects, system.rows):
+        bounds[column] = total(bounds[column], varying_part(slopes, bounds))
+    by_name, floor = named_gains(model, bounds)
+    if not system.estimates_inputs:
+        by_name |= {variable.name: 0.0 for variable in unknown_inputs(model)}
+    return by_name, floor
+
+
+def _overshoot(system: System, solution: Solution, height: int) -> float:
+    """It holds with the guess's error for the first error, and with the first estimate's too."""
+    lyapunov, size = lyapunov_of(system, solution), solution.P.rows
+    from_estimate = sp.eye(size, height)
+    jump = solution.gains.kept(system)[:, :height] - from_estimate
+    from_guess = from_estimate + _on_rows(jump, range(system.count))
+    start = max(map(lyapunov.start, (from_guess, from_estimate)))
+    return product(lyapunov.reach(from_estimate.T), start)
+
+
+def _rounding_gain(system: System, solution: Solution) -> float:
+    """What it can add to the error that M, K and N run in double precision."""
+    gains, identity = solution.gains, sp.eye(solution.P.rows)
+    inputs = [(identity, 0 * identity), (0 * identity, identity)]
+    lost = (part - exact(floats(part)) for part in (gains.M.row_join(gains.K), gains.N))
+    return total(*map(product, _bounds(system, solution, inputs, system.count), map(_norm, lost)))
+
+
+def _rounding_sentence(leak: float) -> str:
+    rounding = (
+        f"Rounding these to double precision adds at most {leak * 1.1:.2g} times the largest norm "
+        "of the signals that they multiply."
+    )
+    return (
+        "The decoupling equalities are proved for the stored matrices, in exact arithmetic. "
+        f"{rounding if leak else 'Double precision holds these exactly.'} The rounding of each "
+        "operation acts as noise."
+    )
+
+
+def certify(system: System, solution: Solution) -> tuple[Certificate, dict[str, float]]:
+    """The certificate, and the further figures that it quotes."""
+    model, unknown = system.model, tuple(map(str, unknown_inputs(system.model)))
+    by_name, floor = _noise_gains(system, solution)
+    figures = {"rounding_gain": _rounding_gain(system, solution)}
+    sentences = [*model_assumptions(model), time_assumption(model)]
+    if system.size > system.count:
+        drift = solution.gains.kept(system)[:, system.count :]
+        overshoot = _overshoot(system, solution, system.size)
+        (gain,) = _bounds(system, solution, [(drift, 0 * drift)], system.size)
+        figures |= {"joint_overshoot": overshoot, "drift_gain": gain}
+        sentences.append(
+            f"The guarantee counts w = ({', '.join(unknown)}) among the disturbances, and so holds "
+            "for any w. A steady w does better: with nothing else to disturb them, the error of "
+            f"the states and w together is at most {overshoot * 1.001:.4g} exp(-decay t) times its "
+            f"first value, plus {gain * 1.001:.4g} sup|w'|."
+        )
+    elif unknown:
+        sentences.append(f"The guarantee holds whatever {', '.join(unknown)} may do, with gain 0.")
+    certificate = Certificate(
+        decay=solution.decay,
+        overshoot=_overshoot(system, solution, system.count),
+        P=floats(solution.P),
+        disturbance_gain=total(*by_name.values()),
+        gains=by_name,
+        floor=floor,
+        assumptions=(*sentences, _rounding_sentence(figures["rounding_gain"])),
+    )
+    if system.size > system.count:
+        certificate = SteadyCertificate(
+            **vars(certificate), unknown_inputs=unknown, joint_overshoot=overshoot, drift_gain=gain
+        )
+    return certificate, figures

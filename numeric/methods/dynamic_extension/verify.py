@@ -1,0 +1,208 @@
+"""From a stored record to the extended observer and its ISS certificate.
+
+The error is (e, zeta) = (x - x^, eta - eta^). The observer integrates zeta itself, since eta, an
+integral of y, grows without bound:
+
+    x^' = psi(x^, 0) + L zeta,     zeta' = alpha (y - phi(x^, 0)) - L_eta zeta.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from ....errors import CertificateError, InputError
+from ....symbolic.model import Model, algebraic_obstacle, nominal
+from ....symbolic.observer import Observer, measured, own_state
+from ....symbolic.ranges.balls import Array
+from ...certificates.assumptions import model_assumptions, time_assumption
+from ...certificates.certificate import Certificate
+from ...certificates.gains import named_gains
+from ...certificates.lure_observer import build_observer
+from ...certificates.lyapunov import ErrorSystem, Lyapunov, product, total
+from ...certificates.records import array, damaged, entry, exact, number
+from ...certificates.stage import Stage
+from ...certificates.stored_structure import restore_structure
+from ...plant.lure import Plant
+from ...plant.noise import untold
+from ...plant.scales import magnitudes, spectral_radius
+from .. import Checked
+from .mismatch import Mismatch
+
+
+@dataclass(frozen=True, eq=False)
+class IssCertificate(Certificate):
+    """Adds the paper's bound (22), for the signals named in `iss_inputs` as one vector omega."""
+
+    #: sqrt(lambda / beta), with P scaled so that V >= |e|^2.
+    iss_gain: float = math.inf
+    iss_inputs: tuple[str, ...] = ()
+
+    def iss_bound(self, elapsed: ArrayLike, initial_error: float, peak: float) -> Array:
+        """The bound (22) on |e|, where `peak` is sup|omega| and there is no other noise."""
+        fading = self.overshoot * initial_error * np.exp(-self.decay * np.asarray(elapsed, float))
+        lasting = self.iss_gain * abs(peak) if peak else 0
+        return np.asarray(2 * np.maximum(fading, lasting) + self.floor)
+
+
+def obstacle(model: Model) -> str | None:
+    if model.discrete:
+        return (
+            "the extension integrates y, so it needs continuous time. Use the method 'polytopic'."
+        )
+    return algebraic_obstacle(model)
+
+
+@dataclass(frozen=True, eq=False)
+class Extension:
+    mismatch: Mismatch
+    alpha: float
+    decay: float
+    #: [L; L_eta].
+    gain: Array
+    P: Array
+    #: One for each of the mismatch's slopes, or None for a proof at the vertices.
+    multipliers: Array | None
+
+    def record(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "mismatch"}
+
+    @classmethod
+    def read(cls, record: Mapping[str, Any], plant: Plant) -> Extension:
+        mismatch = Mismatch(plant, by_entry=entry(record, "multipliers") is not None)
+        alpha, decay, size = number(record, "alpha"), number(record, "decay"), mismatch.rows
+        if min(alpha, decay) <= 0:
+            raise damaged("alpha" if alpha <= 0 else "decay", "greater than zero")
+        gain, P = array(record, "gain", size, size - plant.size), array(record, "P", size, size)
+        weights = array(record, "multipliers", len(mismatch.slopes)) if mismatch.by_entry else None
+        return cls(mismatch, alpha, decay, gain, P, weights)
+
+    def error_system(self) -> ErrorSystem:
+        mismatch, plant, slopes = self.mismatch, self.mismatch.plant, self.mismatch.slopes
+        outputs = mismatch.rows - plant.size
+        scaled = sp.diag(*[1] * plant.size, *[sp.Rational(self.alpha)] * outputs)
+        H = sp.Matrix.vstack(sp.zeros(0, plant.size), *(slope.of_state for slope in slopes))
+        return ErrorSystem(
+            A=(scaled * plant.A).row_join(-exact(self.gain)),
+            G=scaled * sp.Matrix.hstack(sp.zeros(mismatch.rows, 0), *(s.column for s in slopes)),
+            H=H.row_join(sp.zeros(len(slopes), outputs)),
+            B=scaled * mismatch.B,
+            D=sp.Matrix.vstack(sp.zeros(0, mismatch.inputs), *(s.of_input for s in slopes)),
+            slopes=[(slope.low, slope.high) for slope in slopes],
+            ties=[slope.tie for slope in slopes],
+        )
+
+    def prove(self) -> Lyapunov:
+        for channel in self.mismatch.plant.structure.channels:
+            if math.isinf(channel.high - channel.low):
+                raise CertificateError("a slope has no bound.")
+        multipliers = None if self.multipliers is None else list(exact(self.multipliers))
+        lyapunov = Lyapunov(self.error_system(), exact(self.P), multipliers)
+        lyapunov.prove_decay(self.decay)
+        return lyapunov
+
+
+def check(model: Model, record: Mapping[str, Any]) -> Checked:
+    if reason := obstacle(model):
+        raise InputError(reason)
+    f, h = nominal(model)
+    plant = Plant(model, restore_structure(record, [*f, *h], model.states, model.domain))
+    extension = Extension.read(record, plant)
+    certificate = _certify(extension)
+    size, beta, mismatch = plant.size, 2 * extension.decay, extension.mismatch
+    details = {
+        "alpha": extension.alpha,
+        "beta": beta,
+        "lambda": product(beta, certificate.iss_gain, certificate.iss_gain),
+        "iss_gain": certificate.iss_gain,
+        "L_eta": extension.gain[size:],
+        "bandwidth": spectral_radius(extension.gain[size:]),
+        "form": "multipliers" if mismatch.by_entry else "vertices",
+        "disturbance_slopes": {
+            variable.name: slopes
+            for variable, slopes in zip(untold(model), plant.effects, strict=True)
+        },
+    }
+    how = f"at {mismatch.vertex_count} vertex(es)"
+    if mismatch.by_entry:
+        how = f"by Theorem 1, with {len(mismatch.slopes)} multiplier(s)"
+    notes = (
+        f"The gain acts on an integral of y - y^, with alpha = {extension.alpha:g}. Noise above "
+        f"about {details['bandwidth']:.3g} rad/s is rolled off.",
+        f"Proved {how}: beta is {beta:g}, lambda is {details['lambda']:.6g}, and the ISS gain "
+        f"sqrt(lambda / beta) is {certificate.iss_gain:.6g}.",
+        _iss_sentence(certificate, model),
+    )
+    names = model.state_names, [f"zeta[{name}]" for name in model.output_names]
+    return Checked(_observer(extension), certificate, extension.gain[:size], details, notes, names)
+
+
+def _observer(extension: Extension) -> Observer:
+    plant = extension.mismatch.plant
+    model, size, outputs = plant.model, plant.size, plant.C.rows
+    idle = Stage(1, 1, sp.zeros(size, outputs), sp.zeros(plant.H.rows, outputs), sp.eye(size), None)
+    copy = build_observer(plant, idle, None)
+    state = own_state(size + outputs)
+    pushes = exact(extension.gain) * state[size:, :]
+    alpha = sp.Rational(extension.alpha)
+    # Left unevaluated, so that alpha meets the small difference y - y^.
+    inflow = [sp.Mul(alpha, miss, evaluate=False) for miss in measured(model) - copy.prediction]
+    scaled = np.repeat([1, extension.alpha], [size, outputs])[:, None]
+    sizes = np.hstack([scaled * magnitudes(plant.structure), np.abs(extension.gain)])
+    motion = (copy.dynamics + pushes[:size, :]).col_join(sp.Matrix(inflow) - pushes[size:, :])
+    return Observer(
+        model,
+        dynamics=sp.ImmutableMatrix(motion),
+        readout=state[:size, :],
+        initial=sp.ImmutableMatrix([*model.states, *[0] * outputs]),
+        prediction=copy.prediction,
+        fastest_rate=spectral_radius(sizes),
+    )
+
+
+def _certify(extension: Extension) -> IssCertificate:
+    mismatch, lyapunov = extension.mismatch, extension.prove()
+    plant, model, rows = mismatch.plant, mismatch.plant.model, mismatch.rows
+    of_x = sp.eye(plant.size, rows)
+    reach = lyapunov.reach(of_x)
+    signals = [*range(rows), *mismatch.bounded]
+    groups = [*([index] for index in signals), signals, mismatch.omega]
+    # The design leaves no slack at its own rate, so for most inputs a slower one proves more.
+    at_beta, slower = (lyapunov.input_gains(extension.decay / k, groups) for k in (1, 2))
+    *each, joint, _ = (product(reach, min(pair)) for pair in zip(at_beta, slower, strict=True))
+    by_input = dict(zip(signals, each, strict=True))
+    for index, slopes in enumerate(plant.effects, rows):
+        if index not in by_input:  # it acts as noise on each row, of a size that its slopes bound
+            by_input[index] = total(*map(product, (max(map(abs, s)) for s in slopes), each))
+            joint = total(joint, by_input[index]) if index in plant.disturbances else joint
+    gains, floor = named_gains(model, [by_input[index] for index in range(mismatch.inputs)])
+    names = [*model.state_names, *model.output_names, *map(str, untold(model))]
+    overshoot, iss_gain = product(reach, lyapunov.start(of_x.T)), product(reach, at_beta[-1])
+    return IssCertificate(
+        decay=extension.decay,
+        overshoot=overshoot,
+        P=extension.P,
+        disturbance_gain=min(joint, total(*gains.values())),
+        gains=gains,
+        floor=floor,
+        assumptions=(*model_assumptions(model), time_assumption(model)),
+        iss_gain=iss_gain,
+        iss_inputs=tuple(names[index] for index in mismatch.omega),
+    )
+
+
+def _iss_sentence(certificate: IssCertificate, model: Model) -> str:
+    declared = {variable.name for variable in model._assumed}
+    spelt = (name if name in declared else f"noise on {name}" for name in certificate.iss_inputs)
+    return (
+        f"With omega = ({', '.join(spelt)}) and no other noise or disturbance, the ISS bound is "
+        f"|e(t)| <= max({2.002 * certificate.overshoot:.4g} exp(-decay t) |e(0)|, "
+        f"{2.002 * certificate.iss_gain:.4g} sup|omega|)"
+        + (" plus the floor." if certificate.floor else ".")
+    )

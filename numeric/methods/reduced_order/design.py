@@ -1,0 +1,264 @@
+"""From a model and the user's choices to the record of a design."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ....errors import CertificateError, InputError, NoDesignError
+from ....symbolic.lure.splitting import find_structure
+from ....symbolic.model import Model
+from ....symbolic.persidskii.algebra import Matrix
+from ....symbolic.persidskii.form import Form, is_confined, prove_form
+from ....symbolic.persidskii.quotients import is_zero
+from ....symbolic.persidskii.recognition import Part, atoms_of, nonlinear_parts, rows_of
+from ...certificates.records import exact_texts
+from ...plant.linearisation import typical_error
+from ...plant.lure import Plant
+from ...plant.noise import NoiseLevels, default_state_noise
+from ...plant.scales import scales
+from ...synthesis.budget import advice_seconds
+from ...synthesis.decay import first_that, natural_decay, two_digits
+from ...synthesis.modes import slowest_hidden_mode
+from ...texts import given_matrix
+from ..polytopic.design import design_noise
+from .equalities import (
+    completed,
+    linear_outputs,
+    particular,
+    readout,
+    require_equalities,
+    shapes,
+    unmeasured,
+)
+from .lmis import Found, Synthesis
+from .parametrisation import Freedom
+from .polytope import loop_of
+from .proof import PointwiseProof
+from .verify import build_observer
+
+_HALVINGS = 10
+#: A default decay may raise the RMS error by this factor, and a global certificate by the next.
+_FOR_SPEED, _FOR_GLOBAL = 1.5, 1.5
+_SHARPNESS_STEP, _SHARPNESS_STEPS = 3.0, 6
+
+
+def design_record(
+    model: Model, decay: float | None, region: str, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    parts = _parts(model)
+    search = _Search(prove_form(model, parts, region == "global"), options)
+    chosen, found = search.design(decay)
+    notes = search.notes(chosen, was_asked=decay is not None)
+    if region == "auto" and is_confined(model):
+        try:
+            wider = _Search(prove_form(model, parts, True), options)
+            if _unbounded(wider.form) > _unbounded(search.form):
+                notes.append(
+                    "The domain is used because it bounds the effect of noise. The option "
+                    "region='global' tries without it."
+                )
+            else:
+                same = wider.form.structure.channels == search.form.structure.channels
+                other = found if same else wider.at(chosen)
+                if same or wider.error(other) <= _FOR_GLOBAL * search.error(found):
+                    search, found = wider, other
+                else:
+                    notes.append("A global certificate exists, but is noisier: region='global'.")
+        except (InputError, CertificateError, NoDesignError):
+            pass
+    return {
+        **search.form.record(),
+        **found.matrices.record(),
+        **found.proof,
+        "decay": chosen,
+        "notes": notes,
+    }
+
+
+def _parts(model: Model) -> tuple[Part, ...]:
+    """With constant matrices the general splitter applies, which finds fewer terms."""
+    for row in rows_of(model):
+        for atom, weight in atoms_of(row, model.states).items() if row.has(model.t) else ():
+            if atom != 1 and (atom * weight).has(model.t) and not is_zero(weight):
+                return nonlinear_parts(model)
+    terms = find_structure(model, as_estimated=True).terms
+    return tuple(Part(term.expression, term.arguments, term.H, term.G) for term in terms)
+
+
+def _unbounded(form: Form) -> int:
+    """How many slopes and effects have no bound. Each can cost a noise gain."""
+    slopes = sum(math.isinf(channel.high - channel.low) for channel in form.structure.channels)
+    return slopes + sum(not effect.is_common for effect in form.effects.flat)
+
+
+class _Search:
+    def __init__(self, form: Form, options: Mapping[str, Any]):
+        self.form, model = form, form.model
+        mixes = linear_outputs(form)
+        if "Pi" in options:
+            Pi = given_matrix(options["Pi"], "Pi", None, form.size, model)
+        else:
+            Pi = unmeasured(form, mixes)
+        sizes = shapes(form, Pi.rows) | {"P": (Pi.rows, Pi.rows)}
+        given = {
+            name: given_matrix(value, name, sizes[name][0], sizes[name][1], model)
+            for name, value in options.items()
+            if name != "Pi"
+        }
+        P = given.pop("P", None)
+        Upsilon = given.get("Upsilon", Matrix.zeros(*sizes["Upsilon"]))
+        self.base = completed(form, particular(form, Pi, Upsilon, *readout(form, Pi)), given)
+        require_equalities(form, self.base)
+        self.noise = design_noise(model)
+        self.sharpness = 1.0 if model.discrete else math.sqrt(2 * scales(model).rate)
+        self.pointwise, self.synthesis = None, None
+        self.is_fixed, self._tunes = True, False
+        if P is not None:
+            self._P = {"pieces": None, "P": exact_texts(P)}
+            loop = loop_of(form, self.base, self.base.S0, self.base.S1)
+            self.pointwise = PointwiseProof(form, loop, self._P)
+        else:
+            # Above the least order omega holds what is measured, and can filter it.
+            if "Upsilon" in given or Pi.rows + mixes.rows != form.size:
+                mixes = mixes[:0, :]
+            may_correct = not given.keys() & {"S0", "S1", "B"}
+            freedom = Freedom(form, self.base, mixes, may_correct)
+            self.synthesis = Synthesis(freedom)
+            self.is_fixed, self._tunes = freedom.is_fixed, bool(mixes.rows and not freedom.is_fixed)
+        self._has_choices = bool(options.keys() - {"Pi"})
+
+    def error(self, found: Found, noise: NoiseLevels | None = None) -> float:
+        if self.is_fixed:
+            return 0.0
+        return typical_error(build_observer(self.form, found.matrices), noise or self.noise)
+
+    def at(self, decay: float, noise: NoiseLevels | None = None) -> Found:
+        if self.synthesis:
+            return self.synthesis.find(decay, noise or self.noise, self.sharpness)
+        assert self.pointwise
+        try:
+            self.pointwise.prove_decay(decay)
+        except CertificateError as error:
+            raise NoDesignError(str(error)) from None
+        return Found(self.base, self._P)
+
+    def works(self, decay: float) -> bool:
+        with contextlib.suppress(NoDesignError):
+            return bool(self.at(decay))
+        return False
+
+    def quietest(self, decay: float, noise: NoiseLevels) -> tuple[Found, float]:
+        """The LMI's cost is a stand-in. Its one weight is tuned on the true, linearised error."""
+        best = self.at(decay, noise)
+        least = self.error(best, noise)
+        for step in (_SHARPNESS_STEP, 1 / _SHARPNESS_STEP) if self._tunes else ():
+            start = self.sharpness
+            for _ in range(_SHARPNESS_STEPS):
+                kept, self.sharpness = self.sharpness, self.sharpness * step
+                try:
+                    error = self.error(found := self.at(decay, noise), noise)
+                except NoDesignError:
+                    error = math.inf
+                if not error < 0.98 * least:
+                    self.sharpness = kept
+                    break
+                best, least = found, error
+            if self.sharpness != start:
+                break
+        return best, least
+
+    def design(self, asked: float | None) -> tuple[float, Found]:
+        plant = Plant(self.form.model, find_structure(self.form.model, as_estimated=True))
+        natural = natural_decay(plant)
+        decay = asked or natural / 2**_HALVINGS
+        try:
+            if asked is None and not self.is_fixed:
+                decay = self._paced(natural)
+            elif asked is None:
+                self.at(decay)
+                best = _fastest(self.works, decay, 64 * natural)
+                # At the very limit, a P that the solver finds is nearly singular.
+                decay = two_digits(0.95 * best) if self.synthesis else best
+            return decay, self.quietest(decay, self.noise)[0]
+        except NoDesignError as failure:
+            raise self._explained(plant, asked, decay, failure) from None
+
+    def _paced(self, natural: float) -> float:
+        """The natural decay, halved until it is feasible and costs little in noise."""
+        # With very little process noise declared, the best observer would be uselessly slow.
+        states = np.maximum(self.noise.states, default_state_noise(self.form.model))
+        noise = replace(self.noise, states=states)
+        allowed = _FOR_SPEED * self.quietest(two_digits(natural / 2**_HALVINGS), noise)[1]
+
+        def suits(halvings: int) -> bool:
+            with contextlib.suppress(NoDesignError):
+                return (
+                    self.error(self.at(two_digits(natural / 2**halvings), noise), noise) <= allowed
+                )
+            return False
+
+        return two_digits(natural / 2 ** first_that(suits, _HALVINGS))
+
+    def _explained(
+        self, plant: Plant, asked: float | None, decay: float, failure: NoDesignError
+    ) -> NoDesignError:
+        what = "these matrices have no proof" if self._has_choices else "no observer was proved"
+        message = f"{what} for {f'decay {asked:g}' if asked else 'any decay'}: {failure}"
+        hidden = slowest_hidden_mode(plant)
+        if hidden and hidden.always and hidden.decay <= 0:
+            return NoDesignError(
+                f"the outputs do not see a motion of {', '.join(hidden.states)} that does not die "
+                "out by itself.",
+                "undetectable",
+                [f"Measure {' or '.join(hidden.states)}."],
+            )
+        advice = []
+        is_patient = advice_seconds.get() >= 0
+        if (
+            asked
+            and is_patient
+            and self.works(slowest := min(asked, natural_decay(plant)) / 2**_HALVINGS)
+        ):
+            advice.append(
+                f"Ask for decay {_fastest(self.works, slowest, decay):g}, which is proved."
+            )
+        else:
+            if self.form.structure.terms:
+                advice.append("Give the states narrow ranges under [domain], to bound f closely.")
+            if self.synthesis and self.synthesis.varies:
+                advice.append(
+                    "A constant P must cover every value of the entries that depend on t. Give "
+                    "Upsilon and a P(t), or try the method polytopic."
+                )
+        if self._has_choices:
+            advice.append("Give fewer matrices, and obsynth chooses the others.")
+        return NoDesignError(message, failure.reason, advice or ["Try the method polytopic."])
+
+    def notes(self, decay: float, *, was_asked: bool) -> list[str]:
+        notes = []
+        if not self.is_fixed:
+            notes.append("The free gains were tuned for the RMS error under the noise.")
+            if self.noise.assumed:
+                names = ", ".join(self.noise.assumed)
+                notes.append(f"[noise] gives no level for {names}: defaults were used.")
+        if not was_asked:
+            how = (
+                "is near the fastest that is proved for these matrices."
+                if self.is_fixed
+                else "was chosen from the plant's own speed, slowed as feasibility and noise asked."
+            )
+            notes.append(f"No decay was asked for. {decay:g} {how}")
+        return notes
+
+
+def _fastest(works: Callable[[float], bool], slow: float, fast: float) -> float:
+    """The largest rate of three digits that works, given that `slow` does."""
+    while slow < (middle := float(f"{math.sqrt(slow * fast):.3g}")) < fast:
+        slow, fast = (middle, fast) if works(middle) else (slow, middle)
+    return slow

@@ -1,0 +1,1 @@
+"""A model in numbers: scales, noise, scenarios and linearisation."""

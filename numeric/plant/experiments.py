@@ -1,0 +1,244 @@
+"""From a model's [scenario] and a caller's changes to an experiment. What is open is chosen."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import sympy as sp
+
+from ...codegen.expressions import bind, to_casadi
+from ...codegen.plant import Plant, driven
+from ...codegen.simulator import fastest_frequency
+from ...errors import InputError
+from ...symbolic.language.printing import rounded
+from ...symbolic.language.scenario import read_scenario, scenario_texts
+from ...symbolic.model import Model
+from ...symbolic.observer import Observer
+from ...symbolic.ranges.balls import Array
+from ..options import positive
+from .guesses import centre, ends, first_guess
+from .trajectories import Experiment, Trajectory, first_time
+
+__all__ = ["Experiment", "made_up_samples", "plan"]
+
+MAX_STEPS = 10**11
+#: A chosen horizon holds this many time constants of the decay, or of the plant.
+_TIME_CONSTANTS = 15
+_FEWEST_STEPS, _MOST_STEPS = 1000, 50_000
+#: A trial looks for an exit this often, so as not to follow a plant that runs away.
+_TRIAL_ROWS = 100
+#: Tried in turn: how far x0 lies from the centre, and the inputs' swing, in half-widths.
+_REACHES = (0.5, -0.5, 0.2, -0.2, 0.05)
+_SWINGS = (0.3, 0.05, 0.0)
+
+
+def plan(
+    model: Model,
+    *,
+    x0: Any = None,
+    estimate0: Any = None,
+    horizon: float | None = None,
+    step: float | None = None,
+    inputs: Mapping[Any, Any] | None = None,
+    hum: Mapping[Any, Any] | None = None,
+    observer: Observer | None = None,
+    decay: float | None = None,
+) -> Experiment:
+    """Keywords take the place of the scenario's entries; `inputs` and `hum` do so name by name."""
+    declared = model._scenario
+    changes = _read_signals(model, inputs, hum)
+    signals = {**declared.inputs, **changes.inputs}
+    hums = {**declared.hum, **changes.hum}
+    x0 = declared.x0 if x0 is None else x0
+    estimate0 = declared.estimate0 if estimate0 is None else estimate0
+    horizon = declared.horizon if horizon is None else positive(horizon, "horizon")
+    period = observer.period if observer else None
+    step = _required_step(model, period, step) or declared.step
+
+    start = first_guess(model, x0)
+    is_horizon_open = horizon is None
+    opened = {"x0": x0, "estimate0": estimate0, "horizon": horizon, "step": step}
+    if horizon is None or step is None:
+        rates = _plant_rates(model, start if x0 is not None else _offset(model, _REACHES[0]))
+        frequency = fastest_frequency(model, (*signals.values(), *hums.values()))
+        horizon = horizon or _horizon(model, decay, rates, step)
+        step = step or _step(horizon, max([frequency, *rates]))
+    experiment = Experiment(
+        model,
+        tuple(start.tolist()),
+        tuple(first_guess(model, estimate0, "estimate0").tolist()),
+        step,
+        _count_steps(horizon, step),
+        signals,
+        hums,
+        hold_inputs=period is not None,
+    )
+    open_inputs = [variable for variable in model.inputs if variable.name not in signals]
+    if x0 is None or open_inputs or is_horizon_open:
+        candidates = _candidates(experiment, x0 is None, open_inputs)
+        experiment = _longest_inside(candidates, is_horizon_open)
+    chosen = [key for key, value in opened.items() if value is None]
+    return dataclasses.replace(experiment, notes=_describe(experiment, chosen, open_inputs))
+
+
+def made_up_samples(model: Model, t: Array) -> tuple[Array, Array]:
+    """u and y for states and signals that swing inside the domain, heedless of the dynamics."""
+    variables = (*model.states, *driven(model))
+    middles, widths = np.array([_around(model, variable) for variable in variables]).T
+    phases = np.outer(np.linspace(1, 7, len(t)), 1 + 0.37 * np.arange(len(variables)))
+    values = middles + 0.3 * widths * np.sin(phases)
+    at = ca.SX.sym("at", 1 + len(variables))
+    output = ca.Function("h", [at], [to_casadi(model.h, bind((model.t, *variables), at))])
+    u = values[:, len(model.states) :][:, : len(model.inputs)]
+    return u, output.map(len(t))(np.column_stack([t, values]).T).full().T
+
+
+def _read_signals(model: Model, inputs: Any, hum: Any) -> Any:
+    tables = {key: table for key, table in (("inputs", inputs), ("hum", hum)) if table is not None}
+    names = {"inputs": [variable.name for variable in driven(model)], "hum": model.output_names}
+    scope = model._declare() if tables else {}
+    return read_scenario(scenario_texts(tables, model.state_names), scope, names)
+
+
+def _required_step(model: Model, period: float | None, step: float | None) -> float | None:
+    step = None if step is None else positive(step, "step")
+    fixed = 1.0 if model.discrete else period
+    if fixed is not None and step is not None and not math.isclose(step, fixed, rel_tol=1e-9):
+        why = (
+            "a discrete-time model counts steps" if model.discrete else "it is the design's period"
+        )
+        raise InputError(f"the step must be {fixed:g}, not {step:g}: {why}. Leave the step out.")
+    return fixed or step
+
+
+def _count_steps(horizon: float, step: float) -> int:
+    count = horizon / step * (1 + 1e-12)
+    if not 1 <= count <= MAX_STEPS:
+        raise InputError(
+            f"a horizon of {horizon:g} holds {count:.3g} steps of {step:g}; it must hold from 1 to "
+            f"{MAX_STEPS:.0e}. Change the horizon or the step."
+        )
+    return int(count)
+
+
+def _plant_rates(model: Model, x: Array) -> list[float]:
+    """The magnitudes of the plant's nonzero eigenvalues at x."""
+    if model.discrete:
+        return []
+    plant, t = Plant(model), first_time(model)
+    signals = ca.DM([centre(*ends(model, variable)) for variable in driven(model)])
+    w = ca.SX.sym("w", plant.size)
+    jacobian = ca.jacobian(plant.rate(w, t, ca.SX(signals), ca.SX.zeros(len(x))), w)
+    at = ca.evalf(ca.substitute(jacobian, w, plant.start(ca.SX(x), t, ca.SX(signals)))).full()
+    rates = np.abs(np.linalg.eigvals(np.where(np.isfinite(at), at, 0)))
+    return [float(rate) for rate in rates if rate > 1e-7 * rates.max()]
+
+
+def _horizon(model: Model, decay: float | None, rates: list[float], step: float | None) -> float:
+    slowest = decay or (0.1 if model.discrete else min(rates, default=1.0))
+    horizon = _tidy(2 * _TIME_CONSTANTS / slowest)
+    if step is not None:
+        horizon = min(max(horizon, 50 * step), 20 * _MOST_STEPS * step)
+    room = ends(model, model.t)[1] - first_time(model)
+    return min(horizon, room) if room > 0 else horizon
+
+
+def _step(horizon: float, fastest: float) -> float:
+    """Ten samples to the fastest time constant. Substeps see to whatever is faster still."""
+    wanted = 0.1 / fastest if fastest else math.inf
+    return _tidy(min(max(wanted, horizon / _MOST_STEPS), horizon / _FEWEST_STEPS))
+
+
+def _tidy(value: float) -> float:
+    """The next lower 1, 2 or 5 times a power of ten."""
+    exponent = math.floor(math.log10(value))
+    choices = [float(f"{digit}e{exponent}") for digit in (1, 2, 5)]
+    return max((choice for choice in choices if choice <= value * (1 + 1e-9)), default=choices[0])
+
+
+def _around(model: Model, variable: sp.Symbol) -> tuple[float, float]:
+    """A middle and a half-width inside the range, also where that is unbounded."""
+    low, high = ends(model, variable)
+    middle = centre(low, high)
+    if math.isfinite(high - low):
+        return middle, (high - low) / 2
+    width = max(1.0, abs(middle) / 2)
+    return min(max(middle, low + width), high - width), width
+
+
+def _offset(model: Model, reach: float) -> Array:
+    # Unequal shares keep the start off any line of symmetry.
+    shares = itertools.cycle((1, -0.6, 0.8, -0.4, 0.5))
+    ranges = (_around(model, state) for state in model.states)
+    return np.array([_short(middle, reach * next(shares) * width) for middle, width in ranges])
+
+
+def _short(middle: float, shift: float) -> float:
+    return round(middle + shift, 2 - math.floor(math.log10(abs(shift))))
+
+
+def _candidates(
+    experiment: Experiment, is_start_open: bool, open_inputs: list[sp.Symbol]
+) -> Iterator[Experiment]:
+    model = experiment.model
+    starts = [_offset(model, reach) for reach in _REACHES] if is_start_open else [experiment.x0]
+    frequency = _tidy(min(25 / experiment.horizon, 0.5 / experiment.step))
+    for swing, start in itertools.product(_SWINGS if open_inputs else _SWINGS[:1], starts):
+        signals = dict(experiment.signals)
+        for index, variable in enumerate(open_inputs):
+            middle, width = _around(model, variable)
+            low, high = ends(model, variable)
+            if low < 0 < high:  # a steady input would drive an integrator out of the domain
+                middle, width = 0.0, min(width, -low, high)
+            wave = sp.sin(sp.Float(f"{frequency * (1 + 0.7 * index):.3g}") * model.t)
+            signals[variable.name] = sp.Float(middle) + sp.Float(f"{swing * width:.3g}") * wave
+        yield dataclasses.replace(experiment, x0=tuple(map(float, start)), signals=signals)
+
+
+def _longest_inside(candidates: Iterator[Experiment], may_shorten: bool) -> Experiment:
+    """The first candidate that keeps the plant in its domain, or else the one that lasts best."""
+    tried = []
+    for candidate in candidates:
+        inside = _steps_inside(candidate)
+        if inside is None:
+            return candidate
+        tried.append((inside, candidate))
+    inside, best = max(tried, key=lambda pair: pair[0])
+    if may_shorten and inside >= 20:
+        return dataclasses.replace(best, steps=int(0.9 * inside))
+    return best
+
+
+def _steps_inside(experiment: Experiment) -> int | None:
+    """How long the noise-free plant stays in its domain; None if throughout."""
+    trial = dataclasses.replace(experiment, steps=min(experiment.steps, 20 * _MOST_STEPS))
+    trajectory = Trajectory(trial, 0, noise=False)
+    try:
+        for _ in trajectory.pieces(_TRIAL_ROWS):
+            if "plant" in trajectory.watch.first_times():
+                break
+    except InputError:
+        return -1
+    exits = list(trajectory.watch.first_times().get("plant", {}).values())
+    exits += [] if trajectory.diverged_at is None else [trajectory.diverged_at]
+    return int((min(exits) - first_time(trial.model)) / trial.step) if exits else None
+
+
+def _describe(experiment: Experiment, keys: list[str], inputs: list[sp.Symbol]) -> tuple[str, ...]:
+    def text(value: Any) -> str:
+        return f"[{', '.join(map(text, value))}]" if isinstance(value, tuple) else f"{value:.6g}"
+
+    choices = [f"{key} = {text(getattr(experiment, key))}" for key in keys]
+    choices += [f"{name} = {rounded(experiment.signals[name])}" for name in map(str, inputs)]
+    choices += [
+        f"{variable} = {float(value):.6g}"
+        for variable, value in experiment.model._assumed.items()
+        if variable.name not in experiment.signals
+    ]
+    return (f"Chosen, since no scenario gives them: {'; '.join(choices)}.",) if choices else ()

@@ -1,0 +1,69 @@
+"""First guesses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ...errors import InputError, located
+from ...symbolic.language.declaration import constant, name_of
+from ...symbolic.language.scenario import state_texts
+from ...symbolic.model import Model
+from ...symbolic.ranges.balls import Array
+
+
+def ends(model: Model, variable: sp.Symbol) -> tuple[float, float]:
+    low, high = model.domain[variable]
+    return float(low), float(high)
+
+
+def centre(low: float, high: float) -> float:
+    """The middle of a range or, if it has none, its point nearest to 0."""
+    return (low + high) / 2 if math.isfinite(high - low) else min(max(0.0, low), high)
+
+
+def first_guess(model: Model, values: Any = None, name: str = "x0") -> Array:
+    """A value for each state, from a list, a table by name, or text such as "1, pi/2" or "z=0.6".
+
+    States that are left out of a table are at the centre of the domain.
+    """
+    middle = {state.name: centre(*ends(model, state)) for state in model.states}
+    if values is None:
+        return np.array(list(middle.values()))
+    if isinstance(values, str):
+        values = _from_text(values, name)
+    if isinstance(values, Mapping):
+        with located(name):
+            values = middle | {name_of(key): value for key, value in values.items()}
+    elif np.isscalar(values) or hasattr(values, "to_numpy"):
+        values = np.ravel(values)
+    elif isinstance(values, np.ndarray) and values.size in values.shape:
+        values = values.ravel()
+    texts = state_texts(values, model.state_names, name)
+    with located(name):
+        numbers = np.array([_number(text) for text in texts])
+        if not np.isfinite(numbers).all():
+            raise InputError("every value must be finite.")
+    return numbers
+
+
+def _from_text(text: str, name: str) -> list[str] | dict[str, str]:
+    entries = [entry.strip() for entry in text.strip().strip("[]").split(",")]
+    pairs = [entry.partition("=") for entry in entries]
+    if not any(equals for _, equals, _ in pairs):
+        return entries
+    table = {key.strip(): value for key, equals, value in pairs if equals}
+    if len(table) < len(pairs):
+        raise InputError(f"{name}: give plain values, or NAME=VALUE once for each state you set.")
+    return table
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return float(constant(text, {}))

@@ -1,0 +1,145 @@
+"""Plant and observer, linearised at one point. This ranks and explains; it proves nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike, NDArray
+
+from ...codegen.expressions import bind, to_casadi
+from ...errors import InputError, refuse_unknown
+from ...symbolic.lure.structure import floats
+from ...symbolic.lure.terms import typical
+from ...symbolic.model import Model
+from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured
+from ...symbolic.ranges.balls import Array
+from ..options import choice
+from .guesses import first_guess
+from .noise import NoiseLevels, disturbance_levels, untold
+from .scales import scales
+
+_LONG_AFTER_THE_START = 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """Jacobians in "x" and "d" (what the observer is not told), or in "z" and "y"."""
+
+    f: Mapping[str, Array]
+    h: Mapping[str, Array]
+    dynamics: Mapping[str, Array]
+    readout: Mapping[str, Array]
+    #: How the observer's state depends on x once it has converged.
+    target: Array
+
+
+def linearise(observer: Observer, x: Array) -> Linearised:
+    """At the state x, with the inputs at the middle of their ranges and the estimate right."""
+    model = observer.model
+    groups = {"x": model.states, "d": untold(model), "z": observer.state, "y": measured(model)}
+    columns = {name: ca.SX.sym(name, len(group)) for name, group in groups.items()}
+    values: dict[sp.Symbol, Any] = {ELAPSED: _LONG_AFTER_THE_START}
+    for variable in (*model.inputs, model.t):
+        values[variable] = typical(*map(float, model.domain[variable]))
+    values |= {seen: values[variable] for variable, seen in feedthrough(model).items()}
+    point = {"x": x, "d": np.array([float({**values, **model._assumed}[d]) for d in groups["d"]])}
+    for name in "xzy":
+        values |= bind(groups[name], columns[name])
+
+    def at_point(rows: sp.MatrixBase, *names: str) -> tuple[Array, dict[str, Array]]:
+        expression = to_casadi(
+            rows, values | bind(groups["d"] if "d" in names else (), columns["d"])
+        )
+        slopes = [ca.jacobian(expression, columns[name]) for name in names]
+        function = ca.Function("at", [columns[name] for name in names], [expression, *slopes])
+        value, *jacobians = (part.full() for part in function.call([point[n] for n in names]))
+        return value.ravel(), dict(zip(names, jacobians, strict=True))
+
+    point["y"], h = at_point(model.h, "x", "d")
+    point["z"], start = at_point(observer.initial, "x", "y")
+    return Linearised(
+        f=at_point(model.f, "x", "d")[1],
+        h=h,
+        dynamics=at_point(observer.dynamics, "z", "y")[1],
+        readout=at_point(observer.readout, "z", "y")[1],
+        target=start["x"] + start["y"] @ h["x"],
+    )
+
+
+def frequency_response(
+    observer: Observer, omega: ArrayLike, source: str, to: str, at: Any
+) -> NDArray[np.complex128]:
+    model = observer.model
+    unknown = [variable.name for variable in untold(model)]
+    refuse_unknown([source], (*model.output_names, *unknown), "output or disturbance")
+    choice(to, "response", ("estimate", "error"))
+    try:
+        frequencies = np.atleast_1d(np.asarray(omega, dtype=float))
+    except (TypeError, ValueError):
+        frequencies = np.array([np.nan])
+    if frequencies.ndim != 1 or not (np.isfinite(frequencies) & (frequencies > 0)).all():
+        raise InputError(
+            "omega must be a list of frequencies above 0, in radians per unit of time."
+        )
+    linear = linearise(observer, first_guess(model, at, "at"))
+    push = np.array([name == source for name in unknown], dtype=float)
+    noise = np.array([name == source not in unknown for name in model.output_names], dtype=float)
+    inertia = np.eye(len(model.states)) if model.mass is None else floats(model.mass)
+    extras = [float(name == source in unknown) for name in observer.extras]
+    responses = []
+    for frequency in frequencies:
+        step = np.exp(1j * frequency * (observer.period or 1))
+        s = step if model.discrete else 1j * frequency
+        x = np.linalg.lstsq(s * inertia - linear.f["x"], linear.f["d"] @ push, rcond=1e-300)[0]
+        y = linear.h["x"] @ x + linear.h["d"] @ push + noise
+        own = (step if observer.discrete else s) * np.eye(len(linear.target))
+        z = np.linalg.solve(own - linear.dynamics["z"], linear.dynamics["y"] @ y)
+        estimate = linear.readout["z"] @ z + linear.readout["y"] @ y
+        responses.append(np.concatenate([x, extras]) - estimate if to == "error" else estimate)
+    return np.array(responses)
+
+
+def _variance(observer: Observer, x: Array, noise: NoiseLevels) -> Array:
+    from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
+
+    model, linear = observer.model, linearise(observer, x)
+    period = observer.period or noise.period
+    unknown = disturbance_levels(model)
+    # A column for each source, per sample: what it adds to x', and to y.
+    size, outputs = len(x), len(noise.outputs)
+    moved = np.hstack(
+        [np.diag(noise.states / period**0.5), np.zeros((size, outputs)), linear.f["d"] * unknown]
+    )
+    seen = np.hstack([np.zeros((outputs, size)), np.diag(noise.outputs), linear.h["d"] * unknown])
+    inputs = linear.dynamics["y"] @ seen - (observer.period or 1) * linear.target @ moved
+    motion, (balance, _) = matrix_balance(linear.dynamics["z"], permute=False, separate=True)
+    inputs = inputs / balance[:, None]
+    poles = np.linalg.eigvals(motion)
+    margins = 1 - np.abs(poles) if observer.discrete else -poles.real
+    if margins.min() <= 1e-14 * np.abs(motion).max():  # nearer to the edge, rounding decides
+        return np.full(size, np.inf)
+    if observer.discrete:
+        covariance = solve_discrete_lyapunov(motion, inputs @ inputs.T)
+    else:
+        covariance = solve_continuous_lyapunov(motion, -period * inputs @ inputs.T)
+    readout, direct = linear.readout["z"][:size] * balance, linear.readout["y"][:size] @ seen
+    return np.asarray((readout @ covariance @ readout.T + direct @ direct.T).diagonal())
+
+
+def typical_error(observer: Observer, noise: NoiseLevels) -> float:
+    """The steady RMS error under the noise, as a share of each state's size.
+
+    It is averaged over the states, and over the linearisations at the centre of the domain and
+    halfway to two opposite corners.
+    """
+    model: Model = observer.model
+    centre, sizes = first_guess(model), scales(model).states
+    widths = np.array([float(model.domain[x][1] - model.domain[x][0]) for x in model.states])
+    quarter = np.where(np.isfinite(widths), widths / 4, 0)
+    variances = [_variance(observer, centre + side * quarter, noise) for side in (0, -1, 1)]
+    return float(np.sqrt(np.mean(np.abs(variances) / sizes**2)))

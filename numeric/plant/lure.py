@@ -1,0 +1,172 @@
+"""The plant as the polytopic method sees it, in exact matrices."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from ...errors import InputError
+from ...symbolic.language.parser import symbol
+from ...symbolic.lure.splitting import find_structure
+from ...symbolic.lure.structure import Structure, floats
+from ...symbolic.lure.terms import typical
+from ...symbolic.model import Model
+from ...symbolic.ranges.balls import Array, sign_of
+from ...symbolic.ranges.enclosures import slope_range
+from ..certificates.assumptions import is_parameter
+from ..certificates.records import exact
+from .noise import untold
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """Matrices stack the rows of the motion on those of the outputs. All are immutable: SymPy
+    multiplies a mutable matrix by an immutable one a hundred times more slowly.
+
+    With a `period` h, the motion is that of x(next) = x + Gamma f(x, u, t), where Gamma is the
+    integral of exp(A0 s) over one period and A0 is df/dx at the middle of the slope bounds.
+    """
+
+    model: Model
+    structure: Structure
+    period: float | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.model.states)
+
+    @property
+    def discrete(self) -> bool:
+        return self.model.discrete or self.period is not None
+
+    @cached_property
+    def centres(self) -> Array:
+        return np.array([typical(c.low, c.high) for c in self.structure.channels])
+
+    @cached_property
+    def hold(self) -> sp.ImmutableMatrix:
+        """Gamma."""
+        from scipy.linalg import expm
+
+        size = self.size
+        generator = np.zeros((2 * size, 2 * size))
+        generator[:size] = np.hstack([self.structure.jacobian(self.centres)[:size], np.eye(size)])
+        with np.errstate(all="ignore"):
+            integral = expm(generator * (self.period or 0))[:size, size:]
+        if not np.abs(integral).max() < 1e100:
+            raise InputError(f"the plant overflows within a period of {self.period:g}. Shorten it.")
+        return exact(integral)
+
+    def held(self, stacked: sp.MatrixBase) -> sp.MatrixBase:
+        """What something that is added to f and h adds to the motion and the outputs."""
+        if self.period is None:
+            return stacked
+        return (self.hold * stacked[: self.size, :]).col_join(stacked[self.size :, :])
+
+    @cached_property
+    def A(self) -> sp.MatrixBase:
+        linear = self.held(self.structure.A)
+        return linear if self.period is None else linear + sp.eye(*linear.shape)
+
+    @cached_property
+    def G(self) -> sp.MatrixBase:
+        nothing = sp.ImmutableMatrix.zeros(self.A.rows, 0)
+        return self.held(sp.Matrix.hstack(nothing, *(c.G for c in self.structure.channels)))
+
+    @cached_property
+    def H(self) -> sp.MatrixBase:
+        rows = (channel.H for channel in self.structure.channels)
+        return sp.Matrix.vstack(sp.zeros(0, self.size), *rows).as_immutable()
+
+    @property
+    def C(self) -> sp.MatrixBase:
+        return self.structure.A[self.size :, :]
+
+    @cached_property
+    def linear_outputs(self) -> list[int]:
+        """The outputs that no term enters. Only they are injected inside the terms."""
+        entered = {row for term in self.structure.terms for row, _ in term.G.todok()}
+        return [index for index in range(self.C.rows) if self.size + index not in entered]
+
+    @cached_property
+    def measured_injection(self) -> sp.ImmutableMatrix:
+        """The K that replaces every argument that the outputs determine by its measured value."""
+        injection = sp.zeros(self.H.rows, self.C.rows)
+        sensors = self.C.extract(self.linear_outputs, range(self.size))
+        # Reduced, [C' H'] spells each argument in terms of the outputs, or needs further rows.
+        reduced, pivots = sensors.T.row_join(self.H.T).rref()
+        used = [pivot for pivot in pivots if pivot < sensors.rows]
+        for channel in range(self.H.rows):
+            mix = list(reduced[:, sensors.rows + channel])
+            if all(weight == 0 for weight in mix[len(used) :]):
+                for pivot, weight in zip(used, mix, strict=False):
+                    injection[channel, self.linear_outputs[pivot]] = weight
+        return injection.as_immutable()
+
+    def driven(self, injection: sp.MatrixBase) -> list[int]:
+        """The channels whose argument this K makes independent of the estimate."""
+        left = self.H - injection * self.C
+        depends = {row for (row, _), entry in left.todok().items() if sign_of(entry) != 0}
+        return [channel for channel in range(left.rows) if channel not in depends]
+
+    @cached_property
+    def effects(self) -> list[list[tuple[float, float]]]:
+        """For each symbol that the observer is not told, the slopes of f and h in it."""
+        model = self.model
+
+        def slope(row: sp.Expr, variable: sp.Symbol) -> tuple[float, float]:
+            if not row.has(variable):
+                return 0.0, 0.0
+            try:
+                proved = slope_range(row, variable, model.domain)
+            except InputError:  # a jump in a disturbance: its gain is infinite, the decay stands
+                return -math.inf, math.inf
+            return proved.lo, proved.hi
+
+        return [[slope(row, name) for row in (*model.f, *model.h)] for name in untold(model)]
+
+    @cached_property
+    def directions(self) -> sp.MatrixBase:
+        """What adds to f and h: noise on each row, then each of `effects` at its middle."""
+        middles = (exact([typical(*ends) for ends in slopes]) for slopes in self.effects)
+        return sp.Matrix.hstack(sp.eye(self.A.rows), *middles).as_immutable()
+
+    @property
+    def disturbances(self) -> list[int]:
+        """The `directions` of disturbances and unknown inputs, as against parameters."""
+        names = enumerate(untold(self.model), self.A.rows)
+        return [index for index, name in names if not is_parameter(self.model, name)]
+
+    @property
+    def iss_inputs(self) -> list[int]:
+        """The `directions` of the disturbances, and of noise on each output that they miss."""
+        reached = self.directions[:, self.disturbances]
+        outputs = range(self.size, self.A.rows)
+        return [row for row in outputs if not any(reached[row, :])] + self.disturbances
+
+    def given(self, *injections: sp.MatrixBase) -> Plant:
+        """The plant for an observer that uses each of these K at some time."""
+        first = injections[0]
+        measured = {
+            channel: symbol(f"[measured {list(first[channel, :])}]")
+            for channel in self.driven(first)
+            if all(other[channel, :] == first[channel, :] for other in injections)
+        }
+        return replace(self, structure=self.structure.given(measured)) if measured else self
+
+    def holding_error(self) -> float:
+        """How much the terms, which are held over a period, can change the map of one step."""
+        radii = np.array([(c.high - c.low) / 2 for c in self.structure.channels])
+        columns = np.abs(floats(self.G)[: self.size])
+        spread = columns * np.where(np.isfinite(radii), radii, 0) @ np.abs(floats(self.H))
+        return float(np.abs(np.linalg.eigvals(spread)).max())
+
+
+def plant_of(model: Model, period: float | None, injection: str) -> Plant:
+    """The plant to design for, under the option `injection`."""
+    plant = Plant(model, find_structure(model, as_estimated=True), period)
+    return plant if injection == "none" else plant.given(plant.measured_injection)

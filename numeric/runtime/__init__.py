@@ -1,0 +1,1 @@
+"""Running an estimator: simulation, replay, streams and export."""

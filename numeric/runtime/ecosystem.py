@@ -1,0 +1,187 @@
+"""Models from python-control, and observers for python-control and CasADi."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..._files import PathLike
+from ...codegen.kernel import function
+from ...codegen.observers import ObserverFunctions
+from ...errors import InputError, located, refuse_unknown, shorten
+from ...symbolic.language.declaration import names_in
+from ...symbolic.language.parser import is_name
+from ...symbolic.model import Model
+from ...symbolic.observer import ELAPSED, Observer
+from ...symbolic.ranges.balls import Array
+from ..design.designs import Design
+from ..options import positive
+from ..plant.guesses import first_guess
+from .sampling import as_design
+
+
+def from_control(
+    system: Any,
+    *,
+    domain: Mapping[Any, Any] | None = None,
+    noise: Mapping[Any, Any] | None = None,
+    unknown_inputs: Sequence[Any] = (),
+    disturbances: Sequence[Any] = (),
+    scenario: Mapping[str, Any] | None = None,
+    name: str | None = None,
+) -> Model:
+    """The model of a python-control (or SciPy) `StateSpace`, in continuous or discrete time.
+
+    Signals keep their labels, with x[0] written x0. `unknown_inputs` and `disturbances` name the
+    inputs of `system` that are not measured. The other options are those of `Model`.
+    """
+    if not all(hasattr(system, matrix) for matrix in "ABCD"):
+        raise InputError(
+            f"expected a StateSpace, not {type(system).__name__}. Convert a transfer function with "
+            "control.ss(...), and write a nonlinear system as a Model."
+        )
+    a, b, c, d = (np.atleast_2d(getattr(system, matrix)) for matrix in "ABCD")
+    if not a.size or not all(np.isrealobj(m) and np.isfinite(m).all() for m in (a, b, c, d)):
+        raise InputError("the system needs at least one state, and finite real matrices.")
+    states = _names(getattr(system, "state_labels", None), "x", len(a))
+    inputs = _names(getattr(system, "input_labels", None), "u", b.shape[1])
+    outputs = _names(getattr(system, "output_labels", None), "y", len(c))
+    unmeasured = [
+        *names_in(unknown_inputs, "unknown_inputs"),
+        *names_in(disturbances, "disturbances"),
+    ]
+    refuse_unknown(unmeasured, inputs, "input")
+
+    def rows(names: list[str], left: Array, right: Array) -> dict[str, str]:
+        sums = (_weighted_sum(row, [*states, *inputs]) for row in np.hstack([left, right]))
+        return dict(zip(names, sums, strict=True))
+
+    return Model(
+        rows(states, a, b),
+        rows(outputs, c, d),
+        inputs=[signal for signal in inputs if signal not in unmeasured],
+        unknown_inputs=unknown_inputs,
+        disturbances=disturbances,
+        domain=domain,
+        noise=noise,
+        scenario=scenario,
+        time="discrete" if system.dt else "continuous",
+        name=name or _plain(getattr(system, "name", "model")),
+    )
+
+
+def _plain(label: str) -> str:
+    return re.sub(r"\W+", "_", re.sub(r"\[(\d+)\]", r"\1", label)).strip("_")
+
+
+def _names(labels: Sequence[str] | None, letter: str, count: int) -> list[str]:
+    plain = [_plain(label) for label in labels or [str(index) for index in range(count)]]
+    names = [name if is_name(name) else f"{letter}{name}" for name in plain]
+    if len(set(names)) != count:
+        raise InputError(f"the labels {shorten(labels)} do not give distinct names. Rename them.")
+    return names
+
+
+def _weighted_sum(weights: Array, names: list[str]) -> str:
+    terms = (f"{float(w)!r}*{name}" for w, name in zip(weights, names, strict=True) if w)
+    return re.sub(r"(?<![\d.])1\.0\*", "", " + ".join(terms)).replace("+ -", "- ") or "0"
+
+
+def _has_clock(observer: Observer) -> bool:
+    """An observer whose gain changes with its age carries that age as a last state."""
+    return bool(observer.dynamics.has(ELAPSED) or observer.readout.has(ELAPSED))
+
+
+def to_casadi(design: Design | PathLike) -> ca.Function:
+    """The observer as a function (z, t, u, y) -> (rate, estimate) of its own state z.
+
+    In discrete time the first result is `next`, the next z. `initial_state` gives the first z.
+    """
+    observer = as_design(design)._observer
+    parts = ObserverFunctions(observer)
+    own, clock = ca.SX.sym("z", parts.size), ca.SX.sym("elapsed", int(_has_clock(observer)))
+    t = ca.SX.sym("t")
+    u = ca.SX.sym("u", len(observer.model.input_names))
+    y = ca.SX.sym("y", len(observer.model.output_names))
+    known = parts.signals(t, clock if clock.numel() else 0, u, u)
+    tick = clock + (observer.period or 1) if observer.discrete else ca.SX.ones(clock.numel())
+    results = {
+        "next" if observer.discrete else "rate": ca.vertcat(parts.dynamics(own, known, y), tick),
+        "estimate": parts.readout(own, known, y),
+    }
+    return function("observer", {"z": ca.vertcat(own, clock), "t": t, "u": u, "y": y}, results)
+
+
+def initial_state(
+    design: Design | PathLike, x0: Any = None, *, t: float = 0.0, u: Any = None, y: Any = None
+) -> Array:
+    """The first state of what `to_control` and `to_casadi` return, for the first guess `x0`.
+
+    `u` and `y` are the signals at the start, which some observers build into their state. They
+    default to zero and to the output that goes with `x0`.
+    """
+    observer = as_design(design)._observer
+    model = observer.model
+    parts = ObserverFunctions(observer)
+    guess = first_guess(model, x0)
+    inputs = np.zeros(len(model.inputs)) if u is None else _vector(u, model.input_names, "u")
+    known = parts.signals(_vector(t, ("t",), "t"), 0, inputs, inputs)
+    seen = parts.guessed_output(guess, known) if y is None else _vector(y, model.output_names, "y")
+    own = np.ravel(parts.initial(guess, known, seen).full())
+    return np.concatenate([own, np.zeros(int(_has_clock(observer)))])
+
+
+def _vector(values: Any, names: Sequence[str], place: str) -> Array:
+    with located(place):
+        try:
+            vector = np.asarray(values, dtype=float).ravel()
+        except (TypeError, ValueError):
+            vector = np.array([np.nan])
+        if len(vector) != len(names) or not np.isfinite(vector).all():
+            raise InputError(f"give a finite number for each of [{', '.join(names)}].")
+    return vector
+
+
+def to_control(
+    design: Design | PathLike, *, dt: float | None = None, name: str = "observer"
+) -> Any:
+    """The observer as a `control.NonlinearIOSystem`. `initial_state` gives its first state.
+
+    Its inputs are the model's inputs and then its outputs, by name; the estimate of x is `x_hat`.
+    `dt` is the sample time of a discrete-time model, which the model itself does not know.
+    """
+    try:
+        import control
+    except ImportError:
+        raise InputError("python-control is not installed. Run 'pip install control'.") from None
+
+    design = as_design(design)
+    observer, model = design._observer, design.model
+    timebase = observer.period or (True if model.discrete else 0)
+    if dt is not None:
+        if not model.discrete and dt != timebase:
+            raise InputError(f"the design is not for a period of {dt}. Design again with dt={dt}.")
+        timebase = positive(dt, "dt") if model.discrete else timebase
+    step = to_casadi(design)
+    count = len(model.inputs)
+    unit = dt if model.discrete and dt else 1  # a discrete-time model's t counts steps
+
+    def result(index: int) -> Any:
+        def evaluate(t: float, z: Array, signals: Array, params: object) -> Array:
+            return np.ravel(step(z, t / unit, signals[:count], signals[count:])[index].full())
+
+        return evaluate
+
+    return control.NonlinearIOSystem(
+        result(0),
+        result(1),
+        inputs=[*model.input_names, *model.output_names],
+        outputs=[f"{estimated}_hat" for estimated in observer.names],
+        states=[f"z[{index}]" for index in range(step.size1_in(0))],
+        dt=timebase,
+        name=name,
+    )

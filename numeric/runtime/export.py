@@ -1,0 +1,335 @@
+"""An observer, or the EKF, as C99."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ... import __version__
+from ..._files import PathLike, write_text
+from ...codegen.backends import Interpreted
+from ...codegen.c.cache import NoCompilerError
+from ...codegen.c.printer import identifier
+from ...codegen.c_export import Module, module_name, time_cycle
+from ...codegen.integration import RATE_TIMES_STEP, substep_count
+from ...codegen.kernel import Kernel
+from ...codegen.observers import observer_kernel
+from ...errors import InputError
+from ...symbolic.model import Model
+from ...symbolic.ranges.balls import Array
+from ..certificates.certificate import Certificate
+from ..design.designs import Design, as_model
+from ..options import choice, positive
+from ..plant.excursions import domain_limits
+from ..plant.experiments import made_up_samples, plan
+from ..plant.guesses import ends, first_guess
+from ..plant.trajectories import first_time, sample_plant
+from .sampling import (
+    as_design,
+    failure_text,
+    hum_by_output,
+    hum_notes,
+    is_design,
+    switch,
+    wrong_period,
+)
+
+SELFTEST_SAMPLES = 200
+#: In a step of dt. No processor that runs the code in real time could afford more.
+MAX_SUBSTEPS = 10_000
+#: Tolerances of the self-test, as shares of an estimate's size.
+_DOUBLE_TOLERANCE, _SINGLE_TOLERANCE, _WORST_SINGLE_TOLERANCE = 1e-9, 1e-5, 2e-2
+
+
+@dataclass(frozen=True)
+class Exported:
+    #: The prefix of the C names.
+    name: str
+    #: The header, the source and the self-test.
+    files: tuple[Path, ...]
+    certified: bool
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [*(f"Wrote {path}" for path in self.files), *(f"  - {note}" for note in self.notes)]
+        )
+
+
+class _Subject(NamedTuple):
+    """What is exported."""
+
+    title: str
+    model: Model
+    kernel: Kernel
+    dt: float
+    #: Its equations, to see how they depend on t.
+    equations: tuple[sp.Basic, ...]
+    is_discrete: bool
+    certificate: Certificate | None = None
+    fastest_rate: float | None = None
+    #: The outputs that may carry a hum.
+    humming: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def export(
+    design: Design | Model | PathLike,
+    folder: PathLike,
+    *,
+    dt: float | None = None,
+    estimator: str = "observer",
+    precision: str = "double",
+    name: str | None = None,
+    x0: Any = None,
+    interpolate_inputs: bool = False,
+    P0: Any = None,
+    assumed_noise: Mapping[str, float] | None = None,
+) -> Exported:
+    """Write NAME.h, NAME.c and NAME_selftest.c for samples every `dt` seconds.
+
+    `estimator` is "observer", or "ekf", for which a model will do in place of a design, and
+    which `P0` and `assumed_noise` tune as in `compare`. `precision` is "double" or "single". `x0`
+    is the default first guess.
+    """
+    is_single = choice(precision, "precision", ("double", "single")) == "single"
+    interpolates = switch(interpolate_inputs, "interpolate_inputs")
+    dt = None if dt is None else positive(dt, "dt")
+    if choice(estimator, "estimator", ("observer", "ekf")) == "ekf":
+        if interpolates:
+            raise InputError("the EKF holds its inputs: leave out interpolate_inputs.")
+        subject = _filter(design, dt, P0, assumed_noise)
+    elif P0 is not None or assumed_noise is not None:
+        raise InputError(
+            "P0 and assumed_noise tune the EKF. Choose it as the estimator, or omit them."
+        )
+    else:
+        subject = _observer(as_design(design), dt, interpolates, is_single)
+    model = subject.model
+    name = module_name(f"{identifier(model.name)[:28]}_{estimator}" if name is None else name)
+    may_wrap = is_single and math.isinf(ends(model, model.t)[1])
+    cycle = time_cycle(subject.equations) if may_wrap else None
+    if cycle is not None and cycle <= subject.dt:
+        cycle *= math.ceil(2 * subject.dt / cycle)
+    notes = _remarks(subject, dt, is_single and cycle is None)
+    module = Module(
+        name=name,
+        model=model,
+        kernel=subject.kernel,
+        real="float" if is_single else "double",
+        dt=subject.dt,
+        guess=first_guess(model, x0),
+        start=first_time(model),
+        about=_about(subject, name, precision, notes),
+        takes_uneven_steps=not subject.is_discrete,
+        holds_inputs=not interpolates,
+        limits=_limits(subject, watches_time=cycle is None),
+        cycle=cycle,
+    )
+    texts = {f"{name}.h": module.header(), f"{name}.c": module.source()}
+    texts[f"{name}_selftest.c"] = _selftest(module, notes)
+
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except (OSError, TypeError) as error:
+        reason = getattr(error, "strerror", "not a path")
+        raise InputError(f"cannot make the folder {folder}: {reason}. Give another.") from None
+    for file, text in texts.items():
+        write_text(Path(folder, file), text)
+    files = tuple(Path(folder, file) for file in texts)
+    return Exported(name, files, subject.certificate is not None, tuple(notes))
+
+
+def _limits(subject: _Subject, *, watches_time: bool) -> dict[str, list[tuple[int, float, float]]]:
+    model = subject.model
+    counts = {
+        "time": int(watches_time),
+        "input": len(model.inputs),
+        "output": len(model.output_names),
+        "estimate": len(model.states),
+    }
+    return {
+        kind: [
+            (limit.column, limit.least, limit.most)
+            for limit in domain_limits(model, subject.humming)[kind]
+            if limit.column < count
+        ]
+        for kind, count in counts.items()
+    }
+
+
+def _period(model: Model, dt: float | None) -> float:
+    if model.discrete:
+        return 1.0
+    if dt is None:
+        raise InputError("give the time between samples, in seconds, as dt (--dt).")
+    return dt
+
+
+def _observer(design: Design, dt: float | None, interpolates: bool, is_single: bool) -> _Subject:
+    observer = design._observer
+    if observer.period is not None and dt and not math.isclose(dt, observer.period, rel_tol=1e-6):
+        raise wrong_period(observer.period, f"dt is {dt:g} s")
+    dt = observer.period or _period(design.model, dt)
+    rate = None if observer.discrete else observer.fastest_rate
+    if rate and substep_count(rate * dt) > MAX_SUBSTEPS:
+        raise InputError(
+            f"dt = {dt:g} s needs more than {MAX_SUBSTEPS:,} substeps. The longest that works is "
+            f"{0.99 * MAX_SUBSTEPS * RATE_TIMES_STEP / rate:.3g} s; or design with a lower decay."
+        )
+    parts = (observer.dynamics, observer.readout, observer.initial, observer.prediction)
+    return _Subject(
+        f"the {design.method} observer",
+        design.model,
+        observer_kernel(observer, interpolate_inputs=interpolates, compensated=is_single),
+        dt,
+        (design.model.f, design.model.h, *(part for part in parts if part is not None)),
+        observer.discrete,
+        design.certificate,
+        rate,
+        tuple(hum_by_output(design.model, [design])),
+        tuple(hum_notes(design, dt)),
+    )
+
+
+def _filter(source: Any, dt: float | None, P0: Any, noise: Mapping[str, float] | None) -> _Subject:
+    from ..filters.ekf import ekf_kernel
+
+    model = as_design(source).model if is_design(source) else as_model(source)
+    dt, kernel = _period(model, dt), ekf_kernel(model, P0=P0, noise=noise)
+    hum = (sp.sin(2 * sp.pi * sp.Rational(repr(hertz)) * model.t) for hertz in model.hum_hz)
+    equations = (model.f, model.h, *hum)
+    return _Subject("an extended Kalman filter", model, kernel, dt, equations, model.discrete)
+
+
+def _remarks(subject: _Subject, dt: float | None, has_coarse_time: bool) -> list[str]:
+    notes = list(subject.notes)
+    if subject.model.discrete and dt not in (None, 1):
+        notes.append("The model is in discrete time: each call is one step, and dt is not used.")
+    if subject.fastest_rate is not None:
+        count = max(1, int(substep_count(subject.fastest_rate * subject.dt)))
+        notes.append(f"Each step takes {count:,} Runge-Kutta substep{'s' * (count > 1)}.")
+    elif not subject.is_discrete:
+        notes.append("The number of Runge-Kutta substeps in a step depends on the estimate.")
+    if has_coarse_time and any(part.has(subject.model.t) for part in subject.equations):
+        notes.append(
+            "The equations depend on t, and see it to seven digits: to within a step up to "
+            f"t = {subject.dt * 2**23:.2g}. For longer runs use double precision."
+        )
+    return notes
+
+
+def _about(subject: _Subject, name: str, precision: str, notes: list[str]) -> list[str]:
+    model = subject.model
+    paragraphs = [
+        f"{name}: {subject.title} for the model {' '.join(model.name.split())}.\n"
+        f"Written by obsynth {__version__}: C99, {precision} precision, no heap, no global state.",
+        model.description,
+        "\n".join(line for line in repr(model).splitlines() if line.startswith("  ")),
+        *_guarantee(subject),
+        " ".join(notes),
+    ]
+    return [paragraph for paragraph in paragraphs if paragraph.strip()]
+
+
+def _guarantee(subject: _Subject) -> list[str]:
+    certificate = subject.certificate
+    if certificate is None:
+        return ["UNCERTIFIED. Nothing is proved about the error of this estimator."]
+    time = "k" if subject.model.discrete else "t"
+    terms = [f"{_up(certificate.overshoot)} exp(-{certificate.decay!r} {time}) |e(0)|"]
+    terms += [_up(certificate.floor)] if certificate.floor else []
+    terms += [
+        f"{_up(gain)} sup|d({name})|" for name, gain in certificate.gains.items() if gain < math.inf
+    ]
+    lines = [
+        "GUARANTEE. From any first guess, the error e = x - estimate obeys",
+        f"    |e({time})| <= {' + '.join(terms)}",
+        "where d(NAME) is the noise on NAME, or the disturbance of that name. Noise that is not "
+        "listed is not covered. It assumes:",
+        *(f"  - {assumption}" for assumption in certificate.assumptions),
+    ]
+    if certificate.phases:
+        lines.append("From each of these times to the next, the factor of |e(0)| is also at most:")
+        lines += [
+            f"    {time} >= {start!r}: {_up(overshoot)} exp(-{decay!r} ({time} - {start!r}))"
+            for start, overshoot, decay in certificate.phases
+        ]
+    limits = "The proof does not cover rounding, nor stretches where a measurement is missing."
+    if not subject.is_discrete:
+        limits += (
+            " It is about the observer in continuous time. This code joins the samples of y by "
+            "straight lines, whose distance from the true y counts as noise on y, and integrates "
+            "numerically."
+        )
+    return ["\n".join(lines), limits]
+
+
+def _up(value: float) -> str:
+    """Four digits, never below the value."""
+    text = f"{value:.4g}"
+    return text if float(text) >= value else f"{value * 1.0005:.4g}"
+
+
+def _selftest(module: Module, notes: list[str]) -> str:
+    t, u, y, guess = _test_samples(module, notes)
+    if module.real == "float":
+        u, y, guess = (array.astype(np.float32).astype(float) for array in (u, y, guess))
+    # CasADi's own evaluation, so that the self-test also checks how the C was printed.
+    machine = Interpreted(dataclasses.replace(module.kernel, max_substeps=MAX_SUBSTEPS))
+    expected, done, failure = machine.run(machine.init(guess), t, u, y)
+    if failure:
+        text = failure_text(failure, t[done], module.dt, MAX_SUBSTEPS)
+        if done < 2:
+            raise InputError(f"on the self-test's samples, {text}")
+        notes.append(f"The self-test ends early. On its samples, {text}")
+    u, y, expected = u[:done], y[:done], expected[:done]
+    sizes = np.abs(expected).max(axis=0)
+    sizes = np.maximum(sizes, 1e-3 * sizes.max() or 1.0)
+    tolerance = _DOUBLE_TOLERANCE
+    if module.real == "float":
+        tolerance = _single_tolerance(module, (u, y, guess), expected, sizes, notes)
+    return module.selftest(np.hstack([u, y, expected]), guess, sizes, tolerance)
+
+
+def _test_samples(module: Module, notes: list[str]) -> tuple[Array, Array, Array, Array]:
+    """t, u, y and a first guess, from the model's scenario, with one gap in each output."""
+    model = module.model
+    try:
+        experiment = plan(model, horizon=(SELFTEST_SAMPLES - 1) * module.dt, step=module.dt)
+        t, u, y = sample_plant(experiment)[:3]
+        guess = np.array(experiment.estimate0)
+    except InputError:  # such as an index above 1, which does not hinder the observer
+        t = np.zeros(0)
+    if len(t) < SELFTEST_SAMPLES:
+        notes.append("The self-test's samples are made up: the plant cannot be simulated that far.")
+        t, guess = module.start + module.dt * np.arange(SELFTEST_SAMPLES), module.guess
+        u, y = made_up_samples(model, t)
+    y = y.copy()
+    for channel in range(y.shape[1]):
+        y[SELFTEST_SAMPLES // 2 + channel % 50 :][:1, channel] = np.nan
+    return t, u, y, guess
+
+
+def _single_tolerance(
+    module: Module, given: tuple[Array, ...], expected: Array, sizes: Array, notes: list[str]
+) -> float:
+    """Ten times what rounding costs on this machine, since another's libm rounds differently."""
+    try:
+        found = module.run_here(*given)
+    except NoCompilerError as error:
+        notes.append(f"What single precision costs was not measured: {error}. Run the self-test.")
+        return 100 * _SINGLE_TOLERANCE
+    cost = float(np.nan_to_num(np.abs(found - expected) / sizes, nan=math.inf).max())
+    note = f"In the self-test, single precision costs up to {cost:.1e} of an estimate's size."
+    if cost > _WORST_SINGLE_TOLERANCE:
+        note += " That fails the self-test: use double precision, or a lower decay."
+    notes.append(note)
+    return min(max(10 * cost, _SINGLE_TOLERANCE), _WORST_SINGLE_TOLERANCE)

@@ -1,0 +1,197 @@
+"""Running an estimator on recorded samples."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._files import PathLike
+from ...codegen.kernel import TOO_STIFF, Estimator
+from ...codegen.observers import held_outputs
+from ...errors import InputError, refuse_unknown
+from ...symbolic.model import Model
+from ...symbolic.ranges.balls import Array
+from ..design.designs import Design
+from ..logs import Log, read_log
+from ..plant.excursions import DomainWatch
+from ..plant.guesses import first_guess
+from ..plant.trajectories import BLOCK_ROWS
+from .runs import Run
+from .sampling import (
+    DRIFT,
+    JITTER,
+    as_design,
+    counts_steps,
+    failure_text,
+    hum_by_output,
+    hum_notes,
+    observer_machine,
+    switch,
+    wrong_count,
+    wrong_period,
+)
+
+#: A sensor is slow for a gain beyond this (fastest rate) x (time between its samples).
+_SELDOM = 4
+
+
+def replay(
+    design: Design | PathLike,
+    log: Any,
+    *,
+    x0: Any = None,
+    interpolate_inputs: bool = False,
+    **reading: Any,
+) -> Run:
+    """Run the observer on a log. Row k of the estimate uses the samples up to row k.
+
+    `log` is a `Log` or whatever `read_log` takes, and `reading` are that function's options, such
+    as `columns` and `truth`. `x0` is the first guess, by default the centre of the domain. Between
+    two samples y is interpolated and u is held, unless `interpolate_inputs` is set.
+    """
+    design = as_design(design)
+    options = list(inspect.signature(read_log).parameters)[2:]
+    refuse_unknown(reading, ["x0", "interpolate_inputs", *options], "option")
+    observer = design._observer
+    guess = first_guess(design.model, x0)
+    samples = read_log(log, design.model, **reading)
+    notes = log_notes(design.model, samples, [design], x0)
+    machine = observer_machine(observer, switch(interpolate_inputs, "interpolate_inputs"))
+    humming = hum_by_output(design.model, [design])
+    run = run_estimator(machine, design.model, samples, guess, humming)
+    if run.diverged_at is not None:
+        warnings.warn(run.notes[-1], RuntimeWarning, stacklevel=2)
+    return dataclasses.replace(
+        run,
+        method=design.method,
+        certified=design.certified,
+        notes=(*notes, *run.notes),
+    )
+
+
+def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> list[str]:
+    """What to know of a run on this log. Times that do not suit the designs are refused."""
+    notes = list(log.notes)
+    if x0 is None:
+        values = ", ".join(f"{value:g}" for value in first_guess(model))
+        notes.insert(0, f"The first guess is [{values}], from the domain. Set it with x0.")
+    if model.discrete:
+        notes += _check_count(counts_steps(model, designs), log.t)
+    for period in filter(None, (made._observer.period for made in designs)):
+        notes += _check_period(period, log.t)
+    if any(made.certified for made in designs) and np.isnan(log.y).any():
+        notes.append("The guarantee does not cover the stretches where a measurement is missing.")
+    step = float(log.t[-1] - log.t[0]) / max(len(log) - log.repeated - 1, 1)
+    for made in designs:
+        notes += [*hum_notes(made, step), *_gap_notes(made, log)]
+    return notes
+
+
+def _gap_notes(design: Design, log: Log) -> Iterator[str]:
+    lacking = {name: count for name, count in log.missing.items() if count}
+    held = held_outputs(design._observer) if lacking else []
+    rate = design._observer.fastest_rate or 0
+    for name, count in lacking.items():
+        spacing = (log.t[-1] - log.t[0]) / max(len(log) - count, 1)
+        if name in held:
+            yield (
+                f"The {design.method} observer cannot predict {name}, so the last sample stands in "
+                "for a missing one."
+            )
+        elif len(log) / 2 <= count < len(log) and spacing * rate > _SELDOM:
+            yield (
+                f"{name} comes about every {spacing:.3g} s, which is seldom for the gain of the "
+                f"{design.method} observer. If the estimate does not settle, lower the decay, or "
+                "design for that period (--dt) and keep those rows only."
+            )
+
+
+def run_estimator(
+    estimator: Estimator, model: Model, log: Log, guess: Array, humming: Collection[str]
+) -> Run:
+    """Estimates are NaN from `diverged_at` on. A step that cannot be integrated is an error."""
+    t, u, y = log.t, log.u, log.y
+    estimates = np.empty((len(t), len(estimator.names)))
+    memory = estimator.init(guess)
+    watch = DomainWatch(model, humming)
+    diverged_at, last_words = None, []
+    for first in range(0, len(t), BLOCK_ROWS):
+        rows = slice(first, first + BLOCK_ROWS)
+        block = estimator.run(memory, t[rows], u[rows], y[rows])
+        estimates[rows] = block.estimates
+        watch.see(t[rows], input=u[rows], output=y[rows], estimate=block.estimates)
+        watch.see(t[rows], time=t[rows, None], plant=_true_states(model, log, rows))
+        if block.failure:
+            row = first + block.done
+            text = failure_text(block.failure, t[row], t[row] - t[max(row - 1, 0)])
+            if block.failure == TOO_STIFF:
+                raise InputError(f"sample {row + 1}: {text}")
+            estimates[row:] = np.nan
+            diverged_at, last_words = (
+                float(t[row]),
+                [f"From sample {row + 1} on there is no estimate, since {text}"],
+            )
+            break
+    notes = (*estimator.notes, *watch.notes(), *last_words)
+    return Run(
+        model, log, estimator.names, estimates,
+        diverged_at=diverged_at, left_domain=watch.first_times(), notes=notes,
+    )  # fmt: skip
+
+
+def _true_states(model: Model, log: Log, rows: slice) -> Array:
+    states = np.full((len(model.states), len(log.t[rows])), np.nan)
+    for index, name in enumerate(model.state_names):
+        if name in log.truth:
+            states[index] = log.truth[name][rows]
+    return states.T
+
+
+def _worst_step(t: Array, period: float) -> tuple[float, int]:
+    """The largest share by which a step misses the period, beyond rounding, and the row it ends."""
+    worst, worst_row = 0.0, 0
+    for first in range(0, len(t) - 1, BLOCK_ROWS):
+        steps = np.diff(t[first : first + BLOCK_ROWS + 1])
+        misfit = np.where(steps > 0, np.abs(steps / period - 1), 0)
+        if misfit.max() > worst:
+            worst, worst_row = float(misfit.max()), first + int(misfit.argmax()) + 1
+    rounding = 1e-6 + 2 * float(np.spacing(max(-t[0], t[-1]))) / period
+    return worst if worst > min(rounding, DRIFT) else 0.0, worst_row
+
+
+def _check_count(must_count: bool, t: Array) -> list[str]:
+    if must_count and abs(t[0] - round(t[0])) > 1e-6:
+        raise wrong_count(None, t[0])
+    worst, row = _worst_step(t, 1.0)
+    if not worst:
+        return []
+    if must_count:
+        raise wrong_count(t[row - 1], t[row])
+    return [
+        "The model is in discrete time, so each row is one step, though t does not count in "
+        "ones. Give a step that was not measured a row with empty outputs."
+    ]
+
+
+def _check_period(period: float, t: Array) -> list[str]:
+    worst, row = _worst_step(t, period)
+    if not worst:
+        return []
+    count, span = np.count_nonzero(t[1:] > t[:-1]), float(t[-1] - t[0])
+    if abs(span / period - count) > DRIFT * count + JITTER:
+        raise wrong_period(period, f"the log's steps average {span / count:.4g} s")
+    if worst > JITTER:
+        raise InputError(
+            f"the design is for samples every {period:g} s, but sample {row + 1} comes "
+            f"{t[row] - t[row - 1]:g} s after the one before. Give a lost sample a row with empty "
+            "outputs, or design without a period (--dt), which allows any steps."
+        )
+    return [
+        f"The log's steps differ from the design's period of {period:g} s by up to "
+        f"{100 * worst:.2g}%. The observer and its guarantee take each step to be one period."
+    ]

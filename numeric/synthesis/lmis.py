@@ -1,0 +1,163 @@
+"""The LMIs of the polytopic method, in P, Y = P L, multipliers tau and S = tau K."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import picos
+
+from ...symbolic.ranges.balls import Array
+from .problem import Candidate, Problem
+from .solver import constant, symmetric, value_of
+
+
+class Inequalities:
+    #: The vertices to cover, if not all of them.
+    only: Array | None = None
+
+    def __init__(self, problem: Problem):
+        self.problem = problem
+        size, channels = problem.size, len(problem.widths)
+        self.P = picos.SymmetricVariable("P", size)
+        self.Y = picos.RealVariable("Y", (size, len(problem.A) - size))
+        self.tau = None if problem.at_vertices else picos.RealVariable("tau", channels, lower=0)
+        self.S = None
+        if problem.injected:
+            self.S = picos.RealVariable("S", (channels, len(problem.injected)))
+        self._finite = np.flatnonzero(np.isfinite(problem.widths)).tolist()
+
+    def closed(self, stacked: Array) -> Any:
+        """P [I, -L] times a stacked matrix."""
+        size = self.problem.size
+        return self.P * constant(stacked[:size]) - self.Y * constant(stacked[size:])
+
+    def _arguments(self, tau: Any) -> Any:
+        """tau (H - K C)."""
+        problem = self.problem
+        arguments = picos.diag(tau) * constant(problem.H)
+        if self.S is None:
+            return arguments
+        return arguments - self.S * constant(problem.A[problem.size :][list(problem.injected)])
+
+    def dissipation(
+        self, demand: Any, noise: Array | None = None, level: Any = None, tau: Any = None
+    ) -> Iterator[Any]:
+        """Matrices that, if negative, give V' + e' demand e <= level |d|^2 for every slope."""
+        problem = self.problem
+        motions, further = [], []
+        if problem.at_vertices:
+            for slopes in problem.vertices() if self.only is None else self.only:
+                motions.append(self.closed(problem.A + problem.G * slopes @ problem.H))
+        else:
+            motions.append(self.closed(problem.A))
+            tau = self.tau if tau is None else tau
+            if self._finite:
+                pushes = self.closed(problem.G[:, self._finite])
+                sector = self._arguments(tau)[self._finite, :]
+                shares = constant(2 / problem.widths[self._finite, None]) ^ tau[self._finite]
+                further.append((pushes, pushes.T + sector, -picos.diag(shares)))
+        if noise is not None:
+            inputs = self.closed(noise)
+            further.append((inputs, inputs.T, -level * picos.I(noise.shape[1])))
+        for motion in motions:
+            rows = [[motion + motion.T + demand]]
+            for index, (_, cross, corner) in enumerate(further):
+                rows.append([cross, *[None] * index, corner])
+            if problem.step:  # the Schur complement of step * (e')' P (e')
+                parts = (motion, *(part for part, _, _ in further))
+                rows.append([*(math.sqrt(problem.step) * part for part in parts), -self.P])
+            yield symmetric(rows)
+
+    def cancellations(self) -> list[Any]:
+        """P G_c + tau (H - K C)_c' = 0 for the channels of unbounded slope."""
+        unbounded = np.flatnonzero(np.isinf(self.problem.widths)).tolist()
+        if not unbounded:
+            return []
+        residual = self.closed(self.problem.G[:, unbounded])
+        residual = (residual + self._arguments(self.tau)[unbounded, :].T).vec
+        # CVXOPT needs independent equalities, and the symmetry of P repeats some.
+        generator, samples = np.random.default_rng(0), []
+        unknowns = sorted(residual.variables, key=lambda unknown: str(unknown.name))
+        for _ in range(len(residual) + 5):
+            for unknown in unknowns:
+                unknown.internal_value = generator.random(unknown.dim).tolist()
+            samples.append(np.ravel(residual.value_as_matrix))
+        for unknown in unknowns:
+            unknown.internal_value = None
+        _, sizes, axes = np.linalg.svd(samples, full_matrices=False)
+        return [constant(axes[sizes > 1e-10 * sizes[0]]) * residual == 0]
+
+    def variance(self, noise: Array) -> tuple[Any, list[Any]]:
+        """trace(B' P B) for B = [I, -L] noise, with the constraints that define it."""
+        size = self.problem.size
+        outputs = len(noise) - size
+        # Rotated so that only as many inputs as there are outputs pass through the gain.
+        rotated = noise @ np.linalg.qr(noise[size:].T, mode="complete")[0]
+        direct = rotated[:size, outputs:]
+        bound = picos.SymmetricVariable("Z", outputs)
+        cost = (self.P | constant(direct @ direct.T)) + picos.trace(bound)
+        constraints = [symmetric([[bound], [self.closed(rotated[:, :outputs]), self.P]]) >> 0]
+        if self.S is not None and self.tau is not None:
+            # The noise that the injection lets in: (K v)^2 for each channel, weighed by its tau.
+            seen = self.S * constant(rotated[size:][list(self.problem.injected), :outputs])
+            bound = picos.SymmetricVariable("Z_K", outputs)
+            constraints.append(symmetric([[bound], [seen, picos.diag(self.tau)]]) >> 0)
+            cost += picos.trace(bound) / 2
+        return cost, constraints
+
+    def sensitivity(self, noise: Array, margin: float, steady: bool) -> tuple[Any, list[Any]]:
+        """The objective, and all constraints. `steady` trades a little of it for a smaller gain."""
+        problem, P = self.problem, self.P
+        weight = constant(problem.weight.T @ problem.weight)
+        # In discrete time V cannot fall by more than all of it, so the margin must fit in the rest.
+        room = 1 / problem.step - problem.leak if problem.step else math.inf
+        falling = (problem.leak + margin * min(problem.leak, room)) * P
+        variance, defining = self.variance(noise)
+        constraints = self.cancellations()
+        level = picos.RealVariable("level")
+        if problem.objective == "iss":
+            constraints += [P >> weight, *(m << 0 for m in self.dissipation(falling, noise, level))]
+            if steady:
+                return level + 1e-4 * variance, constraints + defining
+            return level, constraints
+        constraints += [matrix << 0 for matrix in self.dissipation(falling)] + defining
+        tau = None
+        if self.tau is not None and self.S is None and len(self._finite) == len(problem.widths):
+            tau = picos.RealVariable("tau_cost", len(self._finite), lower=0)
+        if problem.objective == "h2":
+            return variance, constraints + [m << 0 for m in self.dissipation(weight, tau=tau)]
+        constraints += [m << 0 for m in self.dissipation(weight, noise, level, tau)]
+        # The worst-case gain alone often has its infimum at an infinite L.
+        return level + (1e-1 if steady else 1e-2) * variance, constraints
+
+    def centring(self) -> tuple[Any, list[Any]]:
+        """The least violation of the decay LMI, with everything bounded. There always is one."""
+        violation = picos.RealVariable("violation")
+        identity = picos.I(self.problem.size)
+        constraints = [self.P >> identity, self.P << 1e3 * identity, *self.cancellations()]
+        constraints += [
+            abs(bounded) <= 1e5 for bounded in (self.Y, self.tau, self.S) if bounded is not None
+        ]
+        for matrix in self.dissipation(self.problem.leak * self.P):
+            constraints.append(matrix << violation * picos.I(matrix.shape[0]))
+        return violation, constraints
+
+    def candidate(self, cost: Any) -> Candidate | None:
+        problem = self.problem
+        P, Y, reached = value_of(self.P), value_of(self.Y), value_of(cost)
+        if P is None or Y is None or reached is None or not np.linalg.eigvalsh(P)[0] > 0:
+            return None
+        multipliers = np.zeros(len(problem.widths))
+        injection = np.zeros((len(problem.widths), Y.shape[1]))
+        if self.tau is not None and (tau := value_of(self.tau)) is not None:
+            multipliers = tau.ravel().clip(0)
+        if self.S is not None and (S := value_of(self.S)) is not None:
+            injection[:, problem.injected] = S / multipliers.clip(1e-100)[:, None]
+        try:
+            gain = np.asarray(np.linalg.solve(P, Y), dtype=float)
+        except np.linalg.LinAlgError:  # definite only by rounding
+            return None
+        return Candidate(P, gain, injection, multipliers, reached.item())

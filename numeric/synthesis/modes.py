@@ -1,0 +1,104 @@
+"""Modes that the outputs cannot see. No gain moves them, so they cap the decay."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...symbolic.lure.structure import floats
+from ...symbolic.ranges.balls import Array
+from ..plant.lure import Plant
+from ..plant.scales import scales
+
+_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class HiddenMode:
+    eigenvalue: complex
+    #: How fast it dies out by itself, in the units of `decay`. Negative if it grows.
+    decay: float
+    states: tuple[str, ...]
+    #: Whether it is hidden, and no faster, at every slope that was tried.
+    always: bool = False
+
+
+def unobservable(A: Array, C: Array, *others: Array) -> Array:
+    """An orthonormal basis of the largest subspace in the kernel of C that A and `others` keep."""
+    basis, test = np.eye(len(A)), C
+    while basis.shape[1]:
+        _, sizes, axes = np.linalg.svd(test, full_matrices=len(test) < test.shape[1])
+        rank = int((sizes > _TOLERANCE).sum())
+        if not rank:
+            break
+        basis = basis @ axes[rank:].T
+        test = np.vstack([M @ basis - basis @ (basis.T @ M @ basis) for M in (A, *others)])
+    return basis
+
+
+def slope_choices(plant: Plant) -> Iterator[Array]:
+    """First a choice with nothing special about it, then the ones at which couplings vanish."""
+    channels = plant.structure.channels
+    lows, highs = (np.array([getattr(c, end) for c in channels]) for end in ("low", "high"))
+    lows = np.where(np.isfinite(lows), lows, plant.centres - 1)
+    highs = np.where(np.isfinite(highs), highs, plant.centres + 1)
+    shares = np.random.default_rng(0).uniform(0.2, 0.8, len(channels))
+    yield lows + (highs - lows) * shares[[channel.tie for channel in channels]]
+    yield from (np.clip(0, lows, highs), lows, highs)
+    # A linear part may cancel a term's slope: x^2 - 2 x has none at x = 1.
+    columns, rows = plant.structure.directions
+    linear = floats(plant.structure.A)
+    for index, channel in enumerate(channels[:20]):
+        pattern = np.outer(columns[:, index], rows[index])
+        for slope in {*(-linear[pattern != 0] / pattern[pattern != 0]).tolist()}:
+            if lows[index] < slope < highs[index]:
+                tied = np.array([other.tie == channel.tie for other in channels])
+                yield np.where(tied, slope, plant.centres)
+
+
+def slowest_hidden_mode(plant: Plant) -> HiddenMode | None:
+    size, sizes = plant.size, scales(plant.model)
+    rows = np.concatenate([sizes.states * sizes.rate, sizes.outputs])
+    jacobians = [
+        plant.structure.jacobian(slopes) * sizes.states / rows[:, None]
+        for slopes in slope_choices(plant)
+    ]
+    # A hidden direction that turns with the slopes may be seen over time: only one that all of
+    # them share makes the model undetectable.
+    motions = [jacobian[:size] for jacobian in jacobians]
+    shared = unobservable(motions[0], np.vstack([j[size:] for j in jacobians]), *motions[1:])
+    everywhere = [_slowest(plant, motion, shared) for motion in motions]
+    anywhere = [_slowest(plant, j[:size], unobservable(j[:size], j[size:])) for j in jacobians]
+    slowest = min(filter(None, anywhere), key=_decay, default=None)
+    best_case = max(filter(None, everywhere), key=_decay, default=None)
+    if slowest and best_case and best_case.decay <= max(slowest.decay * (1 + 1e-9), 0):
+        return replace(best_case, always=True)
+    return slowest
+
+
+def is_aliased(plant: Plant) -> bool:
+    """Whether sampling may hide a mode of this linear plant: two of its poles fall on one."""
+    if plant.period is None:
+        return False
+    turns = np.linalg.eigvals(floats(plant.structure.A)[: plant.size]) * plant.period / (2j * np.pi)
+    gaps = np.subtract.outer(turns, turns)
+    return bool(((np.abs(gaps - gaps.real.round()) < 1e-4) & (np.abs(gaps) > 0.5)).any())
+
+
+def _decay(mode: HiddenMode) -> float:
+    return mode.decay
+
+
+def _slowest(plant: Plant, motion: Array, basis: Array) -> HiddenMode | None:
+    model, rate = plant.model, scales(plant.model).rate
+    values, vectors = np.linalg.eig(basis.T @ motion @ basis)
+    modes = []
+    for value, shape in zip(values, np.abs(basis @ vectors).T, strict=True):
+        decay = -math.log(max(abs(value), 1e-300)) if model.discrete else -value.real
+        value, decay = (x * rate if abs(x) > 1e-7 else 0.0 for x in (value, decay))
+        names = tuple(np.array(model.state_names)[shape > 1e-6 * shape.max()].tolist())
+        modes.append(HiddenMode(complex(value), float(decay), names))
+    return min(modes, key=_decay, default=None)

@@ -1,0 +1,1 @@
+"""Model text: the parser, declarations and printing."""

@@ -1,0 +1,73 @@
+"""A model's equations as text: taken from the arguments, split at '=', and shown."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sympy as sp
+
+from ...errors import InputError, located
+from .declaration import Interval, dynamics_texts, is_list, names_in
+from .mechanics import equation_texts
+from .parser import parse, symbol
+from .printing import span
+
+_EQUALS = re.compile(r"(?<![<>])==?")
+
+
+def motion_texts(dynamics: Any, states: Any, equations: Any, discrete: bool) -> dict[str, Any]:
+    if dynamics is not None and equations is None and (texts := dynamics_texts(dynamics, states)):
+        return {"dynamics": texts}
+    if dynamics is not None or states is None or equations is None:
+        raise InputError("give either [dynamics], or both 'states' and 'equations'.")
+    if discrete:
+        raise InputError("'equations' are for continuous time. Give the next state in [dynamics].")
+    names = names_in(states, "states")
+    if not names:
+        raise InputError("'states' is empty. Name at least one.")
+    with located("equations"):
+        rows = equation_texts(equations, list(states) if is_list(states) else [states])
+    return {"states": names, "equations": rows}
+
+
+def equation_sides(text: str, names: Mapping[str, sp.Expr]) -> list[sp.Expr]:
+    sides = _EQUALS.split(text)
+    if len(sides) > 2:
+        raise InputError("an equation has one '='.")
+    return [parse(side, names, derivatives=True) for side in (*sides, "0")[:2]]
+
+
+def model_text(texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Interval]) -> str:
+    mark = "[k+1]" if texts["time"] == "discrete" else "'"
+    sections = {
+        "dynamics": texts.get("equations")
+        or [f"{name}{mark} = {text}" for name, text in texts["dynamics"].items()],
+        "outputs": _assignments(texts["outputs"]),
+        "where": _assignments(texts["definitions"]),
+        "inputs": _one_line(texts["inputs"]),
+        "unknown inputs": _one_line(texts["unknown_inputs"]),
+        "disturbances": _one_line(texts["disturbances"]),
+        "parameters": _one_line(_assignments(texts["parameters"])),
+        "domain": _one_line(
+            [f"{name} in {span(*domain[symbol(name)])}" for name in texts["domain"]]
+        ),
+        "noise": _one_line([f"{name} {text}" for name, text in texts["noise"].items()]),
+        "hum (Hz)": _one_line(texts["hum_hz"]),
+    }
+    lines = [f"Model {texts['name']} ({texts['time']} time)"]
+    for title, rows in sections.items():
+        lines += [f"  {'' if index else title:<15}{row}" for index, row in enumerate(rows)]
+    return "\n".join(lines)
+
+
+def _assignments(table: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{name} = {text}" if isinstance(text, str) else f"{name} in [{', '.join(text)}]"
+        for name, text in table.items()
+    ]
+
+
+def _one_line(items: Sequence[str]) -> list[str]:
+    return [", ".join(items)] if items else []

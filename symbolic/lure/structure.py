@@ -1,0 +1,234 @@
+"""Rows as A x + offset(u, t) + sum of G phi(H x, u, t), and the polytope of their Jacobians."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from ...errors import InputError
+from ..language.printing import rounded
+from ..language.work_limit import OutOfWork, work_limit
+from ..ranges.balls import Array
+from ..ranges.enclosures import Box, value_range
+from ..ranges.intervals import Interval
+from .monomials import Forms
+from .terms import Term, linear_slope
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A term's dependence on one argument: it adds slope * G H to the Jacobian.
+
+    The slope lies between `low` and `high`. Channels with the same `tie` have the same slope.
+    """
+
+    term: int
+    argument: int
+    G: sp.ImmutableMatrix
+    H: sp.ImmutableMatrix
+    low: float
+    high: float
+    tie: int
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """For a model, the rows are those of f followed by those of h."""
+
+    states: tuple[sp.Symbol, ...]
+    domain: Box
+    A: sp.ImmutableMatrix
+    offset: sp.ImmutableMatrix
+    terms: tuple[Term, ...]
+    #: Slopes that each channel must cover as well: those for which a saved design was made.
+    widened: tuple[tuple[float, float], ...] = ()
+    #: See `given`.
+    measured: Mapping[int, sp.Expr] = field(default_factory=dict)
+
+    def given(self, measured: Mapping[int, sp.Expr]) -> Structure:
+        """The structure for an observer that takes these channels' arguments from measurements.
+
+        Compared with the plant, such an observer first errs in the measured arguments, with the
+        others still true, and then in the others, with the measured ones fixed. In that second step
+        the measured arguments act like inputs: x1 x2 is linear in x2, so x2 needs no clipping, and
+        its slope ties with that of x1 x3. Equal `measured` expressions must mean equal values.
+        """
+        marked = replace(self, measured=measured)
+        terms = list(self.terms)
+        for number, index, known, _ in marked._arguments():
+            if known is not None:
+                box = list(terms[number].box)
+                box[index] = (-sp.oo, sp.oo)
+                terms[number] = replace(terms[number], box=tuple(box))
+        return replace(marked, terms=tuple(terms))
+
+    def _arguments(self) -> Iterator[tuple[int, int, sp.Expr | None, dict[sp.Symbol, sp.Expr]]]:
+        """Per channel: term, argument, the slope if it is a known signal, the measured values."""
+        counter = itertools.count()
+        for number, term in enumerate(self.terms):
+            places = {argument: next(counter) for argument in term.arguments}
+            taken = {
+                a: self.measured[place] for a, place in places.items() if place in self.measured
+            }
+            estimated = [argument for argument in term.arguments if argument not in taken]
+            for index, argument in enumerate(term.arguments):
+                among = term.arguments if argument in taken else estimated
+                yield number, index, linear_slope(term.expression, argument, among), taken
+
+    @cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        """One for each argument of each term, in order."""
+        channels: list[Channel] = []
+        ties: dict[sp.Expr, int] = {}
+        for number, index, known, taken in self._arguments():
+            term = self.terms[number]
+            column, slope, tie = term.G, term.slopes[index], len(channels)
+            if known is not None and known.free_symbols:
+                factor, signal = known.as_independent(*known.free_symbols, as_Add=False)
+                box = {**self.domain, **dict(zip(term.arguments, term.box, strict=True))}
+                column, slope = factor * column, value_range(signal, box)
+                tie = ties.setdefault(signal.xreplace(taken), tie)
+            ends = [slope.lo, slope.hi, *(self.widened[len(channels)] if self.widened else ())]
+            if any(end.is_finite for end in term.box[index]):
+                ends.append(term.continuation[index])
+            row = term.H[index, :]
+            channels.append(Channel(number, index, column, row, min(ends), max(ends), tie))
+        return tuple(channels)
+
+    @property
+    def vertex_count(self) -> int:
+        return int(2 ** len({c.tie for c in self.channels if c.low < c.high}))
+
+    def jacobian(self, slopes: Iterable[float]) -> Array:
+        """The Jacobian of the rows for one slope of each channel."""
+        columns, rows = self.directions
+        return np.asarray(floats(self.A) + columns * np.fromiter(slopes, float) @ rows)
+
+    @cached_property
+    def directions(self) -> tuple[Array, Array]:
+        """The channels' G side by side, and their H one below the other, as floats."""
+        columns = np.array([floats(channel.G).ravel() for channel in self.channels])
+        rows = np.array([floats(channel.H).ravel() for channel in self.channels])
+        return columns.reshape(-1, self.A.rows).T, rows.reshape(-1, self.A.cols)
+
+    def continued(self, arguments: Sequence[sp.Expr]) -> sp.Matrix:
+        """The sum of G phi, each phi continued beyond the domain, given each channel's argument."""
+        total = sp.zeros(self.A.rows, 1)
+        remaining = iter(arguments)
+        for term in self.terms:
+            value = term.continued(itertools.islice(remaining, len(term.arguments)))
+            for (row, _), weight in term.G.todok().items():
+                total[row] += weight * value
+        return total
+
+    def spell(self, term: Term) -> str:
+        """A term in the user's own names."""
+        return rounded(term.at(term.H * sp.Matrix(self.states)))
+
+    def unbounded(self, channel: Channel) -> InputError:
+        """The error for a channel whose slope needs a bound and has none."""
+        term = self.terms[channel.term]
+        slope = term.expression.diff(term.arguments[channel.argument])
+        meaning = dict(zip(term.arguments, term.H * sp.Matrix(self.states), strict=True))
+        open_ended = sorted(
+            variable.name
+            for variable in slope.xreplace(meaning).free_symbols
+            if any(end.is_infinite for end in self.domain[variable])
+        )
+        remedy = f"Give {' and '.join(open_ended)} a range under [domain]."
+        return InputError(
+            f"the slope of {self.spell(term)} has no bound. "
+            + (remedy if open_ended else "Narrow the [domain].")
+        )
+
+
+def floats(matrix: sp.MatrixBase) -> Array:
+    values = np.zeros(matrix.shape)
+    for place, entry in matrix.todok().items():
+        values[place] = entry.p / entry.q if entry.is_Rational else float(entry)
+    return values
+
+
+def corners(ranges: Sequence[tuple[float, float]], ties: Sequence[int]) -> Iterator[list[float]]:
+    """The slopes at each vertex. Tied slopes move together, and constant ones add no vertex."""
+    shared: dict[int, tuple[float, float]] = {}
+    for (low, high), tie in zip(ranges, ties, strict=True):
+        before = shared.get(tie, (math.inf, -math.inf))
+        shared[tie] = min(low, before[0]), max(high, before[1])
+    for choice in itertools.product(*(sorted(set(ends)) for ends in shared.values())):
+        chosen = dict(zip(shared, choice, strict=True))
+        yield [chosen[tie] for tie in ties]
+
+
+def with_terms(
+    rows: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Box, terms: Sequence[Term]
+) -> Structure | None:
+    """The structure with these terms, or None if what they leave of the rows is not linear."""
+    forms, column = Forms(states), sp.ImmutableMatrix(states)
+    taken: list[dict[sp.Expr, sp.Expr]] = [forms.monomials(row) for row in rows]
+    for term in terms:
+        parts = forms.monomials(term.at(term.H * column))
+        for (row, _), weight in term.G.todok().items():
+            for atom, share in parts.items():
+                taken[row][atom] = taken[row].get(atom, 0) - weight * share
+    linear, offset = sp.zeros(len(rows), len(states)), sp.zeros(len(rows), 1)
+    position = {state: index for index, state in enumerate(states)}
+    for row, monomials in enumerate(taken):
+        left = sp.Add(*(w * atom.xreplace(forms.meaning) for atom, w in monomials.items()))
+        if (affine := _affine(left, forms.variables(left), domain)) is None:
+            return None
+        offset[row], weights = affine
+        for state, weight in weights.items():
+            linear[row, position[state]] = weight
+    return Structure(
+        tuple(states), domain, linear.as_immutable(), offset.as_immutable(), tuple(terms)
+    )
+
+
+def _affine(
+    expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box
+) -> tuple[sp.Expr, Mapping[sp.Expr, sp.Expr]] | None:
+    """The part free of the states, and their constant weights, if that is all there is."""
+    for attempt in (sp.expand_mul, sp.expand, sp.simplify):
+        with contextlib.suppress(OutOfWork, RecursionError), work_limit():
+            free, bound = attempt(expression).as_independent(*states, as_Add=True)
+            weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
+            if all(atom in states and not w.free_symbols for atom, w in weights.items()):
+                return free, weights
+        if attempt is sp.expand_mul and visibly_bends(expression, states, domain):
+            break
+    return None
+
+
+def visibly_bends(
+    expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box, *, weights_may_vary: bool = False
+) -> bool:
+    """Whether two equal steps of the states change it differently. SymPy can take a minute to tell.
+
+    Unless `weights_may_vary` with the signals, the steps are taken under different signals.
+    """
+    other = 0 if weights_may_vary else 1
+    names = [name for name in domain if name in expression.free_symbols]
+    starts = np.random.default_rng(0).integers(1, 30, len(names)).tolist()
+
+    def value(steps: int, signal_steps: int) -> Interval:
+        point = {}
+        for name, start in zip(names, starts, strict=True):
+            low, high = domain[name]
+            low = low if low.is_finite else sp.Min(high - 1, 0)
+            share = sp.Rational(start + 33 * (steps if name in states else signal_steps), 101)
+            point[name] = (low + share * (high - low if high.is_finite else 1),) * 2
+        found = value_range(expression, point)
+        return Interval(found.lo, found.hi)
+
+    try:
+        return bool((value(2, 0) - value(1, 0) - value(1, other) + value(0, other)).mig > 0)
+    except InputError:
+        return False

@@ -1,0 +1,117 @@
+"""One nonlinear term G phi(H x, u, t), with its proved slopes."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from ..language.declaration import Interval
+from ..language.parser import symbol
+from ..ranges.balls import sign_of
+from ..ranges.enclosures import Box, Range, slope_range
+
+_WHOLE_LINE = (-sp.oo, sp.oo)
+
+
+@dataclass(frozen=True)
+class Term:
+    """phi is `expression`: a function of `arguments`, which stand for the rows of H x."""
+
+    expression: sp.Expr
+    arguments: tuple[sp.Symbol, ...]
+    H: sp.ImmutableMatrix
+    G: sp.ImmutableMatrix
+    #: What the domain allows each argument. One in which phi is linear is not confined.
+    box: tuple[Interval, ...]
+    slopes: tuple[Range, ...]
+    #: The slope of the continued function beyond each argument's range.
+    continuation: tuple[float, ...]
+
+    def at(self, values: Iterable[sp.Expr]) -> sp.Expr:
+        return self.expression.xreplace(dict(zip(self.arguments, values, strict=True)))
+
+    def continued(self, values: Iterable[sp.Expr]) -> sp.Expr:
+        """phi(clip s) + m (s - clip s): phi on the box, and with the same slope bounds anywhere."""
+        given = list(values)
+        clipped = [_clip(value, *ends) for value, ends in zip(given, self.box, strict=True)]
+        if clipped == given:
+            return self.at(given)
+        beyond = zip(self.continuation, given, clipped, strict=True)
+        # Left unevaluated, SymPy's functions do not search the nested Min and Max for minutes.
+        with sp.evaluate(False):
+            inside = self.at(clipped)
+        return sp.Add(inside, *(sp.Rational(m) * (s - edge) for m, s, edge in beyond if s != edge))
+
+
+def _clip(value: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+    if low != -sp.oo:
+        value = sp.Max(value, low, evaluate=False)
+    return value if high == sp.oo else sp.Min(value, high, evaluate=False)
+
+
+def argument_symbols(count: int, domain: Box) -> tuple[sp.Symbol, ...]:
+    """s1, s2, ..., with as many underscores as it takes to avoid the model's own names."""
+    for padding in itertools.count():
+        names = tuple(symbol(f"s{'_' * padding}{index + 1}") for index in range(count))
+        if not any(name in domain for name in names):
+            break
+    return names
+
+
+def linear_slope(
+    expression: sp.Expr, argument: sp.Symbol, arguments: Sequence[sp.Symbol]
+) -> sp.Expr | None:
+    """c(u, t), where the expression is c(u, t) * argument plus something free of the argument."""
+    slope = sp.S.Zero
+    for summand in sp.Add.make_args(expression):
+        factor, rest = summand.as_independent(*arguments, as_Add=False)
+        if rest == argument:
+            slope += factor
+        elif rest.has(argument):
+            return None
+    return slope
+
+
+def form_range(weights: Iterable[sp.Expr], states: Sequence[sp.Symbol], domain: Box) -> Interval:
+    """The exact range of a linear form of the states."""
+    low = high = sp.S.Zero
+    for weight, state in zip(weights, states, strict=True):
+        if weight != 0:
+            direction = sign_of(weight)
+            if direction is None:
+                return _WHOLE_LINE
+            if direction:
+                first, second = domain[state][::direction]
+                low += direction * first if first.is_infinite else weight * first
+                high += direction * second if second.is_infinite else weight * second
+    return low, high
+
+
+def prove_term(
+    expression: sp.Expr,
+    arguments: tuple[sp.Symbol, ...],
+    H: sp.ImmutableMatrix,
+    G: sp.ImmutableMatrix,
+    states: Sequence[sp.Symbol],
+    domain: Box,
+) -> Term:
+    box = tuple(
+        form_range(H[index, :], states, domain)
+        if linear_slope(expression, argument, arguments) is None
+        else _WHOLE_LINE
+        for index, argument in enumerate(arguments)
+    )
+    ranges = {**domain, **dict(zip(arguments, box, strict=True))}
+    slopes = tuple(slope_range(expression, argument, ranges) for argument in arguments)
+    continuation = tuple(typical(slope.lo, slope.hi) for slope in slopes)
+    return Term(expression, arguments, H, G, box, slopes, continuation)
+
+
+def typical(low: float, high: float) -> float:
+    """The middle of a range, or its finite end, or 0."""
+    finite = [end for end in (low, high) if math.isfinite(end)]
+    return sum(end / len(finite) for end in finite) if finite else 0.0

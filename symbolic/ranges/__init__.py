@@ -1,0 +1,1 @@
+"""Proved ranges: intervals, balls, and branch and bound."""
