@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 from .errors import CertificateError, InputError, NoDesignError, ObsynthError
 
 if TYPE_CHECKING:
-    from .models import catalogue, load_model
+    from .models import catalogue
     from .numeric.certificates.certificate import Certificate
-    from .numeric.design.designs import Design, design, load_design
+    from .numeric.design.auto import design
+    from .numeric.design.designs import Design, load_design
     from .numeric.evaluation.campaigns import Campaign, campaign
     from .numeric.evaluation.comparison import Comparison, compare
     from .numeric.logs import Log, read_log
@@ -23,16 +24,19 @@ if TYPE_CHECKING:
     from .symbolic.bounds import Bounds, bounds
     from .symbolic.language.functions import der
     from .symbolic.model import Model
+    from .symbolic.model_file import load_model
 
 __version__ = "0.1.0"
 
 # Imported on first use: SymPy alone takes longer to load than `obsynth --help` may.
 _HOMES = {
-    "models": ("catalogue", "load_model"),
+    "models": ("catalogue",),
+    "symbolic.model_file": ("load_model",),
     "numeric.evaluation.campaigns": ("Campaign", "campaign"),
     "numeric.certificates.certificate": ("Certificate",),
     "numeric.evaluation.comparison": ("Comparison", "compare"),
-    "numeric.design.designs": ("Design", "design", "load_design"),
+    "numeric.design.designs": ("Design", "load_design"),
+    "numeric.design.auto": ("design",),
     "numeric.runtime.ecosystem": ("from_control", "initial_state", "to_casadi", "to_control"),
     "numeric.runtime.export": ("export",),
     "numeric.logs": ("Log", "read_log"),

@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
+
+from .errors import InputError
 
 
 def plain(value: Any) -> Any:
@@ -27,3 +30,25 @@ def table(rows: Sequence[Sequence[object]], indent: str = "") -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)) for row in cells)
     return "\n".join((indent + line).rstrip() for line in lines)
+
+
+def data_frame(entries: Mapping[str, Any], orient: str = "columns") -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise InputError("to_pandas needs pandas: pip install pandas.") from None
+    return pandas.DataFrame.from_dict(entries, orient=orient)
+
+
+def rounded_up(value: float, digits: int = 4) -> str:
+    """A bound as text, never below its value."""
+    return _rounded(value, digits, ROUND_CEILING)
+
+
+def rounded_down(value: float, digits: int = 4) -> str:
+    return _rounded(value, digits, ROUND_FLOOR)
+
+
+def _rounded(value: float, digits: int, rounding: str) -> str:
+    shortest = Decimal(repr(float(value)))
+    return f"{float(Context(digits, rounding).plus(shortest)) + 0.0:.{digits}g}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 
 
 class ObsynthError(Exception):
@@ -15,8 +16,25 @@ class InputError(ObsynthError, ValueError):
     """A model, option, log or file cannot be used as given."""
 
 
+class ColumnError(InputError):
+    """It is not clear which column of a log holds a signal."""
+
+
 class CertificateError(ObsynthError, RuntimeError):
     """A certificate failed its check."""
+
+
+class Reason(StrEnum):
+    """Why there is no design."""
+
+    #: A motion that does not die out never shows in the outputs.
+    UNDETECTABLE = "undetectable"
+    #: The conditions of the method cannot be met as they were asked for.
+    INFEASIBLE = "infeasible"
+    SOLVER_FAILED = "solver-failed"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
 
 
 class NoDesignError(ObsynthError, RuntimeError):
@@ -25,15 +43,11 @@ class NoDesignError(ObsynthError, RuntimeError):
     `reason` is "undetectable", "infeasible" or "solver-failed"; `advice` lists changes that help.
     """
 
-    def __init__(self, message: str, reason: str = "infeasible", advice: Iterable[str] = ()):
+    def __init__(self, message: str, reason: str = Reason.INFEASIBLE, advice: Iterable[str] = ()):
         self.reason = reason
         self.advice = tuple(advice)
+        self._headline = message
         super().__init__("\n  - ".join([message, *self.advice]))
-
-    @property
-    def _headline(self) -> str:
-        """The message without the advice."""
-        return str(self).splitlines()[0]
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

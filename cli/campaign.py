@@ -2,16 +2,9 @@ from __future__ import annotations
 
 import argparse
 
-from .lineup_options import (
-    add_lineup_options,
-    check_output,
-    designs_for,
-    lineup_options,
-    numbers,
-    open_model,
-)
-from .output import Result
-from .run_options import IMAGES
+from .lineup_options import add_lineup_options, designs_for, lineup_options, numbers, open_model
+from .output import Result, with_files
+from .run_options import IMAGES, check_outputs, check_suffix
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +31,8 @@ def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.evaluation.campaigns import campaign
 
     path = arguments.output
-    suffix = check_output(path, (".csv", *IMAGES), [arguments.model])
+    suffix = check_suffix(path, (".csv", *IMAGES))
+    check_outputs([arguments.model], path)
     options = lineup_options(arguments) | {"trials": arguments.trials, "workers": arguments.workers}
     for name in ("initial_error", "mismatch"):
         values = numbers(getattr(arguments, name), "--" + name.replace("_", "-"))
@@ -49,6 +43,4 @@ def run(arguments: argparse.Namespace) -> Result:
         result.to_csv(path)
     elif suffix:
         result.plot(path)
-    files = [path] if suffix else []
-    text = "\n".join([repr(result), *(f"Wrote {name}" for name in files)])
-    return Result(text, result.to_dict() | {"files": files})
+    return with_files(result, result.to_dict(), path)

@@ -2,16 +2,10 @@ from __future__ import annotations
 
 import argparse
 
-from .lineup_options import (
-    add_lineup_options,
-    check_output,
-    designs_for,
-    lineup_options,
-    open_model,
-)
+from .lineup_options import add_lineup_options, designs_for, lineup_options, open_model
 from .log_options import add_log_options, open_log, refuse_log_options
-from .output import Result
-from .run_options import IMAGES
+from .output import Result, with_files
+from .run_options import IMAGES, check_outputs, check_suffix
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +25,8 @@ def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.evaluation.comparison import compare
 
     path = arguments.output
-    suffix = check_output(path, (".html", *IMAGES), [arguments.model, arguments.log])
+    suffix = check_suffix(path, (".html", *IMAGES))
+    check_outputs([arguments.model, arguments.log], path)
     options = lineup_options(arguments)
     model, saved = open_model(arguments)
     if arguments.log is not None:
@@ -43,6 +38,4 @@ def run(arguments: argparse.Namespace) -> Result:
         comparison.report(path)
     elif suffix:
         comparison.plot(path)
-    files = [path] if suffix else []
-    text = "\n".join([repr(comparison), *(f"Wrote {name}" for name in files)])
-    return Result(text, comparison.to_dict() | {"files": files})
+    return with_files(comparison, comparison.to_dict(), path)

@@ -10,14 +10,13 @@ from .run_options import check_outputs
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model file or a catalogue name")
     parser.add_argument("-o", "--output", metavar="FILE", help="save the design as JSON")
-    parser.set_defaults(plot=None)
     add_design_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..models import load_model
+    from ..symbolic.model_file import load_model
 
-    check_outputs(arguments, [arguments.model])
+    check_outputs([arguments.model], arguments.output)
     design = make_design(arguments, load_model(arguments.model))
     text = str(design)
     if arguments.output:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._plain import plain
 from ..errors import InputError
+from ..numeric.methods import METHODS
 
 if TYPE_CHECKING:
     from ..numeric.design.designs import Design
@@ -41,8 +42,7 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
         "--method",
         default="auto",
         metavar="M",
-        help="auto (default), polytopic, unknown-input, proportional-integral, internal-model, "
-        "dynamic-extension, reduced-order or regression",
+        help=f"auto (default), or one of {', '.join(METHODS)}",
     )
     for name, (placeholder, kind, summary) in _OPTIONS.items():
         flag = "--" + name.replace("_", "-")
@@ -57,7 +57,7 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
 
 
 def make_design(arguments: argparse.Namespace, model: Model) -> Design:
-    from ..numeric.design.designs import design
+    from ..numeric.design.auto import design
 
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     for assignment in arguments.option:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
@@ -56,9 +54,8 @@ def lineup_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def open_model(arguments: argparse.Namespace) -> tuple[Any, list[Any]]:
     """The model, and the saved designs that were named."""
-    from ..models import load_model
-    from ..numeric.design.designs import load_design
-    from ..numeric.runtime.sampling import is_design
+    from ..numeric.design.designs import is_design, load_design
+    from ..symbolic.model_file import load_model
 
     is_saved = is_design(arguments.model)
     saved = [load_design(path) for path in [arguments.model] * is_saved + arguments.design]
@@ -75,20 +72,6 @@ def designs_for(arguments: argparse.Namespace, model: Any, saved: list[Any]) -> 
     # Options ask for a new design, which then runs beside the saved ones.
     is_wanted = asked or not (saved or arguments.no_observer)
     return [*saved, make_design(arguments, model)] if is_wanted else saved
-
-
-def check_output(path: str | None, suffixes: Sequence[str], sources: Sequence[str | None]) -> str:
-    """The suffix of `path`. What would fail after the run, or destroy a source, is refused now."""
-    if path is None:
-        return ""
-    target = Path(path)
-    if target.suffix.lower() not in suffixes:
-        raise InputError(f"-o {path}: the name must end in one of {', '.join(suffixes)}.")
-    if not target.resolve().parent.is_dir():
-        raise InputError(f"cannot write {path}: its folder does not exist.")
-    if any(source and Path(source).resolve() == target.resolve() for source in sources):
-        raise InputError(f"{path} is also read, and would be overwritten. Give another name.")
-    return target.suffix.lower()
 
 
 def numbers(text: str | None, option: str) -> Any:

@@ -6,6 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
+from .run_options import assignments
 
 if TYPE_CHECKING:
     from .._files import PathLike
@@ -50,8 +51,8 @@ def open_log(arguments: argparse.Namespace, path: PathLike, model: Model) -> Log
     return read_log(
         path,
         model,
-        columns=_pairs(arguments.map, "--map"),
-        truth=_pairs(arguments.truth, "--truth"),
+        columns=assignments(arguments.map, "--map", "COLUMN"),
+        truth=assignments(arguments.truth, "--truth", "COLUMN"),
         dt=arguments.log_dt,
         time_unit=arguments.time_unit,
         time_format=arguments.time_format,
@@ -66,14 +67,3 @@ def refuse_log_options(arguments: argparse.Namespace) -> None:
         if getattr(arguments, name) not in (None, []):
             flag = name.replace("_", "-")
             raise InputError(f"--{flag} says how to read a log. Give the log with --log.")
-
-
-def _pairs(words: list[str], option: str) -> dict[str, str | int]:
-    pairs: dict[str, str | int] = {}
-    for word in words:
-        name, _, column = (part.strip() for part in word.partition("="))
-        if not name or not column:
-            raise InputError(f"{option} takes NAME=COLUMN, such as V=Voltage, not '{word}'.")
-        if pairs.setdefault(name, column) != column:
-            raise InputError(f"{option} gives '{name}' two columns. Keep one.")
-    return pairs

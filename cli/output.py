@@ -17,3 +17,10 @@ class Result(NamedTuple):
 
 def as_json(data: Mapping[str, Any]) -> str:
     return json.dumps(plain(data), allow_nan=False)
+
+
+def with_files(result: object, data: Mapping[str, Any], *paths: str | None) -> Result:
+    """A result that says which files were written."""
+    files = list(filter(None, paths))
+    text = "\n".join([repr(result), *(f"Wrote {path}" for path in files)])
+    return Result(text, {**data, "files": files})

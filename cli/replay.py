@@ -9,8 +9,7 @@ from .run_options import (
     STATES_HELP,
     add_interpolation,
     add_run_outputs,
-    check_csv_names,
-    check_outputs,
+    check_run_outputs,
     report_run,
 )
 
@@ -29,8 +28,7 @@ def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.plant.guesses import first_guess
     from ..numeric.runtime.replay import replay
 
-    check_outputs(arguments, [arguments.design, arguments.log])
-    check_csv_names(arguments.output)
+    check_run_outputs(arguments, [arguments.design, arguments.log])
     design = load_design(arguments.design)
     first_guess(design.model, arguments.x0, "--x0")  # refused before a long log is read
     log = open_log(arguments, arguments.log, design.model)
@@ -40,4 +38,4 @@ def run(arguments: argparse.Namespace) -> Result:
         )
     if arguments.output:
         result.to_csv(arguments.output)
-    return report_run(result, arguments, [arguments.output] if arguments.output else [])
+    return report_run(result, arguments)

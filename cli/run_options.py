@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._files import replacing
 from ..errors import InputError
-from .output import Result
+from .output import Result, with_files
 
 if TYPE_CHECKING:
     from ..numeric.runtime.runs import Run
@@ -31,18 +31,25 @@ def add_interpolation(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def check_csv_names(*paths: str | None) -> None:
-    for path in filter(None, paths):
+def check_run_outputs(arguments: argparse.Namespace, sources: list[str], *more: str | None) -> None:
+    check_suffix(arguments.plot or None, IMAGES, "--plot")
+    check_outputs(sources, arguments.output, arguments.plot, *more)
+    for path in filter(None, (arguments.output, *more)):
         if Path(path).suffix.lower() in _NOT_CSV:
             raise InputError(f"{path} would hold CSV text. Give a name that ends in .csv.")
 
 
-def check_outputs(arguments: argparse.Namespace, sources: list[str], *more: str | None) -> None:
+def check_suffix(path: str | None, suffixes: Sequence[str], option: str = "-o") -> str:
+    suffix = Path(path or "").suffix.lower()
+    if path is not None and suffix not in suffixes:
+        raise InputError(f"{option} {path}: the name must end in one of {', '.join(suffixes)}.")
+    return suffix
+
+
+def check_outputs(sources: Iterable[str | None], *paths: str | None) -> None:
     """Refuse now what would fail after the run, or would destroy what it reads."""
-    if arguments.plot and Path(arguments.plot).suffix.lower() not in IMAGES:
-        raise InputError(f"--plot {arguments.plot}: the name must end in .png, .svg or .pdf.")
-    taken = [Path(source).resolve() for source in sources]
-    for path in filter(None, (arguments.output, arguments.plot, *more)):
+    taken = [Path(source).resolve() for source in filter(None, sources)]
+    for path in filter(None, paths):
         target = Path(path).resolve()
         if target in taken and (target.is_file() or not target.exists()):
             raise InputError(f"{path} is named twice, and would be overwritten. Give another name.")
@@ -53,12 +60,10 @@ def check_outputs(arguments: argparse.Namespace, sources: list[str], *more: str 
         taken.append(target)
 
 
-def report_run(run: Run, arguments: argparse.Namespace, files: list[str]) -> Result:
-    """`files` have been written already."""
+def report_run(run: Run, arguments: argparse.Namespace, *more: str | None) -> Result:
+    """The output and `more` have been written already."""
     if arguments.plot:
-        with replacing(arguments.plot) as scratch:
-            run.plot().savefig(scratch)
-        files = [*files, arguments.plot]
+        run.plot(arguments.plot)
     data: dict[str, Any] = {
         "model": run.model.name,
         "method": run.method,
@@ -72,16 +77,16 @@ def report_run(run: Run, arguments: argparse.Namespace, files: list[str]) -> Res
         "left_domain": run.left_domain,
         "diverged_at": run.diverged_at,
         "notes": run.notes,
-        "files": files,
     }
-    return Result("\n".join([repr(run), *(f"Wrote {path}" for path in files)]), data)
+    return with_files(run, data, arguments.output, *more, arguments.plot)
 
 
-def assignments(words: list[str], option: str) -> dict[str, str]:
+def assignments(words: list[str], option: str, value: str = "VALUE") -> dict[str, Any]:
     table: dict[str, str] = {}
     for word in words:
         name, _, text = (part.strip() for part in word.partition("="))
-        if not name or not text or name in table:
-            raise InputError(f"{option} takes NAME=VALUE, once for each name, not '{word}'.")
-        table[name] = text
+        if not name or not text:
+            raise InputError(f"{option} takes NAME={value}, not '{word}'.")
+        if table.setdefault(name, text) != text:
+            raise InputError(f"{option} gives '{name}' two {value.lower()}s. Keep one.")
     return table

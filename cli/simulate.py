@@ -4,7 +4,7 @@ import argparse
 import warnings
 
 from .output import Result
-from .run_options import add_run_outputs, check_csv_names, check_outputs, report_run
+from .run_options import add_run_outputs, check_run_outputs, report_run
 from .scenario_options import add_scenario_options, scenario_of
 
 
@@ -22,8 +22,7 @@ def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.runtime.runs import write_csv
     from ..numeric.runtime.simulate import simulate
 
-    check_outputs(arguments, [arguments.design], arguments.save_log)
-    check_csv_names(arguments.output, arguments.save_log)
+    check_run_outputs(arguments, [arguments.design], arguments.save_log)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is in the notes
         result = simulate(arguments.design, keep=arguments.keep, **scenario_of(arguments))
     if arguments.output:
@@ -34,4 +33,4 @@ def run(arguments: argparse.Namespace) -> Result:
         columns = {"t": log.t} | dict(zip(names, (*log.u.T, *log.y.T), strict=True))
         truth = {name: values for name, values in log.truth.items() if name not in columns}
         write_csv(arguments.save_log, columns | truth)
-    return report_run(result, arguments, list(filter(None, (arguments.output, arguments.save_log))))
+    return report_run(result, arguments, arguments.save_log)

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError
-from ..symbolic.lure.structure import floats
+from ..symbolic.language.constants import floats
 from ..symbolic.model import Model, algebraic_rows, row_places
 from .kernel import function
 
@@ -79,17 +79,17 @@ class Constraints:
         return ca.densify(self._moving * rates)
 
 
-def as_explicit(model: Model, f: ca.SX, x: ca.SX, rest: ca.SX, pace: float) -> tuple[ca.SX, ca.SX]:
+def as_explicit(model: Model, f: ca.SX, x: ca.SX, rest: ca.SX, rate: float) -> tuple[ca.SX, ca.SX]:
     """x' for an estimator that integrates all of x, and the model's state at that x.
 
     Only mass x has a meaning. The remainder follows the solution of the algebraic equations at the
-    rate `pace`, so that their solver starts near it.
+    given `rate`, so that their solver starts near it.
     """
     if model.mass is None:
         return f, x
     constraints = Constraints(model, f, x, rest)
     state = constraints.consistent(x, rest)
-    return constraints.moving(ca.substitute(f, x, state)) + pace * (state - x), state
+    return constraints.moving(ca.substitute(f, x, state)) + rate * (state - x), state
 
 
 def _require_index_one(model: Model, slope: ca.Function) -> None:

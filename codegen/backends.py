@@ -11,7 +11,7 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from ..symbolic.ranges.balls import Array
+from ..symbolic.language.constants import Array
 from .c.cache import NoCompilerError, compiler, load_library
 from .c.printer import c_functions, template
 from .kernel import DIVERGED, TOO_STIFF, Block, Kernel
@@ -22,7 +22,7 @@ MAX_COMPILED_OPERATIONS = 200_000
 _FAILURES = (None, DIVERGED, TOO_STIFF)
 
 
-def load(kernel: Kernel) -> Machine:
+def load(kernel: Kernel) -> Backend:
     """The compiled kernel or, with a note that says why not, the interpreted one."""
     functions = (kernel.start, kernel.flow, kernel.finish)
     size = sum(function.n_instructions() for function in functions)
@@ -35,7 +35,7 @@ def load(kernel: Kernel) -> Machine:
         return Interpreted(kernel, (f"Ran on CasADi's virtual machine, which is slower: {error}.",))
 
 
-class Machine:
+class Backend:
     """The memory is (samples taken, first time, guess, previous sample, state)."""
 
     def __init__(self, kernel: Kernel, notes: tuple[str, ...] = ()):
@@ -86,7 +86,7 @@ class Machine:
         raise NotImplementedError
 
 
-class Compiled(Machine):
+class Compiled(Backend):
     def __init__(self, kernel: Kernel):
         super().__init__(kernel)
         sizes = {
@@ -130,7 +130,7 @@ class Compiled(Machine):
         return done, _FAILURES[failure.value]
 
 
-class Interpreted(Machine):
+class Interpreted(Backend):
     """loop.c in Python. It also runs functions that have no C form, such as a stiff integrator."""
 
     def _run(

@@ -14,8 +14,8 @@ import sympy as sp
 
 from .. import __version__
 from ..errors import InputError
+from ..symbolic.language.constants import Array
 from ..symbolic.model import TIME, Model
-from ..symbolic.ranges.balls import Array
 from .c.cache import load_library
 from .c.printer import c_functions, distinct, identifier, literal, template
 from .kernel import Kernel

@@ -10,7 +10,7 @@ A `Kernel` says what happens at and between samples, as three CasADi functions o
 as many substeps as it needs. It is skipped where a time stamp repeats. A sample is the column
 (t, elapsed, h, u, y): h is the time since the previous sample, and a missing y is NaN.
 
-`machines.load(kernel)` turns a kernel into an `Estimator`, and the C export prints one. Whatever
+`backends.load(kernel)` turns a kernel into an `Estimator`, and the C export prints one. Whatever
 does not fit a kernel can be an `Estimator` of its own.
 """
 
@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 
-from ..symbolic.ranges.balls import Array
+from ..symbolic.language.constants import Array
 from .c.printer import NEEDED
 from .expressions import named
 

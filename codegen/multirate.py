@@ -1,23 +1,21 @@
-"""The correction that a channel owes when it returns, for the time that it went unheard.
+"""The correction for a sensor that reports again after a gap.
 
-Without it, a sensor that reports on every k-th row would act with 1 / k of its gain. But paid in
+Without it, a sensor that reports on every k-th row would act with 1 / k of its gain. But applied in
 full after a gap that is long for the gain, it would kick a derivative so hard that the next error
 came out larger. So the gain is first slowed to suit the gap, as a high-gain observer is: a state
-that lies r integrations from the output gets the share pace^r.
+that lies r integrations from the output gets the factor ratio^r.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ..symbolic.ranges.balls import Array
+from ..symbolic.language.constants import Array
 from .kernel import function, skippable
-
-if TYPE_CHECKING:
-    from .observers import ObserverFunctions
+from .observer_functions import ObserverFunctions
 
 _DEEPEST = 6
 
@@ -32,11 +30,11 @@ def depths(seen: ca.SX, rates: ca.SX, z: ca.SX) -> Array:
     return found
 
 
-def shares(pace: Any, depth: Any, deepest: float) -> Any:
-    """pace^depth, without the cost of `pow`."""
-    result = pace
+def shares(ratio: Any, depth: Any, deepest: float) -> Any:
+    """ratio^depth, without the cost of `pow`."""
+    result = ratio
     for level in range(1, int(deepest)):
-        result = result * ca.if_else(depth > level, pace, 1)
+        result = result * ca.if_else(depth > level, ratio, 1)
     return result
 
 
@@ -50,7 +48,7 @@ def moves_little(functions: ObserverFunctions) -> bool:
 
 
 def _filter(shown: ca.SX, rates: ca.SX, z: ca.SX) -> tuple[float, ca.DM]:
-    """The rate of the states that only filter the correction, and where a push on z ends up."""
+    """The rate of the states that only filter the correction, and where a step in z ends up."""
     own = np.flatnonzero(~np.array(ca.which_depends(shown, z, 1, False), dtype=bool))
     landing, columns = np.eye(z.numel()), ca.jacobian(rates, z[own.tolist(), 0])
     if len(own) and columns.is_constant():
@@ -63,23 +61,26 @@ def _filter(shown: ca.SX, rates: ca.SX, z: ca.SX) -> tuple[float, ca.DM]:
     return 0.0, ca.DM.eye(z.numel())
 
 
-def catch_up(
-    functions: ObserverFunctions, z: ca.SX, known: ca.SX, owed: ca.SX, gaps: ca.SX
+def late_correction(
+    functions: ObserverFunctions, z: ca.SX, known: ca.SX, innovation: ca.SX, gaps: ca.SX
 ) -> ca.SX:
-    """The change in z. `owed` is y less its prediction for a channel that returns, and else 0."""
+    """The change in z. `innovation` is 0 but for the channels that return."""
     dynamics, prediction = functions.dynamics, functions.prediction
     assert prediction is not None
     state, signals, y = dynamics.sx_in()
     expected = prediction(state, signals)
-    coasting = dynamics(state, signals, expected) - (state if functions.discrete else 0)
-    table = depths(expected, coasting, state)
+    open_loop = dynamics(state, signals, expected) - (state if functions.discrete else 0)
+    table = depths(expected, open_loop, state)
     shown = ca.vertcat(expected, functions.readout(state, signals, y))
-    bandwidth, landing = _filter(shown, coasting, state)
+    bandwidth, landing = _filter(shown, open_loop, state)
     direction = ca.SX.sym("direction", z.numel())
     linearised = function(
         "linearised",
         {"z": state, "known": signals, "direction": direction},
-        {"rate": ca.jtimes(coasting, state, direction), "y": ca.jtimes(expected, state, direction)},
+        {
+            "rate": ca.jtimes(open_loop, state, direction),
+            "y": ca.jtimes(expected, state, direction),
+        },
         shared=True,
     )
 
@@ -92,12 +93,12 @@ def catch_up(
 
         gain = ca.jtimes(dynamics(z, known, y), y, channel)
         gain = ca.substitute(gain, y, prediction(z, known))
-        if bandwidth:  # a filter that is quick for the gap would pass the push on at full pace
+        if bandwidth:  # a filter that is quick for the gap would pass the correction on in full
             filtered = shares(1 / ca.fmax(1, bandwidth * gap), _DEEPEST, _DEEPEST)
             gain = filtered * gain + (1 - filtered) * ca.mtimes(landing, gain)
         first, second = effects(gain)
-        pace = 1 / ca.fmax(1, gap * ca.fmax(first, ca.sqrt(second)))
-        change = gap * gain * shares(pace, depth, table.max())
+        ratio = 1 / ca.fmax(1, gap * ca.fmax(first, ca.sqrt(second)))
+        change = gap * gain * shares(ratio, depth, table.max())
         # Where the states are mixed, depths tell nothing, and only this prevents an overshoot.
         first, second = effects(change)
         return change / ca.fmax(1, ca.fmax(first, gap * second))
@@ -106,5 +107,7 @@ def catch_up(
     gain_of = skippable(late_gain, z=size, known=known.numel(), channel=count, depth=size, gap=1)
     total = ca.SX.zeros(size)
     for row, channel in enumerate(np.eye(count)):
-        total += owed[row] * gain_of(owed[row], z, known, channel, table[:, row], gaps[row])
+        total += innovation[row] * gain_of(
+            innovation[row], z, known, channel, table[:, row], gaps[row]
+        )
     return total

@@ -2,57 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import casadi as ca
-import sympy as sp
 
-from ..symbolic.model import nominal
-from ..symbolic.observer import ELAPSED, Observer, feedthrough, measured
-from .expressions import bind, named, to_casadi
+from ..symbolic.observer import Observer
+from .backends import Backend, load
+from .expressions import named
 from .integration import increment, stiffness_bound, substep
 from .kernel import Kernel, Sample, function, is_present
-from .multirate import catch_up, moves_little
-from .output_prediction import Coasting
-
-
-class ObserverFunctions:
-    """The observer's expressions as CasADi functions of z and `signals`."""
-
-    def __init__(self, observer: Observer):
-        model = observer.model
-        self.size, self.discrete = observer.dynamics.rows, observer.discrete
-        z = ca.SX.sym("z", self.size)
-        guess = named(f"guess.{name}" for name in model.state_names)
-        t, elapsed = ca.SX.sym("time.now"), ca.SX.sym("time.elapsed")
-        u = named(f"u.{name}" for name in model.input_names)
-        seen = named(f"u_at_y.{name}" for name in model.input_names)
-        y = named(f"y.{name}" for name in model.output_names)
-        values = (
-            bind(observer.state, z)
-            | bind(model.states, guess)
-            | bind(model.inputs, u)
-            | bind(feedthrough(model).values(), seen)
-            | bind(measured(model), y)
-            | {model.t: t, ELAPSED: elapsed}
-        )
-        known = {"known": self.signals(t, elapsed, u, seen)}
-
-        def made(name: str, first: dict[str, ca.SX], rows: sp.Matrix, **more: ca.SX) -> ca.Function:
-            return function(name, first | known | more, {"value": to_casadi(rows, values)})
-
-        self.initial = made("initial", {"guess": guess}, observer.initial, y=y)
-        self.guessed_output = made("guessed_output", {"guess": guess}, nominal(model)[1])
-        self.readout = made("readout", {"z": z}, observer.readout, y=y)
-        self.dynamics = made("dynamics", {"z": z}, observer.dynamics, y=y)
-        self.prediction = None
-        if observer.prediction is not None:
-            self.prediction = made("prediction", {"z": z}, observer.prediction)
-
-    @staticmethod
-    def signals(t: Any, elapsed: Any, u: Any, seen: Any) -> ca.SX:
-        """`seen` is the input as the measurement saw it."""
-        return ca.vertcat(t, elapsed, u, seen)
+from .multirate import late_correction, moves_little
+from .observer_functions import ObserverFunctions
+from .output_prediction import OutputPredictor
 
 
 def observer_kernel(
@@ -80,16 +42,16 @@ def held_outputs(observer: Observer) -> list[str]:
     """The outputs for which the last sample stands in, since nothing can predict them."""
     if observer.prediction is not None:
         return []
-    coasting = _coasting(observer, ObserverFunctions(observer))
+    predictor = _predictor(observer, ObserverFunctions(observer))
     names = observer.model.output_names
-    return [name for row, name in enumerate(names) if not (coasting and coasting.channels[row])]
+    return [name for row, name in enumerate(names) if not (predictor and predictor.channels[row])]
 
 
-def _coasting(observer: Observer, functions: ObserverFunctions) -> Coasting | None:
+def _predictor(observer: Observer, functions: ObserverFunctions) -> OutputPredictor | None:
     if observer.prediction is not None or observer.period is not None:
         return None
-    coasting = Coasting(observer.model, functions.dynamics, functions.readout)
-    return coasting if coasting.channels.any() else None
+    predictor = OutputPredictor(observer.model, functions.dynamics, functions.readout)
+    return predictor if predictor.channels.any() else None
 
 
 class _State(NamedTuple):
@@ -99,7 +61,7 @@ class _State(NamedTuple):
     #: The last y, or what stood in for it.
     last_y: ca.SX
     #: For each output, the time from its last measurement to the last sample.
-    unheard: ca.SX
+    age: ca.SX
     #: In discrete time, the gap after which an output has just returned, or 0.
     returned_after: ca.SX
     carry: ca.SX
@@ -115,16 +77,18 @@ class _Builder:
         self.current = Sample.symbols("current", model.input_names, model.output_names)
         self.guess, self.s = ca.SX.sym("guess", len(model.states)), ca.SX.sym("s")
         size = self._functions.size
-        self._coasting = _coasting(observer, self._functions)
-        catches_up = observer.prediction is not None
-        if catches_up and model.discrete:
-            catches_up = moves_little(self._functions)
+        self._predictor = _predictor(observer, self._functions)
+        corrects_late = observer.prediction is not None
+        if corrects_late and model.discrete:
+            corrects_late = moves_little(self._functions)
         outputs = model.output_names
         self.state = _State(
             ca.SX.sym("z", size),
             named(f"last_y.{name}" for name in outputs),
-            named(f"unheard_for.{name}" for name in outputs if catches_up or self._coasting),
-            named(f"returned_after.{name}" for name in outputs if catches_up and not is_continuous),
+            named(f"age.{name}" for name in outputs if corrects_late or self._predictor),
+            named(
+                f"returned_after.{name}" for name in outputs if corrects_late and not is_continuous
+            ),
             ca.SX.sym("carry", size if compensated and is_continuous else 0),
             named([] if is_continuous else ["step.count"]),
         )
@@ -141,11 +105,13 @@ class _Builder:
         y, late = state.last_y, 0
         if state.returned_after.numel():
             y = ca.if_else(state.returned_after, self._stand_in(known), state.last_y)
-            late = catch_up(self._functions, state.z, known, state.last_y - y, state.returned_after)
+            late = late_correction(
+                self._functions, state.z, known, state.last_y - y, state.returned_after
+            )
         z = self._functions.dynamics(state.z, known, y) + late
-        if self._coasting:
-            at = self._is_coasting(), state.z, known, state.last_y
-            state = state._replace(last_y=self._coasting.following(*at, self.current.u))
+        if self._predictor:
+            at = self._is_predicted(), state.z, known, state.last_y
+            state = state._replace(last_y=self._predictor.following(*at, self.current.u))
         return ca.vertcat(*state._replace(z=z, steps=state.steps + 1)), ca.SX(1)
 
     def substep(self, interpolate_inputs: bool) -> tuple[ca.SX, ca.SX]:
@@ -161,7 +127,7 @@ class _Builder:
             seen if interpolate_inputs else previous.u,
             seen,
         )
-        is_joined = ca.logic_and(is_present(current.y), ca.logic_not(self._is_coasting()))
+        is_joined = ca.logic_and(is_present(current.y), ca.logic_not(self._is_predicted()))
         y = ca.if_else(is_joined, between(state.last_y, current.y), self._stand_in(known))
         slope = self._functions.dynamics(state.z, known, y)
         if self._observer.fastest_rate is None:
@@ -169,18 +135,18 @@ class _Builder:
         else:
             stiffness = self._observer.fastest_rate * current.h
         moving = state.z
-        fixed = {"last_y": state.last_y, "unheard": state.unheard}
+        fixed = {"last_y": state.last_y, "age": state.age}
         fixed |= {"previous": previous.column, "current": current.column}
-        if self._coasting:
-            at = self._is_coasting(), state.z, known, y
+        if self._predictor:
+            at = self._is_predicted(), state.z, known, y
             moving = ca.vertcat(state.z, fixed.pop("last_y"))
             u_rate = (current.u - previous.u) / current.h
-            slope = ca.vertcat(slope, self._coasting.rate(*at, u_rate))
-            stiffness += self._coasting.plant_rate(*at) * current.h
+            slope = ca.vertcat(slope, self._predictor.rate(*at, u_rate))
+            stiffness += self._predictor.plant_rate(*at) * current.h
         rate = function("dynamics", {"z": moving, "s": s} | fixed, {"slope": slope}, shared=True)
         reached = substep(s, stiffness)
         change = increment(lambda *at: rate(*at, *fixed.values()), moving, s, reached, current.h)
-        if self._coasting:
+        if self._predictor:
             change, drift = ca.vertsplit(change, [0, state.z.numel(), moving.numel()])
             state = state._replace(last_y=state.last_y + drift)
         if state.carry.numel():
@@ -194,35 +160,35 @@ class _Builder:
         known = self._known_at(current, state.steps)
         # Where a time stamp repeats, an empty cell takes nothing away from the row before.
         y = self._measured_or(ca.if_else(current.h > 0, self._stand_in(known), state.last_y))
-        if state.unheard.numel():
-            gaps = state.unheard + (current.h > 0 if self._observer.discrete else current.h)
+        if state.age.numel():
+            gaps = state.age + (current.h > 0 if self._observer.discrete else current.h)
             if state.returned_after.numel():  # the next step pays
                 is_late = ca.logic_and(is_present(current.y), gaps > 1)
                 before = ca.if_else(current.h > 0, 0, state.returned_after)
                 state = state._replace(returned_after=ca.if_else(is_late, gaps, before))
             else:
                 state = state._replace(z=state.z + self._on_return(known, gaps))
-            state = state._replace(unheard=ca.if_else(is_present(current.y), 0, gaps))
+            state = state._replace(age=ca.if_else(is_present(current.y), 0, gaps))
         return ca.vertcat(*state._replace(last_y=y)), self._functions.readout(state.z, known, y)
 
-    def _is_coasting(self) -> ca.SX:
+    def _is_predicted(self) -> ca.SX:
         """Whether each output is predicted over this interval. It can return only at the end."""
         is_missing = ca.logic_not(is_present(self.current.y))
-        if not self.state.unheard.numel():
+        if not self.state.age.numel():
             return is_missing
-        is_unheard = ca.logic_or(is_missing, self.state.unheard > 0)
-        if self._coasting:
-            return ca.densify(is_unheard * ca.DM(self._coasting.channels.astype(float)))
-        return is_unheard
+        is_stale = ca.logic_or(is_missing, self.state.age > 0)
+        if self._predictor:
+            return ca.densify(is_stale * ca.DM(self._predictor.channels.astype(float)))
+        return is_stale
 
     def _on_return(self, known: ca.SX, gaps: ca.SX) -> ca.SX:
-        """The change in z as channels are heard again, after these gaps."""
+        """The change in z as channels return, after these gaps."""
         state, y = self.state, self.current.y
-        has_returned = ca.logic_and(self._is_coasting(), is_present(y))
+        has_returned = ca.logic_and(self._is_predicted(), is_present(y))
         surprise = ca.if_else(has_returned, y - self._stand_in(known), 0)
-        if self._coasting:
-            return self._coasting.undone(state.z, known, state.last_y, surprise, gaps)
-        return catch_up(self._functions, state.z, known, surprise, gaps)
+        if self._predictor:
+            return self._predictor.undone(state.z, known, state.last_y, surprise, gaps)
+        return late_correction(self._functions, state.z, known, surprise, gaps)
 
     def _known_at(self, sample: Sample, steps: Any) -> ca.SX:
         observer = self._observer
@@ -244,3 +210,8 @@ def _add(z: ca.SX, change: ca.SX) -> tuple[ca.SX, ca.SX]:
     dropped = function("rounded_away", symbols, {"carry": lost}, shared=True)
     following = z + change
     return following, dropped(z, change, following)
+
+
+@functools.lru_cache(maxsize=16)
+def observer_backend(observer: Observer, interpolate_inputs: bool = False) -> Backend:
+    return load(observer_kernel(observer, interpolate_inputs=interpolate_inputs))

@@ -12,14 +12,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..symbolic.model import Model, nominal
+from ..symbolic.model import Model, nominal, uncertainty
 from .expressions import bind, to_casadi
 from .integration import global_rate, stiffness_bound
 from .kernel import is_present, only_if
 from .multirate import depths, shares
 
 
-class Coasting:
+class OutputPredictor:
     """`dynamics` and `readout` take (z, known, y), where `known` is (t, elapsed, u, u at y)."""
 
     def __init__(self, model: Model, dynamics: ca.Function, readout: ca.Function):
@@ -35,9 +35,9 @@ class Coasting:
         y_rate = ca.jtimes(h, ca.vertcat(x, u, t), ca.vertcat(x_rate, u_rate, 1))
         self._y_rate = ca.Function("y_rate", [x, u, t, x_rate, u_rate], [y_rate])
 
-        #: Which outputs coast. The model cannot predict what an unknown input drives.
+        #: Which outputs are predicted. The model cannot predict what an unknown input drives.
         self.channels = np.zeros(h.numel(), dtype=bool)
-        if model.mass is None and not model._texts["unknown_inputs"]:
+        if model.mass is None and not uncertainty(model).unknown_inputs:
             self.channels = self._reproduced()
 
     def _reproduced(self) -> Any:
@@ -58,43 +58,43 @@ class Coasting:
             entries[index] = ca.fmin(entries[index], high) if high < math.inf else entries[index]
         return [ca.vertcat(*entries), known[2 : 2 + self._inputs, 0], known[0]]
 
-    def rate(self, is_coasting: ca.SX, z: ca.SX, known: ca.SX, y: ca.SX, u_rate: ca.SX) -> ca.SX:
-        """y' for the channels that are coasting, and 0 for the others."""
+    def rate(self, is_predicted: ca.SX, z: ca.SX, known: ca.SX, y: ca.SX, u_rate: ca.SX) -> ca.SX:
+        """y' for the channels that are predicted, and 0 for the others."""
 
         def drift(z: ca.SX, known: ca.SX, y: ca.SX, u_rate: ca.SX) -> ca.SX:
             x, u, t = self._state(z, known, y)
             value = self._y_rate(x, known[2 + self._inputs :, 0], t, self._f(x, u, t), u_rate)
             return ca.if_else(is_present(value), value, 0)
 
-        value = only_if(ca.sum1(is_coasting), drift, z=z, known=known, y=y, u_rate=u_rate)
-        return ca.if_else(is_coasting, value, 0)
+        value = only_if(ca.sum1(is_predicted), drift, z=z, known=known, y=y, u_rate=u_rate)
+        return ca.if_else(is_predicted, value, 0)
 
-    def plant_rate(self, is_coasting: ca.SX, z: ca.SX, known: ca.SX, y: ca.SX) -> ca.SX:
-        """What the plant's own modes add to the fastest rate while a channel is coasting."""
+    def plant_rate(self, is_predicted: ca.SX, z: ca.SX, known: ca.SX, y: ca.SX) -> ca.SX:
+        """What the plant's own modes add to the fastest rate while a channel is predicted."""
         point = self._f.sx_in()
         jacobian = ca.jacobian(self._f(*point), point[0])
         if math.isfinite(everywhere := global_rate(jacobian)):
-            return ca.if_else(ca.sum1(is_coasting), everywhere, 0)
+            return ca.if_else(ca.sum1(is_predicted), everywhere, 0)
 
         def plant_rate(z: ca.SX, known: ca.SX, y: ca.SX) -> ca.SX:
             at = ca.vertcat(*self._state(z, known, y))
             value = stiffness_bound(ca.substitute(jacobian, ca.vertcat(*point), at), 1)
             return ca.if_else(is_present(value), value, 0)
 
-        return only_if(ca.sum1(is_coasting), plant_rate, z=z, known=known, y=y)
+        return only_if(ca.sum1(is_predicted), plant_rate, z=z, known=known, y=y)
 
-    def following(self, is_coasting: ca.SX, z: ca.SX, known: ca.SX, y: ca.SX, u: ca.SX) -> ca.SX:
-        """In discrete time: y with the coasting channels one step on, where the input is u."""
+    def following(self, is_predicted: ca.SX, z: ca.SX, known: ca.SX, y: ca.SX, u: ca.SX) -> ca.SX:
+        """In discrete time: y with the predicted channels one step on, where the input is u."""
 
         def next_y(z: ca.SX, known: ca.SX, y: ca.SX, u: ca.SX) -> ca.SX:
             value = self._h(self._f(*self._state(z, known, y)), u, known[0] + 1)
             return ca.if_else(is_present(value), value, y)
 
-        value = only_if(ca.sum1(is_coasting), next_y, z=z, known=known, y=y, u=u)
-        return ca.if_else(is_coasting, value, y)
+        value = only_if(ca.sum1(is_predicted), next_y, z=z, known=known, y=y, u=u)
+        return ca.if_else(is_predicted, value, y)
 
     def undone(self, z: ca.SX, known: ca.SX, y: ca.SX, jump: ca.SX, gaps: ca.SX) -> ca.SX:
-        """The change in z that takes back what a jump in y does too much: see `catching_up`."""
+        """The change in z that takes back what a jump in y does too much: see `multirate`."""
         if not z.numel():
             return z
         own, signals, given = self._dynamics.sx_in()
@@ -110,8 +110,8 @@ class Coasting:
         )
 
         def excess(z: ca.SX, known: ca.SX, y: ca.SX, jump: ca.SX, gaps: ca.SX) -> ca.SX:
-            paces = 1 / ca.fmax(1, bound(z, known, y) * gaps)
-            kept = shares(ca.repmat(paces.T, z.numel(), 1), ca.DM(table), table.max())
+            ratios = 1 / ca.fmax(1, bound(z, known, y) * gaps)
+            kept = shares(ca.repmat(ratios.T, z.numel(), 1), ca.DM(table), table.max())
             estimate = self._readout(z, known, y)[: len(self._low)]
             undo = _least_squares(ca.jacobian(estimate, z), -ca.jacobian(estimate, y))
             change = ca.mtimes(undo * (1 - kept), jump)

@@ -7,14 +7,14 @@ from typing import Any
 import casadi as ca
 import sympy as sp
 
-from ..symbolic.model import Model
+from ..symbolic.model import Model, uncertainty
 from .algebraic import Constraints
 from .expressions import bind, to_casadi
 
 
 def driven(model: Model) -> tuple[sp.Symbol, ...]:
     """The symbols that an experiment gives values: the inputs, then those an estimator assumes."""
-    return (*model.inputs, *model._assumed)
+    return (*model.inputs, *uncertainty(model).nominal)
 
 
 class Plant:

@@ -17,11 +17,11 @@ import sympy as sp
 
 from ..symbolic.model import Model
 from ..symbolic.observer import Observer
-from .backends import Interpreted, Machine, load
+from .backends import Backend, Interpreted, load
 from .expressions import bind, to_casadi
 from .integration import RATE_TIMES_STEP, global_rate, runge_kutta, stiffness_bound, substep
 from .kernel import Kernel, Sample, function
-from .observers import ObserverFunctions
+from .observer_functions import ObserverFunctions
 from .plant import Plant, driven
 
 #: Past this many substeps in a step, the stiff integrator is the cheaper one.
@@ -124,11 +124,11 @@ class Simulator:
         self._kernel = self._assemble(names)
 
     @functools.cached_property
-    def fixed_steps(self) -> Machine:
+    def fixed_steps(self) -> Backend:
         return load(self._kernel)
 
     @functools.cached_property
-    def stiff(self) -> Machine:
+    def stiff(self) -> Backend:
         """CVODES in place of RK4. It takes over the memory of `fixed_steps`."""
         constants = ca.vertcat(*self._fixed.values())
         ode = self._current.h * ca.substitute(self._slope, self._waves, self._waves_at(self._s))

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..models import load_model
-from ..numeric.design.designs import Design, design
+from ..numeric.design.auto import design
+from ..numeric.design.designs import Design
 from ..numeric.runtime.runs import Run
 from ..numeric.runtime.simulate import simulate
-from ..symbolic.ranges.balls import Array
+from ..symbolic.language.constants import Array
+from ..symbolic.model_file import load_model
 from . import Finding, Reproduction
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..numeric.design.designs import Design, design
+from ..numeric.design.auto import design
+from ..numeric.design.designs import Design
 from ..numeric.runtime.runs import Run
 from ..numeric.runtime.simulate import simulate
 from . import Finding, Reproduction

@@ -1,1 +1,1 @@
-"""Plots and pages."""
+"""Plots and pages, from plain data."""

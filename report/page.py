@@ -2,42 +2,48 @@
 
 from __future__ import annotations
 
+import base64
+import io
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from importlib.resources import files
 
 from latex2mathml.converter import convert
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from .. import __version__
 from .._files import PathLike, write_text
+from .._html import bullets, element, grid
 from ..errors import InputError
-from ..numeric.design.designs import Design
-from ..numeric.design.tradeoff import plot_tradeoff, tradeoff
-from ..numeric.evaluation.comparison import Comparison
 from ..symbolic.bounds import bounds
 from ..symbolic.language.typesetting import model_latex
 from ..symbolic.model import Model
-from .markup import bullets, element, grid, picture
-from .plots import plot_comparison
-from .sections import design_html, scores_html
+from .data import DesignSummary, Tradeoff
+from .plots import plot_tradeoff
+from .sections import design_html
 
 _MOST_VERTICES, _MOST_STATES = 16, 8
 
 
-def write_report(comparison: Comparison, path: PathLike) -> None:
-    model = comparison.model
+def write_report(
+    path: PathLike,
+    model: Model,
+    findings: Iterable[str],
+    scores_html: str,
+    figure: Figure,
+    observers: Mapping[str, tuple[DesignSummary, Tradeoff | None]],
+) -> None:
     title = f"State estimation for {model.name}"
-    figure = plot_comparison(comparison, Figure())
     body = [
         element("h1", title),
         element("p", model.description) if model.description else "",
-        f'<div class="summary">{bullets(_summary(comparison))}</div>',
+        f'<div class="summary">{bullets(findings)}</div>',
         element("h2", "Against the baselines"),
-        scores_html(comparison),
-        picture(figure, "Estimates and errors over time, and the certified envelope"),
-        *(part for name, made in comparison.designs.items() for part in _observer(name, made)),
+        scores_html,
+        _picture(figure, "Estimates and errors over time, and the certified envelope"),
+        *(part for name, made in observers.items() for part in _observer(name, *made)),
         element("h2", "The model"),
         _equations(model),
         element("h2", "Proved bounds"),
@@ -55,52 +61,35 @@ def write_report(comparison: Comparison, path: PathLike) -> None:
     )
 
 
-def _summary(comparison: Comparison) -> Iterator[str]:
-    scores = comparison.scores
-    rivals = {
-        name: score
-        for name, score in scores.items()
-        if name not in comparison.designs and not score.failure and score.late_rmse > 0
-    }
-    best = min(rivals, key=lambda name: rivals[name].late_rmse, default=None)
-    for name, made in comparison.designs.items():
-        if made.decay:
-            unit = "steps" if made.model.discrete else "units of time"
-            yield (
-                f"The {name} observer is certified: while the assumptions below hold, the bound on "
-                f"its error halves every {math.log(2) / made.decay:.3g} {unit}, from any guess."
-            )
-        else:
-            yield f"The {name} observer is UNCERTIFIED: no rate of convergence is proved."
-        own = scores[name]
-        if own.failure:
-            yield f"In this run it failed: {own.failure}."
-        elif best:
-            yield (
-                f"Over the second half of this run its RMS error is {own.late_rmse:.3g}, at "
-                f"{own.us_per_step:.2g} µs a step. The best baseline, the {best.upper()}, has "
-                f"{rivals[best].late_rmse:.3g} at {rivals[best].us_per_step:.2g} µs, "
-                "and no guarantee."
-            )
-
-
-def _observer(name: str, made: Design) -> Iterator[str]:
-    yield element("h2", f"The {name} observer ({'certified' if made.certified else 'UNCERTIFIED'})")
-    yield design_html(made)
-    errors = tradeoff(made)
-    if made.decay and len(errors) > 1 and 0 < errors[made.decay] < math.inf:
+def _observer(name: str, design: DesignSummary, tradeoff: Tradeoff | None) -> Iterator[str]:
+    status = "certified" if design.assumptions else "UNCERTIFIED"
+    yield element("h2", f"The {name} observer ({status})")
+    yield design_html(design)
+    if tradeoff and len(tradeoff.errors) > 1 and 0 < tradeoff.errors[tradeoff.chosen] < math.inf:
         yield element("h3", "Speed against noise")
+        unknown = " The design's file does not hold its options, so the others have the defaults."
         yield element(
             "p",
             "The same method, asked for other decay rates. The error is that of the linearised "
-            "loop under the model's noise, as a share of each state's size: a guide, not a proof.",
+            "loop under the model's noise, as a share of each state's size: a guide, not a proof."
+            + ("" if tradeoff.has_same_options else unknown),
         )
-        yield picture(plot_tradeoff(errors, made.decay), "Steady error against the decay rate")
+        yield _picture(plot_tradeoff(tradeoff), "Steady error against the decay rate")
+
+
+def _picture(figure: Figure, description: str) -> str:
+    drawing = io.BytesIO()
+    with rc_context({"svg.hashsalt": "obsynth", "svg.fonttype": "path"}):
+        figure.savefig(drawing, format="svg", metadata={"Date": None, "Creator": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()
+    width = round(figure.get_figwidth() * 62)
+    image = f'<img src="{source}" alt="{escape(description)}" style="min-width:{width}px">'
+    return f'<div class="wide">{image}</div>'
 
 
 def _equations(model: Model) -> str:
     # Without a font for mathematics, the dot of a derivative is too faint to see.
-    rows = model_latex(model, rate=r"\frac{d %s}{d t}")
+    rows = model_latex(model.to_dict(), model.domain, rate=r"\frac{d %s}{d t}")
     rows = rows.removeprefix(r"\begin{aligned}").removesuffix(r"\end{aligned}")
     typeset = convert(rf"\begin{{array}}{{rl}}{rows}\end{{array}}", display="block")
     listing = f"<details><summary>As declared</summary>{element('pre', model)}</details>"

@@ -1,14 +1,12 @@
-"""Figures of runs, comparisons and campaigns. None needs a display.
-
-Each function draws on the `figure` that it is given, or else on a new one, and returns it.
-"""
+"""Figures of runs, comparisons and campaigns. None needs a display."""
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,14 +14,9 @@ from matplotlib.lines import Line2D
 
 from .._files import PathLike, replacing
 from ..errors import InputError
-from ..numeric.evaluation.scores import error_norm, truth_errors
+from ..symbolic.language.constants import Array
 from ..symbolic.model import Model
-from ..symbolic.ranges.balls import Array
-
-if TYPE_CHECKING:
-    from ..numeric.evaluation.campaigns import Campaign
-    from ..numeric.evaluation.comparison import Comparison
-    from ..numeric.runtime.runs import Run
+from .data import Trace, Tradeoff
 
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 MAX_ROWS = 8
@@ -50,51 +43,55 @@ def save(figure: Figure, path: PathLike | None) -> Figure:
     return figure
 
 
-def plot_run(run: Run, figure: Figure | None = None) -> Figure:
+def plot_run(model: Model, name: str, trace: Trace) -> Figure:
     """The estimates and, where the truth is known, the errors and the certified envelope."""
-    name = run.method or "estimate"
-    styles = _styles({name: run.certified})
-    has_norm = any(state in run.truth_names for state in run.model.state_names)
-    figure, below = _signals(figure, {name: run}, {name: truth_errors(run)}, styles, int(has_norm))
+    styles = _styles({name: trace.certified})
+    figure, below = _signals(None, model, {name: trace}, styles, int(trace.norm is not None))
     for axes in below:
-        _draw_envelopes(axes, {name: run}, styles)
+        _draw_envelopes(axes, model, {name: trace}, styles)
         axes.set_title("norm of the error", fontsize="medium")
-    return _titled(figure, run.model, styles, bool(run.truth_names))
+    return _titled(figure, model, styles, bool(trace.errors))
 
 
-def plot_comparison(comparison: Comparison, figure: Figure | None = None) -> Figure:
+def plot_comparison(
+    model: Model,
+    traces: Mapping[str, Trace],
+    noise_free: Mapping[str, Trace],
+    has_truth: bool,
+    window: tuple[float, float],
+    figure: Figure | None = None,
+) -> Figure:
     """Estimates and errors by state, the norm of the error, and the certified envelope."""
-    model, runs, errors = comparison.model, comparison.runs, comparison.errors
-    styles = _styles({name: run.certified for name, run in runs.items()})
-    has_truth = comparison.scored_on == "truth"
-    count = 1 + bool(comparison.noise_free)
-    figure, (norms, *envelopes) = _signals(figure, runs, errors, styles, count, has_truth)
-    counted = model.state_names if has_truth else model.output_names
-    for name, table in errors.items():
-        norm = error_norm(table, [column for column in counted if column in table])
-        _line(norms, comparison.log.t, _smoothed(norm), styles[name])
+    styles = _styles({name: trace.certified for name, trace in traces.items()})
+    count, t = 1 + bool(noise_free), next(iter(traces.values())).t
+    figure, (norms, *envelopes) = _signals(figure, model, traces, styles, count, has_truth)
+    for name, trace in traces.items():
+        if trace.norm is not None:
+            _line(norms, t, _smoothed(trace.norm), styles[name])
     _logarithmic(norms, model)
     norms.set_title(
         f"norm of the {'error' if has_truth else 'residual'}, running RMS", fontsize="medium"
     )
-    if comparison.window != (comparison.log.t[0], comparison.log.t[-1]):
-        norms.axvspan(*comparison.window, color="0.92", zorder=0, label="scored")
+    if window != (t[0], t[-1]):
+        norms.axvspan(*window, color="0.92", zorder=0, label="scored")
         norms.legend(handles=norms.patches[:1], fontsize="small", loc="upper right")
     for axes in envelopes:
-        _draw_envelopes(axes, comparison.noise_free, styles)
+        _draw_envelopes(axes, model, noise_free, styles)
         axes.set_title("the guarantee, in a simulation without noise", fontsize="medium")
     return _titled(figure, model, styles, has_truth)
 
 
-def plot_campaign(campaign: Campaign, figure: Figure | None = None) -> Figure:
+def plot_campaign(
+    model: Model, results: Mapping[str, Mapping[str, Array]], certified: Mapping[str, bool]
+) -> Figure:
     """The share of the trials that stay within each error. A diverged trial never does."""
-    styles = _styles({name: entry.certified for name, entry in campaign.summary.items()})
-    figure = _sized(figure, 11, 4.2)
+    styles = _styles(certified)
+    figure = _sized(None, 11, 4.2)
     titles = {"rmse": "RMSE", "late_rmse": "RMSE, second half", "settling_time": "settling time"}
     panels = figure.subplots(1, len(titles), sharey=True)
     for axes, (key, title) in zip(panels, titles.items(), strict=True):
         for name, style in styles.items():
-            values = campaign.results[name][key]
+            values = results[name][key]
             reached = np.sort(values[np.isfinite(values)])
             shares = np.arange(len(reached) + 1) / len(values) * 100
             if len(reached):
@@ -104,8 +101,31 @@ def plot_campaign(campaign: Campaign, figure: Figure | None = None) -> Figure:
         if axes.get_xscale() == "linear":
             axes.locator_params(axis="x", nbins=5)
         axes.grid(alpha=0.3)
-    panels[0].set_ylabel(f"% of {campaign.trials:,} trials at or below")
-    return _titled(figure, campaign.model, styles, False)
+    panels[0].set_ylabel(f"% of {len(values):,} trials at or below")
+    return _titled(figure, model, styles, False)
+
+
+def plot_tradeoff(tradeoff: Tradeoff) -> Figure:
+    errors, chosen, _ = tradeoff
+    figure = Figure(figsize=(6.5, 3.2), layout="constrained")
+    axes = figure.subplots()
+    found = {decay: 100 * error for decay, error in errors.items() if math.isfinite(error)}
+    axes.loglog(list(found), list(found.values()), "o-", color="#0072b2", label="certified designs")
+    axes.plot(chosen, found[chosen], "o", ms=13, mfc="none", mec="black", label="this design")
+    if missing := [decay for decay, error in errors.items() if math.isnan(error)]:
+        edge = axes.get_xaxis_transform()
+        axes.plot(
+            missing, [0.05] * len(missing), "x", c="#d55e00", transform=edge, label="no design"
+        )
+    low, high = min(found.values()), max(found.values())
+    if high < 10 * low:
+        axes.set(yscale="linear", ylim=(0, 1.3 * high))
+    axes.set_xticks(list(errors), [f"{float(f'{decay:.2g}'):g}" for decay in errors])
+    axes.set_xticks([], minor=True)
+    axes.set(xlabel="guaranteed decay rate", ylabel="steady RMS error (%)")
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small", loc="upper left")
+    return figure
 
 
 def _sized(figure: Figure | None, width: float, height: float) -> Figure:
@@ -147,15 +167,15 @@ def _titled(figure: Figure, model: Model, styles: Styles, has_truth: bool) -> Fi
 
 def _signals(
     figure: Figure | None,
-    runs: Mapping[str, Run],
-    errors: Mapping[str, Mapping[str, Array]],
+    model: Model,
+    runs: Mapping[str, Trace],
     styles: Styles,
     below: int,
     has_truth: bool = True,
 ) -> tuple[Figure, list[Any]]:
     """Estimates on the left and errors on the right, over `below` empty panels."""
-    first = next(iter(runs.values()))
-    names = list(dict.fromkeys(name for run in runs.values() for name in run.names))
+    first, errors = next(iter(runs.values())), {name: run.errors for name, run in runs.items()}
+    names = list(dict.fromkeys(name for run in runs.values() for name in run.estimates))
     scored = list(dict.fromkeys(name for table in errors.values() for name in table))
     shown, scored = names[:MAX_ROWS], scored[:MAX_ROWS]
     figure = _sized(figure, 11, 1.7 * max(len(shown), len(scored)) + 1.2 + 2.6 * bool(below))
@@ -164,19 +184,21 @@ def _signals(
     halves = grid[0].subgridspec(1, 2 if scored else 1)
 
     more = f" (the first {MAX_ROWS} of {len(names)})" if len(names) > MAX_ROWS else ""
-    panels = _column(figure, halves[0], shown, f"estimate{more}", first.model)
+    panels = _column(figure, halves[0], shown, f"estimate{more}", model)
     for axes, name in zip(panels, shown, strict=True):
-        curves = {label: run[name] for label, run in runs.items() if name in run.names}
+        curves = {
+            label: run.estimates[name] for label, run in runs.items() if name in run.estimates
+        }
         for label, values in curves.items():
             _line(axes, first.t, values, styles[label])
-        if name in first.log.truth:
-            _line(axes, first.t, first.log.truth[name], _TRUTH)
-            _frame_estimates(axes, first.log.truth[name], list(curves.values()))
+        if name in first.truth:
+            _line(axes, first.t, first.truth[name], _TRUTH)
+            _frame_estimates(axes, first.truth[name], list(curves.values()))
     if scored:
         title = (
             "error (the start may be off the scale)" if has_truth else "output less its prediction"
         )
-        panels = _column(figure, halves[1], scored, title, first.model)
+        panels = _column(figure, halves[1], scored, title, model)
         for axes, name in zip(panels, scored, strict=True):
             curves = {label: table[name] for label, table in errors.items() if name in table}
             for label, values in curves.items():
@@ -254,10 +276,9 @@ def _logarithmic(axes: Any, model: Model) -> None:
     axes.grid(alpha=0.3)
 
 
-def _draw_envelopes(axes: Any, runs: Mapping[str, Run], styles: Styles) -> None:
+def _draw_envelopes(axes: Any, model: Model, runs: Mapping[str, Trace], styles: Styles) -> None:
     for name, run in runs.items():
-        errors = truth_errors(run)
-        norm = error_norm(errors, [state for state in run.model.state_names if state in errors])
+        norm = np.full(len(run.t), np.nan) if run.norm is None else run.norm
         whose = f" of {_literal(name)}" if len(runs) > 1 else ""
         _line(
             axes, run.t, np.where(norm > 0, norm, np.nan), styles[name] | {"label": f"error{whose}"}
@@ -267,5 +288,5 @@ def _draw_envelopes(axes: Any, runs: Mapping[str, Run], styles: Styles) -> None:
             _line(
                 axes, run.t, np.where(run.envelope > 0, run.envelope, np.nan), styles[name] | bound
             )
-    _logarithmic(axes, next(iter(runs.values())).model)
+    _logarithmic(axes, model)
     axes.legend(fontsize="small", loc="upper right")

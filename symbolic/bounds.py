@@ -5,10 +5,9 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import asdict, astuple, dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -16,47 +15,24 @@ import sympy as sp
 from .._files import PathLike
 from .._plain import plain
 from ..errors import InputError, located
-from .bounds_text import as_html, as_text
+from .bounds_text import Section, as_html, as_text, sections
+from .language.constants import Array, floats
 from .language.printing import to_text
 from .lure.lipschitz import lipschitz, one_sided_lipschitz
-from .lure.splitting import find_structure
-from .lure.structure import Channel, Structure, corners, floats
+from .lure.structure import Channel, Structure
 from .lure.terms import Term
+from .lure_form import find_structure
 from .model import Model, row_places
-from .ranges.balls import Array
+from .model_file import as_model
 from .ranges.derivatives import derivative
 from .ranges.enclosures import sector_range, slope_range, value_range
 from .ranges.intervals import Interval
 from .ranges.pieces import first_switch
 from .ranges.regions import compare
+from .spans import Span, TermBounds
 
 _MAX_VERTEX_BYTES = 256 * 2**20
 _BYTES_PER_PAIR = 500
-
-_Value = TypeVar("_Value", float, Array)
-
-
-@dataclass(frozen=True, eq=False)
-class Span(Generic[_Value]):
-    """A proved range of a number, or of each entry of a matrix, too wide by at most `gap`."""
-
-    lower: _Value
-    upper: _Value
-    gap: _Value
-
-
-@dataclass(frozen=True, eq=False)
-class TermBounds:
-    """A term G phi(H x, u, t). G has a row for each state and then for each output."""
-
-    expression: sp.Expr
-    arguments: tuple[sp.Expr, ...]
-    G: Array
-    H: Array
-    slopes: tuple[Span[float], ...]
-    #: Of (phi(s) - phi(origin)) / (s - origin), for a term with one argument.
-    sector: Span[float] | None
-    origin: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,10 +56,7 @@ class Bounds:
     def vertices(self) -> list[tuple[Array, Array]]:
         """Pairs (A, C) whose convex hull holds (df/dx, dh/dx) all over the domain."""
         structure, states = self._structure, len(self.A)
-        channels = structure.channels
-        for channel in channels:
-            if math.isinf(channel.high - channel.low):
-                raise structure.unbounded(channel)
+        structure.refuse(structure.box.unbounded)
         most = _MAX_VERTEX_BYTES // (self.A.nbytes + self.C.nbytes + _BYTES_PER_PAIR)
         if self.vertex_count > most:
             raise InputError(
@@ -92,8 +65,9 @@ class Bounds:
                 "with the terms' G, H and slopes instead, as slope multipliers do."
             )
         linear, (columns, rows) = np.vstack([self.A, self.C]), structure.directions
-        choices = corners([(c.low, c.high) for c in channels], [c.tie for c in channels])
-        stacked = (linear + columns * np.array(slopes) @ rows for slopes in choices)
+        stacked = (
+            linear + columns * np.array(slopes) @ rows for slopes in structure.box.vertices()
+        )
         return [(matrix[:states], matrix[states:]) for matrix in stacked]
 
     def to_dict(self) -> dict[str, Any]:
@@ -118,10 +92,21 @@ class Bounds:
         return data
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return as_text(self.model, self._sections())
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return as_html(self.model, self._sections())
+
+    def _sections(self) -> list[Section]:
+        constants = {
+            "Lipschitz, f": self.lipschitz,
+            "Lipschitz, nonlinear part of f": self.nonlinear_lipschitz,
+            "Lipschitz, h": self.output_lipschitz,
+        }
+        if self.model.mass is None:
+            constants["one-sided Lipschitz, f"] = self.one_sided_lipschitz
+        jacobians = self.jacobian, self.output_jacobian
+        return sections(self.model, *jacobians, self.terms, constants, self._structure.box)
 
 
 def _term_data(term: TermBounds) -> dict[str, Any]:
@@ -138,15 +123,12 @@ def _term_data(term: TermBounds) -> dict[str, Any]:
 
 def bounds(model: Model | PathLike) -> Bounds:
     """Prove bounds for a model, a model file or a catalogue name."""
-    if not isinstance(model, Model):
-        model = _loaded(model)
+    model = as_model(model)
     count, places = len(model.states), row_places(model)
     df = _jacobian_range(model.f, model, places[:count])
     dh = _jacobian_range(model.h, model, places[count:])
     structure = find_structure(model)
-    for channel in structure.channels:
-        if channel.low == -math.inf and channel.high == math.inf:
-            raise structure.unbounded(channel)
+    structure.refuse(structure.box.without_sector(discrete=False))
     f_parts = _rows(structure, slice(count))
     h_parts = _rows(structure, slice(count, None))
     one_sided = math.inf  # with algebraic equations f is not x', and the constant has no meaning
@@ -163,19 +145,9 @@ def bounds(model: Model | PathLike) -> Bounds:
         nonlinear_lipschitz=lipschitz(df.lower, df.upper, *f_parts, without_linear=True),
         output_lipschitz=lipschitz(dh.lower, dh.upper, *h_parts),
         one_sided_lipschitz=one_sided,
-        vertex_count=structure.vertex_count,
+        vertex_count=structure.box.vertex_count,
         _structure=structure,
     )
-
-
-def _loaded(source: object) -> Model:
-    from ..models import load_model
-
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"expected a Model, a model file or a catalogue name, not a {type(source).__name__}."
-        )
-    return load_model(source)
 
 
 def _jacobian_range(rows: sp.MatrixBase, model: Model, places: Sequence[str]) -> Span[Array]:

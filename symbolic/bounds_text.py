@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple
-from decimal import ROUND_CEILING, Context, Decimal
-from html import escape
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from .._plain import table
+from .._html import element, grid
+from .._plain import rounded_up, table
 from ..errors import shorten
+from .language.constants import Array
 from .language.printing import rounded, span
-from .ranges.balls import Array
-
-if TYPE_CHECKING:
-    from .bounds import Bounds, Span
+from .lure.slopes import SlopeBox
+from .model import Model, depends_on_time
+from .spans import Span, TermBounds
 
 _MAX_COLUMNS = 6
 _GAP_WORTH_SHOWING = 0.01
 
 
-class _Section(NamedTuple):
+class Section(NamedTuple):
     title: str
     rows: list[list[str]]
     has_header: bool = True
@@ -29,10 +28,7 @@ class _Section(NamedTuple):
 
 def _up(value: float) -> str:
     """Five digits, rounded up, but not for the last bits of a float."""
-    if math.isinf(value):
-        return str(value)
-    digits = Context(prec=5, rounding=ROUND_CEILING).plus(Decimal(f"{value:.11e}"))
-    return f"{float(digits) + 0.0:.5g}"
+    return rounded_up(float(f"{value:.11e}"), 5)
 
 
 def _range(lower: float, upper: float, gap: float) -> str:
@@ -48,13 +44,13 @@ def _range(lower: float, upper: float, gap: float) -> str:
 
 def _matrix(
     title: str, ranges: Span[Array], rows: Sequence[str], columns: Sequence[str]
-) -> _Section:
+) -> Section:
     cells = [
         [_range(*entry) for entry in zip(*row, strict=True)]
         for row in zip(ranges.lower, ranges.upper, ranges.gap, strict=True)
     ]
     if len(columns) <= _MAX_COLUMNS:
-        return _Section(
+        return Section(
             title, [["", *columns], *([n, *r] for n, r in zip(rows, cells, strict=True))]
         )
     entries = [
@@ -63,12 +59,12 @@ def _matrix(
         for column, cell in zip(columns, line, strict=True)
         if cell != "0"
     ]
-    return _Section(f"{title}, where it is not 0", [["row", "column", "range"], *entries])
+    return Section(f"{title}, where it is not 0", [["row", "column", "range"], *entries])
 
 
-def _terms(bounds: Bounds, row_names: Sequence[str]) -> _Section:
+def _terms(terms: Sequence[TermBounds], row_names: Sequence[str]) -> Section:
     rows = [["term", "enters", "argument", "slope", "sector"]]
-    for term in bounds.terms:
+    for term in terms:
         weights = zip(row_names, term.G.ravel(), strict=True)
         enters = ", ".join(f"{name} ({weight:.5g})" for name, weight in weights if weight)
         lead = [shorten(rounded(term.expression), 60), shorten(enters, 40)]
@@ -76,26 +72,25 @@ def _terms(bounds: Bounds, row_names: Sequence[str]) -> _Section:
         for argument, slope in zip(term.arguments, term.slopes, strict=True):
             rows.append([*lead, rounded(argument), _range(*astuple(slope)), sector])
             lead = ["", ""]
-    return _Section("Nonlinear terms", rows if bounds.terms else [["none"]], bool(bounds.terms))
+    return Section("Nonlinear terms", rows if terms else [["none"]], bool(terms))
 
 
-def _constants(bounds: Bounds) -> _Section:
-    count = bounds.vertex_count
+def _constants(constants: Mapping[str, float], box: SlopeBox) -> Section:
+    count = box.vertex_count
     vertices = str(count) if count < 10**6 else f"2^{count.bit_length() - 1}"
-    if any(math.isinf(slope.upper - slope.lower) for term in bounds.terms for slope in term.slopes):
-        vertices += ", some at infinity"
-    rows = [
-        ["Lipschitz, f", _up(bounds.lipschitz)],
-        ["Lipschitz, nonlinear part of f", _up(bounds.nonlinear_lipschitz)],
-        ["Lipschitz, h", _up(bounds.output_lipschitz)],
-    ]
-    if bounds.model.mass is None:
-        rows.append(["one-sided Lipschitz, f", _up(bounds.one_sided_lipschitz)])
-    return _Section("Constants", [*rows, ["vertices", vertices]], has_header=False)
+    vertices += ", some at infinity" if box.unbounded else ""
+    rows = [[name, _up(value)] for name, value in constants.items()]
+    return Section("Constants", [*rows, ["vertices", vertices]], has_header=False)
 
 
-def _sections(bounds: Bounds) -> list[_Section]:
-    model = bounds.model
+def sections(
+    model: Model,
+    df: Span[Array],
+    dh: Span[Array],
+    terms: Sequence[TermBounds],
+    constants: Mapping[str, float],
+    box: SlopeBox,
+) -> list[Section]:
     states, outputs = model.state_names, model.output_names
     rates = [name + ("[k+1]" if model.discrete else "'") for name in states]
     title = "df/dx"
@@ -103,36 +98,28 @@ def _sections(bounds: Bounds) -> list[_Section]:
         title += ", where f is the right-hand side of mass x' = f"
         rates = [f"f[{row}]" for row in range(len(states))]
     return [
-        _matrix(title, bounds.jacobian, rates, states),
-        _matrix("dh/dx", bounds.output_jacobian, outputs, states),
-        _terms(bounds, [*rates, *outputs]),
-        _constants(bounds),
+        _matrix(title, df, rates, states),
+        _matrix("dh/dx", dh, outputs, states),
+        _terms(terms, [*rates, *outputs]),
+        _constants(constants, box),
     ]
 
 
-def _heading(bounds: Bounds) -> str:
+def _heading(model: Model) -> str:
     limits = [
         f"{name} in {span(*ends)}"
-        for name, ends in bounds.model.domain.items()
-        if any(end.is_finite for end in ends)
-        and (name != bounds.model.t or bounds.model.f.has(name) or bounds.model.h.has(name))
+        for name, ends in model.domain.items()
+        if any(end.is_finite for end in ends) and (name != model.t or depends_on_time(model))
     ]
     where = f"for {shorten(', '.join(limits), 300)}" if limits else "everywhere"
-    return f"Bounds of {bounds.model.name}, proved {where}"
+    return f"Bounds of {model.name}, proved {where}"
 
 
-def as_text(bounds: Bounds) -> str:
-    sections = (f"{title}\n{table(rows, '  ')}" for title, rows, _ in _sections(bounds))
-    return "\n\n".join([_heading(bounds), *sections])
+def as_text(model: Model, parts: Sequence[Section]) -> str:
+    texts = (f"{title}\n{table(rows, '  ')}" for title, rows, _ in parts)
+    return "\n\n".join([_heading(model), *texts])
 
 
-def as_html(bounds: Bounds) -> str:
-    parts = [f"<p>{escape(_heading(bounds))}</p>"]
-    for title, rows, has_header in _sections(bounds):
-        parts.append(f"<p><b>{escape(title)}</b></p><table>")
-        for number, row in enumerate(rows):
-            tag = "th" if has_header and number == 0 else "td"
-            cells = (f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in row)
-            parts.append(f"<tr>{''.join(cells)}</tr>")
-        parts.append("</table>")
-    return f"<div>{''.join(parts)}</div>"
+def as_html(model: Model, parts: Sequence[Section]) -> str:
+    tables = (element("h4", title) + grid(rows, has_header) for title, rows, has_header in parts)
+    return f"<div>{element('p', _heading(model))}{''.join(tables)}</div>"

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import copy
 import inspect
+import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 import sympy as sp
 
 from ..errors import InputError, located, refuse_unknown, shorten, suggest
+from .language.constants import sign_of
 from .language.declaration import (
-    Interval,
+    Ends,
     Scope,
     constant,
     interval,
@@ -28,12 +31,32 @@ from .language.model_text import equation_sides, model_text, motion_texts
 from .language.parser import parse, symbol
 from .language.printing import rounded, to_text
 from .language.scenario import Scenario, read_scenario, scenario_texts
-from .ranges.balls import sign_of
+from .language.typesetting import model_latex
 
 MAX_STATES = 500
 TIME = symbol("t")
 
 _SIGNAL_KINDS = ("inputs", "unknown_inputs", "disturbances")
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The symbols of a model whose true value an estimator does not get."""
+
+    #: What it takes in their place: for unknown inputs, disturbances and uncertain parameters.
+    nominal: Mapping[sp.Symbol, sp.Expr]
+    parameters: tuple[sp.Symbol, ...]
+    unknown_inputs: tuple[sp.Symbol, ...]
+    noisy_inputs: tuple[sp.Symbol, ...]
+
+    @property
+    def symbols(self) -> tuple[sp.Symbol, ...]:
+        return (*self.nominal, *self.noisy_inputs)
+
+    @property
+    def signals(self) -> tuple[sp.Symbol, ...]:
+        """The unknown inputs and the disturbances."""
+        return tuple(name for name in self.nominal if name not in self.parameters)
 
 
 class Model:
@@ -109,7 +132,7 @@ class Model:
         self.inputs: tuple[sp.Symbol, ...] = tuple(map(symbol, self.input_names))
 
         scope = self._declare()
-        self.domain: Mapping[sp.Symbol, Interval] = MappingProxyType(self._read_domain(scope))
+        self.domain: Mapping[sp.Symbol, Ends] = MappingProxyType(self._read_domain(scope))
         mass, rates = self._read_motion(scope)
         self.mass: sp.ImmutableMatrix | None = mass
         self.f = sp.ImmutableMatrix(rates)
@@ -124,15 +147,10 @@ class Model:
             if min(self.hum_hz, default=0) < 0 or len(set(self.hum_hz)) < len(self.hum_hz):
                 raise InputError("give each frequency once, and none below 0, which is a bias.")
 
-        #: What an estimator assumes for the symbols whose value it is not told.
-        self._assumed: dict[sp.Symbol, sp.Expr] = {
-            variable: _assumed_value(*ends, variable.name in self._texts["parameters"])
-            for variable, ends in self.domain.items()
-            if variable not in (*self.states, *self.inputs, TIME)
-        }
+        self._uncertainty = self._read_uncertainty()
         with located("[scenario]"):
             self._texts["scenario"] = scenario_texts(scenario, self.state_names)
-            signals = [variable.name for variable in (*self.inputs, *self._assumed)]
+            signals = [variable.name for variable in (*self.inputs, *self._uncertainty.nominal)]
             self._scenario: Scenario = read_scenario(
                 self._texts["scenario"], scope, {"inputs": signals, "hum": self.output_names}
             )
@@ -210,7 +228,7 @@ class Model:
         with located("equations"):
             return solve_for_rates(residuals, self.states, self.domain)
 
-    def _read_domain(self, scope: Scope) -> dict[sp.Symbol, Interval]:
+    def _read_domain(self, scope: Scope) -> dict[sp.Symbol, Ends]:
         names = [*self.state_names, *(name for key in _SIGNAL_KINDS for name in self._texts[key])]
         ranges = dict.fromkeys(names, (-sp.oo, sp.oo)) | {"t": (sp.S.Zero, sp.oo)}
         for name, ends in self._texts["domain"].items():
@@ -257,6 +275,16 @@ class Model:
                     raise InputError("a standard deviation cannot be negative.")
         return process, sensor, actuator
 
+    def _read_uncertainty(self) -> Uncertainty:
+        hidden = [name for name in self.domain if name not in (*self.states, *self.inputs, TIME)]
+        parameters = tuple(name for name in hidden if name.name in self._texts["parameters"])
+        return Uncertainty(
+            {name: _nominal_value(*self.domain[name], name in parameters) for name in hidden},
+            parameters,
+            tuple(map(symbol, self._texts["unknown_inputs"])),
+            tuple(name for name in self.inputs if name.name in self.actuator_noise),
+        )
+
     def jacobians(self) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
         """df/dx and dh/dx."""
         return jacobian(self.f, self.states), jacobian(self.h, self.states)
@@ -287,25 +315,40 @@ class Model:
         return model_text(self._texts, self.domain)
 
     def _repr_latex_(self) -> str:
-        from .language.typesetting import model_latex
-
-        return f"$${model_latex(self)}$$"
+        return f"$${model_latex(self.to_dict(), self.domain)}$$"
 
 
 def _from_dict(declaration: dict[str, Any]) -> Model:
     return Model(**declaration)
 
 
-def _assumed_value(low: sp.Expr, high: sp.Expr, is_parameter: bool) -> sp.Expr:
+def _nominal_value(low: sp.Expr, high: sp.Expr, is_parameter: bool) -> sp.Expr:
     if not is_parameter and low <= 0 <= high:
         return sp.S.Zero
     finite = [end for end in (low, high) if not end.is_infinite]
     return sum(finite) / len(finite)
 
 
+def uncertainty(model: Model) -> Uncertainty:
+    return model._uncertainty
+
+
+def unused_names(model: Model, wanted: list[str]) -> tuple[str, ...]:
+    """`wanted`, with as many underscores behind as it takes to avoid the model's own names."""
+    taken = {*model._declare(), *model.output_names}
+    padded = (tuple(name + "_" * count for name in wanted) for count in itertools.count())
+    return next(names for names in padded if taken.isdisjoint(names))
+
+
+def nominal_rows(model: Model) -> list[sp.Expr]:
+    return [row for part in nominal(model) for row in part]
+
+
 def nominal(model: Model) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
     """f and h as an estimator knows them: uncertain parameters at mid-range, disturbances at 0."""
-    return model.f.xreplace(model._assumed), model.h.xreplace(model._assumed)
+    return model.f.xreplace(uncertainty(model).nominal), model.h.xreplace(
+        uncertainty(model).nominal
+    )
 
 
 def depends_on_time(model: Model) -> bool:

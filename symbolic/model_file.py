@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -10,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from .._files import PathLike, read_text
-from ..errors import InputError, located, refuse_unknown, shorten
+from ..errors import InputError, located, refuse_unknown, shorten, suggest
+from ..models import catalogue
 from .model import Model
 
 MAX_FILE_BYTES = 1_000_000
@@ -93,3 +95,25 @@ def _as_toml(piece: re.Match[str]) -> str:
         case "space":
             return " "
     return text
+
+
+def load_model(source: PathLike) -> Model:
+    """Read a model file, or the catalogue model of that name."""
+    path, known = Path(source), catalogue()
+    if str(source) in known and not path.is_file():
+        return read_model(known[str(source)])
+    if not path.exists():
+        raise InputError(
+            f"'{source}' is neither a file nor a catalogue model. {suggest(path.stem, known)}"
+        )
+    return read_model(path)
+
+
+def as_model(source: Model | PathLike) -> Model:
+    if isinstance(source, Model):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"expected a Model, a file or a catalogue name, not {type(source).__name__}."
+        )
+    return load_model(source)

@@ -56,6 +56,10 @@ class Observer:
     fastest_rate: float | None = None
     #: The sample period of a discrete-time observer for a continuous-time model.
     period: float | None = None
+    #: Gamma, if its proof is about the plant x[k+1] = x[k] + Gamma f(x[k], u[k], t[k]).
+    hold: sp.ImmutableMatrix | None = None
+    #: For each output, the frequencies of the hum that it cancels, in hertz.
+    rejected_hz: tuple[tuple[float, ...], ...] = ()
 
     @property
     def state(self) -> sp.ImmutableMatrix:

@@ -6,7 +6,7 @@ import numpy as np
 import obsynth as ob
 import pytest
 import sympy as sp
-from obsynth.numeric.methods import METHODS, method_module
+from obsynth.numeric.methods import METHODS, method_named
 from obsynth.numeric.plant.experiments import plan
 from obsynth.numeric.plant.scales import scales
 from obsynth.numeric.plant.trajectories import sample_plant
@@ -150,7 +150,7 @@ def test_methods_that_take_f_for_the_rate_refuse(method):
     with pytest.raises(ob.ObsynthError, match="algebraic equation"):
         ob.design(model, method)
     with pytest.raises(ob.ObsynthError, match="algebraic equation"):
-        method_module(method).check(model, {})
+        method_named(method).check(model, {})
 
 
 def test_a_saved_design_does_not_pass_for_a_model_with_the_same_f_and_a_mass(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import obsynth
 import pytest
 import sympy as sp
-from obsynth.symbolic.lure.splitting import find_structure
+from obsynth.symbolic.lure_form import find_structure
 
 
 def model(dynamics, output="x", **options):

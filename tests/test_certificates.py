@@ -12,6 +12,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from obsynth.numeric.certificates.lyapunov import ErrorSystem, Lyapunov
 from obsynth.symbolic.language.work_limit import OutOfWork, work_limit
+from obsynth.symbolic.lure.slopes import SlopeBox
 from obsynth.symbolic.observer import feedthrough, measured
 
 POLYTOPIC = [
@@ -102,7 +103,7 @@ def scalar(slopes=(), discrete=False, pole=-3):
     one, count = sp.ones(1, 1), len(slopes)
     system = ErrorSystem(
         pole * one, sp.ones(1, count), sp.ones(count, 1), 2 * one, sp.zeros(count, 1),
-        slopes, range(count), discrete,
+        SlopeBox.between(slopes, range(count)), discrete,
     )  # fmt: skip
     return system, one
 

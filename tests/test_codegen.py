@@ -119,7 +119,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def load_elsewhere():
-    script = f"from obsynth.codegen.cache import *; print(load_library({ANSWER!r}).answer())"
+    script = f"from obsynth.codegen.c.cache import *; print(load_library({ANSWER!r}).answer())"
     return subprocess.Popen([sys.executable, "-P", "-c", script], stdout=subprocess.PIPE, text=True)
 
 

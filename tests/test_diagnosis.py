@@ -137,3 +137,12 @@ def test_many_vertices_are_ruled_out_by_a_few(monkeypatch):
     monkeypatch.setattr(solving, "_optimise", None)
     with without_advice():
         assert refusal(model, decay=2, form="vertices").reason == "infeasible"
+
+
+@pytest.mark.parametrize("method", ["polytopic", "unknown-input", "proportional-integral"])
+@pytest.mark.parametrize(("pole", "reason"), [(-0.5, "infeasible"), (0.5, "undetectable")])
+def test_every_method_gives_the_same_reason_for_a_hidden_mode(method, pole, reason):
+    model = ob.Model({"a": f"{pole}*a", "b": "w - b"}, {"y": "b"}, unknown_inputs=["w"])
+    with pytest.raises(ob.NoDesignError) as caught:
+        ob.design(model, method, decay=2)
+    assert caught.value.reason == reason

@@ -1,3 +1,4 @@
+import cProfile
 import json
 import math
 import re
@@ -12,7 +13,10 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from obsynth.numeric.certificates.stored_structure import restore_structure
+from obsynth.numeric.plant.scales import scales
 from obsynth.papers import cecilia
+from obsynth.symbolic.lure_form import find_structure
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 
@@ -414,16 +418,17 @@ def test_a_loop_must_hold_the_design_that_it_names(tmp_path, plain):
         tampered(design, tmp_path, ("solution", "kappa"), ["z_angle", "z_angle"])
 
 
-def test_saved_designs_do_not_depend_on_heuristics(tmp_path, monkeypatch):
+def test_saved_designs_do_not_depend_on_heuristics(tmp_path):
     filtered("biased-oscillator", observer="passive").save(tmp_path / "passive.json")
     lag = ob.Model({"x": "-x"}, {"y": "x"})
     filtered(lag, reject_hz=1, kappa="z_y + 1e-9*sign(z_y)").save(tmp_path / "unproved.json")
-    for name, module in list(sys.modules.items()):
-        for heuristic in ("scales", "find_structure"):
-            if name.startswith("obsynth.numeric.methods") and hasattr(module, heuristic):
-                monkeypatch.setattr(module, heuristic, None)
-    assert ob.load_design(tmp_path / "passive.json").details["passivity"]["vertices"] == 1
-    assert not ob.load_design(tmp_path / "unproved.json").certified
+    scales.cache_clear()
+    with cProfile.Profile() as profile:
+        assert ob.load_design(tmp_path / "passive.json").details["passivity"]["vertices"] == 1
+        assert not ob.load_design(tmp_path / "unproved.json").certified
+    called = {entry.code for entry in profile.getstats()}
+    assert restore_structure.__code__ in called
+    assert not called & {scales.__wrapped__.__code__, find_structure.__code__}
 
 
 def test_a_damaged_record_is_refused(tmp_path, plain):

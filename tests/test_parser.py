@@ -1,3 +1,5 @@
+import contextlib
+import cProfile
 import math
 import operator
 import sys
@@ -70,13 +72,13 @@ def test_refusals_name_the_cause(text, message):
         parse(text, NAMES)
 
 
-def test_text_on_which_sympy_needs_exponential_time_is_stopped(monkeypatch):
-    if sys.getprofile() is not None:
-        pytest.skip("a profiler holds the hook that counts the work")
+@pytest.mark.parametrize("watcher", [contextlib.nullcontext, cProfile.Profile])
+def test_text_on_which_sympy_needs_exponential_time_is_stopped(monkeypatch, watcher):
+    hooks = sys.getprofile(), sys.gettrace()
     monkeypatch.setattr(parser, "_MAX_CALLS", 100_000)
-    with pytest.raises(obsynth.InputError, match="too long to read"):
+    with watcher(), pytest.raises(obsynth.InputError, match="too long to read"):
         parse("tanh(" * 25 + "x" + " + 1/x)" * 25, NAMES)
-    assert sys.getprofile() is None
+    assert (sys.getprofile(), sys.gettrace()) == hooks
 
 
 WORDS = [

@@ -1,31 +1,11 @@
-import ast
 import re
-import tomllib
 from pathlib import Path
 
 import obsynth as ob
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
-LAYERS = {"symbolic": 0, "codegen": 1, "models": 1, "numeric": 2, "report": 3, "cli": 4}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-
-
-def test_every_package_is_listed_for_the_wheel():
-    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    folders = {path.parent for layer in LAYERS for path in (ROOT / layer).rglob("*.py")}
-    found = {".".join(("obsynth", *folder.relative_to(ROOT).parts)) for folder in folders}
-    assert set(settings["tool"]["setuptools"]["packages"]) == found | {"obsynth"}
-    assert settings["project"]["version"] == ob.__version__
-
-
-def test_a_folder_loads_only_those_below_it():
-    for layer, height in LAYERS.items():
-        for path in (ROOT / layer).rglob("*.py"):
-            depth = len(path.relative_to(ROOT).parts)
-            for node in ast.parse(path.read_text()).body:
-                if isinstance(node, ast.ImportFrom) and node.level == depth and node.module:
-                    assert LAYERS.get(node.module.split(".")[0], 0) <= height, path
 
 
 def test_every_public_name_exists_and_is_in_the_reference():

@@ -254,7 +254,7 @@ def test_a_changed_file_never_passes_or_crashes(fused, tmp_path):
     ):
         with pytest.raises(ob.CertificateError):
             load("solution", **changes)
-    with pytest.raises(ob.CertificateError, match="not constant"):
+    with pytest.raises(ob.CertificateError, match="constant states"):
         load("model", dynamics={"x1": "x1 + d1", "x2": "d2"})
     for key in fused.to_dict()["solution"].keys() - {"notes"}:
         for junk in ("x", [[]], [{}], -1, {}):

@@ -4,6 +4,7 @@ from html.parser import HTMLParser
 import numpy as np
 import obsynth as ob
 import pytest
+import sympy as sp
 from obsynth.numeric.design.tradeoff import tradeoff
 from obsynth.numeric.plant.linearisation import typical_error
 from obsynth.numeric.plant.noise import noise_levels
@@ -55,7 +56,7 @@ def lag():
 
 
 def test_the_trade_off_follows_the_closed_form_of_a_lag():
-    errors = tradeoff(ob.design(lag(), "polytopic", decay=16))
+    errors = tradeoff(ob.design(lag(), "polytopic", decay=16)).errors
     assert len(errors) > 4
     for decay, error in errors.items():
         gain = decay - 1
@@ -84,3 +85,24 @@ def test_the_estimate_of_a_constant_stays_in_the_picture():
     (axes, *_) = (axes for axes in run.plot().axes if axes.get_ylabel() == "w1")
     low, high = axes.get_ylim()
     assert np.mean((low < run["w1"]) & (run["w1"] < high)) > 0.8
+
+
+def test_the_trade_off_of_a_saved_design_keeps_its_limit_on_the_gain(tmp_path):
+    ob.design(lag(), "polytopic", decay=4, max_gain=sp.sqrt(30)).save(tmp_path / "d.json")
+    found = tradeoff(ob.load_design(tmp_path / "d.json"))
+    assert found.has_same_options
+    # The pole is at -1 - gain.
+    assert [math.isnan(error) for error in found.errors.values()] == [
+        decay > 1 + math.sqrt(30) for decay in found.errors
+    ]
+
+
+def test_a_saved_design_names_no_other_file(tmp_path):
+    ob.design("pendulum", "polytopic").save(tmp_path / "plain.json")
+    made = ob.design("pendulum", "internal-model", observer=tmp_path / "plain.json", reject_hz=50)
+    assert made.to_dict()["options"] is None
+
+
+def test_a_run_is_plotted_to_a_file(tmp_path):
+    ob.simulate(ob.design(lag(), "polytopic"), horizon=1).plot(tmp_path / "run.png")
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")

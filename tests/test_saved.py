@@ -35,3 +35,14 @@ def test_a_released_design_is_proved_and_gives_the_same_estimates(path):
 def test_every_method_has_one():
     methods = {json.loads(path.read_text(encoding="utf-8"))["method"] for path in DESIGNS}
     assert methods == set(METHODS)
+
+
+@pytest.mark.parametrize("path", DESIGNS, ids=lambda path: path.stem)
+def test_a_method_that_does_not_fit_its_model_fails_the_check(path, tmp_path):
+    saved = json.loads(path.read_text(encoding="utf-8"))
+    misfit = ob.Model({"x": "-x"}, {"y": "x"}, time="discrete")
+    if saved["method"] not in ("unknown-input", "proportional-integral"):
+        misfit = ob.Model(states=["x", "z"], equations=["der(x) = z", "0 = x + z"], outputs=["x"])
+    (tmp_path / "d.json").write_text(json.dumps(saved | {"model": misfit.to_dict(), "order": {}}))
+    with pytest.raises(ob.CertificateError, match="does not fit its model"):
+        ob.load_design(tmp_path / "d.json")

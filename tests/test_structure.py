@@ -2,7 +2,7 @@ import numpy as np
 import obsynth as ob
 import pytest
 import sympy as sp
-from obsynth.symbolic.lure.splitting import find_structure
+from obsynth.symbolic.lure_form import find_structure
 
 
 def structure_of(dynamics, **more):
@@ -13,7 +13,7 @@ def test_a_term_in_several_rows_and_columns_counts_once():
     found = structure_of(
         {"x1": "x2", "x2": "-sin(x1 - x3)", "x3": "x4", "x4": "2*sin(x1 - x3) + sin(x3 - x1)/2"}
     )
-    assert found.vertex_count == 2
+    assert found.box.vertex_count == 2
     (term,) = found.terms
     assert list(term.H) == [1, 0, -1, 0]
     assert list(term.G / term.G[1]) == [0, 1, 0, sp.Rational(-3, 2), 0]
@@ -21,12 +21,12 @@ def test_a_term_in_several_rows_and_columns_counts_once():
 
 def test_multiples_of_a_form_are_one_argument():
     found = structure_of({"a": "tanh(2*a - 2*b) + (b - a)^3", "b": "-b"})
-    assert found.vertex_count == 2
+    assert found.box.vertex_count == 2
 
 
 def test_slopes_that_are_the_same_input_are_tied():
     found = structure_of({"a": "-u*a", "b": "3*u*b"}, inputs=["u"], domain={"u": (1, 2)})
-    assert found.vertex_count == 2
+    assert found.box.vertex_count == 2
     assert [(channel.low, channel.high) for channel in found.channels] == [(1, 2), (1, 2)]
 
 

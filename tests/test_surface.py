@@ -7,7 +7,6 @@ import contextlib
 import inspect
 import io
 import json
-import math
 import re
 import tempfile
 from pathlib import Path
@@ -102,7 +101,7 @@ def command_surface(folder):
         flags = re.findall(r"^  (-\w)?.*?(--[\w-]+)", printed(command, "--help"), flags=re.M)
         yield f"flags of {command}", (flag for pair in flags for flag in pair if flag)
         yield f"JSON of {command}", keys(json.loads(printed(command, *words, "--json")))
-    refused = printed("design", "biased-oscillator", "--reject-hz", 1 / math.tau, "--json")
+    refused = printed("design", "pendulum", "--reject-hz", 0, "--json")
     yield "JSON of a refusal", keys(json.loads(refused))
 
 

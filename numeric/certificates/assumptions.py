@@ -5,7 +5,7 @@ from __future__ import annotations
 import sympy as sp
 
 from ...symbolic.language.printing import span
-from ...symbolic.model import Model, depends_on_time
+from ...symbolic.model import Model, depends_on_time, uncertainty
 
 #: With fewer, what straight lines between the samples miss of a hum is no longer small.
 SAMPLES_A_PERIOD = 4
@@ -13,7 +13,7 @@ SAMPLES_A_PERIOD = 4
 
 def model_assumptions(model: Model) -> list[str]:
     """What every proof about this model assumes."""
-    uncertain = [variable for variable in model._assumed if is_parameter(model, variable)]
+    uncertain = uncertainty(model).parameters
     confined = [
         f"{variable} in {span(*ends)}"
         for variable, ends in model.domain.items()
@@ -28,8 +28,8 @@ def model_assumptions(model: Model) -> list[str]:
     ]
     noisy = [
         variable.name
-        for variable in model.inputs
-        if variable.name in model.actuator_noise and model.domain[variable] != (-sp.oo, sp.oo)
+        for variable in uncertainty(model).noisy_inputs
+        if model.domain[variable] != (-sp.oo, sp.oo)
     ]
     if noisy:
         sentences.append(f"The range of {', '.join(noisy)} holds with its noise and without it.")
@@ -41,7 +41,9 @@ def model_assumptions(model: Model) -> list[str]:
             f"The observer uses the middle of {ranges}. Away from the middle the error does not "
             "vanish: it falls to the floor."
         )
-    others = [(name, value) for name, value in model._assumed.items() if name not in uncertain]
+    others = [
+        (name, value) for name, value in uncertainty(model).nominal.items() if name not in uncertain
+    ]
     if others:
         values = ", ".join(f"{name} = {float(value):.6g}" for name, value in others)
         sentences.append(f"Disturbances count by their distance from {values}.")
@@ -55,7 +57,3 @@ def time_assumption(model: Model) -> str:
         "Time is continuous: u and y are known at every instant. On samples, what interpolation "
         "misses acts as noise."
     )
-
-
-def is_parameter(model: Model, variable: sp.Symbol) -> bool:
-    return variable.name in model._texts["parameters"]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...symbolic.ranges.balls import Array
+from ...symbolic.language.constants import Array
 
 
 @dataclass(frozen=True, eq=False)

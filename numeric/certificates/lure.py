@@ -1,20 +1,25 @@
-"""From proved stages to a certificate: overshoot, noise gains and floor."""
+"""The certificate of an observer in Lur'e form: overshoot, noise gains and floor."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import sympy as sp
 from flint import arb
 
-from ...symbolic.lure.structure import floats
-from ...symbolic.ranges.balls import above, float_bounds
-from ..plant.lure import Plant
+from ...symbolic.language.constants import above, float_bounds, floats
+from ...symbolic.lure.slopes import radius
+from ...symbolic.model import uncertainty
+from ...symbolic.ranges.balls import product, total
+from ..plant.lure import LurePlant
 from .assumptions import model_assumptions, time_assumption
 from .certificate import Certificate
-from .gains import named_gains, radius, varying_part
-from .lyapunov import Lyapunov, product, total
-from .stage import Stage, per_step, prove
+from .gains import certificate_of, varying_part
+from .lure_observer import LureObserver
+from .lyapunov import Lyapunov
+from .stage import Stage, per_step, prove_stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +30,16 @@ class Proved:
     lyapunov: Lyapunov
     #: For the noise on each state, on each output, and then each of the model's unknown symbols.
     each: list[float]
-    #: For all of those but the parameters together, and for `Plant.iss_inputs` at `noise_decay`.
+    #: For all of those but the parameters together, and for `iss_inputs` at `noise_decay`.
     joint: float
     iss: float
 
 
-def prove_gains(plant: Plant, stage: Stage) -> Proved:
+def _prove_gains(plant: LurePlant, stage: Stage) -> Proved:
     """Given its slopes over time, the error system is linear: the inputs' effects add up."""
     rows = plant.A.rows
     directions = plant.directions
-    lyapunov = prove(plant, stage, directions)
+    lyapunov = prove_stage(plant, stage, directions)
     driven = plant.driven(stage.injection)
     signals = [*range(rows), *plant.disturbances]
     outputs = plant.iss_inputs
@@ -48,7 +53,7 @@ def prove_gains(plant: Plant, stage: Stage) -> Proved:
     # What the middle of a varying slope leaves out enters as a further input, of known size.
     seen = stage.injection * directions[plant.size :, :]
     spreads = [
-        product(radius(channel.low, channel.high, plant.centres[index]), gain)
+        product(radius(channel.low, channel.high, plant.box.centres[index]), gain)
         for index, gain in zip(driven, direct[directions.cols :], strict=True)
         for channel in [plant.structure.channels[index]]
     ]
@@ -73,56 +78,66 @@ def prove_gains(plant: Plant, stage: Stage) -> Proved:
     )
 
 
-def certify(
-    plant: Plant,
-    last: Proved,
-    startup: tuple[Proved, float] | None,
-    readout: sp.MatrixBase | None = None,
-    embedding: sp.MatrixBase | None = None,
-) -> Certificate:
-    """`startup` is a stage that runs first, with the time at which `last` takes over.
+class LureProof:
+    """Raises `CertificateError` unless each stage proves its decay."""
 
-    The bound is on |readout e|, in terms of |z| where e(0) = embedding z.
-    """
-    model = plant.model
-    reach = last.lyapunov.reach(readout)
-    overshoot = product(reach, last.lyapunov.start(embedding))
-    decay = last.stage.decay
-    gains = [product(reach, gain) for gain in (*last.each, last.joint)]
-    phases: tuple[tuple[float, float, float], ...] = ()
-    if startup:
-        first, switch = startup
-        early_reach, early_start = first.lyapunov.reach(readout), first.lyapunov.start(embedding)
-        carried = product(reach, first.lyapunov.ratio(last.lyapunov))
-        gains = [
-            max(product(early_reach, early), total(product(carried, early), late))
-            for early, late in zip((*first.each, first.joint), gains, strict=True)
-        ]
-        decay = min(decay, first.stage.decay)
-        fallen = -arb(first.stage.decay) * arb(switch)
-        phases = (
-            (0.0, product(early_reach, early_start), first.stage.decay),
-            (switch, product(carried, early_start, above(fallen.exp())), last.stage.decay),
-        )
-        net = above((fallen + arb(decay) * arb(switch)).exp())
-        overshoot = max(phases[0][1], product(carried, early_start, net))
+    def __init__(self, plant: LurePlant, stages: Sequence[Stage], switch_time: float | None):
+        self.observer = LureObserver(plant, stages, switch_time)
+        self.plant = self.observer.seen
+        self.last, *self._startup = (_prove_gains(self.plant, stage) for stage in stages)
 
-    by_name, floor = named_gains(model, gains)
-    return Certificate(
-        decay=decay,
-        overshoot=overshoot,
-        P=floats(last.stage.P),
-        disturbance_gain=min(gains[-1], total(*by_name.values())),
-        gains=by_name,
-        floor=floor,
-        assumptions=tuple(_assumptions(plant)),
-        phases=phases,
-    )
+    def certificate(
+        self, readout: sp.MatrixBase | None = None, embedding: sp.MatrixBase | None = None
+    ) -> Certificate:
+        """The bound is on |readout e|, in terms of |z| where e(0) = embedding z."""
+        last, switch = self.last, self.observer.switch_time
+        norm = last.lyapunov.readout_norm(readout)
+        overshoot, decay = product(norm, last.lyapunov.initial_norm(embedding)), last.stage.decay
+        gains = [product(norm, gain) for gain in (*last.each, last.joint)]
+        phases: tuple[tuple[float, float, float], ...] = ()
+        if switch:
+            (first,) = self._startup
+            early_norm = first.lyapunov.readout_norm(readout)
+            early_start = first.lyapunov.initial_norm(embedding)
+            carried = product(norm, first.lyapunov.ratio(last.lyapunov))
+            gains = [
+                max(product(early_norm, early), total(product(carried, early), late))
+                for early, late in zip((*first.each, first.joint), gains, strict=True)
+            ]
+            decay = min(decay, first.stage.decay)
+            fallen = -arb(first.stage.decay) * arb(switch)
+            phases = (
+                (0.0, product(early_norm, early_start), first.stage.decay),
+                (switch, product(carried, early_start, above(fallen.exp())), last.stage.decay),
+            )
+            net = above((fallen + arb(decay) * arb(switch)).exp())
+            overshoot = max(phases[0][1], product(carried, early_start, net))
+        P, sentences = floats(last.stage.P), _assumptions(self.plant)
+        found = certificate_of(self.plant.model, decay, overshoot, P, gains, sentences, gains[-1])
+        return replace(found, phases=phases)
+
+    def details(self, size: int) -> dict[str, Any]:
+        """For `Design.details`, where the first `size` states are the model's."""
+        stage, plant = self.last.stage, self.plant
+        form = "vertices" if stage.multipliers is None else "multipliers"
+        details: dict[str, Any] = {"injection": floats(stage.injection), "form": form}
+        if plant.period is not None:
+            details |= {"dt": plant.period, "Gamma": floats(plant.hold)[:size, :size]}
+        for first in self._startup:
+            details["startup_gain"] = floats(first.stage.gain)[:size]
+            details["switch_time"] = self.observer.switch_time
+        return details
+
+    def startup_notes(self) -> Iterator[str]:
+        for first in self._startup:
+            until = self.observer.switch_time
+            yield f"A start-up gain with decay {first.stage.decay:g} runs until {until:g}."
 
 
-def _assumptions(plant: Plant) -> list[str]:
+def _assumptions(plant: LurePlant) -> list[str]:
     model = plant.model
     sentences = model_assumptions(model)
+    held = "u and each disturbance" if uncertainty(model).nominal else "u"
     if plant.period is None:
         return [*sentences, time_assumption(model)]
     return [
@@ -131,22 +146,21 @@ def _assumptions(plant: Plant) -> list[str]:
         "model x[k+1] = x[k] + Gamma f(x[k], u[k], t[k]), where Gamma is the integral of exp(A0 s) "
         "from 0 to h and A0 is df/dx at the middle of its slope bounds. "
         + (
-            f"That is exact while u{' and each disturbance' if model._assumed else ''} is held "
-            "between samples."
+            f"That is exact while {held} is held between samples."
             if _moves_linearly(plant)
             else "What the plant does otherwise between samples acts as noise on its states."
         ),
     ]
 
 
-def _moves_linearly(plant: Plant) -> bool:
+def _moves_linearly(plant: LurePlant) -> bool:
     """Whether df/dx is A0 for every parameter and disturbance, and f is free of time."""
     model, states = plant.model, plant.model.states
     return (
         all(row >= plant.size for term in plant.structure.terms for row, _ in term.G.todok())
         and not model.f.has(model.t)
         and not any(
-            part.has(*states) and part.has(*model._assumed)
+            part.has(*states) and part.has(*uncertainty(model).nominal)
             for row in model.f
             for part in sp.Add.make_args(sp.expand_mul(row))
         )

@@ -1,55 +1,99 @@
-"""The symbolic observer of a polytopic design."""
+"""The observer of a plant in Lur'e form."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
-from ...symbolic.lure.structure import floats
+from ...symbolic.language.constants import Array, floats
 from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured, own_state
-from ..plant.lure import Plant
+from ..plant.lure import LurePlant
 from ..plant.scales import magnitudes, spectral_radius
-from .stage import Stage
 
 
-def build_observer(plant: Plant, last: Stage, startup: tuple[Stage, float] | None) -> Observer:
-    """x^' = A x^ + offset + sum G phi(H x^ + K (y - C x^)) + L (y - y^), each phi continued."""
-    model, structure, size = plant.model, plant.structure, plant.size
-    gain, injection = last.gain, last.injection
-    if startup:
-        # In discrete time the switch lies on a sample, which rounding must not move.
-        switch = startup[1] - (plant.period or 1) / 2 if plant.discrete else startup[1]
-        gain = _switched(startup[0].gain, gain, switch)
-        injection = _switched(startup[0].injection, injection, switch)
-    state, y = own_state(size), measured(model)
-    linear = structure.A * state + structure.offset
+@dataclass(frozen=True, eq=False)
+class LureGains:
+    #: L, on the motion.
+    gain: sp.MatrixBase
+    #: K, inside the terms.
+    injection: sp.MatrixBase
 
-    def as_measured(rows: sp.MatrixBase) -> sp.MatrixBase:
-        if not rows.has(*model.inputs):
-            return rows
-        with sp.evaluate(False):
-            return rows.xreplace(feedthrough(model))
+    def closed(self, stacked: sp.MatrixBase) -> sp.MatrixBase:
+        """[I, -L] times a stacked matrix: how it shows in the motion of the error."""
+        size = self.gain.rows
+        return stacked[:size, :] - self.gain * stacked[size:, :]
 
-    def rows(arguments: sp.MatrixBase) -> sp.MatrixBase:
-        return linear + structure.continued(list(arguments))
+    def error_matrices(self, plant: LurePlant) -> tuple[Array, Array, Array]:
+        """The error's A at the middle of the slopes, and its G and H."""
+        G, H = floats(self.closed(plant.G)), floats(plant.H - self.injection * plant.C)
+        return floats(self.closed(plant.A)) + G * plant.box.centres @ H, G, H
 
-    seen = y - linear[size:, :].xreplace(feedthrough(model))
-    everything = rows(plant.H * state + injection * seen)
-    innovation = y - as_measured(everything[size:, :])
-    motion = everything[:size, :]
-    if plant.period is not None:
-        motion = state + times(plant.hold, motion)
-    return Observer(
-        model,
-        dynamics=sp.ImmutableMatrix(motion + times(gain, innovation)),
-        readout=state,
-        initial=sp.ImmutableMatrix(model.states),
-        prediction=sp.ImmutableMatrix(as_measured(rows(plant.H * state)[size:, :])),
-        fastest_rate=None if plant.discrete else _fastest_rate(plant, last, startup),
-        period=plant.period,
-    )
+
+@dataclass(frozen=True, eq=False)
+class LureObserver:
+    """x^' = A x^ + offset + G phi(H x^ + K (y - C x^)) + L (y - y^), each phi continued."""
+
+    plant: LurePlant
+    #: The lasting gains, and then any that run until `switch_time`.
+    gains: Sequence[LureGains]
+    switch_time: float | None = None
+
+    @cached_property
+    def seen(self) -> LurePlant:
+        """The plant as this observer sees it, with measured arguments taken for inputs."""
+        return self.plant.given(*(gains.injection for gains in self.gains))
+
+    def symbolic(self) -> Observer:
+        plant, last, first = self.seen, self.gains[0], self.gains[-1]
+        model, structure, size = plant.model, plant.structure, plant.size
+        gain, injection = last.gain, last.injection
+        if self.switch_time:
+            # In discrete time the switch lies on a sample, which rounding must not move.
+            switch = self.switch_time - (plant.period or 1) / 2 * plant.discrete
+            gain = _switched(first.gain, gain, switch)
+            injection = _switched(first.injection, injection, switch)
+        state, y = own_state(size), measured(model)
+        linear = structure.A * state + structure.offset
+
+        def as_measured(rows: sp.MatrixBase) -> sp.MatrixBase:
+            if not rows.has(*model.inputs):
+                return rows
+            with sp.evaluate(False):
+                return rows.xreplace(feedthrough(model))
+
+        def rows(arguments: sp.MatrixBase) -> sp.MatrixBase:
+            return linear + structure.continued(list(arguments))
+
+        seen = y - linear[size:, :].xreplace(feedthrough(model))
+        everything = rows(plant.H * state + injection * seen)
+        innovation = y - as_measured(everything[size:, :])
+        motion = everything[:size, :]
+        if plant.period is not None:
+            motion = state + times(plant.hold, motion)
+        return Observer(
+            model,
+            dynamics=sp.ImmutableMatrix(motion + times(gain, innovation)),
+            readout=state,
+            initial=sp.ImmutableMatrix(model.states),
+            prediction=sp.ImmutableMatrix(as_measured(rows(plant.H * state)[size:, :])),
+            fastest_rate=self._fastest_rate(),
+            period=plant.period,
+            hold=None if plant.period is None else plant.hold,
+        )
+
+    def _fastest_rate(self) -> float | None:
+        plant = self.seen
+        if plant.discrete or plant.box.unbounded:
+            return None
+        # Without samples, the observer moves as the plant does.
+        rates = [spectral_radius(magnitudes(plant.structure)[: plant.size])]
+        for A, G, H in (gains.error_matrices(plant) for gains in self.gains):
+            rates.append(spectral_radius(np.abs(A) + np.abs(G) * plant.box.radii @ np.abs(H)))
+        return max(rates)
 
 
 def times(matrix: sp.MatrixBase, vector: sp.MatrixBase) -> sp.Matrix:
@@ -66,17 +110,3 @@ def _switched(early: sp.MatrixBase, late: sp.MatrixBase, switch: float) -> sp.Ma
     before = sp.Lt(ELAPSED, sp.Rational(switch))
     entries = [sp.Piecewise((a, before), (b, True)) for a, b in zip(early, late, strict=True)]
     return sp.Matrix(*late.shape, entries)
-
-
-def _fastest_rate(plant: Plant, last: Stage, startup: tuple[Stage, float] | None) -> float | None:
-    radii = np.array([(c.high - c.low) / 2 for c in plant.structure.channels])
-    if not math.isfinite(radii.sum()):
-        return None
-    # Without samples, the observer moves as the plant does.
-    rates = [spectral_radius(magnitudes(plant.structure)[: plant.size])]
-    for stage in [last, startup[0]] if startup else [last]:
-        columns = floats(stage.closed(plant.G))
-        rows = floats(plant.H - stage.injection * plant.C)
-        middle = floats(stage.closed(plant.A)) + columns * plant.centres @ rows
-        rates.append(spectral_radius(np.abs(middle) + np.abs(columns) * radii @ np.abs(rows)))
-    return max(rates)

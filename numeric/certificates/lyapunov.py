@@ -11,27 +11,22 @@ import sympy as sp
 from flint import arb, arb_mat
 
 from ...errors import CertificateError
-from ...symbolic.lure.structure import corners
+from ...symbolic.language.constants import Array, above, precision, sign_of
+from ...symbolic.lure.slopes import MAX_VERTICES, SlopeBox
 from ...symbolic.ranges.balls import (
-    Array,
-    above,
     ball_matrix,
     is_positive_definite,
     largest_eigenvalue,
     midpoints,
-    precision,
-    sign_of,
+    product,
 )
-
-MAX_VERTICES = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorSystem:
     """e' = A e + G p + B d, where p_c = slope_c(t) (H e + D d)_c. All entries are exact.
 
-    In discrete time the left side is the next e. Each slope stays within its pair in `slopes`, and
-    those with equal `ties` are equal.
+    In discrete time the left side is the next e. The slopes stay within `box`.
     """
 
     A: sp.MatrixBase
@@ -39,17 +34,23 @@ class ErrorSystem:
     H: sp.MatrixBase
     B: sp.MatrixBase
     D: sp.MatrixBase
-    slopes: Sequence[tuple[float, float]]
-    ties: Sequence[int]
+    box: SlopeBox
     discrete: bool = False
 
 
 class Lyapunov:
     """V = e' P e, proved at the vertices or, given `multipliers`, by the circle criterion.
 
-    With the slope shifted to [0, width], a multiplier tau weighs 2 p (q - p / width) >= 0, where q
-    is the channel's argument. An infinite width needs P G_c = -tau H_c' exactly (+ for a slope that
-    is bounded above).
+    At each vertex of the slopes, with A_v = A + G diag(slopes) H:
+
+        A_v' P + P A_v + 2 decay P < 0,   or in discrete time   A_v' P A_v - exp(-2 decay) P < 0.
+
+    With each slope shifted to [0, width], A_0 at the lower ends, and T = diag(multipliers):
+
+        [ A_0' P + P A_0 + 2 decay P     P G + H' T   ]
+        [ G' P + T H                    -2 T / width  ]  < 0.
+
+    An infinite width needs P G_c = -T_c H_c' exactly (+ for a slope that is bounded above).
     """
 
     def __init__(
@@ -78,39 +79,33 @@ class Lyapunov:
 
     def _vertex_forms(self) -> Iterator[arb_mat]:
         system = self._system
-        if not np.isfinite(system.slopes).all():
-            raise CertificateError("a slope has no bound, so the vertices do not exist.")
-        pairs = zip(system.slopes, system.ties, strict=True)
-        if 2 ** len({tie for (low, high), tie in pairs if low < high}) > MAX_VERTICES:
-            raise CertificateError(f"the proof would need more than {MAX_VERTICES} vertices.")
         fixed = ball_matrix(system.A.row_join(system.B))
         columns, rows = ball_matrix(system.G), ball_matrix(system.H.row_join(system.D))
-        for slopes in corners(system.slopes, system.ties):
+        for slopes in proof_vertices(system.box):
             yield self._change(fixed + columns * _diagonal(slopes) * rows if slopes else fixed)
 
     def _multiplier_form(self, P: sp.MatrixBase, multipliers: Sequence[sp.Expr]) -> arb_mat:
         system = self._system
         if any(sign_of(tau) not in (0, 1) for tau in multipliers):
             raise CertificateError("a multiplier is negative.")
-        varying = []
-        for channel, (low, high) in enumerate(system.slopes):
-            if math.isinf(high - low):
-                self._require_cancellation(P, channel, multipliers[channel])
-            elif low < high:
-                varying.append(channel)
+        box = system.box
+        if box.without_sector(system.discrete):
+            raise CertificateError("a slope has no bound.")
+        for channel in box.unbounded:
+            self._require_cancellation(P, channel, multipliers[channel])
+        varying = [channel for channel in box.varying if channel not in box.unbounded]
         count, inputs = len(varying), system.B.cols
-        bases = [low if math.isfinite(low) else high for low, high in system.slopes]
         gap = sp.zeros(system.H.rows, count)
         arguments = ball_matrix(sp.Matrix.hstack(system.H, gap, system.D))
         shifted = system.G.extract(range(self._size), varying)
         motion = ball_matrix(sp.Matrix.hstack(system.A, shifted, system.B))
-        if bases:
-            motion += ball_matrix(system.G) * _diagonal(bases) * arguments
+        if len(box):
+            motion += ball_matrix(system.G) * _diagonal(box.anchors) * arguments
         size = self._size + count + inputs
         sector = arb_mat(size, size)
         weights = ball_matrix(sp.Matrix(list(multipliers)))
         for place, channel in enumerate(varying, self._size):
-            low, high = system.slopes[channel]
+            low, high = float(box.lows[channel]), float(box.highs[channel])
             for column in range(size):
                 sector[place, column] = weights[channel, 0] * arguments[channel, column]
             sector[place, place] = -weights[channel, 0] / (arb(high) - arb(low))
@@ -118,10 +113,7 @@ class Lyapunov:
 
     def _require_cancellation(self, P: sp.MatrixBase, channel: int, tau: sp.Expr) -> None:
         system = self._system
-        low, high = system.slopes[channel]
-        if system.discrete or (math.isinf(low) and math.isinf(high)):
-            raise CertificateError("a slope has no bound.")
-        side = 1 if math.isfinite(low) else -1
+        side = int(system.box.sides[channel])
         residual = side * P * system.G[:, channel] + tau * system.H[channel, :].T
         if any(sign_of(entry) != 0 for entry in residual):
             raise CertificateError("a term of unbounded slope does not cancel exactly in V'.")
@@ -165,8 +157,8 @@ class Lyapunov:
                 needed = _part(form, inputs, inputs) + cross.transpose() * solved
                 for index, group in enumerate(groups):
                     supplies[index] = max(supplies[index], self._supply(needed, group))
-            leak = self._demand(decay) + (1 if self._system.discrete else 0)
-            return [above((arb(supply) / leak).sqrt()) if supply else 0.0 for supply in supplies]
+            beta = self._demand(decay) + (1 if self._system.discrete else 0)
+            return [above((arb(supply) / beta).sqrt()) if supply else 0.0 for supply in supplies]
 
     def _supply(self, needed: arb_mat, group: Sequence[int]) -> float:
         if self._unbounded.intersection(group):
@@ -175,13 +167,13 @@ class Lyapunov:
             return above(needed[group[0], group[0]]) if group else 0.0
         return largest_eigenvalue(_part(needed, group, group))
 
-    def reach(self, readout: sp.MatrixBase | None = None) -> float:
+    def readout_norm(self, readout: sp.MatrixBase | None = None) -> float:
         """A bound on |readout e| / sqrt(V). The default readout is the identity."""
         with precision():
             rows = ball_matrix(np.eye(self._size) if readout is None else readout)
             return _root(largest_eigenvalue(rows * self._P.solve(rows.transpose(), nonstop=True)))
 
-    def start(self, embedding: sp.MatrixBase | None = None) -> float:
+    def initial_norm(self, embedding: sp.MatrixBase | None = None) -> float:
         """A bound on sqrt(V) / |z| where e = embedding z. The default embedding is the identity."""
         with precision():
             columns = ball_matrix(np.eye(self._size) if embedding is None else embedding)
@@ -198,17 +190,15 @@ class Lyapunov:
                 bound = estimate * (1 + slack)
                 if is_positive_definite(arb(bound) * self._P - other._P):
                     return _root(bound)
-        return product(self.reach(), other.start())
+        return product(self.readout_norm(), other.initial_norm())
 
 
-def product(*bounds: float) -> float:
-    """An upper bound on a product of bounds that are not negative. Zero times infinity is zero."""
-    return above(math.prod(map(arb, bounds))) if all(bounds) else 0.0
-
-
-def total(*bounds: float) -> float:
-    """An upper bound on a sum of bounds."""
-    return above(sum(map(arb, bounds), arb(0)))
+def proof_vertices(box: SlopeBox) -> Iterator[list[float]]:
+    if box.unbounded:
+        raise CertificateError("a slope has no bound, so the vertices do not exist.")
+    if box.vertex_count > MAX_VERTICES:
+        raise CertificateError(f"the proof would need more than {MAX_VERTICES} vertices.")
+    return box.vertices()
 
 
 def _root(bound: float) -> float:

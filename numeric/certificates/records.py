@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from ...errors import InputError
+from ...errors import InputError, located
+from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import constant
+from ...symbolic.language.parser import parse
 from ...symbolic.language.printing import to_text
-from ...symbolic.ranges.balls import Array
+
+#: What a method's search leaves, and a saved design holds: plain data.
+Record = Mapping[str, Any]
 
 
 def damaged(key: str, wanted: str) -> InputError:
@@ -47,15 +51,8 @@ def array(record: Any, key: str, *shape: int) -> Array:
     return values
 
 
-def exact(values: Any) -> sp.ImmutableMatrix:
-    """Floats as the rational numbers that they are."""
-    floats = np.asarray(values, dtype=float)
-    rows, columns = floats.shape if floats.ndim == 2 else (floats.size, 1)
-    return sp.ImmutableMatrix(rows, columns, [sp.Rational(v) for v in floats.ravel().tolist()])
-
-
 def exact_texts(matrix: sp.MatrixBase) -> list[list[float | str]]:
-    """A constant matrix for a record: numbers where a float is exact, model text elsewhere."""
+    """A matrix for a record: numbers where a float is exact, model text elsewhere."""
 
     def spell(value: sp.Expr) -> float | str:
         near = value.p / value.q if value.is_Rational else math.nan
@@ -65,14 +62,28 @@ def exact_texts(matrix: sp.MatrixBase) -> list[list[float | str]]:
     return [[spell(value) for value in row] for row in matrix.tolist()]
 
 
-def exact_matrix(record: Any, key: str, rows: int, columns: int) -> sp.ImmutableMatrix:
-    """The inverse of `exact_texts`."""
-    table = entry(record, key, list)
+def exact_matrix(
+    record: Any, key: str, rows: int, columns: int, signals: Sequence[sp.Symbol] = ()
+) -> sp.ImmutableMatrix:
+    """The inverse of `exact_texts`. Entries may hold the `signals`."""
+    table, names = entry(record, key, list), {signal.name: signal for signal in signals}
     if len(table) != rows or any(not isinstance(r, list) or len(r) != columns for r in table):
         raise damaged(key, f"a {rows} x {columns} matrix")
-    values = [
-        constant(value, {}) if isinstance(value, str) else sp.Rational(number({key: value}, key))
-        for row in table
-        for value in row
-    ]
-    return sp.ImmutableMatrix(rows, columns, values)
+
+    def read(cell: Any) -> sp.Expr:
+        if not isinstance(cell, str):
+            return sp.Rational(number({key: cell}, key))
+        with located(key):
+            return parse(cell, names) if names else constant(cell, {})
+
+    return sp.ImmutableMatrix(rows, columns, [read(cell) for row in table for cell in row])
+
+
+def positive_number(record: Any, key: str) -> float:
+    if (value := number(record, key)) <= 0:
+        raise damaged(key, "greater than zero")
+    return value
+
+
+def stored_range(record: Any) -> tuple[float, float]:
+    return number(record, "low", null=-math.inf), number(record, "high", null=math.inf)

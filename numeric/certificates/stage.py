@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
 
 from ...errors import CertificateError
-from ..plant.lure import Plant
+from ...symbolic.language.constants import exact
+from ...symbolic.model import Model
+from ..plant.lure import LurePlant
+from .lure_observer import LureGains
 from .lyapunov import ErrorSystem, Lyapunov
-from .records import array, damaged, entry, exact, exact_matrix, exact_texts, number
+from .records import Record, array, damaged, entry, exact_matrix, exact_texts, positive_number
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """The observer adds gain (y - its own y) to its motion, and injection (y - its own y) to the
-    arguments of the terms."""
+class Stage(LureGains):
+    """An observer has one, or two if it starts with other gains."""
 
     decay: float
     #: The slower rate at which the noise gains are proved, with the slack that this leaves.
     noise_decay: float
-    gain: sp.MatrixBase
-    injection: sp.MatrixBase
     P: sp.MatrixBase
     #: One for each channel, or None for a proof at the vertices.
     multipliers: sp.MatrixBase | None
@@ -39,32 +38,38 @@ class Stage:
         }
 
     @classmethod
-    def read(cls, record: Mapping[str, Any], plant: Plant) -> Stage:
+    def read(cls, record: Record, plant: LurePlant) -> Stage:
         size, outputs, channels = plant.size, plant.C.rows, plant.H.rows
-        rates = [number(record, key) for key in ("decay", "noise_decay")]
-        if min(rates) <= 0:
-            raise damaged("decay", "greater than zero")
         at_vertices = entry(record, "multipliers") is None
         return cls(
-            rates[0],
-            rates[1],
             exact(array(record, "gain", size, outputs)),
             exact_matrix(record, "injection", channels, outputs),
+            positive_number(record, "decay"),
+            positive_number(record, "noise_decay"),
             exact_matrix(record, "P", size, size),
             None if at_vertices else exact_matrix(record, "multipliers", 1, channels).T,
         )
 
-    def closed(self, stacked: sp.MatrixBase) -> sp.MatrixBase:
-        """[I, -L] times a stacked matrix: how it shows in the motion of the error."""
-        size = self.gain.rows
-        return stacked[:size, :] - self.gain * stacked[size:, :]
+
+def read_stages(record: Record, plant: LurePlant) -> list[Stage]:
+    """The lasting stage, and then any for the start-up."""
+    parts = [record] if entry(record, "startup") is None else [record, record["startup"]]
+    return [Stage.read(part, plant) for part in parts]
 
 
-def per_step(plant: Plant, decay: float) -> sp.Expr:
+def read_period(record: Record, model: Model) -> float | None:
+    if entry(record, "dt") is not None and model.discrete:
+        raise damaged("dt", "null for a discrete-time model")
+    return None if record["dt"] is None else positive_number(record, "dt")
+
+
+def per_step(plant: LurePlant, decay: float) -> sp.Expr:
     return sp.Rational(decay) * sp.Rational(plant.period or 1)
 
 
-def prove(plant: Plant, stage: Stage, directions: sp.MatrixBase | None = None) -> Lyapunov:
+def prove_stage(
+    plant: LurePlant, stage: Stage, directions: sp.MatrixBase | None = None
+) -> Lyapunov:
     """Prove the stage's decay.
 
     The error system's inputs are `directions`, stacked columns that add to f and h, and then the
@@ -81,18 +86,18 @@ def prove(plant: Plant, stage: Stage, directions: sp.MatrixBase | None = None) -
         seen = -stage.injection * directions[plant.size :, :]
         inputs = stage.closed(plant.held(directions))
         for channel in driven:
-            inputs += sp.Rational(plant.centres[channel]) * columns[:, channel] * seen[channel, :]
+            inputs += (
+                sp.Rational(plant.box.centres[channel]) * columns[:, channel] * seen[channel, :]
+            )
         inputs = inputs.row_join(columns.extract(everything, driven))
         seen = seen.row_join(sp.zeros(seen.rows, len(driven)))
-    channels = [plant.structure.channels[index] for index in active]
     system = ErrorSystem(
         A=stage.closed(plant.A),
         G=columns.extract(everything, active),
         H=(plant.H - stage.injection * plant.C).extract(active, everything),
         B=inputs,
         D=seen.extract(active, range(seen.cols)),
-        slopes=[(channel.low, channel.high) for channel in channels],
-        ties=[channel.tie for channel in channels],
+        box=plant.box[active],
         discrete=plant.discrete,
     )
     multipliers = None if stage.multipliers is None else [stage.multipliers[c] for c in active]

@@ -6,8 +6,7 @@ splits models differently. Their bounds are proved anew on loading.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +17,9 @@ from ...symbolic.language.parser import parse
 from ...symbolic.language.printing import to_text
 from ...symbolic.lure.structure import Structure, with_terms
 from ...symbolic.lure.terms import argument_symbols, prove_term
+from ...symbolic.model import Model, nominal_rows
 from ...symbolic.ranges.enclosures import Box, prove_defined
-from .records import array, damaged, entry, exact_matrix, exact_texts, number
+from .records import Record, array, damaged, entry, exact_matrix, exact_texts, stored_range
 
 
 def structure_record(structure: Structure) -> dict[str, Any]:
@@ -38,15 +38,12 @@ def structure_record(structure: Structure) -> dict[str, Any]:
 
 
 def restore_structure(
-    record: Mapping[str, Any], rows: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Box
+    record: Record, rows: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Box
 ) -> Structure:
     """Raises `CertificateError` unless the stored terms make up these rows, with proved slopes."""
     stored = entry(record, "terms", list)
     heights = [len(entry(term, "H", list)) for term in stored]
-    widened = tuple(
-        (number(slope, "low", null=-math.inf), number(slope, "high", null=math.inf))
-        for slope in entry(record, "slopes", list)
-    )
+    widened = tuple(map(stored_range, entry(record, "slopes", list)))
     if len(widened) != sum(heights) or 0 in heights:
         raise damaged("slopes", "one range for each argument of each term")
     signals = [variable for variable in domain if variable not in states]
@@ -74,3 +71,7 @@ def restore_structure(
     if structure is None:
         raise CertificateError("the observer's nonlinear terms are not those of the model.")
     return replace(structure, widened=widened)
+
+
+def restore_nominal(record: Record, model: Model) -> Structure:
+    return restore_structure(record, nominal_rows(model), model.states, model.domain)

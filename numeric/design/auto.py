@@ -2,82 +2,87 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import re
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-from ...errors import CertificateError, InputError, NoDesignError, ObsynthError, refuse_unknown
-from ...symbolic.lure.splitting import find_structure
+from ..._files import PathLike
+from ...errors import (
+    CertificateError,
+    InputError,
+    NoDesignError,
+    ObsynthError,
+    Reason,
+    refuse_unknown,
+)
+from ...symbolic.lure_form import find_structure
 from ...symbolic.model import Model
-from ..methods import METHODS, method_module
+from ...symbolic.model_file import as_model
+from ..methods import METHODS, method_named
+from ..methods.base import Method
+from ..options import positive
+from ..plant.linearisation import typical_error
 from ..plant.noise import noise_levels
 from ..synthesis.budget import without_advice
-
-if TYPE_CHECKING:
-    from .designs import Design
+from .designs import Design, make_design
 
 #: A method displaces an earlier one only if its error is below this share of that one's.
 _CLEARLY_BETTER = 0.9
 #: Beyond these sizes each trial takes long, and the first certified design is kept.
 _MOST_STATES, _MOST_VERTICES = 8, 64
 
-Maker = Callable[[Model, str, Mapping[str, Any]], "Design"]
+
+def design(
+    model: Model | PathLike, method: str = "auto", *, decay: float | None = None, **options: Any
+) -> Design:
+    """Design an observer whose error obeys |e(t)| <= c exp(-decay t) |e(0)|.
+
+    Without `decay` a rate is chosen. `options` are the method's own: see docs/methods.md.
+    """
+    model = as_model(model)
+    refuse_unknown([method], ("auto", *METHODS), "method")
+    options = {name: value for name, value in options.items() if value is not None}
+    if decay is not None:
+        options["decay"] = positive(decay, "decay")
+    if method == "auto":
+        return _best_design(model, options)
+    return make_design(model, method, options)
 
 
-def option_names(method: str) -> list[str]:
-    return list(inspect.signature(method_module(method).solve).parameters)[1:]
-
-
-def _tiers(model: Model, verdicts: dict[str, str]) -> list[list[str]]:
-    """Methods that cancel what the model declares come before those that only bound it."""
-    tiers = []
-    if model._texts["unknown_inputs"] or model.mass is not None:
-        tiers += [["unknown-input"], ["proportional-integral"]]
-    else:
-        reason = "not needed: the model has no unknown input and no algebraic equation."
-        verdicts |= dict.fromkeys(("unknown-input", "proportional-integral"), reason)
-    if model.hum_hz:
-        tiers.append(["internal-model"])
-    else:
-        verdicts["internal-model"] = "not needed: the model declares no hum_hz."
-    return [*tiers, ["polytopic", "reduced-order", "dynamic-extension", "regression"]]
-
-
-def _takers(options: Mapping[str, Any], verdicts: dict[str, str]) -> list[str]:
-    names = {method: option_names(method) for method in METHODS}
-    refuse_unknown(options, dict.fromkeys(name for own in names.values() for name in own), "option")
-    for method, own in names.items():
-        if foreign := [name for name in options if name not in own]:
-            verdicts[method] = f"does not take the option {foreign[0]}."
-    takers = [method for method, own in names.items() if set(options) <= set(own)]
+def _best_design(model: Model, options: Mapping[str, Any]) -> Design:
+    methods = {name: method_named(name) for name in METHODS}
+    known = dict.fromkeys(option for method in methods.values() for option in method.options)
+    refuse_unknown(options, known, "option")
+    takers = [name for name, method in methods.items() if set(options) <= set(method.options)]
     if not takers:
         raise InputError(f"no method takes all of {', '.join(options)}. See docs/methods.md.")
-    return takers
-
-
-def best_design(model: Model, options: Mapping[str, Any], make: Maker) -> Design:
-    verdicts: dict[str, str] = {}
-    tiers = _tiers(model, verdicts)
-    takers = _takers(options, verdicts)
-    for method in takers:
-        if method not in verdicts and (reason := method_module(method).obstacle(model)):
-            verdicts[method] = f"does not apply: {_first_sentence(reason)}"
-    tiers = [[method for method in tier if method not in verdicts] for tier in tiers]
-    if not any(tiers) or len(takers) == 1:  # the options have chosen, and the method may refuse
-        chosen = make(model, takers[0], options)
+    verdicts = {
+        name: verdict
+        for name, method in methods.items()
+        if (verdict := _ruled_out(method, model, options))
+    }
+    if len(verdicts) == len(methods) or len(takers) == 1:  # the method itself may refuse
+        chosen = make_design(model, takers[0], options)
         return _annotated(chosen, verdicts | {takers[0]: "chosen: the options call for it."})
 
-    contest = _Contest(model, options, make, verdicts)
-    for tier in tiers:
-        settled = contest.best is not None and contest.best.certified
-        for method in tier:
-            if settled:
-                verdicts[method] = "not tried: it would cancel less of what the model declares."
-            else:
-                contest.enter(method)
+    contest = _Contest(model, options, verdicts)
+    for name in sorted((n for n in methods if n not in verdicts), key=lambda n: methods[n].rank):
+        best = contest.best
+        if best and best.certified and methods[best.method].rank < methods[name].rank:
+            verdicts[name] = "not tried: it would cancel less of what the model declares."
+        else:
+            contest.enter(name)
     return _annotated(contest.winner(), verdicts)
+
+
+def _ruled_out(method: Method, model: Model, options: Mapping[str, Any]) -> str | None:
+    if foreign := [name for name in options if name not in method.options]:
+        return f"does not take the option {foreign[0]}."
+    if objection := method.objection(model):
+        return _first_sentence(objection)
+    obstacle = method.obstacle(model)
+    return obstacle and f"does not apply: {_first_sentence(obstacle)}"
 
 
 def _first_sentence(text: str) -> str:
@@ -91,10 +96,8 @@ def _annotated(design: Design, verdicts: Mapping[str, str]) -> Design:
 
 
 class _Contest:
-    def __init__(
-        self, model: Model, options: Mapping[str, Any], make: Maker, verdicts: dict[str, str]
-    ):
-        self.model, self.options, self.make, self.verdicts = model, options, make, verdicts
+    def __init__(self, model: Model, options: Mapping[str, Any], verdicts: dict[str, str]):
+        self.model, self.options, self.verdicts = model, options, verdicts
         self.best: Design | None = None
         self.failures: dict[str, ObsynthError] = {}
         self.errors: dict[str, float] = {}
@@ -105,14 +108,14 @@ class _Contest:
             self.best if self.best and self.best.certified else None,
         )
         if holder:
-            vertices = find_structure(self.model, as_estimated=True).vertex_count
+            vertices = find_structure(self.model, as_estimated=True).box.vertex_count
             if len(self.model.states) > _MOST_STATES or vertices > _MOST_VERTICES:
                 self.verdicts[method] = "not tried: the model is large. Ask for it by name."
                 return
             options["decay"] = holder.decay
         try:
             with without_advice():
-                design = self.make(self.model, method, options)
+                design = make_design(self.model, method, options)
         except (NoDesignError, InputError, CertificateError) as failure:
             self.failures[method] = failure
             self.verdicts[method] = f"failed: {_first_sentence(str(failure))}"
@@ -124,8 +127,6 @@ class _Contest:
             self.best = design
 
     def _error(self, design: Design) -> float:
-        from ..plant.linearisation import typical_error
-
         if design.method not in self.errors:
             self.errors[design.method] = typical_error(design._observer, noise_levels(self.model))
         return self.errors[design.method]
@@ -133,7 +134,7 @@ class _Contest:
     def winner(self) -> Design:
         best = self.best
         is_hopeless = any(
-            getattr(f, "reason", "") == "undetectable" for f in self.failures.values()
+            getattr(f, "reason", "") == Reason.UNDETECTABLE for f in self.failures.values()
         )
         if best is None or (is_hopeless and not best.certified):
             return self._explained()
@@ -156,7 +157,7 @@ class _Contest:
         """Fail as the first method does when it has the time to look for advice."""
         first, *others = self.failures
         try:
-            design = self.make(self.model, first, self.options)
+            design = make_design(self.model, first, self.options)
         except NoDesignError as failure:
             news = [method for method in others if self.verdicts[method] != self.verdicts[first]]
             also = [f"The method {method} {self.verdicts[method]}" for method in news]

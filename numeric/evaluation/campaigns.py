@@ -15,18 +15,17 @@ from typing import Any
 import numpy as np
 
 from ..._files import PathLike
-from ..._plain import plain, table
+from ..._plain import data_frame, plain, table
 from ...errors import InputError, located
-from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
-from ..certificates.assumptions import is_parameter
+from ...symbolic.language.constants import Array
+from ...symbolic.model import Model, uncertainty
 from ..design.designs import Design
 from ..filters.mhe import DEFAULT_HORIZON
+from ..options import whole_number
 from ..plant.guesses import ends
-from ..plant.trajectories import whole_number
 from ..runtime.runs import write_csv
-from .comparison import figure_text, frame
 from .lineup import BASELINES, line_up
+from .tables import figure_text
 from .trials import MEASURES, Batch, Mask, Trials, deviations_of, mismatch_ranges, run_batch
 
 MAX_TRIALS = 10_000_000
@@ -71,7 +70,8 @@ class Campaign:
         """A Matplotlib figure of how the errors are distributed, saved to `path` if given."""
         from ...report.plots import plot_campaign, save
 
-        return save(plot_campaign(self), path)
+        certified = {name: entry.certified for name, entry in self.summary.items()}
+        return save(plot_campaign(self.model, self.results, certified), path)
 
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain data. A figure that is not finite is None."""
@@ -81,7 +81,7 @@ class Campaign:
 
     def to_pandas(self) -> Any:
         """A frame with a row for each trial: its draws, and "ESTIMATOR MEASURE" for each result."""
-        return frame(self._columns(), "columns")
+        return data_frame(self._columns())
 
     def to_csv(self, path: PathLike) -> None:
         """Write the table of `to_pandas`."""
@@ -173,8 +173,8 @@ def campaign(
         experiment = dataclasses.replace(experiment, model=plant)
     uncertain = {
         variable.name: ends(model, variable)
-        for variable in model._assumed
-        if is_parameter(model, variable) and variable.name not in map(str, inputs or ())
+        for variable in uncertainty(model).parameters
+        if variable.name not in map(str, inputs or ())
     }
     deviations, is_fixed = deviations_of(model, initial_error), estimate0 is not None
     work = Trials(lineup, experiment, seed, noise, window, deviations, is_fixed, uncertain | varied)
@@ -229,7 +229,7 @@ def _batches(
 ) -> Iterator[tuple[range, Batch]]:
     import loky
 
-    # The first trial fills the compile cache for every worker, and the second gives the pace.
+    # The first trial fills the compile cache for every worker, and the second is timed.
     seconds = 0.0
     for number in range(min(count, 2)):
         began = time.perf_counter()

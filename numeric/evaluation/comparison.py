@@ -13,20 +13,23 @@ from typing import Any
 import numpy as np
 
 from ..._files import PathLike
-from ..._plain import plain, table
+from ..._html import bullets, element, grid
+from ..._plain import data_frame, plain, table
 from ...errors import InputError, refuse_unknown
+from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
 from ..design.designs import Design
+from ..design.tradeoff import tradeoff
 from ..filters.mhe import DEFAULT_HORIZON
 from ..logs import Log, read_log, time_text
 from ..plant.guesses import first_guess
 from ..plant.trajectories import Experiment, sample_plant
 from ..runtime.replay import log_notes
-from ..runtime.runs import Run
+from ..runtime.runs import Run, trace_of, truth_errors, window_rows
 from ..runtime.simulate import simulate
 from .lineup import BASELINES, Lineup, Outcome, line_up
-from .scores import Predictor, Score, first_error, score, truth_errors, window_rows
+from .scores import Predictor, Score, first_error, score
+from .tables import figure_text, findings, score_rows
 
 #: A run shorter than this is repeated, since its first pass mostly measures cold caches.
 _TOO_SHORT_TO_TIME = 0.005
@@ -55,20 +58,40 @@ class Comparison:
 
     def plot(self, path: PathLike | None = None) -> Any:
         """A Matplotlib figure of estimates, errors and envelopes, saved to `path` if given."""
-        from ...report.plots import plot_comparison, save
+        from ...report.plots import save
 
-        return save(plot_comparison(self), path)
+        return save(self._draw(), path)
+
+    def _draw(self, figure: Any = None) -> Any:
+        from ...report.plots import plot_comparison
+
+        has_truth = self.scored_on == "truth"
+        scored = self.model.state_names if has_truth else self.model.output_names
+        traces = {name: trace_of(run, self.errors[name], scored) for name, run in self.runs.items()}
+        noise_free = {name: trace_of(run) for name, run in self.noise_free.items()}
+        return plot_comparison(self.model, traces, noise_free, has_truth, self.window, figure)
 
     def report(self, path: PathLike) -> None:
         """Write the model, the designs, the scores and the plots as one HTML page."""
+        from matplotlib.figure import Figure
+
         from ...report.page import write_report
 
-        write_report(self, path)
+        observers = {name: (made._summary(), tradeoff(made)) for name, made in self.designs.items()}
+        sentences, figure = findings(self.designs, self.scores), self._draw(Figure())
+        write_report(path, self.model, sentences, self._repr_html_(), figure, observers)
 
     def _repr_html_(self) -> str:
-        from ...report.sections import scores_html
-
-        return scores_html(self)
+        has_truth = self.scored_on == "truth"
+        what = "the true state" if has_truth else "the next measurement, for want of a true state"
+        caption = (
+            f"Every estimator had the same {len(self.log):,} "
+            f"{'simulated' if self.simulated else 'logged'} samples and the same first guess. "
+            f"Errors are against {what}, from t = {self.window[0]:g} to {self.window[1]:g}."
+        )
+        rows = score_rows(self.scores, has_truth)
+        rows = rows if any(row[-1] for row in rows) else [row[:-1] for row in rows]
+        return element("p", caption) + grid(rows) + bullets(self.notes)
 
     def to_dict(self) -> dict[str, Any]:
         """The scores as plain data. A figure that does not exist is None."""
@@ -82,7 +105,7 @@ class Comparison:
         rows = {name: dataclasses.asdict(entry) for name, entry in self.scores.items()}
         for row in rows.values():
             row |= {f"rmse {name}": value for name, value in row.pop("rmse_by_name").items()}
-        return frame(rows, "index")
+        return data_frame(rows, "index")
 
     def __repr__(self) -> str:
         t, has_truth = self.log.t, self.scored_on == "truth"
@@ -91,16 +114,9 @@ class Comparison:
         what = f"against {what}" if has_truth else "by one-step predictions of the outputs"
         if self.window != (t[0], t[-1]):
             what += f" from t = {time_text(self.window[0])} to {time_text(self.window[1])}"
-        rows: list[list[object]] = [
-            ["estimator", "certified", "RMSE", "second half", "settling time", "us/step", ""]
-        ]
-        for name, entry in self.scores.items():
-            figures = [figure_text(value) for value in (entry.rmse, entry.late_rmse)]
-            figures += [figure_text(entry.settling_time), figure_text(entry.us_per_step, 3)]
-            rows.append([name, "yes" if entry.certified else "no", *figures, remark(entry)])
         lines = [
             f"{self.model.name}: {len(t):,} {source} samples, {self.log._extent}, scored {what}",
-            table(rows if has_truth else [row[:4] + row[5:] for row in rows], indent="  "),
+            table(score_rows(self.scores, has_truth), indent="  "),
         ]
         names = list(dict.fromkeys(name for errors in self.errors.values() for name in errors))
         if 1 < len(names) <= 8:
@@ -110,26 +126,6 @@ class Comparison:
                 parts.append([name, *map(figure_text, values)])
             lines += ["", table(parts, indent="  ")]
         return "\n".join([*lines, *(f"  - {note}" for note in self.notes)])
-
-
-def figure_text(value: float, digits: int = 4) -> str:
-    return "-" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
-
-
-def remark(entry: Score) -> str:
-    """What went wrong with an estimator, if anything did."""
-    parts = [entry.failure] if entry.failure else []
-    parts += [f"{entry.failed_solves:,} solve(s) failed"] * bool(entry.failed_solves)
-    parts += [f"{entry.fallbacks:,} solve(s) by IPOPT"] * bool(entry.fallbacks)
-    return "; ".join(parts)
-
-
-def frame(entries: Mapping[str, Any], orient: str) -> Any:
-    try:
-        import pandas
-    except ImportError:
-        raise InputError("to_pandas needs pandas: pip install pandas.") from None
-    return pandas.DataFrame.from_dict(entries, orient=orient)
 
 
 def compare(

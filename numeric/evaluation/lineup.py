@@ -13,10 +13,13 @@ import numpy as np
 
 from ...codegen.backends import load
 from ...codegen.kernel import Block, Estimator
+from ...codegen.observers import observer_backend
 from ...errors import InputError, refuse_unknown, shorten
-from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
-from ..design.designs import Design, as_model, design
+from ...symbolic.language.constants import Array
+from ...symbolic.model import Model, uncertainty
+from ...symbolic.model_file import as_model
+from ..design.auto import design
+from ..design.designs import Design, as_design, is_design
 from ..filters.ekf import extended_filter
 from ..filters.mhe import MovingHorizon, checked_horizon
 from ..filters.problem import Problem, estimation_problem
@@ -26,10 +29,10 @@ from ..logs import Log, time_text
 from ..plant.experiments import plan
 from ..plant.noise import noise_levels
 from ..plant.trajectories import Experiment, sample_plant
-from ..plant.unknown_inputs import drift_levels, unknown_inputs
+from ..plant.unknown_inputs import drift_levels
 from ..runtime.replay import run_estimator
 from ..runtime.runs import Run
-from ..runtime.sampling import as_design, hum_by_output, is_design, observer_machine
+from ..runtime.sampling import hum_by_output
 
 BASELINES = ("ekf", "ukf", "mhe")
 
@@ -86,7 +89,7 @@ class Lineup:
 
     def _build(self, name: str) -> Estimator:
         if name in self.designs:
-            return observer_machine(self.designs[name]._observer)
+            return observer_backend(self.designs[name]._observer)
         if name == "mhe":
             return MovingHorizon(self._problem, self.mhe_horizon)
         return load({"ekf": extended_filter, "ukf": unscented_filter}[name](self._problem))
@@ -120,7 +123,7 @@ class Lineup:
 
     def expecting(self, experiment: Experiment) -> Lineup:
         """With baselines that are tuned to how fast the experiment's unknown inputs move."""
-        if not self.baselines or not unknown_inputs(self.model):
+        if not self.baselines or not uncertainty(self.model).unknown_inputs:
             return self
         truth = sample_plant(experiment, noise=False).log(self.model).truth
         walks = walks_for(self.model, truth, experiment.step)

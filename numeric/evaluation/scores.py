@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -14,13 +12,11 @@ import numpy as np
 from ...codegen.backends import load
 from ...codegen.integration import substep
 from ...codegen.kernel import Kernel, Sample
-from ...errors import InputError
+from ...symbolic.language.constants import Array
 from ...symbolic.language.parser import symbol
-from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
+from ...symbolic.model import Model, uncertainty
 from ..filters.problem import estimation_problem
-from ..logs import time_text
-from ..runtime.runs import Run
+from ..runtime.runs import Run, error_norm, root_mean_square
 from .lineup import Outcome
 
 #: An error has settled within this share of the first guess's error, or within this many times
@@ -47,29 +43,6 @@ class Score:
     failed_solves: int = 0
 
 
-def window_rows(window: Any, t: Array) -> slice:
-    """The rows with start <= t <= end. An end that is None is left open."""
-    ends = (None, None) if window is None else window
-    if not (
-        isinstance(ends, list | tuple | np.ndarray)
-        and len(ends) == 2
-        and all(end is None or (isinstance(end, numbers.Real) and end == end) for end in ends)
-    ):
-        raise InputError(f"the window is two times, (start, end), not {window!r}.")
-    start, end = (t[side] if ends[side] is None else ends[side] for side in (0, -1))
-    rows = slice(int(np.searchsorted(t, start)), int(np.searchsorted(t, end, side="right")))
-    if rows.start >= rows.stop:
-        raise InputError(
-            f"no sample lies in the window from {time_text(start)} to {time_text(end)}: t runs "
-            f"from {time_text(t[0])} to {time_text(t[-1])}."
-        )
-    return rows
-
-
-def truth_errors(run: Run) -> dict[str, Array]:
-    return {name: run.log.truth[name] - run[name] for name in run.truth_names}
-
-
 def score(
     outcome: Outcome, errors: Mapping[str, Array], counted: list[str], rows: slice, first: float
 ) -> Score:
@@ -82,7 +55,7 @@ def score(
     late = slice((rows.start + rows.stop) // 2, rows.stop)
 
     def rms(name: str, part: slice) -> float:
-        return _rms(errors[name][part]) if steps >= rows.stop else math.nan
+        return root_mean_square(errors[name][part]) if steps >= rows.stop else math.nan
 
     def total(part: slice) -> float:
         known = [value for name in counted if not math.isnan(value := rms(name, part))]
@@ -104,15 +77,6 @@ def score(
     )
 
 
-def error_norm(errors: Mapping[str, Array], counted: list[str]) -> Array:
-    """The norm over those of `counted` that are known at each time."""
-    table = np.array([errors[name] for name in counted])
-    missing = np.isnan(table)
-    table[missing] = 0
-    with np.errstate(over="ignore"):
-        return np.where(missing.all(axis=0), np.nan, np.sqrt(np.einsum("ij,ij->j", table, table)))
-
-
 def first_error(run: Run, guess: Array) -> float:
     """How far the first guess is from the first true value of each state that has one."""
     gaps = []
@@ -122,19 +86,8 @@ def first_error(run: Run, guess: Array) -> float:
     return math.hypot(*gaps)
 
 
-def _rms(values: Array) -> float:
-    with np.errstate(over="ignore"):
-        if 0 < (total := float(values @ values)) < math.inf:
-            return math.sqrt(total / len(values))
-    known = values[~np.isnan(values)]
-    scale = float(np.abs(known).max(initial=0)) or 1.0  # squares could overflow
-    if not len(known) or math.isinf(scale):
-        return math.inf if len(known) else math.nan
-    return scale * math.sqrt(np.mean(np.square(known / scale)))
-
-
 def _settling_time(t: Array, norm: Array, first: float) -> float:
-    noise = _NOISE_BAND * _rms(norm[3 * len(norm) // 4 :])
+    noise = _NOISE_BAND * root_mean_square(norm[3 * len(norm) // 4 :])
     if not noise <= _WIDEST_BAND * first:
         return math.nan
     outside = np.flatnonzero(norm > max(noise, _SETTLED_SHARE * first))
@@ -166,7 +119,7 @@ class Predictor:
             flow=(motion.step(x, held, t, (reached - s) * current.h), reached),
             finish=(restarted, problem.output(x, u, current.t)),
         )
-        self._machine = load(kernel)
+        self._backend = load(kernel)
 
     def residuals(self, run: Run) -> dict[str, Array]:
         """y less its prediction. It is infinite from where the model cannot follow the estimate."""
@@ -174,11 +127,11 @@ class Predictor:
         columns = [
             run[name]
             if name in run.names
-            else np.full(len(run), float(model._assumed[symbol(name)]))
+            else np.full(len(run), float(uncertainty(model).nominal[symbol(name)]))
             for name in self._problem.names
         ]
         given = np.column_stack([log.u, *columns])
-        block = self._machine.run(self._machine.init(np.zeros(0)), log.t, given, given[:, :0])
+        block = self._backend.run(self._backend.init(np.zeros(0)), log.t, given, given[:, :0])
         residuals = log.y - block.estimates
         residuals[block.done :] = np.where(np.isnan(run.estimate[block.done :, :1]), np.nan, np.inf)
         residuals[0] = np.nan

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import numbers
 import pickle
 import threading
 from collections.abc import Mapping
@@ -16,16 +15,17 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from ...errors import InputError, located, refuse_unknown
+from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import constant
 from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
+from ..options import positive
 from ..plant.guesses import ends
 from ..plant.scales import scales
 from ..plant.trajectories import Experiment, sample_plant
-from ..runtime.runs import Run
+from ..runtime.runs import Run, truth_errors, window_rows
 from ..runtime.simulate import first_breach, simulate_experiment
 from .lineup import Lineup
-from .scores import first_error, score, truth_errors, window_rows
+from .scores import first_error, score
 
 #: What is kept of each estimator in each trial.
 MEASURES = (
@@ -157,7 +157,7 @@ def deviations_of(model: Model, given: Any) -> Array | None:
         values = list(given) if np.ndim(given) == 1 else [given] * len(names)
         if len(values) != len(names):
             raise InputError(f"give one deviation, or one for each of {', '.join(names)}.")
-        return np.array([_share(value, math.inf) for value in values])
+        return np.array([positive(value, "a deviation", or_zero=True) for value in values])
 
 
 def mismatch_ranges(model: Model, mismatch: Any) -> dict[str, tuple[float, float]]:
@@ -165,7 +165,7 @@ def mismatch_ranges(model: Model, mismatch: Any) -> dict[str, tuple[float, float
     if mismatch is None:
         return {}
     values: dict[str, float] = {}
-    for name, text in model._texts["parameters"].items():
+    for name, text in model.to_dict().get("parameters", {}).items():
         try:
             values |= {name: float(constant(text, {}))} if isinstance(text, str) else {}
         except InputError:
@@ -178,20 +178,12 @@ def mismatch_ranges(model: Model, mismatch: Any) -> dict[str, tuple[float, float
             refuse_unknown(shares, values, "fixed parameter")
         else:
             shares = dict.fromkeys(values, mismatch)
-        reaches = {name: _share(share, 1) * abs(values[name]) for name, share in shares.items()}
+        shares = {name: positive(share, "a share", or_zero=True) for name, share in shares.items()}
+        if max(shares.values(), default=0) >= 1:
+            raise InputError("give a share from 0 to below 1.")
+    reaches = {name: share * abs(values[name]) for name, share in shares.items()}
     return {
         name: (values[name] - reach, values[name] + reach)
         for name, reach in reaches.items()
         if reach
     }
-
-
-def _share(value: Any, limit: float) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not 0 <= float(value) < limit
-    ):
-        wanted = "a share from 0 to below 1" if limit == 1 else "a finite number, zero or more"
-        raise InputError(f"give {wanted}, not {value!r}.")
-    return float(value)

@@ -9,7 +9,7 @@
 #define EACH(i, count) for (int i = 0; i < (count); ++i)
 
 enum { DONE, DIVERGED, TOO_STIFF, UNSOLVED };
-enum { MAX_ITERATIONS = 100, MAX_HALVINGS = 12, MAX_EXCHANGES = 200, PATIENCE = 4 };
+enum { MAX_ITERATIONS = 100, MAX_HALVINGS = 12, MAX_EXCHANGES = 200, BLOCK_TRIES = 4 };
 
 /* Steps are measured in standard deviations of the prediction. */
 static const double TOO_SMALL_TO_JUDGE = 1e-3; /* the merit's change would be lost in rounding */
@@ -268,17 +268,17 @@ static inline int due_side(const Constants *given, const Stage *here, const Work
  * otherwise only the last one, which cannot cycle. */
 static int bounded_step(const Constants *given, const Stage *stage, Work *work, int length)
 {
-    int fewest = length * N + 1, patience = PATIENCE;
+    int fewest = length * N + 1, tries = BLOCK_TRIES;
     EACH(exchange, MAX_EXCHANGES + length) {
         int wrong = 0;
         sweep(given, stage, work, length);
         EACH(j, length) EACH(i, N) wrong += due_side(given, stage + j, work + j, i) != work[j].side[i];
         if (!wrong) return 1;
-        patience = wrong < fewest ? PATIENCE : patience - 1;
+        tries = wrong < fewest ? BLOCK_TRIES : tries - 1;
         if (wrong < fewest) fewest = wrong;
         EACH(j, length) EACH(i, N) {
             const int side = due_side(given, stage + j, work + j, i);
-            if (side != work[j].side[i] && (--wrong == 0 || patience > 0)) work[j].side[i] = side;
+            if (side != work[j].side[i] && (--wrong == 0 || tries > 0)) work[j].side[i] = side;
         }
     }
     return 0;

@@ -21,8 +21,8 @@ from ...codegen.c.cache import NoCompilerError, compiler, load_library
 from ...codegen.c.printer import c_functions
 from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF, Block
 from ...errors import InputError
-from ...symbolic.ranges.balls import Array
-from ..plant.trajectories import whole_number
+from ...symbolic.language.constants import Array
+from ..options import whole_number
 from .mhe_interpreted import InterpretedLoop
 from .mhe_ipopt import Ipopt
 from .problem import Problem
@@ -32,7 +32,7 @@ DEFAULT_HORIZON = 20
 MAX_HORIZON = 10_000
 _ROWS_AT_ONCE = 100_000
 #: IPOPT is no longer asked once it has failed this much more often than it has helped.
-_PATIENCE = 10
+_MOST_FAILURES = 10
 
 
 def checked_horizon(horizon: object) -> int:
@@ -99,7 +99,7 @@ class MovingHorizon:
     def _fall_back(self, fields: Any) -> Array:
         """After a failure the estimate is the last iterate, which is within the bounds."""
         stages = fields["stage"][: int(fields["length"])]
-        is_worth_asking = fields["failures"] < fields["fallbacks"] + _PATIENCE
+        is_worth_asking = fields["failures"] < fields["fallbacks"] + _MOST_FAILURES
         solution = self._ipopt.solve(stages) if is_worth_asking else None
         stages["pull"] = 0
         if solution is not None:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dgbsv
 
 from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF
-from ...symbolic.ranges.balls import Array
+from ...symbolic.language.constants import Array
 from .window import (
     TOLERANCE,
     UNSOLVED,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ...symbolic.ranges.balls import Array
+from ...symbolic.language.constants import Array
 from .tuning import square_root
 from .window import StageFunctions, Stages, intervals, padded, points, units
 

@@ -16,9 +16,9 @@ from ...codegen.expressions import bind, named, to_casadi
 from ...codegen.integration import runge_kutta, stiffness_bound
 from ...codegen.kernel import function
 from ...errors import InputError
+from ...symbolic.language.constants import Array
 from ...symbolic.language.parser import symbol
-from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
+from ...symbolic.model import Model, uncertainty
 from ..plant.scales import scales
 from ..plant.unknown_inputs import drift_levels, input_sizes
 from .tuning import assumed_noise, prior_factor
@@ -154,7 +154,7 @@ def estimation_problem(
     u = named(f"u.{name}" for name in model.input_names)
     own, walks = x[: len(model.states)], x[len(model.states) :, 0]
     variables = [symbol(name) for name in names]
-    assumed = {variable: float(value) for variable, value in model._assumed.items()}
+    assumed = {variable: float(value) for variable, value in uncertainty(model).nominal.items()}
     values = assumed | bind(variables, x) | bind(model.inputs, u) | {model.t: t}
     still = walks if model.discrete else ca.SX.zeros(walks.numel())
     natural = scales(model)

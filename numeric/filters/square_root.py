@@ -15,7 +15,7 @@ import numpy as np
 from ...codegen.expressions import named
 from ...codegen.integration import substep
 from ...codegen.kernel import Kernel, Sample, is_present
-from ...symbolic.ranges.balls import Array
+from ...symbolic.language.constants import Array
 from .problem import Motion, Problem
 
 

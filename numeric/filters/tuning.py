@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,10 +12,11 @@ import numpy as np
 
 from ...codegen.plant import Plant, driven
 from ...errors import InputError, refuse_unknown
-from ...symbolic.model import Model, algebraic_rows
-from ...symbolic.ranges.balls import Array
+from ...symbolic.language.constants import Array
+from ...symbolic.model import Model, algebraic_rows, uncertainty
+from ..options import as_lists, matrix_option, positive
 from ..plant.guesses import centre, ends
-from ..plant.noise import disturbance_levels, noise_levels, untold
+from ..plant.noise import disturbance_levels, noise_levels
 from ..plant.scales import scales
 from ..plant.unknown_inputs import drift_levels
 
@@ -61,10 +61,10 @@ def assumed_noise(
         for key, level in (given or {}).items():
             name = str(key).removesuffix("'")  # as in [noise], x' is a state named like an output
             if str(key) in sensor:
-                sensor[name] = _size(level, name, strictly=True)
+                sensor[name] = positive(level, f"'{name}'")
             else:
                 refuse_unknown([name], process if name != str(key) else process | sensor, "name")
-                process[name] = _size(level, name)
+                process[name] = positive(level, f"'{name}'", or_zero=True)
 
     process |= {model.state_names[row]: 0.0 for row in algebraic_rows(model)}
     on_rates, on_outputs = _disturbance_effects(model)
@@ -80,7 +80,7 @@ def _disturbance_effects(model: Model) -> tuple[Array, Array]:
 
     A disturbance, like the noise on an input, counts as white and held over a sample period.
     """
-    levels = dict(zip(untold(model), disturbance_levels(model), strict=True))
+    levels = dict(zip(uncertainty(model).symbols, disturbance_levels(model), strict=True))
     count, signals = len(model.states), driven(model)
     effects = np.zeros((count + len(model.output_names), 0))
     if any(levels.values()):
@@ -96,14 +96,6 @@ def _disturbance_effects(model: Model) -> tuple[Array, Array]:
     return effects[:count], effects[count:]
 
 
-def _size(value: Any, name: str, strictly: bool = False) -> float:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not 0 <= value < math.inf or (strictly and value == 0):
-        least = "greater than zero" if strictly else "of zero or more"
-        raise InputError(f"'{name}' needs a finite number {least}, not {value!r}.")
-    return float(value)
-
-
 def prior_factor(P0: Any, names: Sequence[str], sizes: Array) -> Array:
     """A square root of the first covariance.
 
@@ -116,7 +108,7 @@ def prior_factor(P0: Any, names: Sequence[str], sizes: Array) -> Array:
             refuse_unknown(map(str, P0), names, "state")
             for name, variance in P0.items():
                 index = names.index(str(name))
-                factor[index, index] = math.sqrt(_size(variance, name))
+                factor[index, index] = math.sqrt(positive(variance, f"'{name}'", or_zero=True))
         elif P0 is not None:
             factor = _matrix_factor(P0, names)
     return factor
@@ -124,14 +116,14 @@ def prior_factor(P0: Any, names: Sequence[str], sizes: Array) -> Array:
 
 def _matrix_factor(P0: Any, names: Sequence[str]) -> Array:
     try:
-        matrix = np.array(P0, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.zeros(0)
-    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
-    if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
+        cells, size = as_lists(P0), len(names)
+        is_diagonal = isinstance(cells, list) and not any(isinstance(c, list) for c in cells)
+        matrix = matrix_option(cells, "P0", 1 if is_diagonal else size, size)
+    except InputError:
         raise InputError(
             f"give a finite variance for each of {', '.join(names)}, or their covariance matrix."
-        )
+        ) from None
+    matrix = np.diag(matrix[0]) if is_diagonal else matrix
     factor = square_root(matrix)
     spread = np.sqrt(np.abs(np.diag(matrix)))
     if (np.abs(factor @ factor.T - matrix) > 1e-9 * np.outer(spread, spread)).any():

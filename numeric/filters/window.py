@@ -10,7 +10,7 @@ import numpy as np
 
 from ...codegen.integration import substep
 from ...codegen.kernel import function
-from ...symbolic.ranges.balls import Array
+from ...symbolic.language.constants import Array
 from .problem import Problem
 
 #: A solve has converged when its step is below this, in standard deviations of the prediction.

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...errors import InputError, located, refuse_unknown, shorten
+from ...errors import ColumnError, InputError, located, refuse_unknown, shorten
 from ...symbolic.language.declaration import name_of
 from ...symbolic.model import Model
 from .labels import folded, is_scaled, split_unit, time_rank
@@ -163,7 +163,7 @@ def _listing(columns: Sequence[Column]) -> str:
 
 def _ambiguous(name: str, found: Sequence[Column]) -> InputError:
     both = " and ".join(f"{column.index + 1} ('{column.label}')" for column in found[:5])
-    return InputError(
+    return ColumnError(
         f"columns {both} all fit '{name}'. Choose one by its number, as in "
         f"--map {name}={found[0].index + 1}."
     )
@@ -179,7 +179,7 @@ def _lacking(names: Sequence[str], free: list[Column], columns: Sequence[Column]
     flags = " ".join(f"--map {shlex.quote(f'{name}={label}')}" for name, label in options.items())
     hints = "".join(f" Did you mean '{label}' for {name}?" for name, label in guesses.items())
     clock = " Without a time column, give the period with --log-dt (dt=)." if "t" in names else ""
-    return InputError(
+    return ColumnError(
         f"no column for {', '.join(map(repr, names))}. {_listing(columns)}{hints} "
         f"Give {flags} (in Python, columns={options}).{clock}"
     )

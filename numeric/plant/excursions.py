@@ -12,9 +12,9 @@ import sympy as sp
 
 from ...codegen.plant import driven
 from ...errors import InputError
+from ...symbolic.language.constants import Array
 from ...symbolic.language.printing import span
 from ...symbolic.model import Model, depends_on_time
-from ...symbolic.ranges.balls import Array
 from ...symbolic.ranges.enclosures import value_range
 from ..logs import time_text
 from .guesses import ends

@@ -16,16 +16,14 @@ from ...codegen.expressions import bind, to_casadi
 from ...codegen.plant import Plant, driven
 from ...codegen.simulator import fastest_frequency
 from ...errors import InputError
+from ...symbolic.language.constants import Array
 from ...symbolic.language.printing import rounded
 from ...symbolic.language.scenario import read_scenario, scenario_texts
-from ...symbolic.model import Model
+from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import Observer
-from ...symbolic.ranges.balls import Array
 from ..options import positive
 from .guesses import centre, ends, first_guess
 from .trajectories import Experiment, Trajectory, first_time
-
-__all__ = ["Experiment", "made_up_samples", "plan"]
 
 MAX_STEPS = 10**11
 #: A chosen horizon holds this many time constants of the decay, or of the plant.
@@ -238,7 +236,7 @@ def _describe(experiment: Experiment, keys: list[str], inputs: list[sp.Symbol]) 
     choices += [f"{name} = {rounded(experiment.signals[name])}" for name in map(str, inputs)]
     choices += [
         f"{variable} = {float(value):.6g}"
-        for variable, value in experiment.model._assumed.items()
+        for variable, value in uncertainty(experiment.model).nominal.items()
         if variable.name not in experiment.signals
     ]
     return (f"Chosen, since no scenario gives them: {'; '.join(choices)}.",) if choices else ()

@@ -10,10 +10,10 @@ import numpy as np
 import sympy as sp
 
 from ...errors import InputError, located
+from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import constant, name_of
 from ...symbolic.language.scenario import state_texts
 from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
 
 
 def ends(model: Model, variable: sp.Symbol) -> tuple[float, float]:

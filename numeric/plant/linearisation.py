@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...codegen.expressions import bind, to_casadi
 from ...errors import InputError, refuse_unknown
-from ...symbolic.lure.structure import floats
-from ...symbolic.lure.terms import typical
-from ...symbolic.model import Model
+from ...symbolic.language.constants import Array, floats
+from ...symbolic.lure.slopes import typical
+from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured
-from ...symbolic.ranges.balls import Array
 from ..options import choice
 from .guesses import first_guess
-from .noise import NoiseLevels, disturbance_levels, untold
+from .noise import NoiseLevels, disturbance_levels
 from .scales import scales
 
 _LONG_AFTER_THE_START = 1e30
@@ -28,7 +27,7 @@ _LONG_AFTER_THE_START = 1e30
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Jacobians in "x" and "d" (what the observer is not told), or in "z" and "y"."""
+    """Jacobians in "x" and "d" (the uncertain symbols), or in "z" and "y"."""
 
     f: Mapping[str, Array]
     h: Mapping[str, Array]
@@ -41,13 +40,21 @@ class Linearised:
 def linearise(observer: Observer, x: Array) -> Linearised:
     """At the state x, with the inputs at the middle of their ranges and the estimate right."""
     model = observer.model
-    groups = {"x": model.states, "d": untold(model), "z": observer.state, "y": measured(model)}
+    groups = {
+        "x": model.states,
+        "d": uncertainty(model).symbols,
+        "z": observer.state,
+        "y": measured(model),
+    }
     columns = {name: ca.SX.sym(name, len(group)) for name, group in groups.items()}
     values: dict[sp.Symbol, Any] = {ELAPSED: _LONG_AFTER_THE_START}
     for variable in (*model.inputs, model.t):
         values[variable] = typical(*map(float, model.domain[variable]))
     values |= {seen: values[variable] for variable, seen in feedthrough(model).items()}
-    point = {"x": x, "d": np.array([float({**values, **model._assumed}[d]) for d in groups["d"]])}
+    point = {
+        "x": x,
+        "d": np.array([float({**values, **uncertainty(model).nominal}[d]) for d in groups["d"]]),
+    }
     for name in "xzy":
         values |= bind(groups[name], columns[name])
 
@@ -75,7 +82,7 @@ def frequency_response(
     observer: Observer, omega: ArrayLike, source: str, to: str, at: Any
 ) -> NDArray[np.complex128]:
     model = observer.model
-    unknown = [variable.name for variable in untold(model)]
+    unknown = [variable.name for variable in uncertainty(model).symbols]
     refuse_unknown([source], (*model.output_names, *unknown), "output or disturbance")
     choice(to, "response", ("estimate", "error"))
     try:
@@ -87,7 +94,7 @@ def frequency_response(
             "omega must be a list of frequencies above 0, in radians per unit of time."
         )
     linear = linearise(observer, first_guess(model, at, "at"))
-    push = np.array([name == source for name in unknown], dtype=float)
+    injected = np.array([name == source for name in unknown], dtype=float)
     noise = np.array([name == source not in unknown for name in model.output_names], dtype=float)
     inertia = np.eye(len(model.states)) if model.mass is None else floats(model.mass)
     extras = [float(name == source in unknown) for name in observer.extras]
@@ -95,8 +102,8 @@ def frequency_response(
     for frequency in frequencies:
         step = np.exp(1j * frequency * (observer.period or 1))
         s = step if model.discrete else 1j * frequency
-        x = np.linalg.lstsq(s * inertia - linear.f["x"], linear.f["d"] @ push, rcond=1e-300)[0]
-        y = linear.h["x"] @ x + linear.h["d"] @ push + noise
+        x = np.linalg.lstsq(s * inertia - linear.f["x"], linear.f["d"] @ injected, rcond=1e-300)[0]
+        y = linear.h["x"] @ x + linear.h["d"] @ injected + noise
         own = (step if observer.discrete else s) * np.eye(len(linear.target))
         z = np.linalg.solve(own - linear.dynamics["z"], linear.dynamics["y"] @ y)
         estimate = linear.readout["z"] @ z + linear.readout["y"] @ y

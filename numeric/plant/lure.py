@@ -1,8 +1,7 @@
-"""The plant as the polytopic method sees it, in exact matrices."""
+"""A model in Lur'e form, in exact matrices."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,21 +9,20 @@ import numpy as np
 import sympy as sp
 
 from ...errors import InputError
+from ...symbolic.language.constants import exact, floats, sign_of
 from ...symbolic.language.parser import symbol
-from ...symbolic.lure.splitting import find_structure
-from ...symbolic.lure.structure import Structure, floats
-from ...symbolic.lure.terms import typical
-from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array, sign_of
-from ...symbolic.ranges.enclosures import slope_range
-from ..certificates.assumptions import is_parameter
-from ..certificates.records import exact
-from .noise import untold
+from ...symbolic.lure.slopes import SlopeBox, typical
+from ...symbolic.lure.structure import Structure
+from ...symbolic.lure_form import find_structure, uncertainty_slopes
+from ...symbolic.model import Model, uncertainty
+from .scales import spectral_radius
 
 
 @dataclass(frozen=True, eq=False)
-class Plant:
-    """Matrices stack the rows of the motion on those of the outputs. All are immutable: SymPy
+class LurePlant:
+    """[x'; y] = A x + G phi(H x) + known signals, with the slopes of phi in `box`.
+
+    Matrices stack the rows of the motion on those of the outputs. All are immutable: SymPy
     multiplies a mutable matrix by an immutable one a hundred times more slowly.
 
     With a `period` h, the motion is that of x(next) = x + Gamma f(x, u, t), where Gamma is the
@@ -43,9 +41,9 @@ class Plant:
     def discrete(self) -> bool:
         return self.model.discrete or self.period is not None
 
-    @cached_property
-    def centres(self) -> Array:
-        return np.array([typical(c.low, c.high) for c in self.structure.channels])
+    @property
+    def box(self) -> SlopeBox:
+        return self.structure.box
 
     @cached_property
     def hold(self) -> sp.ImmutableMatrix:
@@ -54,7 +52,9 @@ class Plant:
 
         size = self.size
         generator = np.zeros((2 * size, 2 * size))
-        generator[:size] = np.hstack([self.structure.jacobian(self.centres)[:size], np.eye(size)])
+        generator[:size] = np.hstack(
+            [self.structure.jacobian(self.box.centres)[:size], np.eye(size)]
+        )
         with np.errstate(all="ignore"):
             integral = expm(generator * (self.period or 0))[:size, size:]
         if not np.abs(integral).max() < 1e100:
@@ -113,21 +113,13 @@ class Plant:
         depends = {row for (row, _), entry in left.todok().items() if sign_of(entry) != 0}
         return [channel for channel in range(left.rows) if channel not in depends]
 
+    def feedback_box(self, injection: sp.MatrixBase) -> SlopeBox:
+        """The slopes through which the error feeds back, for an observer with this K."""
+        return self.box.without(self.driven(injection))
+
     @cached_property
     def effects(self) -> list[list[tuple[float, float]]]:
-        """For each symbol that the observer is not told, the slopes of f and h in it."""
-        model = self.model
-
-        def slope(row: sp.Expr, variable: sp.Symbol) -> tuple[float, float]:
-            if not row.has(variable):
-                return 0.0, 0.0
-            try:
-                proved = slope_range(row, variable, model.domain)
-            except InputError:  # a jump in a disturbance: its gain is infinite, the decay stands
-                return -math.inf, math.inf
-            return proved.lo, proved.hi
-
-        return [[slope(row, name) for row in (*model.f, *model.h)] for name in untold(model)]
+        return uncertainty_slopes(self.model, self.model.domain)
 
     @cached_property
     def directions(self) -> sp.MatrixBase:
@@ -138,8 +130,8 @@ class Plant:
     @property
     def disturbances(self) -> list[int]:
         """The `directions` of disturbances and unknown inputs, as against parameters."""
-        names = enumerate(untold(self.model), self.A.rows)
-        return [index for index, name in names if not is_parameter(self.model, name)]
+        names = enumerate(uncertainty(self.model).symbols, self.A.rows)
+        return [index for index, name in names if name not in uncertainty(self.model).parameters]
 
     @property
     def iss_inputs(self) -> list[int]:
@@ -148,7 +140,7 @@ class Plant:
         outputs = range(self.size, self.A.rows)
         return [row for row in outputs if not any(reached[row, :])] + self.disturbances
 
-    def given(self, *injections: sp.MatrixBase) -> Plant:
+    def given(self, *injections: sp.MatrixBase) -> LurePlant:
         """The plant for an observer that uses each of these K at some time."""
         first = injections[0]
         measured = {
@@ -158,15 +150,16 @@ class Plant:
         }
         return replace(self, structure=self.structure.given(measured)) if measured else self
 
-    def holding_error(self) -> float:
-        """How much the terms, which are held over a period, can change the map of one step."""
-        radii = np.array([(c.high - c.low) / 2 for c in self.structure.channels])
+    @property
+    def period_holds(self) -> bool:
+        """Whether the terms, which are held over a period, change one step's map by at most 1."""
+        if self.period is None:
+            return True
         columns = np.abs(floats(self.G)[: self.size])
-        spread = columns * np.where(np.isfinite(radii), radii, 0) @ np.abs(floats(self.H))
-        return float(np.abs(np.linalg.eigvals(spread)).max())
+        return spectral_radius(columns * self.box.radii @ np.abs(floats(self.H))) <= 1
 
 
-def plant_of(model: Model, period: float | None, injection: str) -> Plant:
+def lure_plant(model: Model, period: float | None, injection: str) -> LurePlant:
     """The plant to design for, under the option `injection`."""
-    plant = Plant(model, find_structure(model, as_estimated=True), period)
+    plant = LurePlant(model, find_structure(model, as_estimated=True), period)
     return plant if injection == "none" else plant.given(plant.measured_injection)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
 
-from ...symbolic.model import Model, algebraic_rows
-from ...symbolic.ranges.balls import Array
-from ..certificates.assumptions import is_parameter
+from ...symbolic.language.constants import Array
+from ...symbolic.lure_form import find_structure, refuse_unbounded_parameters
+from ...symbolic.model import Model, algebraic_rows, uncertainty
 from .scales import NOISE_SHARE, scales
 
 
@@ -28,24 +28,20 @@ class NoiseLevels:
 
 def default_state_noise(model: Model) -> Array:
     sizes = scales(model)
-    return NOISE_SHARE / 5 * sizes.states * np.sqrt(sizes.paces)
-
-
-def untold(model: Model) -> tuple[sp.Symbol, ...]:
-    """The symbols whose true value an estimator does not get, noisy inputs included."""
-    noisy = (variable for variable in model.inputs if variable.name in model.actuator_noise)
-    return (*model._assumed, *noisy)
+    return NOISE_SHARE / 5 * sizes.states * np.sqrt(sizes.state_rates)
 
 
 def disturbance_levels(model: Model) -> Array:
-    """Per sample, for each of `untold`. A disturbance fills its range evenly; a parameter has 0."""
+    """Per sample, by uncertain symbol. A disturbance fills its range evenly; a parameter has 0."""
 
     def level(variable: sp.Symbol) -> float:
         low, high = model.domain[variable]
-        spread = 0.0 if is_parameter(model, variable) else float(high - low) / math.sqrt(12)
+        spread = (
+            0.0 if variable in uncertainty(model).parameters else float(high - low) / math.sqrt(12)
+        )
         return model.actuator_noise.get(variable.name, spread if math.isfinite(spread) else 0.0)
 
-    return np.array([level(variable) for variable in untold(model)])
+    return np.array([level(variable) for variable in uncertainty(model).symbols])
 
 
 def noise_levels(model: Model) -> NoiseLevels:
@@ -63,3 +59,21 @@ def noise_levels(model: Model) -> NoiseLevels:
     ]
     period = 1.0 if model.discrete else model._scenario.step or 0.02 / sizes.rate
     return NoiseLevels(states, np.array(outputs), period, tuple(assumed))
+
+
+def design_noise(model: Model) -> NoiseLevels:
+    """The declared noise, with a trace on every state: without it P may grow without bound."""
+    find_structure(model)  # refuses a pole at any value of an uncertain parameter
+    refuse_unbounded_parameters(model)
+    levels, default = noise_levels(model), default_state_noise(model)
+    if not model.noise:
+        return levels
+    declared = np.array([model.process_noise.get(name, 0.0) for name in model.state_names])
+    trace = 3e-3 * ((declared / default).max() or 1) * default
+    assumed = tuple(name for name in model.output_names if name not in model.sensor_noise)
+    return replace(levels, states=np.maximum(declared, trace), assumed=assumed)
+
+
+def with_default_floor(model: Model, noise: NoiseLevels) -> NoiseLevels:
+    """With very little process noise declared, the best observer would be uselessly slow."""
+    return replace(noise, states=np.maximum(noise.states, default_state_noise(model)))

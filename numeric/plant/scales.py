@@ -12,13 +12,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...symbolic.language.constants import Array, exact, floats
 from ...symbolic.language.implicit import rate_map
-from ...symbolic.lure.splitting import find_structure
-from ...symbolic.lure.structure import Structure, floats
-from ...symbolic.lure.terms import typical
+from ...symbolic.lure.structure import Structure
+from ...symbolic.lure_form import find_structure
 from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
-from ..certificates.records import exact
 
 #: Noise that is not declared is taken as this share of a signal's size.
 NOISE_SHARE = 0.01
@@ -33,16 +31,14 @@ class Scales:
     #: How fast the plant can move, per unit of time. It is 1 in discrete time.
     rate: float
     #: The same for each state: less for those that are far slower than the fastest.
-    paces: Array
+    state_rates: Array
 
 
 def magnitudes(structure: Structure) -> Array:
     """How large each entry of the Jacobian can be. An infinite slope counts as its finite end."""
-    centres = np.array([typical(channel.low, channel.high) for channel in structure.channels])
-    radii = np.array([(channel.high - channel.low) / 2 for channel in structure.channels])
-    columns, rows = structure.directions
-    spread = np.abs(columns) * np.where(np.isfinite(radii), radii, 0) @ np.abs(rows)
-    return np.asarray(np.abs(structure.jacobian(centres)) + spread)
+    box, (columns, rows) = structure.box, structure.directions
+    spread = np.abs(columns) * box.radii @ np.abs(rows)
+    return np.asarray(np.abs(structure.jacobian(box.centres)) + spread)
 
 
 def spectral_radius(matrix: Array) -> float:
@@ -56,11 +52,11 @@ def scales(model: Model) -> Scales:
     sizes = magnitudes(structure)
     if model.mass is not None:
         # An algebraic state moves as its constraint makes it follow the others.
-        middle = structure.jacobian(typical(c.low, c.high) for c in structure.channels)[:count]
+        middle = structure.jacobian(structure.box.centres)[:count]
         following = floats(rate_map(model.mass, exact(middle)))
         sizes[:count] = np.abs(following) @ sizes[:count]
     rate = 1.0 if model.discrete else spectral_radius(sizes[:count]) or _chain_rate(model, sizes)
-    paces = np.ones(count) if model.discrete else _paces(sizes[:count], rate)
+    state_rates = np.ones(count) if model.discrete else _state_rates(sizes[:count], rate)
     widths = np.array([float(model.domain[x][1] - model.domain[x][0]) / 2 for x in model.states])
 
     # In logarithms, ask that every coupling be as strong as the rate, and every output as large
@@ -70,10 +66,10 @@ def scales(model: Model) -> Scales:
     for row, column in zip(*np.nonzero(sizes), strict=True):
         if row != column:
             rows.append(unit[row] - unit[column])
-            targets.append(math.log(sizes[row, column] / (paces[row] if row < count else 1)))
+            targets.append(math.log(sizes[row, column] / (state_rates[row] if row < count else 1)))
     for index, name in enumerate((*model.state_names, *model.output_names)):
         if level := (model.process_noise if index < count else model.sensor_noise).get(name):
-            size = level / NOISE_SHARE / (math.sqrt(paces[index]) if index < count else 1)
+            size = level / NOISE_SHARE / (math.sqrt(state_rates[index]) if index < count else 1)
             rows.append(1e-3 * unit[index])
             targets.append(1e-3 * math.log(size))
     logs = np.log(np.concatenate([widths, np.full(len(sizes) - count, np.inf)]))
@@ -82,10 +78,10 @@ def scales(model: Model) -> Scales:
     logs[free] = np.linalg.lstsq(equations[:, free], remainder, rcond=1e-10)[0]
     states = np.exp(logs[:count])
     outputs = np.linalg.norm(sizes[count:] * states, axis=1)
-    return Scales(states, np.where(outputs > 0, outputs, 1.0), rate, paces)
+    return Scales(states, np.where(outputs > 0, outputs, 1.0), rate, state_rates)
 
 
-def _paces(couplings: Array, rate: float) -> Array:
+def _state_rates(couplings: Array, rate: float) -> Array:
     """A quick sensor must not make the slow plant behind it look quick."""
     count = len(couplings)
     reaches = (couplings > 0) | np.eye(count, dtype=bool)
@@ -93,14 +89,14 @@ def _paces(couplings: Array, rate: float) -> Array:
         reaches = reaches.astype(float) @ reaches > 0
     loops, member = np.unique(reaches & reaches.T, axis=0, return_inverse=True)
     own = np.array([spectral_radius(couplings[np.ix_(loop, loop)]) for loop in loops])
-    paces = np.minimum(_STIFF * own[member.ravel()], rate)
-    # A state that is in no loop, such as a bias, keeps the pace of those that it drives.
+    state_rates = np.minimum(_STIFF * own[member.ravel()], rate)
+    # A state that is in no loop, such as a bias, takes the rate of those that it drives.
     for _ in range(count):
-        driven = np.where(couplings > 0, paces[:, None], 0).max(axis=0)
-        if not driven[paces == 0].any():
+        driven = np.where(couplings > 0, state_rates[:, None], 0).max(axis=0)
+        if not driven[state_rates == 0].any():
             break
-        paces = np.where(paces > 0, paces, driven)
-    return np.where(paces > 0, paces, rate)
+        state_rates = np.where(state_rates > 0, state_rates, driven)
+    return np.where(state_rates > 0, state_rates, rate)
 
 
 def _chain_rate(model: Model, sizes: Array) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -15,10 +14,11 @@ from ...codegen.kernel import TOO_STIFF
 from ...codegen.plant import driven
 from ...codegen.simulator import Setup, declared_noise, simulator
 from ...errors import InputError
-from ...symbolic.model import Model, starting_time
+from ...symbolic.language.constants import Array
+from ...symbolic.model import Model, starting_time, uncertainty
 from ...symbolic.observer import Observer
-from ...symbolic.ranges.balls import Array
 from ..logs import Log
+from ..options import whole_number
 from .excursions import DomainWatch
 
 #: Rows at a time: enough to hide Python's share, and few enough to stay in the processor's cache.
@@ -101,20 +101,20 @@ class Trajectory:
 
     def pieces(self, most_rows: int) -> Iterator[Piece]:
         experiment, columns = self._experiment, self._simulator.columns
-        machine = self._simulator.fixed_steps
-        self.notes += machine.notes
-        memory = machine.init(self._guess)
-        buffer = np.empty((min(most_rows, experiment.steps + 1), len(machine.names)))
+        backend = self._simulator.fixed_steps
+        self.notes += backend.notes
+        memory = backend.init(self._guess)
+        buffer = np.empty((min(most_rows, experiment.steps + 1), len(backend.names)))
         start = first_time(self._model)
         for first in range(0, experiment.steps + 1, most_rows):
             rows = min(most_rows, experiment.steps + 1 - first)
             t = start + np.arange(first, first + rows, dtype=float) * experiment.step
             samples = t, self._noise(rows), np.empty((rows, 0)), buffer[:rows]
             before = memory.copy()
-            block = machine.run(memory, *samples)
+            block = backend.run(memory, *samples)
             if block.failure == TOO_STIFF:
-                machine, memory = self._simulator.stiff, before
-                block = machine.run(memory, *samples)
+                backend, memory = self._simulator.stiff, before
+                block = backend.run(memory, *samples)
                 self.notes.append(
                     f"From t = {t[0]:g} the integrator is CVODES: fixed steps would be too small."
                 )
@@ -144,8 +144,8 @@ class Trajectory:
         self.watch.see(piece.t, time=piece.t[:, None], estimate=piece.estimate)
         deviations = dict(zip(model.output_names, hum.T, strict=False))
         for variable, values in zip(driven(model), piece.signals.T, strict=True):
-            if variable in model._assumed and variable.name not in model._texts["parameters"]:
-                deviations[variable.name] = values - float(model._assumed[variable])
+            if variable in uncertainty(model).signals:
+                deviations[variable.name] = values - float(uncertainty(model).nominal[variable])
         for name, values in deviations.items():
             peak = float(abs(values).max())
             self._signal_peaks[name] = max(self._signal_peaks.get(name, 0.0), peak)
@@ -212,7 +212,7 @@ def as_log(model: Model, t: Array, x: Array, signals: Array, y: Array) -> Log:
     """Simulated samples, with the states and all that is hidden from an estimator as the truth."""
     count = len(model.inputs)
     truth = dict(zip(model.state_names, x.T, strict=True))
-    truth |= dict(zip(map(str, model._assumed), signals.T[count:], strict=True))
+    truth |= dict(zip(map(str, uncertainty(model).nominal), signals.T[count:], strict=True))
     return Log(t, signals[:, :count], y, model.input_names, model.output_names, truth)
 
 
@@ -221,14 +221,12 @@ def first_time(model: Model) -> float:
     return float(math.ceil(time)) if model.discrete else time
 
 
-def whole_number(value: object, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)
-
-
 def _signal(experiment: Experiment, variable: sp.Symbol) -> sp.Expr:
-    return sp.S(experiment.signals.get(variable.name, experiment.model._assumed.get(variable, 0)))
+    return sp.S(
+        experiment.signals.get(
+            variable.name, uncertainty(experiment.model).nominal.get(variable, 0)
+        )
+    )
 
 
 def _split(signal: sp.Expr) -> tuple[float, float, sp.Expr]:

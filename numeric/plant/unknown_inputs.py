@@ -12,32 +12,30 @@ import numpy as np
 import sympy as sp
 
 from ...errors import InputError
-from ...symbolic.language.parser import symbol
-from ...symbolic.lure.splitting import find_structure, split
+from ...symbolic.language.constants import Array
+from ...symbolic.lure.splitting import split
 from ...symbolic.lure.structure import Structure
-from ...symbolic.model import Model, algebraic_rows, row_places
-from ...symbolic.ranges.balls import Array
+from ...symbolic.lure_form import find_structure
+from ...symbolic.model import Model, algebraic_rows, row_places, uncertainty
 from .scales import magnitudes, scales
 
 #: An unknown input without a declared [noise] drifts by this share of its size in the plant's time.
 _DRIFT = 0.02
 
 
-def unknown_inputs(model: Model) -> tuple[sp.Symbol, ...]:
-    return tuple(map(symbol, model._texts["unknown_inputs"]))
-
-
 def known_rows(model: Model) -> list[sp.Expr]:
     """f and h as an estimator knows them, but with the unknown inputs left in."""
-    unknown = unknown_inputs(model)
-    fixed = {name: value for name, value in model._assumed.items() if name not in unknown}
+    unknown = uncertainty(model).unknown_inputs
+    fixed = {
+        name: value for name, value in uncertainty(model).nominal.items() if name not in unknown
+    }
     return [row.xreplace(fixed) for row in (*model.f, *model.h)]
 
 
 @lru_cache(maxsize=8)
 def structure_with_inputs(model: Model) -> Structure:
     """The structure that counts the unknown inputs among the states."""
-    variables = (*model.states, *unknown_inputs(model))
+    variables = (*model.states, *uncertainty(model).unknown_inputs)
     return split(known_rows(model), variables, model.domain, row_places(model))
 
 
@@ -53,7 +51,7 @@ def row_sizes(model: Model) -> Array:
 def input_sizes(model: Model) -> dict[str, float]:
     """Half the range of each unknown input, or else what moves the rows by their own size."""
     sizes = {}
-    for column, variable in enumerate(unknown_inputs(model), len(model.states)):
+    for column, variable in enumerate(uncertainty(model).unknown_inputs, len(model.states)):
         low, high = model.domain[variable]
         width = float(high - low) / 2
         sizes[variable.name] = width if 0 < width < math.inf else 1 / _effect(model, column)
@@ -70,6 +68,6 @@ def _effect(model: Model, column: int) -> float:
 
 def drift_levels(model: Model) -> dict[str, float]:
     """Each unknown input as a random walk: its standard deviation per root unit of time."""
-    pace = _DRIFT * math.sqrt(scales(model).rate)
+    share = _DRIFT * math.sqrt(scales(model).rate)
     sizes = input_sizes(model).items()
-    return {name: model.process_noise.get(name, pace * size) for name, size in sizes}
+    return {name: model.process_noise.get(name, share * size) for name, size in sizes}

@@ -11,17 +11,16 @@ import numpy as np
 
 from ..._files import PathLike
 from ...codegen.kernel import function
-from ...codegen.observers import ObserverFunctions
+from ...codegen.observer_functions import ObserverFunctions
 from ...errors import InputError, located, refuse_unknown, shorten
+from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import names_in
 from ...symbolic.language.parser import is_name
 from ...symbolic.model import Model
 from ...symbolic.observer import ELAPSED, Observer
-from ...symbolic.ranges.balls import Array
-from ..design.designs import Design
+from ..design.designs import Design, as_design
 from ..options import positive
 from ..plant.guesses import first_guess
-from .sampling import as_design
 
 
 def from_control(

@@ -14,6 +14,7 @@ import sympy as sp
 
 from ... import __version__
 from ..._files import PathLike, write_text
+from ..._plain import rounded_up
 from ...codegen.backends import Interpreted
 from ...codegen.c.cache import NoCompilerError
 from ...codegen.c.printer import identifier
@@ -22,24 +23,17 @@ from ...codegen.integration import RATE_TIMES_STEP, substep_count
 from ...codegen.kernel import Kernel
 from ...codegen.observers import observer_kernel
 from ...errors import InputError
+from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
+from ...symbolic.model_file import as_model
 from ..certificates.certificate import Certificate
-from ..design.designs import Design, as_model
-from ..options import choice, positive
+from ..design.designs import Design, as_design, is_design
+from ..options import choice, positive, switch
 from ..plant.excursions import domain_limits
 from ..plant.experiments import made_up_samples, plan
 from ..plant.guesses import ends, first_guess
 from ..plant.trajectories import first_time, sample_plant
-from .sampling import (
-    as_design,
-    failure_text,
-    hum_by_output,
-    hum_notes,
-    is_design,
-    switch,
-    wrong_period,
-)
+from .sampling import failure_text, hum_by_output, hum_notes, wrong_period
 
 SELFTEST_SAMPLES = 200
 #: In a step of dt. No processor that runs the code in real time could afford more.
@@ -244,10 +238,12 @@ def _guarantee(subject: _Subject) -> list[str]:
     if certificate is None:
         return ["UNCERTIFIED. Nothing is proved about the error of this estimator."]
     time = "k" if subject.model.discrete else "t"
-    terms = [f"{_up(certificate.overshoot)} exp(-{certificate.decay!r} {time}) |e(0)|"]
-    terms += [_up(certificate.floor)] if certificate.floor else []
+    terms = [f"{rounded_up(certificate.overshoot)} exp(-{certificate.decay!r} {time}) |e(0)|"]
+    terms += [rounded_up(certificate.floor)] if certificate.floor else []
     terms += [
-        f"{_up(gain)} sup|d({name})|" for name, gain in certificate.gains.items() if gain < math.inf
+        f"{rounded_up(gain)} sup|d({name})|"
+        for name, gain in certificate.gains.items()
+        if gain < math.inf
     ]
     lines = [
         "GUARANTEE. From any first guess, the error e = x - estimate obeys",
@@ -259,7 +255,7 @@ def _guarantee(subject: _Subject) -> list[str]:
     if certificate.phases:
         lines.append("From each of these times to the next, the factor of |e(0)| is also at most:")
         lines += [
-            f"    {time} >= {start!r}: {_up(overshoot)} exp(-{decay!r} ({time} - {start!r}))"
+            f"    {time} >= {start!r}: {rounded_up(overshoot)} exp(-{decay!r} ({time} - {start!r}))"
             for start, overshoot, decay in certificate.phases
         ]
     limits = "The proof does not cover rounding, nor stretches where a measurement is missing."
@@ -272,19 +268,13 @@ def _guarantee(subject: _Subject) -> list[str]:
     return ["\n".join(lines), limits]
 
 
-def _up(value: float) -> str:
-    """Four digits, never below the value."""
-    text = f"{value:.4g}"
-    return text if float(text) >= value else f"{value * 1.0005:.4g}"
-
-
 def _selftest(module: Module, notes: list[str]) -> str:
     t, u, y, guess = _test_samples(module, notes)
     if module.real == "float":
         u, y, guess = (array.astype(np.float32).astype(float) for array in (u, y, guess))
     # CasADi's own evaluation, so that the self-test also checks how the C was printed.
-    machine = Interpreted(dataclasses.replace(module.kernel, max_substeps=MAX_SUBSTEPS))
-    expected, done, failure = machine.run(machine.init(guess), t, u, y)
+    backend = Interpreted(dataclasses.replace(module.kernel, max_substeps=MAX_SUBSTEPS))
+    expected, done, failure = backend.run(backend.init(guess), t, u, y)
     if failure:
         text = failure_text(failure, t[done], module.dt, MAX_SUBSTEPS)
         if done < 2:

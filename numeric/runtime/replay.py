@@ -12,12 +12,13 @@ import numpy as np
 
 from ..._files import PathLike
 from ...codegen.kernel import TOO_STIFF, Estimator
-from ...codegen.observers import held_outputs
+from ...codegen.observers import held_outputs, observer_backend
 from ...errors import InputError, refuse_unknown
+from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
-from ..design.designs import Design
+from ..design.designs import Design, as_design
 from ..logs import Log, read_log
+from ..options import switch
 from ..plant.excursions import DomainWatch
 from ..plant.guesses import first_guess
 from ..plant.trajectories import BLOCK_ROWS
@@ -25,13 +26,10 @@ from .runs import Run
 from .sampling import (
     DRIFT,
     JITTER,
-    as_design,
     counts_steps,
     failure_text,
     hum_by_output,
     hum_notes,
-    observer_machine,
-    switch,
     wrong_count,
     wrong_period,
 )
@@ -61,9 +59,9 @@ def replay(
     guess = first_guess(design.model, x0)
     samples = read_log(log, design.model, **reading)
     notes = log_notes(design.model, samples, [design], x0)
-    machine = observer_machine(observer, switch(interpolate_inputs, "interpolate_inputs"))
+    backend = observer_backend(observer, switch(interpolate_inputs, "interpolate_inputs"))
     humming = hum_by_output(design.model, [design])
-    run = run_estimator(machine, design.model, samples, guess, humming)
+    run = run_estimator(backend, design.model, samples, guess, humming)
     if run.diverged_at is not None:
         warnings.warn(run.notes[-1], RuntimeWarning, stacklevel=2)
     return dataclasses.replace(

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import csv
 import math
-from collections.abc import Mapping
+import numbers
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..._files import PathLike, replacing
-from ..._plain import table
+from ..._plain import data_frame, table
 from ...errors import InputError, refuse_unknown
+from ...report.data import Trace
+from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
 from ..logs import Log, time_text
 
 _ROWS_AT_A_TIME = 20_000
@@ -56,7 +58,7 @@ class Run:
     @property
     def error(self) -> Array:
         """truth - estimate."""
-        return self._stacked([self.log.truth[name] - self[name] for name in self.truth_names])
+        return self._stacked(list(truth_errors(self).values()))
 
     @property
     def rmse(self) -> dict[str, float]:
@@ -65,14 +67,11 @@ class Run:
 
     def rmse_between(self, start: float = -math.inf, end: float = math.inf) -> dict[str, float]:
         """`rmse` over start <= t <= end. Rows with no true value are left out."""
-        first, last = np.searchsorted(self.t, start), np.searchsorted(self.t, end, side="right")
-        if first >= last:
-            raise InputError(
-                f"no sample lies between {time_text(start)} and {time_text(end)}: the run has "
-                f"{self.log._extent}."
-            )
+        rows = window_rows((start, end), self.t)
         return {
-            name: _rms_difference(self.log.truth[name][first:last], self[name][first:last])
+            name: math.nan
+            if np.isnan(self[name][rows.stop - 1])
+            else root_mean_square(self.log.truth[name][rows] - self[name][rows])
             for name in self.truth_names
         }
 
@@ -85,21 +84,17 @@ class Run:
 
     def to_pandas(self, *, truth: bool = False) -> Any:
         """A frame with the columns of `to_csv`."""
-        try:
-            import pandas
-        except ImportError:
-            raise InputError("to_pandas needs pandas: pip install pandas.") from None
-        return pandas.DataFrame(self._columns(truth))
+        return data_frame(self._columns(truth))
 
     def to_csv(self, path: PathLike, *, truth: bool = False) -> None:
         """Write t and the estimates; with `truth`, also a column "true NAME" where it is known."""
         write_csv(path, self._columns(truth))
 
-    def plot(self) -> Any:
-        """A Matplotlib figure of the estimates and, where the truth is known, the errors."""
-        from ...report.plots import plot_run
+    def plot(self, path: PathLike | None = None) -> Any:
+        """A Matplotlib figure of the estimates and the known errors, saved to `path` if given."""
+        from ...report.plots import plot_run, save
 
-        return plot_run(self)
+        return save(plot_run(self.model, self.method or "estimate", trace_of(self)), path)
 
     def _columns(self, truth: bool) -> dict[str, Array]:
         columns = {"t": self.t} | dict(zip(self.names, self.estimate.T, strict=True))
@@ -130,15 +125,28 @@ class Run:
         return "\n".join([*lines, *(f"  - {note}" for note in self.notes)])
 
 
-def _rms_difference(truth: Array, estimate: Array) -> float:
-    root, count = 0.0, 0
-    for first in range(0, len(truth), _ROWS_AT_A_TIME):
-        rows = slice(first, first + _ROWS_AT_A_TIME)
-        errors = (truth[rows] - estimate[rows])[~np.isnan(truth[rows])]
-        scale = float(np.abs(errors).max(initial=0)) or 1.0  # squares could overflow
-        root = math.hypot(root, scale * float(np.linalg.norm(errors / scale)))
-        count += len(errors)
-    return root / math.sqrt(count) if count else math.nan
+def truth_errors(run: Run) -> dict[str, Array]:
+    return {name: run.log.truth[name] - run[name] for name in run.truth_names}
+
+
+def error_norm(errors: Mapping[str, Array], counted: list[str]) -> Array:
+    """The norm over those of `counted` that are known at each time."""
+    table = np.array([errors[name] for name in counted])
+    missing = np.isnan(table)
+    table[missing] = 0
+    with np.errstate(over="ignore"):
+        return np.where(missing.all(axis=0), np.nan, np.sqrt(np.einsum("ij,ij->j", table, table)))
+
+
+def trace_of(
+    run: Run, errors: Mapping[str, Array] | None = None, scored: Sequence[str] | None = None
+) -> Trace:
+    """For the plots. By default the errors are those from the truth, and the states' are scored."""
+    errors = truth_errors(run) if errors is None else errors
+    counted = [name for name in scored or run.model.state_names if name in errors]
+    estimates = dict(zip(run.names, run.estimate.T, strict=True))
+    norm = error_norm(errors, counted) if counted else None
+    return Trace(run.certified, run.t, estimates, run.log.truth, errors, norm, run.envelope)
 
 
 def write_csv(path: PathLike, columns: Mapping[str, Array]) -> None:
@@ -150,3 +158,34 @@ def write_csv(path: PathLike, columns: Mapping[str, Array]) -> None:
         for first in range(0, rows, _ROWS_AT_A_TIME):
             block = np.column_stack([c[first : first + _ROWS_AT_A_TIME] for c in columns.values()])
             file.write(line * len(block) % tuple(block.ravel().tolist()))
+
+
+def root_mean_square(values: Array) -> float:
+    """Of the values that are not NaN."""
+    with np.errstate(over="ignore"):
+        if 0 < (total := float(values @ values)) < math.inf:
+            return math.sqrt(total / len(values))
+    known = values[~np.isnan(values)]
+    scale = float(np.abs(known).max(initial=0)) or 1.0  # squares could overflow
+    if not len(known) or math.isinf(scale):
+        return math.inf if len(known) else math.nan
+    return scale * math.sqrt(np.mean(np.square(known / scale)))
+
+
+def window_rows(window: Any, t: Array) -> slice:
+    """The rows with start <= t <= end. An end that is None is left open."""
+    ends = (None, None) if window is None else window
+    if not (
+        isinstance(ends, list | tuple | np.ndarray)
+        and len(ends) == 2
+        and all(end is None or (isinstance(end, numbers.Real) and end == end) for end in ends)
+    ):
+        raise InputError(f"the window is two times, (start, end), not {window!r}.")
+    start, end = (t[side] if ends[side] is None else ends[side] for side in (0, -1))
+    rows = slice(int(np.searchsorted(t, start)), int(np.searchsorted(t, end, side="right")))
+    if rows.start >= rows.stop:
+        raise InputError(
+            f"no sample lies in the window from {time_text(start)} to {time_text(end)}: t runs "
+            f"from {time_text(t[0])} to {time_text(t[-1])}."
+        )
+    return rows

@@ -2,55 +2,32 @@
 
 from __future__ import annotations
 
-import functools
+import itertools
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
 
-from ...codegen.backends import Machine, load
 from ...codegen.kernel import MAX_SUBSTEPS, TOO_STIFF
-from ...codegen.observers import observer_kernel
 from ...errors import InputError
 from ...symbolic.model import Model, depends_on_time
-from ...symbolic.observer import Observer
 from ..certificates.assumptions import SAMPLES_A_PERIOD
-from ..design.designs import Design, load_design
+from ..design.designs import Design
 from ..logs import time_text
 
 #: For a design with a period: how far one step, and the mean step, may differ from it.
 JITTER, DRIFT = 0.5, 0.02
 
 
-def as_design(source: Any) -> Design:
-    if isinstance(source, Design):
-        return source
-    if isinstance(source, str) or hasattr(source, "__fspath__"):
-        return load_design(source)
-    raise InputError(
-        f"expected a Design or the path of a saved one, not {type(source).__name__}. "
-        "Make one with obsynth.design(model)."
-    )
-
-
-def is_design(source: Any) -> bool:
-    """Where a model would do too, whether this is a design or the path of one."""
-    is_path = isinstance(source, str) or hasattr(source, "__fspath__")
-    return isinstance(source, Design) or (is_path and Path(source).suffix.lower() == ".json")
-
-
 def hum_by_output(model: Model, designs: Iterable[Design]) -> dict[str, list[float]]:
     """The frequencies that the model declares or a design rejects, for the outputs with any."""
-    tables = [made.details.get("reject_hz_by_output", {}) for made in designs]
-    found = {
-        name: {*model.hum_hz, *(hertz for table in tables for hertz in table.get(name, ()))}
-        for name in model.output_names
-    }
+    found = {name: set(model.hum_hz) for name in model.output_names}
+    for made in designs:
+        for own, rejected in zip(found.values(), made._observer.rejected_hz, strict=False):
+            own.update(rejected)
     return {name: sorted(map(float, own)) for name, own in found.items() if own}
 
 
 def hum_notes(design: Design, step: float) -> list[str]:
     """A filter in continuous time sees a hum through straight lines between the samples."""
-    highest = max(design.details.get("reject_hz", ()), default=0)
+    highest = max(itertools.chain(*design._observer.rejected_hz), default=0)
     if design._observer.discrete or highest * step * SAMPLES_A_PERIOD <= 1:
         return []
     return [
@@ -58,17 +35,6 @@ def hum_notes(design: Design, step: float) -> list[str]:
         f"of that hum gets through. Design with dt={step:.3g} (--dt), which cancels it exactly "
         "below half the sample rate."
     ]
-
-
-def switch(value: Any, name: str) -> bool:
-    if value not in (True, False):
-        raise InputError(f"{name} is True or False, not {value!r}.")
-    return bool(value)
-
-
-@functools.lru_cache(maxsize=16)
-def observer_machine(observer: Observer, interpolate_inputs: bool = False) -> Machine:
-    return load(observer_kernel(observer, interpolate_inputs=interpolate_inputs))
 
 
 def wrong_period(period: float, found: str) -> InputError:

@@ -12,23 +12,15 @@ import casadi as ca
 import numpy as np
 
 from ..._files import PathLike
+from ...codegen.observers import observer_backend
 from ...codegen.plant import Plant, driven
+from ...symbolic.language.constants import Array, floats
 from ...symbolic.model import Model
-from ...symbolic.ranges.balls import Array
-from ..design.designs import Design
+from ..design.designs import Design, as_design
+from ..options import whole_number
 from ..plant.experiments import plan
-from ..plant.trajectories import (
-    BLOCK_ROWS,
-    Experiment,
-    Piece,
-    Seed,
-    Trajectory,
-    as_log,
-    gather,
-    whole_number,
-)
+from ..plant.trajectories import BLOCK_ROWS, Experiment, Piece, Seed, Trajectory, as_log, gather
 from .runs import Run
-from .sampling import as_design, observer_machine
 
 #: An error this small next to the state is the integrator's, and no breach of the envelope.
 _INTEGRATION_ERROR = 1e-6
@@ -75,8 +67,8 @@ def simulate_experiment(
         _with_sampled_observer(design, experiment, trajectory) if observer.discrete else trajectory
     )
     departures: dict[str, float] = {}
-    if observer.period and "Gamma" in design.details:
-        pieces = _with_departures(pieces, experiment.model, design.details["Gamma"], departures)
+    if observer.hold is not None:
+        pieces = _with_departures(pieces, experiment.model, floats(observer.hold), departures)
     t, x, estimate, signals, y = gather(pieces, experiment.steps + 1, keep)
     run = Run(
         design.model,
@@ -111,11 +103,11 @@ def simulate_experiment(
 def _with_sampled_observer(
     design: Design, experiment: Experiment, trajectory: Trajectory
 ) -> Iterator[Piece]:
-    machine = observer_machine(design._observer)
-    memory = machine.init(np.array(experiment.estimate0))
-    trajectory.notes += machine.notes
+    backend = observer_backend(design._observer)
+    memory = backend.init(np.array(experiment.estimate0))
+    trajectory.notes += backend.notes
     for piece in trajectory:
-        block = machine.run(memory, piece.t, piece.signals[:, : len(design.model.inputs)], piece.y)
+        block = backend.run(memory, piece.t, piece.signals[:, : len(design.model.inputs)], piece.y)
         trajectory.watch.see(piece.t, estimate=block.estimates)
         if block.failure:
             trajectory.stop(float(piece.t[block.done]))

@@ -12,22 +12,21 @@ import numpy as np
 
 from ..._files import PathLike, read_text, write_text
 from ..._plain import plain
+from ...codegen.observers import observer_backend
 from ...errors import InputError, located, refuse_unknown, shorten
-from ...symbolic.ranges.balls import Array
-from ..design.designs import Design
+from ...symbolic.language.constants import Array
+from ..design.designs import Design, as_design
 from ..logs import time_text
+from ..options import switch
 from ..plant.excursions import DomainWatch
 from ..plant.guesses import first_guess
 from .sampling import (
     DRIFT,
     JITTER,
-    as_design,
     counts_steps,
     failure_text,
     hum_by_output,
     hum_notes,
-    observer_machine,
-    switch,
     wrong_count,
     wrong_period,
 )
@@ -51,9 +50,9 @@ class Stream:
     ):
         self.design = as_design(design)
         self._interpolates = switch(interpolate_inputs, "interpolate_inputs")
-        self._machine = observer_machine(self.design._observer, self._interpolates)
+        self._backend = observer_backend(self.design._observer, self._interpolates)
         #: What the entries of an estimate are.
-        self.names = self._machine.names
+        self.names = self._backend.names
         self._guess = first_guess(self.design.model, x0)
         self._counts_steps = counts_steps(self.design.model, [self.design])
         self.reset()
@@ -62,7 +61,7 @@ class Stream:
         """Forget every sample. The first guess is `x0`, or the same as before."""
         if x0 is not None:
             self._guess = first_guess(self.design.model, x0)
-        self._memory = self._machine.init(self._guess)
+        self._memory = self._backend.init(self._guess)
         self._watch = self._new_watch()
         self._steps = 0
         #: The time and the estimate of the last sample; None before the first.
@@ -86,7 +85,7 @@ class Stream:
         step = 0.0 if self.t is None else t - self.t
         self._check_step(t, step)
         memory = self._memory.copy()
-        estimate, failure = self._machine.step(memory, [t, *inputs, *outputs])
+        estimate, failure = self._backend.step(memory, [t, *inputs, *outputs])
         if failure:
             raise InputError(failure_text(failure, t, step))
         self._memory, self.t, self.estimate = memory, t, estimate
@@ -111,7 +110,7 @@ class Stream:
             return
         if abs(step / period - 1) > JITTER:
             raise wrong_period(period, f"this one comes {step:g} s after the last")
-        count, span = self._steps + 1, t - self._machine.first_time(self._memory)
+        count, span = self._steps + 1, t - self._backend.first_time(self._memory)
         if abs(span / period - count) > DRIFT * count + 2 * JITTER:
             raise wrong_period(period, f"the steps average {span / count:.4g} s")
 
@@ -122,9 +121,9 @@ class Stream:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        span = 0.0 if self.t is None else self.t - self._machine.first_time(self._memory)
+        span = 0.0 if self.t is None else self.t - self._backend.first_time(self._memory)
         on_hum = hum_notes(self.design, span / max(self._steps, 1))
-        return (*self._machine.notes, *on_hum, *self._watch.notes())
+        return (*self._backend.notes, *on_hum, *self._watch.notes())
 
     def save(self, path: PathLike | None = None) -> dict[str, Any]:
         """All that `resume` needs, as plain data. It is also written to `path`, as JSON."""

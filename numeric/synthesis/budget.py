@@ -12,8 +12,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 #: Seconds for each kind of advice.
-PATIENCE = 8.0
-advice_seconds: ContextVar[float] = ContextVar("advice_seconds", default=PATIENCE)
+ADVICE_SECONDS = 8.0
+advice_seconds: ContextVar[float] = ContextVar("advice_seconds", default=ADVICE_SECONDS)
 
 
 @dataclass

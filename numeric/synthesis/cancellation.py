@@ -2,50 +2,65 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 
 import sympy as sp
 
+from ...symbolic.lure.slopes import SlopeBox
 from ..certificates.stage import Stage
-from ..plant.lure import Plant
 
 
-def cancel_exactly(plant: Plant, stage: Stage, unbounded: list[int], free: bool) -> Stage:
-    """The nearest P and tau (and K, if `free`) with +-P G_c + tau_c (H - K C)_c' = 0."""
+def cancel_exactly(
+    stage: Stage,
+    matrices: tuple[sp.MatrixBase, sp.MatrixBase, sp.MatrixBase],
+    box: SlopeBox,
+    *,
+    free_gain: bool = False,
+    free_injection: bool = False,
+) -> Stage:
+    """The nearest P and tau with  +-P [I, -L] G_c + tau_c (H - K C)_c' = 0  for each unbounded c.
+
+    `matrices` are G, H and C. The equalities are linear in P, tau, P L and tau K, so the least
+    change is a projection. L and K take part in it only if they are free.
+    """
+    if not box.unbounded:
+        return stage
     assert stage.multipliers is not None
+    (G, H, C), order = matrices, stage.P.rows
     #: Each unknown's present value, and the size against which a change of it is measured.
     unknowns: dict[sp.Symbol, tuple[sp.Expr, float]] = {}
 
-    def unknown(value: sp.Expr, size: float) -> sp.Symbol:
+    def unknown(value: sp.Expr, size: float | None = None) -> sp.Symbol:
         name = sp.Dummy()
-        unknowns[name] = value, size
+        unknowns[name] = value, float(value) if size is None else size
         return name
 
-    P, multipliers = sp.Matrix(stage.P), sp.Matrix(stage.multipliers)
-    for row in range(P.rows):
-        for column in range(row + 1):
-            size = math.sqrt(stage.P[row, row] * stage.P[column, column])
-            P[row, column] = P[column, row] = unknown(stage.P[row, column], size)
-    columns, weighted, equations = stage.closed(plant.G), {}, []
-    for channel in unbounded:
-        tau = multipliers[channel]
-        multipliers[channel] = unknown(tau, float(tau))
-        weighted[channel] = (tau * stage.injection[channel, :]).applyfunc(
-            lambda value: unknown(value, abs(float(value))) if free and value != 0 else value
-        )
-        side = 1 if math.isfinite(plant.structure.channels[channel].low) else -1
-        argument = multipliers[channel] * plant.H[channel, :] - weighted[channel] * plant.C
-        equations += list(side * P * columns[:, channel] + argument.T)
+    def freed(matrix: sp.MatrixBase) -> sp.MatrixBase:
+        return matrix.applyfunc(lambda value: unknown(value) if value != 0 else value)
 
-    matrix = sp.Matrix(equations).jacobian(list(unknowns))
-    matrix = matrix.extract(matrix.T.rref()[1], range(matrix.cols))
+    P, tau, K = sp.Matrix(stage.P), sp.Matrix(stage.multipliers), sp.Matrix(stage.injection)
+    for row, column in itertools.combinations_with_replacement(range(order), 2):
+        size = math.sqrt(stage.P[row, row] * stage.P[column, column])
+        P[row, column] = P[column, row] = unknown(stage.P[row, column], size)
+    Y = freed(stage.P * stage.gain) if free_gain else P * stage.gain
+    S, equations = {}, []
+    for c in box.unbounded:
+        tau[c] = unknown(tau[c])
+        S[c] = freed(stage.multipliers[c] * K[c, :]) if free_injection else tau[c] * K[c, :]
+        PG = P * G[:order, c] - Y * G[order:, c]
+        equations += list(int(box.sides[c]) * PG + (tau[c] * H[c, :] - S[c] * C).T)
+
+    E = sp.Matrix(equations).jacobian(list(unknowns))
+    E = E.extract(E.T.rref()[1], range(E.cols))
     values = sp.Matrix([value for value, _ in unknowns.values()])
     metric = sp.diag(*(sp.Integer(4) ** math.frexp(size)[1] for _, size in unknowns.values()))
-    values -= metric * matrix.T * (matrix * metric * matrix.T).solve(matrix * values)
+    values -= metric * E.T * (E * metric * E.T).LUsolve(E * values)
     solved = dict(zip(unknowns, values, strict=True))
-    multipliers, injection = multipliers.xreplace(solved), sp.Matrix(stage.injection)
-    for channel, row in weighted.items():
-        if multipliers[channel] != 0:
-            injection[channel, :] = row.xreplace(solved) / multipliers[channel]
-    return replace(stage, P=P.xreplace(solved), multipliers=multipliers, injection=injection)
+    P, tau, gain = P.xreplace(solved), tau.xreplace(solved), stage.gain
+    for c in box.unbounded if free_injection else ():
+        K[c, :] = S[c].xreplace(solved) / tau[c] if tau[c] != 0 else K[c, :]
+    if free_gain and P.det() != 0:
+        gain = P.LUsolve(Y.xreplace(solved)).as_immutable()
+    return replace(stage, gain=gain, injection=K, P=P.as_immutable(), multipliers=tau)

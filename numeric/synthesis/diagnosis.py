@@ -4,34 +4,30 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import sympy as sp
 
-from ...errors import InputError, NoDesignError
-from ..certificates.records import exact
-from ..plant.lure import Plant, plant_of
+from ...errors import InputError, NoDesignError, Reason
+from ...symbolic.language.constants import exact
+from ...symbolic.model import uncertainty
+from ..certificates.stage import Stage
+from ..plant.lure import LurePlant, lure_plant
 from ..plant.noise import noise_levels
 from ..plant.scales import scales
-from .budget import PATIENCE, Budget, advice_seconds
-from .decay import first_that, natural_decay, two_digits
+from .budget import ADVICE_SECONDS, Budget, advice_seconds
+from .decay import candidate_decays, first_that, lure_decay, natural_decay, two_digits
 from .lure_design import Request, find_stage
-from .modes import HiddenMode, is_aliased, slope_choices, slowest_hidden_mode
+from .modes import HiddenMode, is_aliased, slope_choices, slowest_hidden_mode, spell_pole
 from .solver import solvers
-
-_MOST_HOLDING_ERROR = 1.0
-
-
-def period_holds(plant: Plant) -> bool:
-    """Whether it makes sense to hold the nonlinear terms for the plant's period."""
-    return plant.period is None or plant.holding_error() <= _MOST_HOLDING_ERROR
+from .solving import Solved
 
 
 class _Trials:
-    def __init__(self, plant: Plant, decay: float, request: Request, seconds: float):
-        self.plant, self.decay, self.request = plant, decay, replace(request, hurried=True)
+    def __init__(self, plant: LurePlant, decay: float, request: Request, seconds: float):
+        self.plant, self.decay, self.request = plant, decay, replace(request, quick=True)
         self.seconds, self.budget = seconds, Budget(seconds)
 
     def begin(self) -> None:
@@ -48,11 +44,11 @@ class _Trials:
         try:
             if changes:
                 model = plant.model.replace(**changes)
-                plant = plant_of(model, plant.period, request.injection)
+                plant = lure_plant(model, plant.period, request.injection)
                 request = replace(request, noise=noise_levels(model))
             plant = replace(plant, period=period) if period else plant
             hidden = slowest_hidden_mode(plant)
-            if not period_holds(plant) or (hidden and hidden.decay <= decay):
+            if not plant.period_holds or (hidden and hidden.decay <= decay):
                 return False
             find_stage(plant, decay, request)
         except (NoDesignError, InputError):
@@ -95,7 +91,7 @@ class _Trials:
         """Whether it also fails with the slopes frozen, where a gain is known to exist."""
         plant = self.plant
         linear = exact(plant.structure.jacobian(next(slope_choices(plant))))
-        frozen = Plant(plant.model, replace(plant.structure, A=linear, terms=()), plant.period)
+        frozen = LurePlant(plant.model, replace(plant.structure, A=linear, terms=()), plant.period)
         self.begin()
         request = replace(self.request, form="auto", max_gain=None, budget=self.budget)
         try:
@@ -138,7 +134,9 @@ class _Trials:
         how_far = f" to {share}% of its width" if is_finite else ""
         yield f"Shrink the domain{how_far}, if the plant stays within {listed}."
 
-    def extra_sensor(self, hidden: HiddenMode | None) -> Iterator[str]:
+    def extra_sensor(
+        self, hidden: HiddenMode | None, measurable: Sequence[str] | None
+    ) -> Iterator[str]:
         model = self.plant.model
         self.begin()
         outputs = model.to_dict()["outputs"]
@@ -147,6 +145,7 @@ class _Trials:
             name
             for name, state in zip(model.state_names, model.states, strict=True)
             if state not in list(model.h)
+            and (measurable is None or name in measurable)
             and (hidden is None or name in hidden.states)
             and self.works(outputs=outputs | {spare: name})
         ]
@@ -165,48 +164,78 @@ def _shrunk(low: sp.Expr, high: sp.Expr, share: float) -> list[float]:
     return [round(end, places) + 0.0 for end in (middle - half, middle + half)]
 
 
-def _bounding_seconds(plant: Plant) -> float:
+def _bounding_seconds(plant: LurePlant) -> float:
     """Roughly what it takes to prove the slopes again."""
     terms = plant.structure.terms
     return 1e-3 * sum(int(sp.count_ops(t.expression)) * len(t.arguments) ** 2 for t in terms)
 
 
-def slower_decay(plant: Plant, decay: float, request: Request) -> float | None:
-    """Nearly the best decay below this one that has a design."""
-    return _Trials(plant, decay, request, PATIENCE).best_decay()
+def design_stage(
+    plant: LurePlant,
+    request: Request,
+    asked: float | None,
+    *,
+    chosen: float | None = None,
+    ceiling: float = math.inf,
+    measurable: Sequence[str] | None = None,
+) -> Solved[Stage]:
+    """`find_stage`, or the reason why not, with advice.
+
+    Unless a decay is `asked` for, it is the one `chosen` or else the default up to `ceiling`, and
+    is slowed if need be. `measurable` are the states for which a sensor may be advised.
+    """
+    hidden, failure = slowest_hidden_mode(plant), None
+    cause = hidden if hidden and hidden.decay <= (asked or 0) else None
+    decay = asked or chosen or natural_decay(plant) / 1000
+    if plant.period_holds and not cause:
+        try:
+            if not (asked or chosen):
+                decays = candidate_decays(plant, hidden)
+                decay = min(decays[-1], ceiling)
+                decay = min(lure_decay(plant, request, decays), ceiling)
+            return find_stage(plant, decay, request)
+        except NoDesignError as error:
+            failure = error
+        if not asked and (best := _Trials(plant, decay, request, ADVICE_SECONDS).best_decay()):
+            return find_stage(plant, two_digits(best / 2), request)
+    raise explain(plant, decay, request, cause, failure, bool(asked), measurable)
 
 
 def explain(
-    plant: Plant,
+    plant: LurePlant,
     decay: float,
     request: Request,
     hidden: HiddenMode | None,
     failure: NoDesignError | None,
-    *,
-    was_asked: bool = True,
+    was_asked: bool,
+    measurable: Sequence[str] | None = None,
 ) -> NoDesignError:
     """`hidden` is given if it is the cause; `failure` if the solver was tried."""
     trials = _Trials(plant, decay, request, advice_seconds.get())
     wanted = f"decay {decay:g}" if was_asked else "any decay"
-    reason = failure.reason if failure else "infeasible"
-    if failure and reason == "infeasible" and not failure.advice and trials.is_beyond_the_solver():
-        reason = "solver-failed"
+    reason = failure.reason if failure else Reason.INFEASIBLE
+    if (
+        failure
+        and reason == Reason.INFEASIBLE
+        and not failure.advice
+        and trials.is_beyond_the_solver()
+    ):
+        reason = Reason.SOLVER_FAILED
     if hidden:
-        value = hidden.eigenvalue
-        size = f"{value.real:.4g}" + (f" +- {abs(value.imag):.4g}j" if value.imag else "")
-        mode = f"the mode with eigenvalue {size}, in {', '.join(hidden.states)}"
+        states = ", ".join(hidden.states)
+        mode = f"the mode with eigenvalue {spell_pole(hidden.eigenvalue)}, in {states}"
         where = "" if hidden.always else "for some slopes that the domain allows, "
         fate = f"decays only at {hidden.decay:.4g}" if hidden.decay > 0 else "does not decay"
-        verdict = f"no gain can guarantee {wanted}"
-        if hidden.always and hidden.decay <= 0:
-            reason, verdict = "undetectable", "the model is undetectable"
+        reason, verdict = hidden.reason, f"no gain can guarantee {wanted}"
+        if reason == Reason.UNDETECTABLE:
+            verdict = "the model is undetectable"
         message = f"{verdict}: {where}the outputs do not see {mode}, and by itself it {fate}."
     elif failure is None:
         message = (
             f"the period {plant.period:g} is too long: the nonlinear terms change too much within "
             "it to be held."
         )
-    elif reason == "solver-failed":
+    elif reason == Reason.SOLVER_FAILED:
         second = "" if "qics" in solvers() else "; 'pip install qics' adds a second solver"
         message = (
             f"the solver failed for {wanted}, after rescaling too. This does not show that no "
@@ -216,10 +245,10 @@ def explain(
         message = f"no design for {wanted}: {failure._headline}"
     advice = [*(failure.advice if failure else ()), *trials.longest_period()]
     if (hidden or failure) and was_asked:
-        advice += trials.less_decay(is_solver_limited=reason == "solver-failed")
+        advice += trials.less_decay(is_solver_limited=reason == Reason.SOLVER_FAILED)
     if hidden or (failure and not failure.advice):
-        advice += [*trials.smaller_domain(), *trials.extra_sensor(hidden)]
-    if plant.model._texts["unknown_inputs"]:
+        advice += [*trials.smaller_domain(), *trials.extra_sensor(hidden, measurable)]
+    if uncertainty(plant.model).unknown_inputs:
         advice.append("Try the method 'unknown-input' or 'proportional-integral'.")
     fallback = "No single change was found that helps. Measure more states, or narrow the domain."
     return NoDesignError(message, reason, advice or [fallback])

@@ -1,4 +1,7 @@
-"""The LMIs of the polytopic method, in P, Y = P L, multipliers tau and S = tau K."""
+"""The LMIs of a `LureProblem`, in P, Y = P L, the multipliers T = diag(tau), and S = T K.
+
+For a stacked matrix M, PM stands for P [I, -L] M = [P, -Y] M, and C for the output rows of A.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +12,16 @@ from typing import Any
 import numpy as np
 import picos
 
-from ...symbolic.ranges.balls import Array
-from .problem import Candidate, Problem
+from ...symbolic.language.constants import Array
+from .problem import Candidate, LureProblem
 from .solver import constant, symmetric, value_of
 
 
-class Inequalities:
+class LureLmis:
     #: The vertices to cover, if not all of them.
     only: Array | None = None
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: LureProblem):
         self.problem = problem
         size, channels = problem.size, len(problem.widths)
         self.P = picos.SymmetricVariable("P", size)
@@ -35,7 +38,7 @@ class Inequalities:
         return self.P * constant(stacked[:size]) - self.Y * constant(stacked[size:])
 
     def _arguments(self, tau: Any) -> Any:
-        """tau (H - K C)."""
+        """T (H - K C)."""
         problem = self.problem
         arguments = picos.diag(tau) * constant(problem.H)
         if self.S is None:
@@ -43,37 +46,43 @@ class Inequalities:
         return arguments - self.S * constant(problem.A[problem.size :][list(problem.injected)])
 
     def dissipation(
-        self, demand: Any, noise: Array | None = None, level: Any = None, tau: Any = None
+        self, Q: Any, B: Array | None = None, level: Any = None, tau: Any = None
     ) -> Iterator[Any]:
-        """Matrices that, if negative, give V' + e' demand e <= level |d|^2 for every slope."""
-        problem = self.problem
-        motions, further = [], []
+        """Matrices that, if negative, give V' + e' Q e <= d' level d for every slope:
+
+            [ PA + PA' + Q          *               *        *  ]
+            [ PG' + T (H - K C)     -2 T / width    *        *  ]
+            [ PB'                   0               -level   *  ]
+            [ r PA                  r PG            r PB     -P ]      r = sqrt(step)
+
+        The second row is the circle criterion. Without it there is one matrix for each vertex,
+        with A + G diag(slopes) H for A. The third is for an input B, the last for discrete time.
+        """
+        problem, finite, r = self.problem, self._finite, math.sqrt(self.problem.step)
+        PG = PB = sector_row = input_row = None
         if problem.at_vertices:
-            for slopes in problem.vertices() if self.only is None else self.only:
-                motions.append(self.closed(problem.A + problem.G * slopes @ problem.H))
+            vertices = problem.box.vertices() if self.only is None else self.only
+            motions = [problem.A + problem.G * slopes @ problem.H for slopes in vertices]
         else:
-            motions.append(self.closed(problem.A))
-            tau = self.tau if tau is None else tau
-            if self._finite:
-                pushes = self.closed(problem.G[:, self._finite])
-                sector = self._arguments(tau)[self._finite, :]
-                shares = constant(2 / problem.widths[self._finite, None]) ^ tau[self._finite]
-                further.append((pushes, pushes.T + sector, -picos.diag(shares)))
-        if noise is not None:
-            inputs = self.closed(noise)
-            further.append((inputs, inputs.T, -level * picos.I(noise.shape[1])))
-        for motion in motions:
-            rows = [[motion + motion.T + demand]]
-            for index, (_, cross, corner) in enumerate(further):
-                rows.append([cross, *[None] * index, corner])
-            if problem.step:  # the Schur complement of step * (e')' P (e')
-                parts = (motion, *(part for part, _, _ in further))
-                rows.append([*(math.sqrt(problem.step) * part for part in parts), -self.P])
-            yield symmetric(rows)
+            motions, tau = [problem.A], self.tau if tau is None else tau
+        if finite and not problem.at_vertices:
+            PG, TH = self.closed(problem.G[:, finite]), self._arguments(tau)[finite, :]
+            two_over_width = constant(2 / problem.widths[finite, None])
+            sector_row = [PG.T + TH, -picos.diag(two_over_width ^ tau[finite])]
+        if B is not None:
+            PB = self.closed(B)
+            input_row = [PB.T, 0, -level * picos.I(B.shape[1])]
+        for PA in map(self.closed, motions):
+            yield symmetric(
+                [PA + PA.T + Q],
+                sector_row,
+                input_row,
+                [*(0 if PM is None else r * PM for PM in (PA, PG, PB)), -self.P] if r else None,
+            )
 
     def cancellations(self) -> list[Any]:
-        """P G_c + tau (H - K C)_c' = 0 for the channels of unbounded slope."""
-        unbounded = np.flatnonzero(np.isinf(self.problem.widths)).tolist()
+        """PG_c + (T (H - K C))_c' = 0, for each channel c of unbounded slope."""
+        unbounded = self.problem.box.unbounded
         if not unbounded:
             return []
         residual = self.closed(self.problem.G[:, unbounded])
@@ -91,30 +100,41 @@ class Inequalities:
         return [constant(axes[sizes > 1e-10 * sizes[0]]) * residual == 0]
 
     def variance(self, noise: Array) -> tuple[Any, list[Any]]:
-        """trace(B' P B) for B = [I, -L] noise, with the constraints that define it."""
+        """trace(B' P B) for B = [I, -L] noise, as trace(Z) with the constraint
+
+        [ Z     PB' ]
+        [ PB    P   ]  >= 0.
+        """
         size = self.problem.size
         outputs = len(noise) - size
         # Rotated so that only as many inputs as there are outputs pass through the gain.
         rotated = noise @ np.linalg.qr(noise[size:].T, mode="complete")[0]
         direct = rotated[:size, outputs:]
-        bound = picos.SymmetricVariable("Z", outputs)
-        cost = (self.P | constant(direct @ direct.T)) + picos.trace(bound)
-        constraints = [symmetric([[bound], [self.closed(rotated[:, :outputs]), self.P]]) >> 0]
+        Z, PB = picos.SymmetricVariable("Z", outputs), self.closed(rotated[:, :outputs])
+        cost = (self.P | constant(direct @ direct.T)) + picos.trace(Z)
+        constraints = [symmetric([Z], [PB, self.P]) >> 0]
         if self.S is not None and self.tau is not None:
             # The noise that the injection lets in: (K v)^2 for each channel, weighed by its tau.
             seen = self.S * constant(rotated[size:][list(self.problem.injected), :outputs])
             bound = picos.SymmetricVariable("Z_K", outputs)
-            constraints.append(symmetric([[bound], [seen, picos.diag(self.tau)]]) >> 0)
+            constraints.append(symmetric([bound], [seen, picos.diag(self.tau)]) >> 0)
             cost += picos.trace(bound) / 2
         return cost, constraints
 
     def sensitivity(self, noise: Array, margin: float, steady: bool) -> tuple[Any, list[Any]]:
-        """The objective, and all constraints. `steady` trades a little of it for a smaller gain."""
+        """The objective, and all constraints. With W = weight' weight:
+
+            h2:    min trace(B' P B)   with  V' + beta V <= 0,  V' + e' W e <= 0
+            hinf:  min level           with  V' + beta V <= 0,  V' + e' W e <= level |d|^2
+            iss:   min level           with  V' + beta V <= level |d|^2,  P >= W
+
+        `steady` trades a little of the objective for a smaller gain.
+        """
         problem, P = self.problem, self.P
         weight = constant(problem.weight.T @ problem.weight)
         # In discrete time V cannot fall by more than all of it, so the margin must fit in the rest.
-        room = 1 / problem.step - problem.leak if problem.step else math.inf
-        falling = (problem.leak + margin * min(problem.leak, room)) * P
+        room = 1 / problem.step - problem.beta if problem.step else math.inf
+        falling = (problem.beta + margin * min(problem.beta, room)) * P
         variance, defining = self.variance(noise)
         constraints = self.cancellations()
         level = picos.RealVariable("level")
@@ -134,14 +154,17 @@ class Inequalities:
         return level + (1e-1 if steady else 1e-2) * variance, constraints
 
     def centring(self) -> tuple[Any, list[Any]]:
-        """The least violation of the decay LMI, with everything bounded. There always is one."""
+        """min violation  with  dissipation(beta P) <= violation I,  I <= P <= 1000 I.
+
+        Everything is bounded, so there always is a solution.
+        """
         violation = picos.RealVariable("violation")
         identity = picos.I(self.problem.size)
         constraints = [self.P >> identity, self.P << 1e3 * identity, *self.cancellations()]
         constraints += [
             abs(bounded) <= 1e5 for bounded in (self.Y, self.tau, self.S) if bounded is not None
         ]
-        for matrix in self.dissipation(self.problem.leak * self.P):
+        for matrix in self.dissipation(self.problem.beta * self.P):
             constraints.append(matrix << violation * picos.I(matrix.shape[0]))
         return violation, constraints
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...symbolic.lure.structure import floats
-from ...symbolic.ranges.balls import Array
-from ..plant.lure import Plant
+from ...errors import Reason
+from ...symbolic.language.constants import Array, floats
+from ..plant.lure import LurePlant
 from ..plant.scales import scales
 
 _TOLERANCE = 1e-11
@@ -24,6 +24,11 @@ class HiddenMode:
     states: tuple[str, ...]
     #: Whether it is hidden, and no faster, at every slope that was tried.
     always: bool = False
+
+    @property
+    def reason(self) -> Reason:
+        """Why there is no design with a decay beyond this mode's."""
+        return Reason.UNDETECTABLE if self.always and self.decay <= 0 else Reason.INFEASIBLE
 
 
 def unobservable(A: Array, C: Array, *others: Array) -> Array:
@@ -39,14 +44,28 @@ def unobservable(A: Array, C: Array, *others: Array) -> Array:
     return basis
 
 
-def slope_choices(plant: Plant) -> Iterator[Array]:
+def modes_within(motion: Array, basis: Array) -> Iterator[tuple[complex, Array]]:
+    """The poles and the shapes of the motion in a subspace that it keeps."""
+    poles, shapes = np.linalg.eig(basis.T @ motion @ basis)
+    return zip(map(complex, poles), (basis @ shapes).T, strict=True)
+
+
+def hautus_test(A: Array, C: Array, pole: complex) -> tuple[float, Array]:
+    """How far [A - pole I; C] is from losing rank, and the shape that comes nearest."""
+    _, sizes, axes = np.linalg.svd(np.vstack([A - pole * np.eye(len(A)), C]))
+    return float(sizes[-1]), axes[-1].conj()
+
+
+def spell_pole(pole: complex) -> str:
+    return f"{pole.real:.4g}" + (f" +- {abs(pole.imag):.4g}j" if pole.imag else "")
+
+
+def slope_choices(plant: LurePlant) -> Iterator[Array]:
     """First a choice with nothing special about it, then the ones at which couplings vanish."""
     channels = plant.structure.channels
-    lows, highs = (np.array([getattr(c, end) for c in channels]) for end in ("low", "high"))
-    lows = np.where(np.isfinite(lows), lows, plant.centres - 1)
-    highs = np.where(np.isfinite(highs), highs, plant.centres + 1)
+    lows, highs = plant.box.cut_off().lows, plant.box.cut_off().highs
     shares = np.random.default_rng(0).uniform(0.2, 0.8, len(channels))
-    yield lows + (highs - lows) * shares[[channel.tie for channel in channels]]
+    yield lows + (highs - lows) * shares[list(plant.box.ties)]
     yield from (np.clip(0, lows, highs), lows, highs)
     # A linear part may cancel a term's slope: x^2 - 2 x has none at x = 1.
     columns, rows = plant.structure.directions
@@ -56,10 +75,10 @@ def slope_choices(plant: Plant) -> Iterator[Array]:
         for slope in {*(-linear[pattern != 0] / pattern[pattern != 0]).tolist()}:
             if lows[index] < slope < highs[index]:
                 tied = np.array([other.tie == channel.tie for other in channels])
-                yield np.where(tied, slope, plant.centres)
+                yield np.where(tied, slope, plant.box.centres)
 
 
-def slowest_hidden_mode(plant: Plant) -> HiddenMode | None:
+def slowest_hidden_mode(plant: LurePlant) -> HiddenMode | None:
     size, sizes = plant.size, scales(plant.model)
     rows = np.concatenate([sizes.states * sizes.rate, sizes.outputs])
     jacobians = [
@@ -79,7 +98,7 @@ def slowest_hidden_mode(plant: Plant) -> HiddenMode | None:
     return slowest
 
 
-def is_aliased(plant: Plant) -> bool:
+def is_aliased(plant: LurePlant) -> bool:
     """Whether sampling may hide a mode of this linear plant: two of its poles fall on one."""
     if plant.period is None:
         return False
@@ -92,13 +111,12 @@ def _decay(mode: HiddenMode) -> float:
     return mode.decay
 
 
-def _slowest(plant: Plant, motion: Array, basis: Array) -> HiddenMode | None:
+def _slowest(plant: LurePlant, motion: Array, basis: Array) -> HiddenMode | None:
     model, rate = plant.model, scales(plant.model).rate
-    values, vectors = np.linalg.eig(basis.T @ motion @ basis)
     modes = []
-    for value, shape in zip(values, np.abs(basis @ vectors).T, strict=True):
-        decay = -math.log(max(abs(value), 1e-300)) if model.discrete else -value.real
-        value, decay = (x * rate if abs(x) > 1e-7 else 0.0 for x in (value, decay))
-        names = tuple(np.array(model.state_names)[shape > 1e-6 * shape.max()].tolist())
-        modes.append(HiddenMode(complex(value), float(decay), names))
+    for pole, shape in modes_within(motion, basis):
+        decay = -math.log(max(abs(pole), 1e-300)) if model.discrete else -pole.real
+        pole, own = (x * rate if abs(x) > 1e-7 else 0.0 for x in (pole, decay))
+        names = tuple(np.array(model.state_names)[abs(shape) > 1e-6 * abs(shape).max()].tolist())
+        modes.append(HiddenMode(complex(pole), own.real, names))
     return min(modes, key=_decay, default=None)

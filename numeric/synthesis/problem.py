@@ -1,54 +1,94 @@
-"""The design problem in floats, and the changes of coordinates that make it easy to solve."""
+"""The design problem for a plant in Lur'e form, in floats."""
 
 from __future__ import annotations
 
 import math
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...symbolic.lure.structure import corners
-from ...symbolic.ranges.balls import Array
+from ...symbolic.language.constants import Array
+from ...symbolic.lure.slopes import SlopeBox
+from .budget import Budget
+from .solver import MAX_BYTES, Formulation
+
+FEW_VERTICES = 64
+#: Operations in one step of the solver, for a few seconds in all and for about a minute.
+CHEAP_WORK, _BEARABLE_WORK = 1e9, 2e10
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """Find L for e' = [I, -L] (A e + G p + noise d), with p_c = slope_c H_c e, 0 <= slope <= width.
+class LureProblem:
+    """Find L and V = e' P e with V' <= -beta V, for
 
-    Discrete time has the same form: e' stands for (e(next) - e) / step. V must fall at `leak` V.
+        e' = [I, -L] (A e + G p + noise d),    p_c = slope_c H_c e,    0 <= slope_c <= width_c.
+
+    Discrete time has the same form, where e' stands for (e(next) - e) / step.
     """
 
     A: Array
     G: Array
     H: Array
-    widths: Array
-    ties: tuple[int, ...]
+    box: SlopeBox
     noise: Array
     #: The error that counts is weight e.
     weight: Array
-    leak: float
+    beta: float
     #: 0 in continuous time.
     step: float
     objective: str
     at_vertices: bool
     #: The outputs that may be injected into the arguments, with gains that the solver chooses.
-    injected: tuple[int, ...]
+    injected: tuple[int, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        form: Formulation,
+        matrices: tuple[Array, Array, Array],
+        noise: Array,
+        weight: Array,
+        decay: float = 0.0,
+        objective: str = "h2",
+    ) -> LureProblem:
+        """From A, G and H with any slopes, by a loop transformation. Constant slopes go into A.
+
+        In discrete time `decay` is for one step.
+        """
+        form.require_room()
+        (A, G, H), box, varying = matrices, form.box, form.box.varying
+        A = A + G * box.anchors @ H - form.discrete * np.eye(*A.shape)
+        sectors = replace(box, lows=np.zeros(len(box)), highs=box.widths)[varying]
+        return cls(
+            A, (G * box.sides)[:, varying], H[varying], sectors, noise, weight,
+            beta_for(decay, form.discrete), float(form.discrete), objective, form.at_vertices,
+        )  # fmt: skip
 
     @property
     def size(self) -> int:
         return int(self.A.shape[1])
 
-    def vertices(self) -> Array:
-        """A row of slopes for each vertex."""
-        return np.array(list(corners([(0, width) for width in self.widths], self.ties)))
+    @property
+    def widths(self) -> Array:
+        return self.box.highs
 
     def middle(self) -> Array:
-        return np.asarray(self.A + self.G * _finite(self.widths, 0) / 2 @ self.H)
+        return np.asarray(self.A + self.G * self.box.radii @ self.H)
+
+    def growth(self, gain: Array) -> Array:
+        """At each vertex, the least c with V' <= c V, for V = e' e."""
+        slopes = np.array(list(self.box.vertices()))
+        stacked = self.A + (self.G * slopes[:, None, :]) @ self.H
+        motions = stacked[:, : self.size] - gain @ stacked[:, self.size :]
+        turned = motions.transpose(0, 2, 1)
+        return np.linalg.eigvalsh(motions + turned + self.step * turned @ motions)[:, -1]
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """What a solver proposes."""
+
     P: Array
     gain: Array
     injection: Array
@@ -56,148 +96,28 @@ class Candidate:
     cost: float = math.inf
 
 
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """New coordinates: e = states e_new, y = outputs y_new, and time counted in 1 / rate."""
-
-    states: Array
-    outputs: Array
-    rate: float
-
-    def _channel_scales(self, problem: Problem) -> tuple[Array, Array]:
-        """The sizes of each argument, and of each slope."""
-        arguments = _nonzero(np.linalg.norm(problem.H @ self.states, axis=1))
-        pushes = _nonzero(np.linalg.norm(self._rows(problem.G), axis=0)) * arguments
-        return arguments, np.where(np.isfinite(problem.widths), problem.widths, 1 / pushes)
-
-    def _rows(self, stacked: Array) -> Array:
-        size = len(self.states)
-        motion = np.linalg.solve(self.states, stacked[:size]) / self.rate
-        return np.vstack([motion, stacked[size:] / self.outputs[:, None]])
-
-    def forward(self, problem: Problem) -> Problem:
-        arguments, slopes = self._channel_scales(problem)
-        time = 1 if problem.objective == "iss" else math.sqrt(self.rate)
-        return replace(
-            problem,
-            A=self._rows(problem.A) @ self.states,
-            G=self._rows(problem.G) * arguments * slopes,
-            H=problem.H @ self.states / arguments[:, None],
-            widths=problem.widths / slopes,
-            noise=self._rows(problem.noise),
-            weight=problem.weight @ self.states / time,
-            leak=problem.leak / self.rate,
-            step=problem.step * self.rate,
-        )
-
-    def gain_back(self, gain: Array) -> Array:
-        return np.asarray(self.rate * self.states @ gain / self.outputs)
-
-    def gain_forward(self, gain: Array) -> Array:
-        return np.asarray(np.linalg.solve(self.states, gain) * self.outputs / self.rate)
-
-    def back(self, problem: Problem, found: Candidate) -> Candidate:
-        """A solution of `forward(problem)`, as one of `problem`."""
-        arguments, slopes = self._channel_scales(problem)
-        inverse = np.linalg.inv(self.states)
-        P = inverse.T @ found.P @ inverse
-        return Candidate(
-            (P + P.T) / 2,
-            self.gain_back(found.gain),
-            arguments[:, None] * found.injection / self.outputs,
-            found.multipliers * self.rate / (slopes * arguments**2),
-            found.cost,
-        )
+def beta_for(decay: float, discrete: bool) -> float:
+    """The beta for which sqrt(V) falls as exp(-decay t)."""
+    return -math.expm1(-2 * decay) if discrete else 2 * decay
 
 
-def frame_around(problem: Problem, P: Array, gain: Array, *, keep_size: bool = False) -> Frame:
-    """Coordinates in which this P is the identity and the observer's poles are near 1."""
-    size, middle = problem.size, problem.middle()
-    poles = np.abs(np.linalg.eigvals(middle[:size] - gain @ middle[size:]))
-    rate = math.sqrt(max(poles.max(), problem.leak) * max(poles.min(), problem.leak / 2))
-    unit = np.abs(P.diagonal()).clip(1e-300) ** -0.5
-    levels, axes = np.linalg.eigh(unit[:, None] * P * unit)
-    states = unit[:, None] * axes / np.sqrt(levels.clip(1e-12 * levels.max())) @ axes.T
-    if not keep_size:
-        time = 1 if problem.objective == "iss" else math.sqrt(rate)
-        states *= time / np.linalg.norm(problem.weight @ states, 2)
-    arguments = np.linalg.norm(problem.H @ states, axis=1)
-    varying = np.abs(problem.G[size:]) @ (_finite(problem.widths, 1) / 2 * arguments)
-    outputs = np.linalg.norm(middle[size:] @ states, axis=1) + varying
-    return Frame(states, _nonzero(outputs), rate)
-
-
-def first_frame(problem: Problem) -> Frame:
-    """Coordinates from the Kalman filter of the middle of the polytope, where that exists."""
-    from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
-
-    size, middle = problem.size, problem.middle()
-    A, C = middle[:size], middle[size:]
-    covariance = problem.noise @ problem.noise.T
-    levels = np.sqrt(covariance.diagonal()[size:])
-    drift = covariance[:size, :size]
-    drift = drift + (1e-4 * drift.diagonal().max() or levels.min() ** 2) * np.eye(size)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            shifted = A + problem.leak / 2 * np.eye(size)
-            relative = np.diag((levels / levels.min()) ** 2)
-            gain = solve_continuous_are(shifted.T, C.T, drift / levels.min() ** 2, relative)
-            gain = gain @ C.T / relative.diagonal()
-            if problem.step:
-                gain = gain / max(1, problem.step * np.abs(np.linalg.eigvals(gain @ C)).max())
-            P = solve_continuous_lyapunov((A - gain @ C).T, -problem.weight.T @ problem.weight)
-            np.linalg.cholesky(P)
-            return frame_around(problem, P, gain)
-    except (ValueError, Warning):
-        return frame_around(problem, np.eye(size), np.zeros(C.T.shape))
-
-
-def high_gain_frame(problem: Problem) -> Frame | None:
-    """Coordinates for an observer that outruns the terms and the decay.
-
-    Its P can be too far from the Kalman filter's for a solver to get there. It is the
-    observability Gramian, forgetting at that speed.
-    """
-    size, middle = problem.size, problem.middle()
-    A, C = middle[:size], middle[size:]
-    spread = np.abs(problem.G[:size]) * _finite(problem.widths, 0) / 2 @ np.abs(problem.H)
-    speed = problem.leak / 2 + 2 * np.abs(np.linalg.eigvals(np.abs(A) + spread)).max()
-    with np.errstate(all="ignore"):
-        try:
-            if problem.step * speed > 1:
-                return frame_around(problem, *_discrete_filter(problem))
-            # Summed as a series, its small entries keep their digits.
-            series = [C]
-            for order in range(1, size):
-                series.append(-series[-1] @ A / (2 * speed * order))
-            nodes, weights = np.polynomial.laguerre.laggauss(size)
-            rows = np.tensordot(np.sqrt(weights)[:, None] * np.vander(nodes), series[::-1], 1)
-            P = np.einsum("kpi,kpj->ij", rows, rows) / (2 * speed)
-            seen = P.diagonal()
-            P = P + np.diag(np.where(seen > 0, 1e-12 * seen, seen[seen > 0].min()))
-            return frame_around(problem, P, np.linalg.solve(P, C.T))
-        except (ValueError, ArithmeticError):
-            return None
-
-
-def _discrete_filter(problem: Problem) -> tuple[Array, Array]:
-    """P and the gain of a Kalman predictor that meets the decay at the middle of the polytope."""
-    from scipy.linalg import solve_discrete_are
-
-    size, middle = problem.size, problem.middle()
-    step, C = np.eye(size) + problem.step * middle[:size], middle[size:]
-    kept = math.sqrt(1 - problem.leak * problem.step)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        X = solve_discrete_are(step.T / kept, C.T, np.eye(size), np.eye(len(C)))
-    gain = step @ X @ C.T @ np.linalg.inv(C @ X @ C.T + np.eye(len(C)))
-    return np.linalg.inv(X), gain / problem.step
-
-
-def _finite(values: Array, otherwise: float) -> Array:
-    return np.where(np.isfinite(values), values, otherwise)
-
-
-def _nonzero(values: Array) -> Array:
-    return np.where(values > 0, values, 1.0)
+def formulations(
+    base: Formulation,
+    asked: str = "auto",
+    *,
+    most_vertices: int = FEW_VERTICES,
+    most_work: float = CHEAP_WORK,
+    budget: Budget | None = None,
+) -> Iterator[Formulation]:
+    """What to try, in order. Vertices are less conservative, and multipliers cost less."""
+    box, vertices = base.box, replace(base, at_vertices=True)
+    is_cheap = box.vertex_count <= most_vertices and vertices.work <= most_work
+    may_choose = asked == "auto" and not box.unbounded
+    if not box.varying or asked == "vertices" or (may_choose and is_cheap):
+        yield vertices
+        return
+    yield replace(base, at_vertices=False)
+    if may_choose and budget and vertices.work > CHEAP_WORK:
+        budget.fell_short = True
+    elif may_choose and vertices.work <= _BEARABLE_WORK and vertices.memory <= MAX_BYTES:
+        yield vertices

@@ -5,17 +5,20 @@ from __future__ import annotations
 import importlib.util
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import picos
 
 from ...errors import InputError, NoDesignError
-from ...symbolic.ranges.balls import Array
+from ...symbolic.language.constants import Array
+from ...symbolic.lure.slopes import MAX_VERTICES, SlopeBox
 
 Status = Literal["optimal", "infeasible", "failed"]
 
 MAX_BYTES = 2e9
+_NO_SLOPES = SlopeBox.between([], [])
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     # Left to itself, PICOS answers an unknown status with an LDL retry that can take minutes.
@@ -29,28 +32,61 @@ def solvers() -> list[str]:
     return [name for name in _OPTIONS if importlib.util.find_spec(name)]
 
 
-def memory_needed(unknowns: int, block_sizes: Iterable[tuple[int, int]]) -> float:
-    """Bytes for the solver's dense matrices. `block_sizes` pairs a count of LMIs and a size."""
-    entries = sum(count * size * size for count, size in block_sizes)
-    return 8.0 * unknowns * min(3 * entries + 2 * unknowns, 1e100)
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """The LMIs for an observer of this order, at the vertices or with multipliers, and their cost.
 
+    Without a box it is the least that any observer of the order takes.
+    """
 
-def refuse_oversized(needed: float, remedy: str = "") -> None:
-    if needed > MAX_BYTES:
-        raise InputError(
-            f"this LMI would need about {needed / 1e9:.3g} GB of memory, and the limit is "
-            f"{MAX_BYTES / 1e9:g} GB. {remedy or 'Split the model into smaller parts.'}"
-        )
+    order: int
+    outputs: int = 0
+    box: SlopeBox = _NO_SLOPES
+    discrete: bool = False
+    at_vertices: bool = True
+    #: Whether the solver chooses an injection into the terms.
+    injects: bool = False
 
+    def _sizes(self) -> tuple[int, int, int]:
+        """The unknowns, and the number and the size of the dissipation inequalities."""
+        order, channels = self.order, 0 if self.at_vertices else len(self.box.varying)
+        unknowns = order * (order + 1) // 2 + (order + self.outputs) * self.outputs
+        unknowns += channels * (self.outputs if self.injects else 2)
+        count = min(self.box.vertex_count, 2**200) if self.at_vertices else 1
+        return unknowns, count, order * (1 + self.discrete) + channels
 
-def refuse_many_states(count: int) -> None:
-    """For an observer of this order, before any work is spent on the model's structure."""
-    refuse_oversized(memory_needed(count * (count + 1) // 2, [(3, count)]))
+    @property
+    def memory(self) -> float:
+        """Bytes for the solver's dense matrices."""
+        unknowns, count, size = self._sizes()
+        entries = 2 * count * size**2 + (self.order + self.outputs) ** 2
+        return 8.0 * unknowns * (3 * entries + 2 * unknowns)
+
+    @property
+    def work(self) -> float:
+        """Floating-point operations in one step of the solver."""
+        unknowns, count, size = self._sizes()
+        return count * ((size * unknowns) ** 2 + 1e7)
+
+    def require_room(self) -> None:
+        count, remedy = self.box.vertex_count, "Split the model into smaller parts."
+        if self.at_vertices and count > 1:
+            remedy = "Use the form 'multipliers'."
+        if self.at_vertices and count > MAX_VERTICES:
+            raise InputError(
+                f"the model has 2^{count.bit_length() - 1} vertices, and the limit is "
+                f"{MAX_VERTICES}. {remedy}"
+            )
+        if self.memory > MAX_BYTES:
+            raise InputError(
+                f"this LMI would need about {self.memory / 1e9:.3g} GB of memory, and the limit is "
+                f"{MAX_BYTES / 1e9:g} GB. {remedy}"
+            )
 
 
 def gain_over_limit(limit: float, least: float) -> NoDesignError:
     advice = f"Allow a gain of {least * 1.01:.4g}, the least that was found."
-    return NoDesignError(f"no gain under {limit:g} was found.", "infeasible", [advice])
+    return NoDesignError(f"no gain under {limit:g} was found.", advice=[advice])
 
 
 def minimise(objective: Any, constraints: Iterable[Any], solver: str = "cvxopt") -> Status:
@@ -90,17 +126,21 @@ def constant(values: Array) -> Any:
     return picos.Constant(np.atleast_2d(np.asarray(values, dtype=float)))
 
 
-def symmetric(lower: Sequence[Sequence[Any]]) -> Any:
-    """A symmetric block matrix from the rows of its lower triangle. None is a block of zeros."""
-    sizes = [row[-1].shape[0] for row in lower]
+def symmetric(*lower: Sequence[Any] | None) -> Any:
+    """A symmetric `picos.block` from the rows of its lower triangle.
+
+    0 is a block of zeros. A row that is None is left out, and so is its column.
+    """
+    rows = {index: row for index, row in enumerate(lower) if row is not None}
 
     def block(i: int, j: int) -> Any:
-        part = lower[max(i, j)][min(i, j)]
-        if part is None:
-            return picos.Constant(0, shape=(sizes[i], sizes[j]))
-        part = constant(part) if isinstance(part, np.ndarray) else part
+        part = rows[max(i, j)][min(i, j)]
+        if isinstance(part, int):
+            return picos.Constant(0, shape=(rows[i][i].shape[0], rows[j][j].shape[0]))
         return part if i >= j else part.T
 
-    if len(sizes) == 1:
-        return block(0, 0)
-    return picos.block([[block(i, j) for j in range(len(sizes))] for i in range(len(sizes))])
+    return (
+        picos.block([[block(i, j) for j in rows] for i in rows])
+        if rows.keys() - {0}
+        else block(0, 0)
+    )

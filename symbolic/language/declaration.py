@@ -10,12 +10,12 @@ import numpy as np
 import sympy as sp
 
 from ...errors import InputError, located, shorten
-from ..ranges.balls import float_bounds, sign_of
+from .constants import float_bounds, sign_of
 from .functions import der
 from .parser import is_name, names_used, parse
 from .printing import is_signal, plain_name, span, to_text
 
-Interval = tuple[sp.Expr, sp.Expr]
+Ends = tuple[sp.Expr, sp.Expr]
 
 _INFINITIES = {
     sign + word: -sp.oo if sign == "-" else sp.oo
@@ -153,7 +153,7 @@ def constant(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
     return value
 
 
-def interval(ends: Any, names: Mapping[str, sp.Expr]) -> Interval:
+def interval(ends: Any, names: Mapping[str, sp.Expr]) -> Ends:
     if not isinstance(ends, list) or len(ends) != 2:
         raise InputError("a range is a pair [low, high], and a number has a decimal point.")
     words = [end.strip().replace("−", "-") for end in ends]

@@ -9,8 +9,8 @@ from sympy.polys.matrices import DomainMatrix
 from sympy.utilities.iterables import connected_components
 
 from ...errors import InputError, shorten
-from ..ranges.balls import ball, precision, sign_of
-from .declaration import Interval
+from .constants import ball, precision, sign_of
+from .declaration import Ends
 from .functions import der
 from .printing import to_text
 
@@ -59,7 +59,7 @@ def rate_map(mass: sp.MatrixBase, slopes: sp.MatrixBase) -> sp.Matrix:
 
 
 def solve_for_rates(
-    residuals: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Mapping[sp.Symbol, Interval]
+    residuals: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Mapping[sp.Symbol, Ends]
 ) -> tuple[sp.ImmutableMatrix | None, list[sp.Expr]]:
     """E and f with E x' = f. E is None for the identity, and otherwise as `Model.mass` says.
 
@@ -90,14 +90,14 @@ def solve_for_rates(
     for group in sorted(connected_components((list(range(2 * count)), links)), key=min):
         block_rows = sorted(node for node in group if node < count)
         columns = sorted(node - count for node in group if node >= count)
-        block, pushes = mass.extract(block_rows, columns), force.extract(block_rows, [0])
+        block, forces = mass.extract(block_rows, columns), force.extract(block_rows, [0])
         if inverted := _inverse(block):
-            answer = inverted[0] * pushes
+            answer = inverted[0] * forces
             _check_cancelled(inverted[1], answer, domain)
             echelon, pivots = sp.eye(block.rows), list(range(block.rows))
         else:
             echelon, pivots = _separated(block, block_rows)
-            answer = echelon[:, block.cols :] * pushes
+            answer = echelon[:, block.cols :] * forces
         for row, pivot in enumerate(pivots):
             solved[columns[pivot]] = answer[row]
             for index, column in enumerate(columns):
@@ -122,7 +122,7 @@ def _separated(mass: sp.Matrix, rows: list[int]) -> tuple[sp.Matrix, list[int]]:
 
 
 def _check_cancelled(
-    determinant: sp.Expr, rates: sp.Matrix, domain: Mapping[sp.Symbol, Interval]
+    determinant: sp.Expr, rates: sp.Matrix, domain: Mapping[sp.Symbol, Ends]
 ) -> None:
     """x der(x) = x is not der(x) = 1 at x = 0, and no divisor is left for the bounds to check."""
     divisors = {power.base for power in rates.atoms(sp.Pow) if power.exp.is_negative}

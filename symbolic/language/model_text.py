@@ -9,7 +9,7 @@ from typing import Any
 import sympy as sp
 
 from ...errors import InputError, located
-from .declaration import Interval, dynamics_texts, is_list, names_in
+from .declaration import Ends, dynamics_texts, is_list, names_in
 from .mechanics import equation_texts
 from .parser import parse, symbol
 from .printing import span
@@ -39,7 +39,7 @@ def equation_sides(text: str, names: Mapping[str, sp.Expr]) -> list[sp.Expr]:
     return [parse(side, names, derivatives=True) for side in (*sides, "0")[:2]]
 
 
-def model_text(texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Interval]) -> str:
+def model_text(texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends]) -> str:
     mark = "[k+1]" if texts["time"] == "discrete" else "'"
     sections = {
         "dynamics": texts.get("equations")

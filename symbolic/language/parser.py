@@ -12,7 +12,7 @@ from functools import lru_cache
 import sympy as sp
 
 from ...errors import InputError, shorten, suggest
-from ..ranges.balls import float_bounds
+from .constants import float_bounds
 from .functions import FUNCTIONS, der, power
 from .work_limit import OutOfWork, work_limit
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
-from ..model import Model
+from .declaration import Ends
 from .functions import der
 from .model_text import equation_sides
 from .parser import parse, symbol
@@ -40,26 +42,27 @@ def _in_decimals(node: sp.Basic) -> sp.Basic:
     return node.func(*map(_in_decimals, node.args)) if node.args else node
 
 
-def model_latex(model: Model, rate: str = r"\dot{%s}") -> str:
-    """`rate` is how the derivative of a state is written."""
+def model_latex(
+    texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends], rate: str = r"\dot{%s}"
+) -> str:
+    """`texts` is the declaration, and `rate` is how the derivative of a state is written."""
 
     def latex(expression: sp.Expr) -> str:
         return str(_Printer(rate).doprint(_in_decimals(expression)))
 
-    texts = model.to_dict()
     named = {**texts.get("definitions", {}), **texts.get("parameters", {})}
-    names = {name: symbol(name) for name in (*named, *map(str, model.domain))}
+    names = {name: symbol(name) for name in (*named, *map(str, domain))}
     rows = [
         " &= ".join(map(latex, equation_sides(text, names))) for text in texts.get("equations", ())
     ]
     for name, text in texts.get("dynamics", {}).items():
         state = names[name]
-        left = f"{{{latex(state)}}}^{{+}}" if model.discrete else latex(der(state))
+        left = f"{{{latex(state)}}}^{{+}}" if texts["time"] == "discrete" else latex(der(state))
         rows.append(f"{left} &= {latex(parse(text, names))}")
     for name, text in [*texts["outputs"].items(), *named.items()]:
         if isinstance(text, str):
             rows.append(f"{latex(symbol(name))} &= {latex(parse(text, names))}")
-    for variable, (low, high) in model.domain.items():
+    for variable, (low, high) in domain.items():
         if variable.name in named or variable.name in texts.get("domain", ()):
             rows.append(rf"{latex(variable)} &\in \left[{latex(low)},\ {latex(high)}\right]")
     return r"\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}"

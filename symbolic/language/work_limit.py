@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 
 class OutOfWork(BaseException):
@@ -23,19 +24,21 @@ def work_limit(calls: int = 3_000_000) -> Iterator[None]:
 
     Counting works in every thread and on every system, unlike an alarm signal.
     """
-    outer = sys.getprofile()
-    if outer is not None and getattr(outer, "__module__", None) != __name__:  # a profiler
-        yield
-        return
-    remaining = iter(range(2 * calls))  # a call and its return are one event each
+    outer: Any = sys.getprofile()
+    install: Callable[[Any], None] = sys.setprofile
+    events = 2 * calls  # a call and its return are one each
+    if outer is not None and getattr(outer, "__module__", None) != __name__:
+        # A profiler holds that hook. The tracer's sees calls of Python functions only, about half.
+        outer, install, events = sys.gettrace(), sys.settrace, calls // 2
+    remaining = iter(range(events))
 
     def count(frame: FrameType, event: str, _: object) -> None:
         # Raised in a generator that is being closed, the error would be lost, and the limit too.
         if next(remaining, None) is None and event == "call" and not _may_be_closing(frame):
             raise OutOfWork
 
-    sys.setprofile(count)
+    install(count)
     try:
         yield
     finally:
-        sys.setprofile(outer)
+        install(outer)

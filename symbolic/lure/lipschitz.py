@@ -15,16 +15,10 @@ import numpy as np
 import sympy as sp
 from flint import arb, arb_mat
 
-from ..ranges.balls import (
-    Array,
-    above,
-    ball_matrix,
-    largest_eigenvalue,
-    precision,
-    sign_of,
-    spectral_norm,
-)
-from .structure import Channel, corners
+from ..language.constants import Array, above, precision, sign_of
+from ..ranges.balls import ball_matrix, largest_eigenvalue, spectral_norm
+from .slopes import SlopeBox
+from .structure import Channel
 
 #: Vertices times entries, and vertices alone, up to which each vertex is visited.
 _MAX_WORK = 100_000
@@ -44,13 +38,13 @@ def _logarithmic_norm(matrix: arb_mat) -> float:
     return largest_eigenvalue((matrix + matrix.transpose()) / 2)
 
 
-def _is_affordable(varying: int, entries: int) -> bool:
-    return bool(2**varying <= min(_MAX_VERTICES, max(1, _MAX_WORK // entries)))
+def _is_affordable(vertices: int, entries: int) -> bool:
+    return vertices <= min(_MAX_VERTICES, max(1, _MAX_WORK // entries))
 
 
 def _over_vertices(measure: Measure, base: arb_mat, directions: Sequence[_Direction]) -> float:
     worst = -math.inf
-    for slopes in corners([(d.low, d.high) for d in directions], [d.tie for d in directions]):
+    for slopes in SlopeBox.of(directions).vertices():
         parts = (d.matrix * slope for d, slope in zip(directions, slopes, strict=True))
         worst = max(worst, measure(sum(parts, base)))
     return worst
@@ -58,9 +52,8 @@ def _over_vertices(measure: Measure, base: arb_mat, directions: Sequence[_Direct
 
 def _over_channels(measure: Measure, linear: sp.MatrixBase, channels: Sequence[Channel]) -> float:
     """The channels' G are cut to the rows of `linear`."""
-    varying = len({channel.tie for channel in channels if channel.low < channel.high})
-    is_finite = all(math.isfinite(channel.high - channel.low) for channel in channels)
-    if not is_finite or not _is_affordable(varying, len(linear)):
+    box = SlopeBox.of(channels)
+    if box.unbounded or not _is_affordable(box.vertex_count, len(linear)):
         return math.inf
     directions = [
         _Direction(ball_matrix(c.G) * ball_matrix(c.H), c.low, c.high, c.tie) for c in channels
@@ -89,7 +82,7 @@ def _over_entries(
     # What is wide only by rounding stays in the balls.
     is_wide = radius > 1e-14 * np.abs(middle)
     places = np.argwhere(np.triu(is_wide) if symmetric else is_wide).tolist()
-    if not places or not _is_affordable(len(places), lower.size):
+    if not places or not _is_affordable(2 ** len(places), lower.size):
         return bound
     base = ball_matrix(np.where(is_wide, 0.0, middle)) + shift
     base += ball_matrix(np.where(is_wide, 0.0, radius)) * arb(0, 1)

@@ -6,14 +6,12 @@ import contextlib
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
 
 import sympy as sp
 
 from ...errors import InputError, located
 from ..language.parser import parse
 from ..language.printing import plain_name, to_text
-from ..model import Model, nominal, row_places
 from ..ranges.enclosures import Box, prove_defined, slope_range
 from .monomials import Forms, Monomials
 from .structure import Structure, with_terms
@@ -24,17 +22,6 @@ _MAX_MERGED_ARGUMENTS = 6
 _MAX_READINGS = 4
 
 _Part = tuple[sp.ImmutableMatrix, sp.Expr]
-
-
-def find_structure(model: Model, *, as_estimated: bool = False) -> Structure:
-    """The structure of f and h. `as_estimated` takes them as `nominal` gives them."""
-    return _structure(model, as_estimated and bool(model._assumed))
-
-
-@lru_cache(maxsize=64)
-def _structure(model: Model, as_estimated: bool) -> Structure:
-    f, h = nominal(model) if as_estimated else (model.f, model.h)
-    return split([*f, *h], model.states, model.domain, row_places(model))
 
 
 def split(

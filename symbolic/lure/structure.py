@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,12 +12,13 @@ import numpy as np
 import sympy as sp
 
 from ...errors import InputError
+from ..language.constants import Array, floats
 from ..language.printing import rounded
 from ..language.work_limit import OutOfWork, work_limit
-from ..ranges.balls import Array
 from ..ranges.enclosures import Box, value_range
 from ..ranges.intervals import Interval
 from .monomials import Forms
+from .slopes import SlopeBox
 from .terms import Term, linear_slope
 
 
@@ -102,9 +102,9 @@ class Structure:
             channels.append(Channel(number, index, column, row, min(ends), max(ends), tie))
         return tuple(channels)
 
-    @property
-    def vertex_count(self) -> int:
-        return int(2 ** len({c.tie for c in self.channels if c.low < c.high}))
+    @cached_property
+    def box(self) -> SlopeBox:
+        return SlopeBox.of(self.channels)
 
     def jacobian(self, slopes: Iterable[float]) -> Array:
         """The Jacobian of the rows for one slope of each channel."""
@@ -132,6 +132,28 @@ class Structure:
         """A term in the user's own names."""
         return rounded(term.at(term.H * sp.Matrix(self.states)))
 
+    def augmented(
+        self, states: tuple[sp.Symbol, ...], domain: Box, columns: sp.MatrixBase
+    ) -> Structure:
+        """The structure with further states, which enter the rows through `columns` only."""
+        size, extra = self.A.cols, columns.cols
+
+        def padded(stacked: sp.MatrixBase) -> sp.ImmutableMatrix:
+            gap = sp.zeros(extra, stacked.cols)
+            return sp.ImmutableMatrix.vstack(stacked[:size, :], gap, stacked[size:, :])
+
+        terms = tuple(
+            replace(term, H=term.H.row_join(sp.zeros(term.H.rows, extra)), G=padded(term.G))
+            for term in self.terms
+        )
+        A = padded(self.A).row_join(columns)
+        return Structure(states, domain, A, padded(self.offset), terms, self.widened)
+
+    def refuse(self, unbounded: Iterable[int]) -> None:
+        """Raise for the first of these channels, if there is one."""
+        for channel in unbounded:
+            raise self.unbounded(self.channels[channel])
+
     def unbounded(self, channel: Channel) -> InputError:
         """The error for a channel whose slope needs a bound and has none."""
         term = self.terms[channel.term]
@@ -147,24 +169,6 @@ class Structure:
             f"the slope of {self.spell(term)} has no bound. "
             + (remedy if open_ended else "Narrow the [domain].")
         )
-
-
-def floats(matrix: sp.MatrixBase) -> Array:
-    values = np.zeros(matrix.shape)
-    for place, entry in matrix.todok().items():
-        values[place] = entry.p / entry.q if entry.is_Rational else float(entry)
-    return values
-
-
-def corners(ranges: Sequence[tuple[float, float]], ties: Sequence[int]) -> Iterator[list[float]]:
-    """The slopes at each vertex. Tied slopes move together, and constant ones add no vertex."""
-    shared: dict[int, tuple[float, float]] = {}
-    for (low, high), tie in zip(ranges, ties, strict=True):
-        before = shared.get(tie, (math.inf, -math.inf))
-        shared[tie] = min(low, before[0]), max(high, before[1])
-    for choice in itertools.product(*(sorted(set(ends)) for ends in shared.values())):
-        chosen = dict(zip(shared, choice, strict=True))
-        yield [chosen[tie] for tie in ties]
 
 
 def with_terms(

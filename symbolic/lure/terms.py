@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
 
-from ..language.declaration import Interval
+from ..language.constants import sign_of
+from ..language.declaration import Ends
 from ..language.parser import symbol
-from ..ranges.balls import sign_of
 from ..ranges.enclosures import Box, Range, slope_range
+from .slopes import typical
 
 _WHOLE_LINE = (-sp.oo, sp.oo)
 
@@ -26,7 +26,7 @@ class Term:
     H: sp.ImmutableMatrix
     G: sp.ImmutableMatrix
     #: What the domain allows each argument. One in which phi is linear is not confined.
-    box: tuple[Interval, ...]
+    box: tuple[Ends, ...]
     slopes: tuple[Range, ...]
     #: The slope of the continued function beyond each argument's range.
     continuation: tuple[float, ...]
@@ -76,7 +76,7 @@ def linear_slope(
     return slope
 
 
-def form_range(weights: Iterable[sp.Expr], states: Sequence[sp.Symbol], domain: Box) -> Interval:
+def form_range(weights: Iterable[sp.Expr], states: Sequence[sp.Symbol], domain: Box) -> Ends:
     """The exact range of a linear form of the states."""
     low = high = sp.S.Zero
     for weight, state in zip(weights, states, strict=True):
@@ -109,9 +109,3 @@ def prove_term(
     slopes = tuple(slope_range(expression, argument, ranges) for argument in arguments)
     continuation = tuple(typical(slope.lo, slope.hi) for slope in slopes)
     return Term(expression, arguments, H, G, box, slopes, continuation)
-
-
-def typical(low: float, high: float) -> float:
-    """The middle of a range, or its finite end, or 0."""
-    finite = [end for end in (low, high) if math.isfinite(end)]
-    return sum(end / len(finite) for end in finite) if finite else 0.0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -11,11 +10,10 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from ...errors import InputError, shorten
-from ...numeric.certificates.gains import radius
-from ...numeric.certificates.lyapunov import total
-from ..language.printing import rounded
-from ..lure.terms import typical
-from ..ranges.balls import Array, ball_matrix, precision, spectral_norm
+from ..language.constants import Array, floats
+from ..language.printing import rounded, to_text
+from ..lure.slopes import radius, typical
+from ..ranges.balls import norm_bound, total
 from ..ranges.enclosures import Box, value_range
 from ..ranges.intervals import ZERO, Interval, enclose
 from .quotients import is_zero, tidy
@@ -24,7 +22,7 @@ Matrix: TypeAlias = sp.ImmutableMatrix
 #: An array of `Interval`.
 Ranges = NDArray[Any]
 #: Decorates work on `Ranges`. Unbounded intervals set floating-point flags that NumPy would report.
-quietly = np.errstate(invalid="ignore", over="ignore", under="ignore", divide="ignore")
+ignoring_float_flags = np.errstate(invalid="ignore", over="ignore", under="ignore", divide="ignore")
 
 
 def tidied(matrix: sp.MatrixBase) -> Matrix:
@@ -116,14 +114,13 @@ def middle_and_radius(ranges: Ranges) -> tuple[Array, Array]:
     return np.reshape(middles, ranges.shape), np.reshape(radii, ranges.shape)
 
 
-def norm_bound(values: Array) -> float:
-    """A proved bound on the spectral norm."""
-    if not np.isfinite(values).all():
-        return math.inf
-    with precision():
-        return spectral_norm(ball_matrix(values)) if values.any() else 0.0
-
-
 def largest_norm(ranges: Ranges) -> float:
     """A bound on the spectral norm of every matrix within the ranges."""
     return total(*map(norm_bound, middle_and_radius(ranges)))
+
+
+def shown(matrix: sp.MatrixBase) -> Any:
+    """An array if the matrix is constant, and otherwise rows of model text."""
+    if matrix.free_symbols:
+        return [[to_text(cell) for cell in row] for row in matrix.tolist()]
+    return floats(matrix)

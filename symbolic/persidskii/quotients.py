@@ -13,8 +13,8 @@ import sympy as sp
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from ...errors import InputError
+from ..language.constants import ball, precision
 from ..language.work_limit import OutOfWork, work_limit
-from ..ranges.balls import ball, precision
 
 _MAX_TERMS, _MAX_TERMS_ON_THE_WAY = 200, 20_000
 _MAX_POWER = 64

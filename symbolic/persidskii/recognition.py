@@ -13,7 +13,7 @@ import sympy as sp
 
 from ..lure.structure import visibly_bends
 from ..lure.terms import argument_symbols
-from ..model import Model, nominal
+from ..model import Model, nominal_rows
 from .algebra import Matrix
 from .quotients import is_zero, tidy
 
@@ -27,11 +27,6 @@ class Part(NamedTuple):
     arguments: tuple[sp.Symbol, ...]
     H: Matrix
     G: Matrix
-
-
-def rows_of(model: Model) -> list[sp.Expr]:
-    f, h = nominal(model)
-    return [*f, *h]
 
 
 def atoms_of(row: sp.Expr, states: Sequence[sp.Symbol]) -> dict[sp.Expr, sp.Expr]:
@@ -94,7 +89,7 @@ class _Arguments:
 @lru_cache(maxsize=64)
 def nonlinear_parts(model: Model) -> tuple[Part, ...]:
     """Time and inputs may appear in G and H. Nothing is proved here, so this is quick."""
-    rows = [atoms_of(row, model.states) for row in rows_of(model)]
+    rows = [atoms_of(row, model.states) for row in nominal_rows(model)]
     forms = _Arguments(model.states)
     merged: list[list[sp.Basic]] = []
     for atom in dict.fromkeys(atom for row in rows for atom in row):
@@ -125,7 +120,7 @@ def _rests(model: Model, parts: Sequence[Part]) -> Iterator[sp.Expr]:
     values = [
         part.f.xreplace(dict(zip(part.arguments, part.H * states, strict=True))) for part in parts
     ]
-    for index, row in enumerate(rows_of(model)):
+    for index, row in enumerate(nominal_rows(model)):
         yield row - sp.Add(*(p.G[index] * value for p, value in zip(parts, values, strict=True)))
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from .balls import float_bounds
+from ..language.constants import float_bounds
 from .constraints import Edge, all_hold, constraints_on, edges_in, relaxed
 from .intervals import Interval, enclose
 from .tails import Tails

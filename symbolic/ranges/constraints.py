@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from .balls import float_bounds
+from ..language.constants import float_bounds
 from .intervals import ENTIRE, Interval
 from .tapes import Cell, Tape
 

@@ -15,15 +15,16 @@ from functools import lru_cache, reduce
 import sympy as sp
 
 from ...errors import InputError, shorten
+from ..language.constants import float_bounds
+from ..language.declaration import Ends
 from ..language.printing import rounded
-from .balls import float_bounds
 from .branch_and_bound import NOTHING, Enclosure, Region
 from .definedness import UndefinedError, require_defined
 from .derivatives import derivative
 from .intervals import ZERO, Interval
 from .pieces import UNDEFINED, JumpError, Piece, TooManyPiecesError, first_switch, pieces
 from .reductions import combined, independent_parts, smooth_range
-from .regions import Ends, compare, exact, exact_ends, meet, scaled
+from .regions import compare, exact, exact_ends, meet, scaled
 from .tapes import is_power
 
 #: Exact ends for each symbol. They may be infinite or equal.

@@ -15,7 +15,7 @@ import pyintval as iv
 import sympy as sp
 from pyintval import Interval
 
-from .balls import float_bounds
+from ..language.constants import float_bounds
 
 __all__ = ["Interval"]
 

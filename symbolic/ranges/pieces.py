@@ -14,10 +14,11 @@ from functools import lru_cache
 import sympy as sp
 from sympy.core.relational import Relational
 
-from .balls import sign_of
+from ..language.constants import sign_of
+from ..language.declaration import Ends
 from .branch_and_bound import Region
 from .reductions import smooth_range
-from .regions import WHOLE_LINE, Ends, affine, compare, exact, exact_ends, meet
+from .regions import WHOLE_LINE, affine, compare, exact, exact_ends, meet
 
 MAX_PIECES = 256
 _MAX_KINKS = 7

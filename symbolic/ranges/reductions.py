@@ -10,12 +10,12 @@ from functools import lru_cache, reduce
 
 import sympy as sp
 
-from .balls import float_bounds, sign_of
+from ..language.constants import float_bounds, sign_of
+from ..language.declaration import Ends
 from .branch_and_bound import NOTHING, Enclosure, Region, Search
 from .intervals import Interval, enclose
 from .regions import (
     WHOLE_LINE,
-    Ends,
     add_ends,
     affine,
     coefficient,

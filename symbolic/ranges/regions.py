@@ -7,10 +7,10 @@ from functools import lru_cache, reduce
 
 import sympy as sp
 
-from .balls import float_bounds, sign_of
+from ..language.constants import float_bounds, sign_of
+from ..language.declaration import Ends
 from .branch_and_bound import Enclosure, Region
 
-Ends = tuple[sp.Expr, sp.Expr]
 WHOLE_LINE: Ends = (-sp.oo, sp.oo)
 
 

@@ -1,1 +1,70 @@
-"""What the methods unknown-input and proportional-integral share (Koenig 2006)."""
+"""Koenig's (2006) observers of a descriptor system with unknown inputs.
+
+The unknown-input observer (UIPO) has an error that the unknown inputs do not reach. The
+proportional-integral observer (PIO) estimates slow ones too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from ....symbolic.model import Model, uncertainty
+from ...certificates.records import Record
+from ..base import Method
+from .options import read_options
+from .verify import verify
+
+
+def _solve(
+    estimates_inputs: bool,
+    model: Model,
+    *,
+    decay: float | None = None,
+    max_gain: float | None = None,
+    lmi: str = "structured",
+    gamma: float | str | None = None,
+    strip: Sequence[float] | None = None,
+    integrated: bool | None = None,
+    Z2: Any = None,
+) -> Record:
+    # Imported here, so that verifying a design never loads a solver.
+    from .design import design_record
+
+    options = read_options(model, decay, max_gain, lmi, gamma, strip, integrated, Z2)
+    return design_record(model, options, estimates_inputs)
+
+
+def _obstacle(model: Model) -> str | None:
+    return "this method is for continuous time. Use the method polytopic." * model.discrete or None
+
+
+def _integral_obstacle(model: Model) -> str | None:
+    if uncertainty(model).unknown_inputs:
+        return _obstacle(model)
+    other = "polytopic" if model.mass is None else "unknown-input"
+    return f"the model has no unknown_inputs to estimate. Declare some, or use the method {other}."
+
+
+def _objection(model: Model) -> str | None:
+    if uncertainty(model).unknown_inputs or model.mass is not None:
+        return None
+    return "not needed: the model has no unknown input and no algebraic equation."
+
+
+UNKNOWN_INPUT = Method(
+    partial(_solve, False),
+    partial(verify, estimates_inputs=False),
+    _obstacle,
+    _objection,
+    rank=0,
+    withheld_options=("Z2",),
+)
+PROPORTIONAL_INTEGRAL = Method(
+    partial(_solve, True),
+    partial(verify, estimates_inputs=True),
+    _integral_obstacle,
+    _objection,
+    rank=1,
+)

@@ -11,15 +11,13 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from ....symbolic.lure.structure import floats
-from ....symbolic.ranges.balls import Array, ball_matrix, precision, spectral_norm
+from ....symbolic.language.constants import Array, exact, floats
+from ....symbolic.model import uncertainty
+from ....symbolic.ranges.balls import norm_bound, product, total
 from ...certificates.assumptions import model_assumptions, time_assumption
 from ...certificates.certificate import Certificate
-from ...certificates.gains import named_gains, varying_part
-from ...certificates.lyapunov import product, total
-from ...certificates.records import exact
-from ...plant.lure import Plant
-from ...plant.unknown_inputs import unknown_inputs
+from ...certificates.gains import certificate_of, varying_part
+from ...plant.lure import LurePlant
 from .proof import Solution, lyapunov_of
 from .system import System
 
@@ -46,11 +44,6 @@ class SteadyCertificate(Certificate):
         return np.asarray(np.minimum(steady, general))
 
 
-def _norm(matrix: sp.MatrixBase) -> float:
-    with precision():
-        return spectral_norm(ball_matrix(matrix)) if any(matrix) else 0.0
-
-
 def _on_rows(matrix: sp.MatrixBase, rows: range) -> sp.MatrixBase:
     """The matrix with zeros in its other rows."""
     return sp.diag(*(int(row in rows) for row in range(matrix.rows))) * matrix
@@ -62,37 +55,34 @@ def _bounds(
     inputs: Sequence[tuple[sp.MatrixBase, sp.MatrixBase]],
     height: int,
 ) -> list[float]:
-    """For each input (pushes, shifts), what it can add to the first `height` rows of the error."""
-    edges = np.cumsum([0, *(pushes.cols for pushes, _ in inputs)]).tolist()
+    """For each input (B, D), what it can add to the first `height` rows of the error."""
+    edges = np.cumsum([0, *(B.cols for B, _ in inputs)]).tolist()
     lyapunov = lyapunov_of(
         system, solution, *(sp.Matrix.hstack(*part) for part in zip(*inputs, strict=True))
     )
-    reach = lyapunov.reach(sp.eye(height, solution.P.rows))
+    norm = lyapunov.readout_norm(sp.eye(height, solution.P.rows))
     groups = [range(first, last) for first, last in itertools.pairwise(edges)]
     bounds = []
-    for gain, (_, shifts) in zip(
-        lyapunov.input_gains(solution.decay / 2, groups), inputs, strict=True
-    ):
-        if any(shifts):
+    for gain, (_, D) in zip(lyapunov.input_gains(solution.decay / 2, groups), inputs, strict=True):
+        if any(D):
             # The first sample's shift stays in z: in the rows that start at their guess, or in all
             # of them if the first error is that of the first estimate. V never passes the larger.
-            extras = _on_rows(shifts, range(system.count, shifts.rows))
-            gain = max(gain, lyapunov.start(extras), lyapunov.start(shifts))
-        bounds.append(total(product(reach, gain), _norm(shifts[:height, :])))
+            extras = _on_rows(D, range(system.count, D.rows))
+            gain = max(gain, lyapunov.initial_norm(extras), lyapunov.initial_norm(D))
+        bounds.append(total(product(norm, gain), norm_bound(D[:height, :])))
     return bounds
 
 
-def _noise_gains(system: System, solution: Solution) -> tuple[dict[str, float], float]:
+def _noise_gains(system: System, solution: Solution) -> list[float]:
     model, gains = system.model, solution.gains
-    plant = Plant(model, system.structure)
+    plant = LurePlant(model, system.structure)
     on_rows = [plant.directions[:, column] for column in range(plant.directions.cols)]
     bounds = _bounds(system, solution, [(gains.M * d, -gains.N * d) for d in on_rows], system.count)
     for column, slopes in enumerate(plant.effects, system.rows):
         bounds[column] = total(bounds[column], varying_part(slopes, bounds))
-    by_name, floor = named_gains(model, bounds)
-    if not system.estimates_inputs:
-        by_name |= {variable.name: 0.0 for variable in unknown_inputs(model)}
-    return by_name, floor
+    for variable in () if system.estimates_inputs else uncertainty(model).unknown_inputs:
+        bounds[system.rows + uncertainty(model).symbols.index(variable)] = 0.0
+    return bounds
 
 
 def _overshoot(system: System, solution: Solution, height: int) -> float:
@@ -101,8 +91,8 @@ def _overshoot(system: System, solution: Solution, height: int) -> float:
     from_estimate = sp.eye(size, height)
     jump = solution.gains.kept(system)[:, :height] - from_estimate
     from_guess = from_estimate + _on_rows(jump, range(system.count))
-    start = max(map(lyapunov.start, (from_guess, from_estimate)))
-    return product(lyapunov.reach(from_estimate.T), start)
+    start = max(map(lyapunov.initial_norm, (from_guess, from_estimate)))
+    return product(lyapunov.readout_norm(from_estimate.T), start)
 
 
 def _rounding_gain(system: System, solution: Solution) -> float:
@@ -110,25 +100,26 @@ def _rounding_gain(system: System, solution: Solution) -> float:
     gains, identity = solution.gains, sp.eye(solution.P.rows)
     inputs = [(identity, 0 * identity), (0 * identity, identity)]
     lost = (part - exact(floats(part)) for part in (gains.M.row_join(gains.K), gains.N))
-    return total(*map(product, _bounds(system, solution, inputs, system.count), map(_norm, lost)))
+    return total(
+        *map(product, _bounds(system, solution, inputs, system.count), map(norm_bound, lost))
+    )
 
 
-def _rounding_sentence(leak: float) -> str:
+def _rounding_sentence(gain: float) -> str:
     rounding = (
-        f"Rounding these to double precision adds at most {leak * 1.1:.2g} times the largest norm "
+        f"Rounding these to double precision adds at most {gain * 1.1:.2g} times the largest norm "
         "of the signals that they multiply."
     )
     return (
         "The decoupling equalities are proved for the stored matrices, in exact arithmetic. "
-        f"{rounding if leak else 'Double precision holds these exactly.'} The rounding of each "
+        f"{rounding if gain else 'Double precision holds these exactly.'} The rounding of each "
         "operation acts as noise."
     )
 
 
 def certify(system: System, solution: Solution) -> tuple[Certificate, dict[str, float]]:
     """The certificate, and the further figures that it quotes."""
-    model, unknown = system.model, tuple(map(str, unknown_inputs(system.model)))
-    by_name, floor = _noise_gains(system, solution)
+    model, unknown = system.model, tuple(map(str, uncertainty(system.model).unknown_inputs))
     figures = {"rounding_gain": _rounding_gain(system, solution)}
     sentences = [*model_assumptions(model), time_assumption(model)]
     if system.size > system.count:
@@ -144,14 +135,13 @@ def certify(system: System, solution: Solution) -> tuple[Certificate, dict[str, 
         )
     elif unknown:
         sentences.append(f"The guarantee holds whatever {', '.join(unknown)} may do, with gain 0.")
-    certificate = Certificate(
-        decay=solution.decay,
-        overshoot=_overshoot(system, solution, system.count),
-        P=floats(solution.P),
-        disturbance_gain=total(*by_name.values()),
-        gains=by_name,
-        floor=floor,
-        assumptions=(*sentences, _rounding_sentence(figures["rounding_gain"])),
+    certificate = certificate_of(
+        model,
+        solution.decay,
+        _overshoot(system, solution, system.count),
+        floats(solution.P),
+        _noise_gains(system, solution),
+        [*sentences, _rounding_sentence(figures["rounding_gain"])],
     )
     if system.size > system.count:
         certificate = SteadyCertificate(

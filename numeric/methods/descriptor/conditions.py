@@ -9,15 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from ....errors import InputError, NoDesignError
-from ....symbolic.lure.structure import floats
-from ....symbolic.ranges.balls import Array
-from ...plant.lure import plant_of
+from ....errors import InputError, NoDesignError, Reason
+from ....symbolic.language.constants import Array, floats
+from ....symbolic.model import uncertainty
+from ...plant.lure import lure_plant
 from ...plant.scales import scales
-from ...plant.unknown_inputs import unknown_inputs
-from ...synthesis.modes import slowest_hidden_mode, unobservable
+from ...synthesis.modes import modes_within, slowest_hidden_mode, spell_pole, unobservable
 from .decoupling import family_of, lost_states
-from .problem import pose, sizes_of
+from .problem import problem_for, sizes_of
 from .system import System, rank
 
 _HARMLESS = "A2 does not hold, which does no harm here"
@@ -38,8 +37,7 @@ class FixedMode:
     is_lasting: bool = True
 
     def describe(self, estimates_inputs: bool) -> str:
-        real, turn = self.pole.real, abs(self.pole.imag)
-        pole = f"{real:.4g}" + (f" +- {turn:.4g}j" if turn else "")
+        pole = spell_pole(self.pole)
         states, inputs = ", ".join(self.states), ", ".join(self.inputs)
         where = ""
         if not (self.is_central and self.is_lasting):
@@ -58,8 +56,10 @@ class FixedMode:
 
 def fixed_modes(system: System) -> list[FixedMode]:
     """At the middle of the slopes and at both ends, the slowest first."""
-    posed, units, _ = pose(system, family_of(system, integrated=False), scales(system.model).rate)
-    scaled, size = posed.framed(units), system.size
+    problem, units, _ = problem_for(
+        system, family_of(system, integrated=False), scales(system.model).rate
+    )
+    scaled, size = problem.scaled_by(units), system.size
     swing = system.gamma * scaled.G @ scaled.H
     spread = floats(system.G) * system.radii @ floats(system.H)
     modes, hidden = [], []
@@ -67,8 +67,7 @@ def fixed_modes(system: System) -> list[FixedMode]:
         stacked = scaled.linear.A + side * swing
         basis = unobservable(stacked[:size], stacked[size:])
         hidden.append(basis)
-        poles, shapes = np.linalg.eig(basis.T @ stacked[:size] @ basis)
-        for pole, shape in zip(poles, (basis @ shapes).T, strict=True):
+        for pole, shape in modes_within(stacked[:size], basis):
             real, turn = (part * (abs(part) > 1e-7) + 0.0 for part in (pole.real, pole.imag))
             pole = complex(real, turn) * units.rate
             sizes = _with_inputs(system, floats(system.middle) + side * spread, pole, shape)
@@ -121,8 +120,12 @@ def _redundant_inputs(system: System) -> str:
     columns = range(system.count, len(system.structure.states))
     if system.estimates_inputs:  # inside terms, inputs that enter alike may still be told apart
         inner = sp.Matrix.vstack(system.structure.A, *(term.H for term in system.structure.terms))
-        return _dependent([inner[:, column] for column in columns], unknown_inputs(system.model))
-    return _dependent(list(map(system.directions, columns)), unknown_inputs(system.model))
+        return _dependent(
+            [inner[:, column] for column in columns], uncertainty(system.model).unknown_inputs
+        )
+    return _dependent(
+        list(map(system.directions, columns)), uncertainty(system.model).unknown_inputs
+    )
 
 
 def _rank_failure(system: System) -> tuple[str, str] | None:
@@ -144,7 +147,7 @@ def _rank_failure(system: System) -> tuple[str, str] | None:
             f"equations do not determine {lost}.",
             "Measure the algebraic states, or solve for them and move them to [definitions].",
         )
-    entering = dict(enumerate(unknown_inputs(model), system.count))
+    entering = dict(enumerate(uncertainty(model).unknown_inputs, system.count))
 
     def blocks(columns: set[int]) -> bool:
         return bool(
@@ -179,7 +182,7 @@ def _failure(system: System) -> tuple[str, str] | None:
 
 def alternatives(system: System) -> list[str]:
     """The other methods whose conditions the model meets."""
-    if not unknown_inputs(system.model):
+    if not uncertainty(system.model).unknown_inputs:
         return []
     other = replace(system, estimates_inputs=not system.estimates_inputs)
     with contextlib.suppress(InputError):  # a slope without a bound
@@ -189,7 +192,7 @@ def alternatives(system: System) -> list[str]:
             return [f"Use the method {name}, whose conditions hold. It {how} unknown inputs."]
     if system.model.mass is None:
         with contextlib.suppress(InputError):
-            hidden = slowest_hidden_mode(plant_of(system.model, None, "auto"))
+            hidden = slowest_hidden_mode(lure_plant(system.model, None, "auto"))
             if hidden is None or hidden.decay > 0:
                 return [
                     "Use the method polytopic. It takes unknown inputs for disturbances, and "
@@ -201,4 +204,4 @@ def alternatives(system: System) -> list[str]:
 def require_conditions(system: System) -> None:
     if failure := _failure(system):
         others = alternatives(system) or ["No other method is known to suit the model as it is."]
-        raise NoDesignError(failure[0], "undetectable", [*others, failure[1]])
+        raise NoDesignError(failure[0], Reason.UNDETECTABLE, [*others, failure[1]])

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
 
 from ....errors import CertificateError, InputError
+from ....symbolic.language.constants import Array, floats, sign_of
 from ....symbolic.language.implicit import reduced_rows
-from ....symbolic.lure.structure import floats
 from ....symbolic.model import algebraic_rows
-from ....symbolic.ranges.balls import Array, sign_of
-from ...certificates.records import damaged, entry, exact_matrix, exact_texts
+from ...certificates.records import Record, damaged, entry, exact_matrix, exact_texts
 from .system import System, rank
 
 
@@ -35,7 +34,7 @@ class Gains:
         return cls(joined[:, :rows], joined[:, rows : 2 * rows], joined[:, 2 * rows :])
 
     @classmethod
-    def read(cls, record: Mapping[str, Any], system: System) -> Gains:
+    def read(cls, record: Record, system: System) -> Gains:
         height = len(entry(record, "M", list))
         if not system.size <= height <= system.size + system.rows - system.count:
             raise damaged("M", "a matrix with a row for each estimate and integrated output")
@@ -92,7 +91,7 @@ def equalities(system: System, decoupled: sp.MatrixBase) -> sp.MatrixBase:
     """
     unread = sp.Matrix.hstack(
         decoupled,
-        *(term.G for index, term in enumerate(system.structure.terms) if index in system.felt),
+        *(term.G for index, term in enumerate(system.structure.terms) if index in system.remaining),
         sp.eye(system.rows)[:, system.differential],
     )
     of_states = system.mass.col_join(system.A[:, : system.count])
@@ -118,16 +117,16 @@ def lost_states(system: System, decoupled: sp.MatrixBase) -> list[int]:
     return _solve(theta, sp.eye(system.count, theta.cols))[2]
 
 
-def family_of(system: System, integrated: bool, is_full: bool = False) -> Family:
+def family_of(system: System, integrated: bool, is_norm_bounded: bool = False) -> Family:
     """If `integrated`, the outputs that no unknown input enters correct only through integrals.
 
-    If `is_full`, a term may enter any equation, and N reads algebraic ones only where it must.
+    If `is_norm_bounded`, a term may enter any equation. N reads algebraic ones only if it must.
     """
     theta = equalities(system, system.decoupled)
     wanted = sp.eye(system.size, system.count).row_join(
         sp.zeros(system.size, theta.cols - system.count)
     )
-    if is_full:
+    if is_norm_bounded:
         equations = sp.eye(theta.rows)[:, [system.rows + r for r in algebraic_rows(system.model)]]
         stricter = theta.row_join(equations), wanted.row_join(sp.zeros(system.size, equations.cols))
         if not _solve(*stricter)[2]:
@@ -147,8 +146,6 @@ def family_given(system: System, Z2: sp.MatrixBase) -> Family:
     """The paper's PIO: T and N from its (26), and only the gain on the integrals left to choose."""
     count, outputs = system.count, system.rows - system.count
     size = count + outputs
-    if Z2.shape != (size, size + 2 * outputs):
-        raise InputError(f"Z2 must be {size} x {size + 2 * outputs}, not {Z2.rows} x {Z2.cols}.")
     C = system.A[count:, :count]
     theta = sp.Matrix.vstack(
         sp.diag(system.mass[:count, :], sp.eye(outputs)),

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from ....symbolic.lure.structure import floats
+from ....symbolic.language.constants import exact, floats
+from ....symbolic.model import uncertainty
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
 from ...certificates.lure_observer import times
-from ...certificates.records import exact
 from ...plant.scales import spectral_radius
 from .decoupling import Gains
 from .system import System
@@ -39,14 +39,16 @@ def build_observer(system: System, gains: Gains) -> Observer:
     own, integrals = estimate[:size, :], estimate[size:, :]
     # Stand-ins keep the rows free of y until the inputs in them have been told apart.
     stand_ins = sp.Matrix([sp.Dummy(real=True) for _ in own])
-    felt = replace(structure, terms=tuple(structure.terms[index] for index in system.felt))
-    rows = system.A * stand_ins + structure.offset + felt.continued(list(system.H * stand_ins))
+    remaining = replace(
+        structure, terms=tuple(structure.terms[index] for index in system.remaining)
+    )
+    rows = system.A * stand_ins + structure.offset + remaining.continued(list(system.H * stand_ins))
     residuals = as_measured(rows) - known
     with sp.evaluate(False):
         values = dict(zip(stand_ins, own, strict=True))
         residuals = [row.xreplace(values) for row in residuals]
     unknown = structure.states[system.count : size]
-    guess = sp.Matrix([*model.states, *(model._assumed[name] for name in unknown)])
+    guess = sp.Matrix([*model.states, *(uncertainty(model).nominal[name] for name in unknown)])
     # Only the states' estimates jump at the first sample. Were w^ or q to jump too, an error could
     # start in them that neither the guess's error nor the first estimate's would account for.
     count = system.count

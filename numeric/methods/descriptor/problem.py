@@ -9,15 +9,15 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import block_diag
 
-from ....symbolic.lure.structure import floats
-from ....symbolic.model import algebraic_rows
-from ....symbolic.ranges.balls import Array
-from ...plant.lure import Plant
-from ...plant.noise import disturbance_levels, untold
+from ....symbolic.language.constants import Array, floats
+from ....symbolic.model import algebraic_rows, uncertainty
+from ...plant.lure import LurePlant
+from ...plant.noise import design_noise, disturbance_levels
 from ...plant.scales import scales
-from ...plant.unknown_inputs import drift_levels, input_sizes, row_sizes, unknown_inputs
-from ...synthesis.problem import Frame, Problem
-from ..polytopic.design import design_noise
+from ...plant.unknown_inputs import drift_levels, input_sizes, row_sizes
+from ...synthesis.problem import LureProblem
+from ...synthesis.scaling import Scaling
+from ...synthesis.solver import Formulation
 from .decoupling import Family
 from .system import System
 
@@ -28,46 +28,51 @@ _INTEGRAL_WEIGHT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class Posed:
-    """The polytopic method's problem, with a family's basis for outputs and -Z for the gain.
+class LipschitzProblem:
+    """A `LureProblem`, with a family's basis for outputs and -Z for the gain.
 
     Its `linear` part is joined by gamma G delta, with |delta| <= |H e|: entry by entry, or, if
-    `is_full`, in norm.
+    `is_norm_bounded`, in norm.
     """
 
-    linear: Problem
+    linear: LureProblem
     G: Array
     H: Array
-    is_full: bool
+    is_norm_bounded: bool
 
-    def framed(self, frame: Frame) -> Posed:
-        pushes = frame.forward(replace(self.linear, noise=self.G)).noise
-        rows = self.H @ frame.states
+    def scaled_by(self, scaling: Scaling) -> LipschitzProblem:
+        columns = scaling.forward(replace(self.linear, noise=self.G)).noise
+        rows = self.H @ scaling.states
         # Both sides of a channel are made alike in size, which keeps its multiplier near 1.
-        left, right = np.linalg.norm(pushes, axis=0), np.linalg.norm(rows, axis=1)
-        if self.is_full:
+        left, right = np.linalg.norm(columns, axis=0), np.linalg.norm(rows, axis=1)
+        if self.is_norm_bounded:
             left, right = left.max(keepdims=True), right.max(keepdims=True)
         balance = np.sqrt(
             np.where(left * right > 0, right, 1) / np.where(left * right > 0, left, 1)
         )
-        return Posed(
-            frame.forward(self.linear), pushes * balance, (rows.T / balance).T, self.is_full
+        return LipschitzProblem(
+            scaling.forward(self.linear),
+            columns * balance,
+            (rows.T / balance).T,
+            self.is_norm_bounded,
         )
 
-    def multiplier_units(self, frame: Frame) -> Array:
-        """What a multiplier of 1 in `framed(frame)` is here."""
+    def multiplier_units(self, scaling: Scaling) -> Array:
+        """What a multiplier of 1 in `scaled_by(scaling)` is here."""
         after, before = (
-            np.linalg.norm(H, axis=1) for H in (self.framed(frame).H, self.H @ frame.states)
+            np.linalg.norm(H, axis=1) for H in (self.scaled_by(scaling).H, self.H @ scaling.states)
         )
-        return np.asarray(frame.rate * (after / before)[: 1 if self.is_full else None] ** 2)
+        return np.asarray(
+            scaling.rate * (after / before)[: 1 if self.is_norm_bounded else None] ** 2
+        )
 
-    def fitted(self, frame: Frame) -> Frame:
-        """The frame, with a size also for the rows of the basis that see nothing but noise."""
+    def fitted(self, scaling: Scaling) -> Scaling:
+        """The scaling, with a size also for the rows of the basis that see nothing but noise."""
         size = self.linear.size
-        top = np.linalg.solve(frame.states, self.linear.noise[:size]) / frame.rate
-        seen = np.linalg.norm(self.linear.A[size:] @ frame.states, axis=1)
+        top = np.linalg.solve(scaling.states, self.linear.noise[:size]) / scaling.rate
+        seen = np.linalg.norm(self.linear.A[size:] @ scaling.states, axis=1)
         noisy = np.linalg.norm(self.linear.noise[size:], axis=1)
-        return replace(frame, outputs=np.maximum(seen, 0.1 * noisy / np.linalg.norm(top)))
+        return replace(scaling, outputs=np.maximum(seen, 0.1 * noisy / np.linalg.norm(top)))
 
 
 def sizes_of(system: System) -> tuple[Array, Array]:
@@ -80,22 +85,28 @@ def sizes_of(system: System) -> tuple[Array, Array]:
 def _row_noise(system: System) -> tuple[Array, Array, float]:
     """Per sample: a column for each source of noise on the rows, and on w'; and the period."""
     model, rows = system.model, row_sizes(system.model)
-    levels, unknown = design_noise(model), unknown_inputs(model)
+    levels, unknown = design_noise(model), uncertainty(model).unknown_inputs
     own = np.concatenate([levels.states / math.sqrt(levels.period), levels.outputs])
     own[algebraic_rows(model)] = _TRACE * rows[algebraic_rows(model)]
-    effects = floats(Plant(model, system.structure).directions)[:, system.rows :]
-    effects *= disturbance_levels(model) * [name not in unknown for name in untold(model)]
+    effects = floats(LurePlant(model, system.structure).directions)[:, system.rows :]
+    effects *= disturbance_levels(model) * [
+        name not in unknown for name in uncertainty(model).symbols
+    ]
     drifts = list(drift_levels(model).values()) if system.estimates_inputs else []
     return np.hstack([np.diag(own), effects]), np.array(drifts), levels.period
 
 
-def pose(
-    system: System, family: Family, speed: float, is_full: bool = False, hiss: float = 0.0
-) -> tuple[Posed, Frame, Array]:
-    """The problem in the model's units; a frame free of them; and W, with Z = -gain W.
+def problem_for(
+    system: System,
+    family: Family,
+    speed: float,
+    is_norm_bounded: bool = False,
+    regularisation: float = 0.0,
+) -> tuple[LipschitzProblem, Scaling, Array]:
+    """The problem in the model's units; a scaling free of them; and W, with Z = -gain W.
 
-    `speed` is roughly how fast the observer will be. `hiss` makes the gain smaller: it is a
-    further noise on all that the gain multiplies, relative to the quietest of these signals.
+    `speed` is roughly how fast the observer will be. `regularisation` makes the gain smaller: it is
+    a further noise on all that the gain multiplies, relative to the quietest of these signals.
     """
     size, rows = system.size, system.rows
     start, basis = floats(family.start), floats(family.basis)
@@ -114,15 +125,15 @@ def pose(
     drifting = np.zeros((len(noise), len(drifts)))
     drifting[rows : 2 * rows] = -floats(system.A)[:, system.count :] * drifts
     noise = np.hstack([noise, drifting])
-    if hiss:
+    if regularisation:
         fed_back = [*range(system.count, rows), *range(2 * rows, len(noise))]
-        level = hiss * np.linalg.norm(noise[fed_back], axis=1).min()
+        level = regularisation * np.linalg.norm(noise[fed_back], axis=1).min()
         noise = np.hstack([level * np.eye(len(noise))[:, fed_back], noise])
 
     motion = block_diag(
         np.vstack([floats(system.middle), np.zeros((rows, size))]), np.eye(integrals)
     )
-    if is_full:
+    if is_norm_bounded:
         columns, arguments = np.eye(rows)[:, system.nonlinear_rows], np.eye(len(start))
     else:
         columns = floats(system.G) * system.radii / (system.gamma or 1)
@@ -139,19 +150,8 @@ def pose(
     if not len(basis):  # the solver needs a gain: give it one that can only do harm
         noise = block_diag(noise[:-1], [[1.0]])
     weights = np.where(np.arange(len(start)) < size, 1, _INTEGRAL_WEIGHT) / states
-    linear = Problem(
-        A=stacked @ motion,
-        G=np.zeros((len(stacked), 0)),
-        H=np.zeros((0, len(start))),
-        widths=np.zeros(0),
-        ties=(),
-        noise=noise,
-        weight=np.diag(weights),
-        leak=0.0,
-        step=0.0,
-        objective="h2",
-        at_vertices=True,
-        injected=(),
-    )
-    posed = Posed(linear, stacked @ columns, arguments, is_full)
-    return posed, posed.fitted(Frame(np.diag(states), np.ones(len(mixing)), speed)), mixing
+    no_terms = np.zeros((len(stacked), 0)), np.zeros((0, len(start)))
+    form = Formulation(len(start), len(mixing))
+    linear = LureProblem.of(form, (stacked @ motion, *no_terms), noise, np.diag(weights))
+    problem = LipschitzProblem(linear, stacked @ columns, arguments, is_norm_bounded)
+    return problem, problem.fitted(Scaling(np.diag(states), np.ones(len(mixing)), speed)), mixing

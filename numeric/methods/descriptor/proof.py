@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +9,17 @@ import sympy as sp
 from flint import arb
 
 from ....errors import CertificateError
-from ....symbolic.ranges.balls import above, ball_matrix, below, is_positive_definite, precision
+from ....symbolic.language.constants import above, below, exact, precision
+from ....symbolic.lure.slopes import SlopeBox
+from ....symbolic.ranges.balls import ball_matrix, is_positive_definite
 from ...certificates.lyapunov import ErrorSystem, Lyapunov
-from ...certificates.records import array, damaged, entry, exact, exact_matrix, exact_texts, number
+from ...certificates.records import Record, array, entry, exact_matrix, exact_texts, positive_number
 from ...options import choice
 from .decoupling import Gains
 from .system import System
 
 LMIS = ("structured", "norm-bounded")
+#: Up to so many the proof visits the vertices. Saved designs rest on this number.
 _FEW_VERTICES = 64
 
 
@@ -45,14 +47,11 @@ class Solution:
         }
 
     @classmethod
-    def read(cls, record: Mapping[str, Any], system: System) -> Solution:
+    def read(cls, record: Record, system: System) -> Solution:
         gains, lmi = Gains.read(record, system), choice(entry(record, "lmi", str), "lmi", LMIS)
-        decay, size = number(record, "decay"), gains.M.rows
-        gamma = None if entry(record, "gamma") is None else number(record, "gamma")
+        decay, size = positive_number(record, "decay"), gains.M.rows
+        gamma = None if entry(record, "gamma") is None else positive_number(record, "gamma")
         strip = None if entry(record, "strip") is None else array(record, "strip", 2).tolist()
-        for key, value in (("decay", decay), ("gamma", gamma)):
-            if value is not None and value <= 0:
-                raise damaged(key, "greater than zero")
         count = len(system.channels) if lmi == "structured" else 1
         return cls(
             gains,
@@ -68,21 +67,20 @@ class Solution:
 def lyapunov_of(
     system: System,
     solution: Solution,
-    pushes: sp.MatrixBase | None = None,
-    shifts: sp.MatrixBase | None = None,
-    slopes: list[tuple[float, float]] | None = None,
+    B: sp.MatrixBase | None = None,
+    D: sp.MatrixBase | None = None,
+    box: SlopeBox | None = None,
 ) -> Lyapunov:
-    """For z's distance from its goal. An input `pushes` that, and `shifts` the error off it."""
+    """For z's distance from its goal. An input d adds B d to its rate, and D d to the error."""
     gains, size = solution.gains, solution.P.rows
-    if pushes is None or shifts is None:
-        pushes = shifts = sp.zeros(size, 0)
-    slopes = slopes or [(channel.low, channel.high) for channel in system.channels]
+    if B is None or D is None:
+        B = D = sp.zeros(size, 0)
+    box = box or system.box
     A, H = gains.closed(system.A), system.H * sp.eye(system.size, size)
-    error = ErrorSystem(
-        A, gains.M * system.G, H, pushes + A * shifts, H * shifts, slopes, system.ties
-    )
-    if solution.lmi != "structured" or system.vertex_count <= _FEW_VERTICES:
+    error = ErrorSystem(A, gains.M * system.G, H, B + A * D, H * D, box)
+    if solution.lmi != "structured" or system.box.vertex_count <= _FEW_VERTICES:
         return Lyapunov(error, solution.P)
+    slopes = zip(box.lows.tolist(), box.highs.tolist(), strict=True)
     radii = [sp.Rational(high) / 2 - sp.Rational(low) / 2 or 1 for low, high in slopes]
     return Lyapunov(
         error, solution.P, [m / r for m, r in zip(solution.multipliers, radii, strict=True)]
@@ -102,7 +100,7 @@ def prove_margins(system: System, solution: Solution) -> None:
     if solution.strip:
         none = sp.zeros(middle.rows, 0)
         for side, edge in zip((-1, 1), solution.strip, strict=True):
-            linear = ErrorSystem(side * middle, none, none.T, none, sp.zeros(0, 0), (), ())
+            linear = ErrorSystem(side * middle, none, none.T, none, sp.zeros(0, 0), system.box[[]])
             try:
                 Lyapunov(linear, solution.P).prove_decay(side * edge)
             except CertificateError:
@@ -119,28 +117,28 @@ def prove_margins(system: System, solution: Solution) -> None:
 
 
 def _holds_in_norm(system: System, solution: Solution, middle: sp.MatrixBase, gamma: float) -> bool:
-    """The paper's (11), with H = I and with tau I in the place of I."""
+    """The paper's (11):  P pi + pi' P + gamma^2 P T T' P / tau + tau I < 0."""
     with precision():
         tau, P = ball_matrix(solution.multipliers)[0, 0], ball_matrix(solution.P)
         if not tau > 0:
             return False
         change = P * ball_matrix(middle)
         entered = solution.gains.unread(system.nonlinear_rows)
-        pushes = P * ball_matrix(solution.gains.M[:, entered]) * arb(gamma)
-        felt = pushes * pushes.transpose() * (1 / tau) + ball_matrix(sp.eye(middle.rows)) * tau
-        return is_positive_definite(-(change + change.transpose() + felt))
+        PT = P * ball_matrix(solution.gains.M[:, entered]) * arb(gamma)
+        terms = PT * PT.transpose() * (1 / tau) + ball_matrix(sp.eye(middle.rows)) * tau
+        return is_positive_definite(-(change + change.transpose() + terms))
 
 
 def _holds_stretched(system: System, solution: Solution, gamma: float) -> bool:
     if not system.gamma:
         return False
     radii = (arb(r) * arb(gamma) / arb(system.gamma) for r in system.radii)
-    pairs = zip(map(arb, system.centres), radii, strict=True)
+    pairs = zip(map(arb, system.box.centres), radii, strict=True)
     slopes = [(below(centre - radius), above(centre + radius)) for centre, radius in pairs]
     try:
         if not all(abs(end) < 1e300 for ends in slopes for end in ends):
             return False
-        lyapunov_of(system, solution, slopes=slopes).prove_decay(0)
+        lyapunov_of(system, solution, box=SlopeBox.between(slopes, system.box.ties)).prove_decay(0)
     except CertificateError:
         return False
     return True

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
+from ....symbolic.language.constants import Array, precision
 from ....symbolic.language.implicit import reduced_rows
-from ....symbolic.lure.structure import Channel, Structure, corners
-from ....symbolic.lure.terms import typical
+from ....symbolic.lure.slopes import SlopeBox, radius
+from ....symbolic.lure.structure import Channel, Structure
 from ....symbolic.model import Model, algebraic_rows
-from ....symbolic.ranges.balls import Array, ball_matrix, precision, spectral_norm
-from ...certificates.gains import radius
+from ....symbolic.ranges.balls import ball_matrix, norm_bound, spectral_norm
 
-_MOST_CORNERS = 256
+_MOST_VERTICES = 256
 
 
 def rank(matrix: sp.MatrixBase) -> int:
@@ -75,7 +74,7 @@ class System:
         return sp.Matrix.hstack(sp.zeros(self.rows, 0), *map(self.directions, columns))
 
     @cached_property
-    def felt(self) -> list[int]:
+    def remaining(self) -> list[int]:
         """The terms that are not removed together with the unknown inputs."""
         removed = rank(self.decoupled)
         terms = enumerate(self.structure.terms)
@@ -83,11 +82,14 @@ class System:
 
     @cached_property
     def channels(self) -> list[Channel]:
-        channels = [channel for channel in self.structure.channels if channel.term in self.felt]
-        for channel in channels:
-            if math.isinf(channel.high - channel.low):
-                raise self.structure.unbounded(channel)
-        return channels
+        everything = self.structure.channels
+        kept = [index for index, c in enumerate(everything) if c.term in self.remaining]
+        self.structure.refuse(index for index in self.structure.box.unbounded if index in kept)
+        return [everything[index] for index in kept]
+
+    @cached_property
+    def box(self) -> SlopeBox:
+        return SlopeBox.of(self.channels)
 
     @cached_property
     def G(self) -> sp.MatrixBase:
@@ -99,40 +101,27 @@ class System:
         return sp.Matrix.vstack(sp.zeros(0, self.size), *rows)
 
     @cached_property
-    def centres(self) -> Array:
-        return np.array([typical(channel.low, channel.high) for channel in self.channels])
-
-    @cached_property
     def radii(self) -> Array:
-        pairs = zip(self.channels, self.centres, strict=True)
+        pairs = zip(self.channels, self.box.centres, strict=True)
         return np.array([radius(channel.low, channel.high, centre) for channel, centre in pairs])
-
-    @property
-    def ties(self) -> list[int]:
-        return [channel.tie for channel in self.channels]
-
-    @property
-    def vertex_count(self) -> int:
-        return int(2 ** len({c.tie for c in self.channels if c.low < c.high}))
 
     @cached_property
     def middle(self) -> sp.MatrixBase:
         """The paper's A: the linear part, with every term at the middle of its slopes."""
-        return self.A + self.G * _diagonal(self.centres) * self.H
+        return self.A + self.G * _diagonal(self.box.centres) * self.H
 
     @cached_property
     def gamma(self) -> float:
         """A proved Lipschitz constant of what `middle` leaves of the terms."""
         if not self.radii.any():
             return 0.0
+        if self.box.vertex_count > _MOST_VERTICES:
+            return norm_bound(self.G.applyfunc(abs) * _diagonal(self.radii) * self.H.applyfunc(abs))
         with precision():
-            if self.vertex_count > _MOST_CORNERS:
-                largest = self.G.applyfunc(abs) * _diagonal(self.radii) * self.H.applyfunc(abs)
-                return spectral_norm(ball_matrix(largest))
             columns, rows = ball_matrix(self.G), ball_matrix(self.H)
             return max(
                 spectral_norm(columns * ball_matrix(np.diag(slopes)) * rows)
-                for slopes in corners([(-r, r) for r in self.radii], self.ties)
+                for slopes in SlopeBox(-self.radii, self.radii, self.box.ties).vertices()
             )
 
     @property

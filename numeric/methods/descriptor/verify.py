@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from decimal import ROUND_DOWN, Context
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from ....errors import CertificateError
+from ...._plain import rounded_down
+from ....symbolic.language.constants import floats
 from ....symbolic.language.printing import rounded
-from ....symbolic.lure.structure import floats
-from ....symbolic.lure.terms import typical
-from ....symbolic.model import Model, row_places
+from ....symbolic.lure.slopes import typical
+from ....symbolic.model import Model, row_places, uncertainty
+from ...certificates.records import Record
 from ...certificates.stored_structure import restore_structure
-from ...plant.unknown_inputs import known_rows, unknown_inputs
-from .. import Checked
+from ...plant.unknown_inputs import known_rows
+from ..base import Checked
 from .certificate import certify
 from .observer import build_observer
 from .proof import Solution, prove
 from .system import System
 
 
-def check_record(model: Model, record: Mapping[str, Any], estimates_inputs: bool) -> Checked:
-    if model.discrete:
-        raise CertificateError("the proof is for continuous time, and the model is discrete.")
-    variables = (*model.states, *unknown_inputs(model))
+def verify(model: Model, record: Record, estimates_inputs: bool) -> Checked:
+    variables = (*model.states, *uncertainty(model).unknown_inputs)
     structure = restore_structure(record, known_rows(model), variables, model.domain)
     system = System(model, structure, estimates_inputs)
     solution = Solution.read(record, system)
@@ -44,7 +42,7 @@ def _matrices(system: System, solution: Solution) -> dict[str, Any]:
     structure, count, gains = system.structure, system.count, solution.gains
     variables = sp.Matrix(structure.states)
     centres = [
-        typical(channel.low, channel.high) * (channel.term in system.felt)
+        typical(channel.low, channel.high) * (channel.term in system.remaining)
         for channel in structure.channels
     ]
     linear = structure.jacobian(centres)
@@ -80,11 +78,11 @@ def _notes(system: System, solution: Solution) -> Iterator[str]:
     if gains.K.cols:
         yield "In the gain, each eta is the error in an integrated output."
     whose = "The model's Lipschitz constant"
-    if len(system.felt) < len(system.structure.terms):
+    if len(system.remaining) < len(system.structure.terms):
         whose += ", without the terms that are cancelled,"
     yield f"{whose} is {system.gamma:.6g}, and the LMI is {solution.lmi}."
     if solution.gamma:
-        shown = Context(prec=6, rounding=ROUND_DOWN).create_decimal(repr(solution.gamma))
+        shown = rounded_down(solution.gamma, 6)
         scope = "the model's terms, with their slope ranges stretched"
         if solution.lmi != "structured":
             scope = "any function of the states that is added to the equations"

@@ -6,11 +6,10 @@ import math
 from typing import Any
 
 from ....errors import InputError
-from ....symbolic.model import Model
+from ....symbolic.model import Model, algebraic_obstacle
 from ...options import choice, positive
-from .verify import check, obstacle
-
-__all__ = ["check", "obstacle", "solve"]
+from ..base import Method
+from .verify import verify
 
 
 def solve(
@@ -23,11 +22,9 @@ def solve(
     slack: float | None = None,
     projection: str = "continued",
 ) -> dict[str, Any]:
-    # Imported here, so that checking a design never loads a solver.
+    # Imported here, so that verifying a design never loads a solver.
     from .design import design_record
 
-    if reason := obstacle(model):
-        raise InputError(reason)
     if beta is not None:
         half = positive(beta, "beta") / 2
         if decay is not None and not math.isclose(decay, half):
@@ -43,3 +40,14 @@ def solve(
         None if slack is None else positive(slack, "slack"),
         choice(projection, "projection", ("continued", "plain")),
     )
+
+
+def obstacle(model: Model) -> str | None:
+    if model.discrete:
+        return (
+            "the extension integrates y, so it needs continuous time. Use the method 'polytopic'."
+        )
+    return algebraic_obstacle(model)
+
+
+METHOD = Method(solve, verify, obstacle)

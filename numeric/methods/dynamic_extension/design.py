@@ -10,25 +10,24 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ....errors import CertificateError, InputError, NoDesignError
-from ....symbolic.lure.structure import floats
-from ....symbolic.model import Model
-from ....symbolic.ranges.balls import Array
-from ...certificates.assumptions import is_parameter
-from ...certificates.gains import refuse_unbounded_parameters
-from ...certificates.lyapunov import MAX_VERTICES
+from ....errors import CertificateError, InputError, NoDesignError, Reason
+from ....symbolic.language.constants import Array, floats
+from ....symbolic.lure.slopes import SlopeBox
+from ....symbolic.lure_form import refuse_unbounded_parameters
+from ....symbolic.model import Model, uncertainty
 from ...certificates.stored_structure import structure_record
-from ...plant.lure import Plant, plant_of
-from ...plant.noise import disturbance_levels
+from ...plant.lure import LurePlant, lure_plant
+from ...plant.noise import design_noise, disturbance_levels
 from ...plant.scales import scales, spectral_radius
 from ...synthesis.decay import natural_decay, two_digits
 from ...synthesis.diagnosis import explain
 from ...synthesis.lure_design import Request
 from ...synthesis.modes import slowest_hidden_mode
-from ...synthesis.problem import Frame, Problem, first_frame, frame_around
-from ...synthesis.solver import memory_needed, refuse_many_states, refuse_oversized
-from ..polytopic.design import design_noise
-from .lmis import Found, IssProblem, solve_lmi
+from ...synthesis.problem import Candidate, LureProblem, formulations
+from ...synthesis.scaling import Scaling, kalman_scaling, scaling_around
+from ...synthesis.solver import Formulation, Status
+from ...synthesis.solving import Solved, solve_and_prove
+from .lmis import IssProblem, solve_lmi
 from .mismatch import Mismatch
 from .verify import Extension
 
@@ -41,7 +40,7 @@ _TIGHT, _QUIET = 0.0005, 0.05
 #: which takes a gain of 0 or an infinite bandwidth.
 _TRACE = 0.003
 #: The default slack is raised until the bandwidth is at most so many times the loop's speed.
-_WIDEST = 300
+_MOST_BANDWIDTH = 300
 
 
 def design_record(
@@ -52,28 +51,28 @@ def design_record(
     slack: float | None,
     projection: str,
 ) -> dict[str, Any]:
-    refuse_many_states(len(model.states))
+    Formulation(len(model.states)).require_room()
     refuse_unbounded_parameters(model)
-    posed = _Posed(_mismatch(model, form, projection))
-    plant = posed.mismatch.plant
+    search = _Search(_mismatch(model, form, projection))
+    plant = search.mismatch.plant
     hidden = slowest_hidden_mode(plant)
     hopeless = hidden is not None and hidden.decay <= (decay or 0)
     fastest = min(natural_decay(plant), hidden.decay / 2 if hidden else math.inf)
-    rate = decay or (1e-3 * natural_decay(plant) if hopeless else posed.best_decay(fastest))
-    classical = None if hopeless else posed.classical(rate)
+    rate = decay or (1e-3 * natural_decay(plant) if hopeless else search.best_decay(fastest))
+    classical = None if hopeless else search.classical(rate)
     if classical is None:
         request = Request(design_noise(model), "iss", injection="none")
         failure = None if hopeless else NoDesignError("the LMIs are infeasible.")
         cause = hidden if hopeless else None
-        why = explain(plant, rate, request, cause, failure, was_asked=decay is not None)
+        why = explain(plant, rate, request, cause, failure, decay is not None)
         advice = list(why.advice)
-        if posed.varying and not hopeless:
-            if posed.mismatch.by_entry:
+        if search.varying and not hopeless:
+            if search.mismatch.by_entry:
                 advice.insert(0, "Try the form 'vertices', which is less conservative.")
             advice.append("Try the method 'polytopic', which can use y inside the terms.")
         raise NoDesignError(why._headline, why.reason, advice)
-    extension, share = posed.extension(rate, classical, slack, alpha)
-    measure = "the ISS gain" if posed.is_disturbed else "the worst-case error under [noise]"
+    extension, share = search.extension(rate, classical, slack, alpha)
+    measure = "the ISS gain" if search.is_disturbed else "the worst-case error under [noise]"
     within = f"{100 * share:.3g}%" if share < 1 else f"a factor {1 + share:.4g}"
     notes = [
         f"The gain is the least that keeps {measure} within {within} of the classical observer's, "
@@ -85,53 +84,40 @@ def design_record(
 
 
 def _mismatch(model: Model, form: str, projection: str) -> Mismatch:
-    plant = plant_of(model, None, "none")
+    plant = lure_plant(model, None, "none")
     structure = plant.structure
     if projection == "plain":
         terms = (replace(t, continuation=(0.0,) * len(t.arguments)) for t in structure.terms)
-        plant = Plant(model, replace(structure, terms=tuple(terms)))
-    for channel in structure.channels:
-        if math.isinf(channel.high - channel.low):
-            raise structure.unbounded(channel)
+        plant = LurePlant(model, replace(structure, terms=tuple(terms)))
+    structure.refuse(structure.box.unbounded)
     mismatch = Mismatch(plant, by_entry=False)
-    for index, variable in enumerate(model._assumed, mismatch.rows):
-        if index not in mismatch.bounded and not is_parameter(model, variable):
+    for index, variable in enumerate(uncertainty(model).nominal, mismatch.rows):
+        if index not in mismatch.bounded and variable not in uncertainty(model).parameters:
             raise InputError(
                 f"the slope of the model in {variable} has no bound, so there is no ISS gain. "
                 f"Give {variable}, and whatever multiplies it, a range under [domain], and smooth "
                 "any jump in it."
             )
-    count = mismatch.vertex_count
-    if form == "multipliers" or (form == "auto" and count > _FEW_VERTICES):
-        mismatch, count = Mismatch(plant, by_entry=True), 1
-    if count > MAX_VERTICES:
-        raise InputError(
-            f"there are more than {MAX_VERTICES} vertices. Use the form 'multipliers'."
-        )
-    block = 2 * mismatch.rows + mismatch.by_entry * len(mismatch.slopes)
-    needed = memory_needed(mismatch.rows**2, [(count, block)])
-    refuse_oversized(needed, "Use the form 'multipliers', or split the model into smaller parts.")
-    return mismatch
+    base = Formulation(mismatch.rows, plant.C.rows, mismatch.box)
+    chosen = next(formulations(base, form, most_vertices=_FEW_VERTICES, most_work=math.inf))
+    chosen.require_room()
+    return Mismatch(plant, by_entry=form == "multipliers" or not chosen.at_vertices)
 
 
-class _Posed:
+class _Search:
     """The problem in the model's natural sizes."""
 
     def __init__(self, mismatch: Mismatch):
         self.mismatch = mismatch
         plant, model = mismatch.plant, mismatch.plant.model
         sizes = scales(model)
-        self.varying = [s for s in mismatch.in_state if s.low < s.high]
+        box = SlopeBox.of(mismatch.in_state)
+        self.varying = box.varying
         self.moving = [s for s in mismatch.in_inputs if s.low < s.high]
         A, B = floats(plant.A), floats(mismatch.B)
-        for slope in mismatch.in_state:
-            A = A + slope.low * floats(slope.column) @ floats(slope.of_state)
         for slope in mismatch.in_inputs:
             B = B + (slope.low + slope.high) / 2 * floats(slope.column) @ floats(slope.of_input)
-        self.is_disturbed = any(
-            not is_parameter(model, name) and (model.f.has(name) or model.h.has(name))
-            for name in model._assumed
-        )
+        self.is_disturbed = any(map(model.f.col_join(model.h).has, uncertainty(model).signals))
         if self.is_disturbed:
             used, weight, levels = mismatch.omega, np.eye(plant.size), np.ones(mismatch.inputs)
         else:
@@ -145,60 +131,53 @@ class _Posed:
             for s, origin in zip(self.moving, origins, strict=True)
         ]
         declared = (B * levels)[:, used]
-        heard = np.linalg.norm(np.hstack([declared, *swings])[plant.size :], axis=1) / sizes.outputs
+        on_outputs = (
+            np.linalg.norm(np.hstack([declared, *swings])[plant.size :], axis=1) / sizes.outputs
+        )
         trace = (
-            np.eye(mismatch.rows, plant.size) * _TRACE * heard.min() * sizes.states * sizes.paces
+            np.eye(mismatch.rows, plant.size)
+            * _TRACE
+            * on_outputs.min()
+            * sizes.states
+            * sizes.state_rates
         )
         self.sources = tuple(map(used.index, origins))
         self.source_levels = levels[origins]
-        self.raw = Problem(
-            A=A,
-            G=np.hstack([A[:, :0], *(floats(s.column) for s in self.varying)]),
-            H=np.vstack([A[:0], *(floats(s.of_state) for s in self.varying)]),
-            widths=np.array([s.high - s.low for s in self.varying]),
-            ties=tuple(s.tie for s in self.varying),
-            noise=np.hstack([declared, trace, *swings]),
-            weight=weight,
-            leak=0.0,
-            step=0.0,
-            objective="iss",
-            at_vertices=not mismatch.by_entry or not self.varying,
-            injected=(),
-        )
-        self.units = Frame(np.diag(sizes.states), sizes.outputs, sizes.rate)
+        G = np.hstack([A[:, :0], *(floats(s.column) for s in mismatch.in_state)])
+        H = np.vstack([A[:0], *(floats(s.of_state) for s in mismatch.in_state)])
+        at_vertices = not mismatch.by_entry or not box.varying
+        form = Formulation(plant.size, plant.C.rows, box, at_vertices=at_vertices)
+        columns = np.hstack([declared, trace, *swings])
+        self.raw = LureProblem.of(form, (A, G, H), columns, weight, objective="iss")
+        self.units = Scaling(np.diag(sizes.states), sizes.outputs, sizes.rate)
         self.classical = cache(self._classical)
 
     def _problem(self, decay: float) -> IssProblem:
-        problem = replace(self.raw, leak=2 * decay)
+        problem = replace(self.raw, beta=2 * decay)
         return IssProblem(problem, self.sources, at_vertices=not self.mismatch.by_entry)
 
-    def _classical(self, decay: float) -> Found | None:
+    def _classical(self, decay: float) -> Solved[Candidate] | None:
         """The classical observer with the least lambda, in the model's units."""
         iss = self._problem(decay)
-        near = first_frame(self.units.forward(iss.problem))
+        near = kalman_scaling(self.units.forward(iss.problem))
         units = self.units
-        frame = Frame(
+        scaling = Scaling(
             units.states @ near.states, units.outputs * near.outputs, units.rate * near.rate
         )
-        frame = replace(
-            frame, states=frame.states / np.linalg.norm(self.raw.weight @ frame.states, 2)
+        scaling = replace(
+            scaling, states=scaling.states / np.linalg.norm(self.raw.weight @ scaling.states, 2)
         )
-        best = None
-        for _ in range(3):
-            if (found := solve_lmi(iss, frame)) is None:
-                break
-            if found.status == "optimal":
-                return found
-            best, frame = found, frame_around(iss.problem, found.candidate.P, found.candidate.gain)
-        return best
+        return solve_and_prove(
+            iss.problem, scaling, range(3), lambda at, _: solve_lmi(iss, at), lambda found: found
+        )
 
     def best_decay(self, fastest: float) -> float:
         """From `fastest`, halved for as long as that takes a tenth off the ISS gain."""
 
         def gain(decay: float) -> float:
             found = self.classical(decay)
-            solved = found is not None and found.status == "optimal"
-            return math.sqrt(max(found.candidate.cost, 0) / decay) if found and solved else math.inf
+            cost = found.candidate.cost if found and found.optimal else math.inf
+            return math.sqrt(max(cost, 0) / decay)
 
         decay = two_digits(fastest)
         for _ in range(_HALVINGS):
@@ -210,7 +189,7 @@ class _Posed:
         return decay
 
     def extension(
-        self, decay: float, classical: Found, slack: float | None, alpha: float | None
+        self, decay: float, classical: Solved[Candidate], slack: float | None, alpha: float | None
     ) -> tuple[Extension, float]:
         """A proved extension near the classical lambda, and the slack that it took."""
         at, size, middle = classical.candidate, self.raw.size, self.raw.middle()
@@ -223,30 +202,35 @@ class _Posed:
             [[np.eye(size), -at.gain / speed], [np.zeros((outputs, size)), np.eye(outputs)]]
         )
         P = shear.T @ block_diag(at.P, np.diag(0.1 / np.where(seen > 0, seen, 1))) @ shear
-        frame = frame_around(iss.problem, P, np.vstack([at.gain, speed * np.eye(outputs)]))
-        widest = math.inf if slack else _WIDEST * max(speed, self.units.rate)
+        scaling = scaling_around(iss.problem, P, np.vstack([at.gain, speed * np.eye(outputs)]))
+        most_bandwidth = math.inf if slack else _MOST_BANDWIDTH * max(speed, self.units.rate)
         slack = slack or (_TIGHT if self.is_disturbed else _QUIET)
-        for share in (slack, slack, 3 * slack, 10 * slack + 0.02, 1 + 10 * slack, 10, 100, 1e3):
-            found = solve_lmi(iss, frame, max(at.cost, 1e-30) * (1 + share) ** 2)
-            if found is None:
-                continue
+        shares = (slack, slack, 3 * slack, 10 * slack + 0.02, 1 + 10 * slack, 10, 100, 1e3)
+
+        def solve(scaling: Scaling, share: float) -> tuple[Status, Candidate | None]:
+            nonlocal slack
+            slack = share
+            # The first gain that is proved will do, whether the solver finished or not.
+            return "optimal", solve_lmi(iss, scaling, max(at.cost, 1e-30) * (1 + share) ** 2)[1]
+
+        def prove(found: Candidate) -> Extension:
             extension = self._rescaled(found, decay, speed, alpha)
-            try:
-                extension.prove()
-            except CertificateError:
-                frame = frame_around(iss.problem, found.candidate.P, found.candidate.gain)
-            else:
-                if spectral_radius(extension.gain[size:]) <= widest:
-                    return extension, share
+            if spectral_radius(extension.gain[size:]) > most_bandwidth:
+                raise CertificateError("the bandwidth is too large.")
+            extension.prove()
+            return extension
+
+        if solved := solve_and_prove(iss.problem, scaling, shares, solve, prove, lambda *_: None):
+            return solved.proof, slack
         raise NoDesignError(
             f"the solver failed for decay {decay:g}. This does not show that no design exists.",
-            "solver-failed",
+            Reason.SOLVER_FAILED,
             ["Ask for a lower decay.", "Try the method 'polytopic'."],
         )
 
-    def _rescaled(self, found: Found, decay: float, used: float, alpha: float | None) -> Extension:
+    def _rescaled(self, at: Candidate, decay: float, used: float, alpha: float | None) -> Extension:
         """alpha only scales zeta. By default it is L_eta's size, so that zeta is in y's units."""
-        mismatch, at, size = self.mismatch, found.candidate, self.raw.size
+        mismatch, size = self.mismatch, self.raw.size
         alpha = alpha or float(f"{spectral_radius(at.gain[size:]) or used:.2g}")
         zeta = np.repeat([1, used / alpha], [size, len(at.P) - size])
         P = at.P * np.outer(zeta, zeta)
@@ -256,8 +240,6 @@ class _Posed:
         if mismatch.by_entry:
             radii = np.array([(s.high - s.low) / 2 for s in self.moving])
             units = radii * np.where(self.source_levels > 0, self.source_levels, 1) ** 2
-            weights = iter([*at.multipliers, *(found.input_multipliers / units)])
-            multipliers = largest * np.array(
-                [next(weights) if s.low < s.high else 0.0 for s in mismatch.slopes]
-            )
+            units = np.concatenate([np.ones(len(self.varying)), units])
+            multipliers = largest * mismatch.box.scattered(at.multipliers[: len(units)] / units)
         return Extension(mismatch, alpha, decay, gain, largest * P, multipliers)

@@ -13,13 +13,13 @@ from functools import cached_property
 
 import sympy as sp
 
-from ...certificates.assumptions import is_parameter
-from ...plant.lure import Plant
-from ...plant.noise import untold
+from ....symbolic.lure.slopes import SlopeBox
+from ....symbolic.model import uncertainty
+from ...plant.lure import LurePlant
 
 
 @dataclass(frozen=True)
-class Slope:
+class Entry:
     """Adds slope * column * (of_state e + of_input d) to the rows of psi and phi."""
 
     column: sp.MatrixBase
@@ -32,9 +32,9 @@ class Slope:
 
 @dataclass(frozen=True, eq=False)
 class Mismatch:
-    """The inputs d are noise on each row, and then the symbols that the observer is not told."""
+    """The inputs d are noise on each row, and then the model's uncertain symbols."""
 
-    plant: Plant
+    plant: LurePlant
     #: Whether each row has slopes of its own, as in Theorem 1, or rows share those of their terms.
     by_entry: bool
 
@@ -44,7 +44,7 @@ class Mismatch:
 
     @property
     def inputs(self) -> int:
-        return self.rows + len(untold(self.plant.model))
+        return self.rows + len(uncertainty(self.plant.model).symbols)
 
     @cached_property
     def bounded(self) -> list[int]:
@@ -53,9 +53,9 @@ class Mismatch:
         return [
             index
             for index, (variable, slopes) in enumerate(
-                zip(untold(model), effects, strict=True), self.rows
+                zip(uncertainty(model).symbols, effects, strict=True), self.rows
             )
-            if not is_parameter(model, variable)
+            if variable not in uncertainty(model).parameters
             and all(math.isfinite(high - low) for low, high in slopes)
         ]
 
@@ -63,7 +63,7 @@ class Mismatch:
     def _effects(self) -> dict[tuple[int, int], sp.Expr | tuple[float, float]]:
         """By row and input: the slope if it is constant, and else its range."""
         model, effects = self.plant.model, {}
-        rows, variables = [*model.f, *model.h], untold(model)
+        rows, variables = [*model.f, *model.h], uncertainty(model).symbols
         for index in self.bounded:
             variable = variables[index - self.rows]
             for row, ends in enumerate(self.plant.effects[index - self.rows]):
@@ -89,30 +89,30 @@ class Mismatch:
         return [row for row in outputs if row not in reached] + self.bounded
 
     @cached_property
-    def in_state(self) -> list[Slope]:
+    def in_state(self) -> list[Entry]:
         none = sp.zeros(1, self.inputs)
         return [
-            Slope(part, channel.H, none, channel.low, channel.high, channel.tie)
+            Entry(part, channel.H, none, channel.low, channel.high, channel.tie)
             for channel in self.plant.structure.channels
             for part in self._parts(channel.G)
         ]
 
     @cached_property
-    def in_inputs(self) -> list[Slope]:
+    def in_inputs(self) -> list[Entry]:
         rows, inputs, none = sp.eye(self.rows), sp.eye(self.inputs), sp.zeros(1, self.plant.size)
         varying = [(at, ends) for at, ends in self._effects.items() if isinstance(ends, tuple)]
         return [
-            Slope(rows[:, row], none, inputs[index, :], ends[0], ends[1], tie)
+            Entry(rows[:, row], none, inputs[index, :], ends[0], ends[1], tie)
             for tie, ((row, index), ends) in enumerate(varying, len(self.plant.structure.channels))
         ]
 
     @property
-    def slopes(self) -> list[Slope]:
+    def slopes(self) -> list[Entry]:
         return self.in_state + self.in_inputs
 
     @property
-    def vertex_count(self) -> int:
-        return int(2 ** len({slope.tie for slope in self.slopes if slope.low < slope.high}))
+    def box(self) -> SlopeBox:
+        return SlopeBox.of(self.slopes)
 
     def _parts(self, column: sp.MatrixBase) -> Iterator[sp.MatrixBase]:
         if not self.by_entry:

@@ -9,30 +9,31 @@ integral of y, grows without bound:
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from ....errors import CertificateError, InputError
-from ....symbolic.model import Model, algebraic_obstacle, nominal
+from ....errors import CertificateError
+from ....symbolic.language.constants import Array, exact
+from ....symbolic.language.parser import symbol
+from ....symbolic.language.printing import to_text
+from ....symbolic.model import Model, uncertainty, unused_names
 from ....symbolic.observer import Observer, measured, own_state
-from ....symbolic.ranges.balls import Array
+from ....symbolic.ranges.balls import product, total
 from ...certificates.assumptions import model_assumptions, time_assumption
 from ...certificates.certificate import Certificate
-from ...certificates.gains import named_gains
-from ...certificates.lure_observer import build_observer
-from ...certificates.lyapunov import ErrorSystem, Lyapunov, product, total
-from ...certificates.records import array, damaged, entry, exact, number
-from ...certificates.stage import Stage
-from ...certificates.stored_structure import restore_structure
-from ...plant.lure import Plant
-from ...plant.noise import untold
+from ...certificates.gains import certificate_of
+from ...certificates.lure_observer import LureGains, LureObserver
+from ...certificates.lyapunov import ErrorSystem, Lyapunov
+from ...certificates.records import Record, array, entry, positive_number
+from ...certificates.stored_structure import restore_nominal
+from ...plant.lure import LurePlant
 from ...plant.scales import magnitudes, spectral_radius
-from .. import Checked
+from ..base import Checked
 from .mismatch import Mismatch
 
 
@@ -51,14 +52,6 @@ class IssCertificate(Certificate):
         return np.asarray(2 * np.maximum(fading, lasting) + self.floor)
 
 
-def obstacle(model: Model) -> str | None:
-    if model.discrete:
-        return (
-            "the extension integrates y, so it needs continuous time. Use the method 'polytopic'."
-        )
-    return algebraic_obstacle(model)
-
-
 @dataclass(frozen=True, eq=False)
 class Extension:
     mismatch: Mismatch
@@ -74,11 +67,10 @@ class Extension:
         return {key: value for key, value in vars(self).items() if key != "mismatch"}
 
     @classmethod
-    def read(cls, record: Mapping[str, Any], plant: Plant) -> Extension:
+    def read(cls, record: Record, plant: LurePlant) -> Extension:
         mismatch = Mismatch(plant, by_entry=entry(record, "multipliers") is not None)
-        alpha, decay, size = number(record, "alpha"), number(record, "decay"), mismatch.rows
-        if min(alpha, decay) <= 0:
-            raise damaged("alpha" if alpha <= 0 else "decay", "greater than zero")
+        alpha, decay = (positive_number(record, key) for key in ("alpha", "decay"))
+        size = mismatch.rows
         gain, P = array(record, "gain", size, size - plant.size), array(record, "P", size, size)
         weights = array(record, "multipliers", len(mismatch.slopes)) if mismatch.by_entry else None
         return cls(mismatch, alpha, decay, gain, P, weights)
@@ -94,25 +86,20 @@ class Extension:
             H=H.row_join(sp.zeros(len(slopes), outputs)),
             B=scaled * mismatch.B,
             D=sp.Matrix.vstack(sp.zeros(0, mismatch.inputs), *(s.of_input for s in slopes)),
-            slopes=[(slope.low, slope.high) for slope in slopes],
-            ties=[slope.tie for slope in slopes],
+            box=mismatch.box,
         )
 
     def prove(self) -> Lyapunov:
-        for channel in self.mismatch.plant.structure.channels:
-            if math.isinf(channel.high - channel.low):
-                raise CertificateError("a slope has no bound.")
+        if self.mismatch.plant.box.unbounded:
+            raise CertificateError("a slope has no bound.")
         multipliers = None if self.multipliers is None else list(exact(self.multipliers))
         lyapunov = Lyapunov(self.error_system(), exact(self.P), multipliers)
         lyapunov.prove_decay(self.decay)
         return lyapunov
 
 
-def check(model: Model, record: Mapping[str, Any]) -> Checked:
-    if reason := obstacle(model):
-        raise InputError(reason)
-    f, h = nominal(model)
-    plant = Plant(model, restore_structure(record, [*f, *h], model.states, model.domain))
+def verify(model: Model, record: Record) -> Checked:
+    plant = LurePlant(model, restore_nominal(record, model))
     extension = Extension.read(record, plant)
     certificate = _certify(extension)
     size, beta, mismatch = plant.size, 2 * extension.decay, extension.mismatch
@@ -126,10 +113,10 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
         "form": "multipliers" if mismatch.by_entry else "vertices",
         "disturbance_slopes": {
             variable.name: slopes
-            for variable, slopes in zip(untold(model), plant.effects, strict=True)
+            for variable, slopes in zip(uncertainty(model).symbols, plant.effects, strict=True)
         },
     }
-    how = f"at {mismatch.vertex_count} vertex(es)"
+    how = f"at {mismatch.box.vertex_count} vertex(es)"
     if mismatch.by_entry:
         how = f"by Theorem 1, with {len(mismatch.slopes)} multiplier(s)"
     notes = (
@@ -140,22 +127,41 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
         _iss_sentence(certificate, model),
     )
     names = model.state_names, [f"zeta[{name}]" for name in model.output_names]
-    return Checked(_observer(extension), certificate, extension.gain[:size], details, notes, names)
+    gain, lure = extension.gain[:size], partial(_as_lure_observer, extension)
+    return Checked(_observer(extension), certificate, gain, details, notes, names, lure)
+
+
+def _as_lure_observer(extension: Extension) -> LureObserver:
+    """The plant x' = f + L zeta, zeta' = -L_eta zeta, y = h(x) is the model itself while zeta = 0,
+    and its observer with the gain [0; alpha I] is the extended observer."""
+    plant = extension.mismatch.plant
+    model, size, outputs = plant.model, plant.size, plant.C.rows
+    names = unused_names(model, [f"zeta_{index + 1}" for index in range(outputs)])
+    columns = exact(extension.gain * np.repeat([1, -1], [size, outputs])[:, None])
+    rows = model.f.col_join(sp.zeros(outputs, 1)) + columns * sp.Matrix(list(map(symbol, names)))
+    dynamics = dict(zip((*model.state_names, *names), map(to_text, rows), strict=True))
+    host = model.replace(dynamics=dynamics, states=None, equations=None, scenario=None)
+    columns = columns.col_join(sp.zeros(outputs, outputs))
+    larger = LurePlant(host, plant.structure.augmented(host.states, host.domain, columns))
+    gain = exact(extension.alpha * np.eye(size + outputs)[:, size:])
+    return LureObserver(larger, [LureGains(gain, sp.zeros(plant.H.rows, outputs))])
 
 
 def _observer(extension: Extension) -> Observer:
     plant = extension.mismatch.plant
     model, size, outputs = plant.model, plant.size, plant.C.rows
-    idle = Stage(1, 1, sp.zeros(size, outputs), sp.zeros(plant.H.rows, outputs), sp.eye(size), None)
-    copy = build_observer(plant, idle, None)
+    open_loop = LureGains(sp.zeros(size, outputs), sp.zeros(plant.H.rows, outputs))
+    copy = LureObserver(plant, [open_loop]).symbolic()
     state = own_state(size + outputs)
-    pushes = exact(extension.gain) * state[size:, :]
+    correction = exact(extension.gain) * state[size:, :]
     alpha = sp.Rational(extension.alpha)
     # Left unevaluated, so that alpha meets the small difference y - y^.
     inflow = [sp.Mul(alpha, miss, evaluate=False) for miss in measured(model) - copy.prediction]
     scaled = np.repeat([1, extension.alpha], [size, outputs])[:, None]
     sizes = np.hstack([scaled * magnitudes(plant.structure), np.abs(extension.gain)])
-    motion = (copy.dynamics + pushes[:size, :]).col_join(sp.Matrix(inflow) - pushes[size:, :])
+    motion = (copy.dynamics + correction[:size, :]).col_join(
+        sp.Matrix(inflow) - correction[size:, :]
+    )
     return Observer(
         model,
         dynamics=sp.ImmutableMatrix(motion),
@@ -170,35 +176,28 @@ def _certify(extension: Extension) -> IssCertificate:
     mismatch, lyapunov = extension.mismatch, extension.prove()
     plant, model, rows = mismatch.plant, mismatch.plant.model, mismatch.rows
     of_x = sp.eye(plant.size, rows)
-    reach = lyapunov.reach(of_x)
+    norm = lyapunov.readout_norm(of_x)
     signals = [*range(rows), *mismatch.bounded]
     groups = [*([index] for index in signals), signals, mismatch.omega]
     # The design leaves no slack at its own rate, so for most inputs a slower one proves more.
     at_beta, slower = (lyapunov.input_gains(extension.decay / k, groups) for k in (1, 2))
-    *each, joint, _ = (product(reach, min(pair)) for pair in zip(at_beta, slower, strict=True))
+    *each, joint, _ = (product(norm, min(pair)) for pair in zip(at_beta, slower, strict=True))
     by_input = dict(zip(signals, each, strict=True))
     for index, slopes in enumerate(plant.effects, rows):
         if index not in by_input:  # it acts as noise on each row, of a size that its slopes bound
             by_input[index] = total(*map(product, (max(map(abs, s)) for s in slopes), each))
             joint = total(joint, by_input[index]) if index in plant.disturbances else joint
-    gains, floor = named_gains(model, [by_input[index] for index in range(mismatch.inputs)])
-    names = [*model.state_names, *model.output_names, *map(str, untold(model))]
-    overshoot, iss_gain = product(reach, lyapunov.start(of_x.T)), product(reach, at_beta[-1])
-    return IssCertificate(
-        decay=extension.decay,
-        overshoot=overshoot,
-        P=extension.P,
-        disturbance_gain=min(joint, total(*gains.values())),
-        gains=gains,
-        floor=floor,
-        assumptions=(*model_assumptions(model), time_assumption(model)),
-        iss_gain=iss_gain,
-        iss_inputs=tuple(names[index] for index in mismatch.omega),
-    )
+    bounds = [by_input[index] for index in range(mismatch.inputs)]
+    names = [*model.state_names, *model.output_names, *map(str, uncertainty(model).symbols)]
+    overshoot, iss_gain = product(norm, lyapunov.initial_norm(of_x.T)), product(norm, at_beta[-1])
+    sentences = (*model_assumptions(model), time_assumption(model))
+    found = certificate_of(model, extension.decay, overshoot, extension.P, bounds, sentences, joint)
+    iss_inputs = tuple(names[index] for index in mismatch.omega)
+    return IssCertificate(**vars(found), iss_gain=iss_gain, iss_inputs=iss_inputs)
 
 
 def _iss_sentence(certificate: IssCertificate, model: Model) -> str:
-    declared = {variable.name for variable in model._assumed}
+    declared = {variable.name for variable in uncertainty(model).nominal}
     spelt = (name if name in declared else f"noise on {name}" for name in certificate.iss_inputs)
     return (
         f"With omega = ({', '.join(spelt)}) and no other noise or disturbance, the ISS bound is "

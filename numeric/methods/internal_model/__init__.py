@@ -7,10 +7,9 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model
 from ...options import choice, positive
+from ..base import Method
 from .exosystem import Exosystem
-from .verify import check, obstacle
-
-__all__ = ["check", "obstacle", "solve"]
+from .verify import verify
 
 
 def solve(
@@ -30,11 +29,9 @@ def solve(
     form: str = "auto",
     dt: float | None = None,
 ) -> dict[str, Any]:
-    # Imported here, so that checking a design never loads a solver.
+    # Imported here, so that verifying a design never loads a solver.
     from . import design
 
-    if reason := obstacle(model):
-        raise InputError(reason)
     sources = {"observer": observer, "gain": gain, "kappa": kappa}
     named = [name for name, value in sources.items() if value is not None]
     if len(named) > 1:
@@ -54,17 +51,24 @@ def solve(
             "filter's gain is designed together with the observer's."
         )
     exosystem = Exosystem.asked(model, reject_hz, reject_rad_s)
-    wishes = design.Wishes(
+    spec = design.Specification(
         decay=decay,
         max_gain=None if max_gain is None else positive(max_gain, "max_gain"),
         form=choice(form, "form", ("auto", "vertices", "multipliers")),
     )
     if not named:
         goal = choice("h2" if objective is None else objective, "objective", ("h2", "hinf", "iss"))
-        return design.jointly(exosystem, wishes, goal, None if dt is None else positive(dt, "dt"))
+        return design.jointly(exosystem, spec, goal, None if dt is None else positive(dt, "dt"))
     if is_passive:
         ell = None if ell is None else positive(ell, "ell")
-        return design.passively(exosystem, wishes, filter_gain, metric, ell)
+        return design.passively(exosystem, spec, filter_gain, metric, ell)
     if observer is not None:
-        return design.around_design(exosystem, wishes, filter_gain, observer)
-    return design.around_injection(exosystem, wishes, filter_gain, gain, kappa)
+        return design.around_design(exosystem, spec, filter_gain, observer)
+    return design.around_injection(exosystem, spec, filter_gain, gain, kappa)
+
+
+def _objection(model: Model) -> str | None:
+    return None if model.hum_hz else "not needed: the model declares no hum_hz."
+
+
+METHOD = Method(solve, verify, objection=_objection, rank=2, external_options=("observer",))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,11 +9,10 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from ....symbolic.ranges.balls import Array
+from ....symbolic.language.constants import Array
+from ....symbolic.ranges.balls import total
 from ...certificates.certificate import Certificate
-from ...certificates.lure import Proved, certify
-from ...certificates.lyapunov import total
-from ...plant.lure import Plant
+from ...certificates.lure import LureProof
 from .exosystem import Exosystem
 
 
@@ -30,15 +28,11 @@ class HumCertificate(Certificate):
         return np.asarray(self.hum_overshoot * np.linalg.norm(np.ravel(amplitudes)) * fading)
 
 
-def hum_certificate(
-    exosystem: Exosystem, count: int, plant: Plant, proofs: Sequence[Proved], switch: float | None
-) -> HumCertificate:
+def hum_certificate(exosystem: Exosystem, count: int, proof: LureProof) -> HumCertificate:
     """The guarantee for the first `count` states. The filter starts at 0, so its error is w(0)."""
-    size, identity = len(exosystem.model.states), sp.eye(plant.size)
-
-    startup = (proofs[1], switch) if switch else None
-    starting_in = partial(certify, plant, proofs[0], startup, identity[:count, :])
-    added = plant.model.state_names[count:]
+    size, identity = len(exosystem.model.states), sp.eye(proof.plant.size)
+    starting_in = partial(proof.certificate, identity[:count, :])
+    added = proof.plant.model.state_names[count:]
     found = starting_in(identity[:, :count])
     gains = {name: gain for name, gain in found.gains.items() if name not in added}
     joint = min(found.disturbance_gain, total(*gains.values()))

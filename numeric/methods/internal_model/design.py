@@ -9,41 +9,39 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from ....errors import InputError, NoDesignError
-from ....symbolic.lure.splitting import find_structure
-from ....symbolic.lure.structure import Structure, floats
-from ....symbolic.model import Model, nominal
+from ....symbolic.language.constants import Array, floats
+from ....symbolic.lure.structure import Structure
+from ....symbolic.lure_form import find_structure, refuse_unbounded_parameters
 from ....symbolic.observer import Observer
-from ....symbolic.ranges.balls import Array
-from ...certificates.gains import refuse_unbounded_parameters
+from ...certificates.lure_observer import LureObserver
+from ...certificates.saved import Recorded, read_saved
 from ...certificates.stage import Stage
-from ...certificates.stored_structure import restore_structure, structure_record
-from ...design.designs import Design, load_design
-from ...plant.lure import Plant, plant_of
-from ...plant.noise import NoiseLevels
-from ...synthesis.decay import choose_decay, two_digits
-from ...synthesis.diagnosis import explain, period_holds, slower_decay
-from ...synthesis.lure_design import Request, find_stage
+from ...certificates.stored_structure import structure_record
+from ...options import matrix_option
+from ...plant.lure import LurePlant, lure_plant
+from ...plant.noise import NoiseLevels, design_noise
+from ...synthesis.decay import candidate_decays, lure_decay, two_digits
+from ...synthesis.diagnosis import design_stage
+from ...synthesis.lure_design import Request
 from ...synthesis.modes import slowest_hidden_mode
-from .. import METHODS
-from ..polytopic.design import design_noise
+from .. import METHODS, method_named
 from .exosystem import Exosystem
 from .filter import predictor_rate, with_predictor
-from .hosts import extension_host, hosted
-from .injection import Injection, matrix_option, separated
+from .injection import Injection, separated
 from .lmis import Loop
 from .passive_lmis import passive_gain
 from .resonance import refuse_resonance
-from .uncertified import unproved_filter
+from .uncertified import uncertified_filter
+from .verify import verify
 
 _UNCHANGED = "The observer's gain is unchanged"
 _JOINTLY = "Design observer and filter together: leave out observer, gain and kappa."
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Specification:
     decay: float | None
     max_gain: float | None
     form: str
@@ -51,17 +49,13 @@ class Wishes:
 
 @dataclass(frozen=True, eq=False)
 class _Given:
-    """The observer to wrap. Where its error system is known, it has a structure and stages."""
+    """The observer to wrap. Without a Lur'e form, the loop around it has no proof."""
 
     observer: Observer
     decay: float | None = None
-    structure: Structure | None = None
-    #: The structure as the record holds it.
+    lure: LureObserver | None = None
+    #: Its structure as the record holds it, if that differs.
     stored: Structure | None = None
-    #: L and K: the lasting pair, and then any for the start-up.
-    gains: tuple[tuple[Array, sp.MatrixBase], ...] = ()
-    #: The plant to which the structure belongs, if that is not the model.
-    host: Model | None = None
 
 
 def _record(exosystem: Exosystem, **entries: Any) -> dict[str, Any]:
@@ -69,7 +63,7 @@ def _record(exosystem: Exosystem, **entries: Any) -> dict[str, Any]:
     return exosystem.record() | empty | entries
 
 
-def _loop_record(plant: Plant, stored: Structure, stages: list[Stage]) -> dict[str, Any]:
+def _loop_record(plant: LurePlant, stored: Structure, stages: list[Stage]) -> dict[str, Any]:
     return {
         **stages[0].record(),
         "dt": plant.period,
@@ -80,7 +74,7 @@ def _loop_record(plant: Plant, stored: Structure, stages: list[Stage]) -> dict[s
 
 
 def jointly(
-    exosystem: Exosystem, wishes: Wishes, objective: str, period: float | None
+    exosystem: Exosystem, spec: Specification, objective: str, period: float | None
 ) -> dict[str, Any]:
     """L and G from one LMI: a polytopic design for the plant and the exosystem together."""
     model = exosystem.model
@@ -90,45 +84,42 @@ def jointly(
         exosystem.require_sampled(period)
     refuse_resonance(exosystem)
     structure = find_structure(model, as_estimated=True)
-    plant = Plant(exosystem.extended, exosystem.lifted(structure), period)
+    plant = LurePlant(exosystem.extended, exosystem.lifted(structure), period)
     plant = plant.given(plant.measured_injection)
-    request = Request(design_noise(model), objective, wishes.form, max_gain=wishes.max_gain)
-    decay = wishes.decay or _chosen_decay(exosystem, request, period)
+    request = Request(design_noise(model), objective, spec.form, max_gain=spec.max_gain)
+    decay = spec.decay or _chosen_decay(exosystem, request, period)
     request = replace(request, noise=_with_drifting_hum(exosystem, request.noise, decay))
-    hidden = slowest_hidden_mode(plant)
-    hidden = hidden if hidden and hidden.decay <= (wishes.decay or 0) else None
-    solution = failure = None
-    if not hidden and period_holds(plant):
-        try:
-            solution = find_stage(plant, decay, request)
-        except NoDesignError as error:
-            failure = error
-            if wishes.decay is None and (best := slower_decay(plant, decay, request)):
-                solution = find_stage(plant, two_digits(best / 2), request)
-    if solution is None:
-        why = explain(plant, decay, request, hidden, failure, was_asked=wishes.decay is not None)
-        advice = [a for a in why.advice if not any(name in a for name in exosystem.state_names)]
+    try:
+        stage = design_stage(plant, request, spec.decay, chosen=decay, measurable=model.state_names)
+    except NoDesignError as why:
+        advice = list(why.advice)
         advice.append("Reject fewer frequencies, above all those near the plant's own.")
         advice.append(
             "Wrap a design that has no filter (--option observer=FILE), with no decay. Where "
             "that loop is stable but has no proof, it is returned uncertified."
         )
-        raise NoDesignError(f"with the filter, {why._headline}", why.reason, advice)
+        raise NoDesignError(f"with the filter, {why._headline}", why.reason, advice) from None
     notes = [f"The observer's gain and the filter's were designed together ({objective})."]
-    if wishes.decay is None:
+    if spec.decay is None:
         notes.append(
-            f"No decay was asked for. {solution.stage.decay:g} was chosen from the plant's own "
+            f"No decay was asked for. {stage.proof.decay:g} was chosen from the plant's own "
             "speed, its noise and the spacing of the frequencies."
         )
-    return _record(exosystem, loop=_loop_record(plant, structure, [solution.stage]), notes=notes)
+    return _record(exosystem, loop=_loop_record(plant, structure, [stage.proof]), notes=notes)
 
 
 def _chosen_decay(exosystem: Exosystem, request: Request, period: float | None) -> float:
     """What suits the plant alone, unless poles lie so close that it takes longer to part them."""
-    plant = plant_of(exosystem.model, period, "auto")
+    plant = lure_plant(exosystem.model, period, "auto")
     hidden = slowest_hidden_mode(plant)
-    alone = choose_decay(plant, request, hidden if hidden and hidden.decay > 0 else None)
-    own = np.linalg.eigvals(plant.structure.jacobian(plant.centres)[: plant.size]).astype(complex)
+    decays = candidate_decays(plant, hidden if hidden and hidden.decay > 0 else None)
+    try:
+        alone = lure_decay(plant, request, decays)
+    except NoDesignError:
+        alone = decays[-1]
+    own = np.linalg.eigvals(plant.structure.jacobian(plant.box.centres)[: plant.size]).astype(
+        complex
+    )
     if exosystem.model.discrete:
         own = np.log(own[own != 0])
     tones = [
@@ -149,18 +140,19 @@ def _with_drifting_hum(exosystem: Exosystem, noise: NoiseLevels, decay: float) -
 
 
 def around_design(
-    exosystem: Exosystem, wishes: Wishes, filter_gain: Any, source: Any
+    exosystem: Exosystem, spec: Specification, filter_gain: Any, source: Any
 ) -> dict[str, Any]:
     model = exosystem.model
-    if not isinstance(source, Design | str | os.PathLike):
+    if not isinstance(source, Recorded | str | os.PathLike):
         raise InputError("observer must be a Design, the path of a saved one, or 'passive'.")
     if isinstance(source, str) and source in METHODS and not os.path.exists(source):
         raise InputError(
             f"observer is a design and not a method. Make one (obsynth design MODEL --method "
             f"{source} -o plain.json), and give that file."
         )
-    inner = source if isinstance(source, Design) else load_design(source)
-    if inner.method == "internal-model":
+    inner = source if isinstance(source, Recorded) else read_saved(source).design
+    method = method_named(inner.method)
+    if method.verify is verify:
         raise InputError("that design has a filter already. Give all frequencies to one filter.")
     if inner.model != model:
         same = ("states", "output_names", "inputs", "f", "h", "domain", "discrete")
@@ -169,30 +161,17 @@ def around_design(
                 f"the observer was designed for another model, {inner.model.name}. Its equations "
                 "and domain must be those of this one."
             )
-        inner = Design(model, inner.method, inner._record)
-    given = _Given(inner._observer, inner.decay)
-    if inner._observer.period:
-        exosystem.require_sampled(inner._observer.period)
-    record, (f, h) = inner._record, nominal(model)
-    if inner.method == "dynamic-extension":
-        structure = restore_structure(record, [*f, *h], model.states, model.domain)
-        host, gain = extension_host(model, inner.gain, inner.details)
-        structure = hosted(structure, host, inner.gain, inner.details["L_eta"])
-        pair = (gain, sp.zeros(len(structure.channels), len(h)))
-        given = replace(given, structure=structure, stored=structure, gains=(pair,), host=host)
-    elif inner.method == "polytopic":
-        structure = restore_structure(record, [*f, *h], model.states, model.domain)
-        plant = Plant(model, structure, record["dt"])
-        stages = [Stage.read(part, plant) for part in (record, record["startup"]) if part]
-        structure = replace(structure, widened=())
-        gains = tuple((floats(stage.gain), stage.injection) for stage in stages)
-        given = replace(given, structure=structure, stored=structure, gains=gains)
+    checked = method.check(model, inner._record)
+    if checked.observer.period:
+        exosystem.require_sampled(checked.observer.period)
+    decay = checked.certificate.decay if checked.certificate else None
+    given = _Given(checked.observer, decay, checked.lure() if checked.lure else None)
     wrapped = {"method": inner.method, "solution": inner._record}
-    return _record(exosystem, wrapped=wrapped, **_around(exosystem, wishes, filter_gain, given))
+    return _record(exosystem, wrapped=wrapped, **_around(exosystem, spec, filter_gain, given))
 
 
 def around_injection(
-    exosystem: Exosystem, wishes: Wishes, filter_gain: Any, gain: Any, kappa: Any
+    exosystem: Exosystem, spec: Specification, filter_gain: Any, gain: Any, kappa: Any
 ) -> dict[str, Any]:
     model = exosystem.model
     injection = Injection.linear(model, gain) if kappa is None else Injection.asked(model, kappa)
@@ -202,58 +181,61 @@ def around_injection(
     except InputError:  # kappa has a jump or a pole: it can run, but it has no slope bounds
         pass
     else:
-        structure, L, K = separated(model, stored)
-        given = replace(given, structure=structure, stored=stored, gains=((floats(L), K),))
-    found = _around(exosystem, wishes, filter_gain, given)
+        structure, gains = separated(model, stored)
+        given = replace(
+            given, lure=LureObserver(LurePlant(model, structure), [gains]), stored=stored
+        )
+    found = _around(exosystem, spec, filter_gain, given)
     return _record(exosystem, kappa=injection.texts, **found)
 
 
 def passively(
-    exosystem: Exosystem, wishes: Wishes, filter_gain: Any, metric: Any, ell: float | None
+    exosystem: Exosystem, spec: Specification, filter_gain: Any, metric: Any, ell: float | None
 ) -> dict[str, Any]:
     refuse_resonance(exosystem)
     gain, assumptions = passive_gain(exosystem, metric, ell)
     filter_gain = "gamma" if filter_gain is None else filter_gain
-    return around_injection(exosystem, wishes, filter_gain, gain, None) | {"passivity": assumptions}
+    return around_injection(exosystem, spec, filter_gain, gain, None) | {"passivity": assumptions}
 
 
-def _around(exosystem: Exosystem, wishes: Wishes, option: Any, given: _Given) -> dict[str, Any]:
+def _around(
+    exosystem: Exosystem, spec: Specification, option: Any, given: _Given
+) -> dict[str, Any]:
     """The record's entries for a filter around `given`: with a proof if one is found."""
-    fixed = _fixed_gain(exosystem, option, wishes)
+    fixed = _fixed_gain(exosystem, option, spec)
     refuse_unbounded_parameters(exosystem.model)
     refuse_resonance(exosystem)
-    hosting = replace(exosystem, model=given.host) if given.host else exosystem
-    plant = _provable_plant(hosting, given, wishes)
-    best = 0.0
-    if plant and given.stored:
+    lure, best = given.lure, 0.0
+    hosting = replace(exosystem, model=lure.plant.model) if lure else exosystem
+    if lure and (plant := _provable_plant(hosting, lure, spec)):
         stages = []
-        for index, (L, K) in enumerate(given.gains):
-            loop = Loop(hosting, plant, L, K, wishes.form)
-            stage, best = _stage(loop, wishes, fixed, None if index else given.decay)
+        for index, gains in enumerate(lure.gains):
+            loop = Loop(hosting, plant, gains, spec.form)
+            stage, best = _stage(loop, spec, fixed, None if index else given.decay)
             if stage is None:
                 break
             stages.append(stage)
         else:
-            record = _loop_record(plant, given.stored, stages)
-            return {"loop": record, "notes": _notes(exosystem, wishes, fixed, given, stages[0])}
-    if wishes.decay is None:
+            record = _loop_record(plant, given.stored or lure.plant.structure, stages)
+            return {"loop": record, "notes": _notes(exosystem, spec, fixed, given, stages[0])}
+    if spec.decay is None:
         rate = predictor_rate(given.observer, given.decay)
         inner = with_predictor(given.observer, rate)
-        found = unproved_filter(exosystem, inner, given.decay, fixed, wishes.max_gain, _JOINTLY)
+        found = uncertified_filter(exosystem, inner, given.decay, fixed, spec.max_gain, _JOINTLY)
         return {"unproved": {**found, "predictor": rate}, "notes": [_UNCHANGED + "."]}
     advice = [_JOINTLY]
-    if 0 < best < wishes.decay / 0.95:
+    if 0 < best < spec.decay / 0.95:
         advice.append(f"Ask for less: about {two_digits(0.95 * best):g} can be had.")
     else:
         advice.append("Leave out decay, and take the loop uncertified if it is stable.")
     if fixed is not None:
         advice.append("Let the filter's gain be tuned: filter_gain='tuned'.")
     raise NoDesignError(
-        f"decay {wishes.decay:g} is not proved for the filter around this observer.", advice=advice
+        f"decay {spec.decay:g} is not proved for the filter around this observer.", advice=advice
     )
 
 
-def _fixed_gain(exosystem: Exosystem, option: Any, wishes: Wishes) -> Array | None:
+def _fixed_gain(exosystem: Exosystem, option: Any, spec: Specification) -> Array | None:
     if not exosystem.size or (isinstance(option, str) and option == "gamma"):
         gain = floats(exosystem.Gamma)
     elif option is None or (isinstance(option, str) and option == "tuned"):
@@ -262,50 +244,47 @@ def _fixed_gain(exosystem: Exosystem, option: Any, wishes: Wishes) -> Array | No
         raise InputError(f"filter_gain is 'tuned', 'gamma' or a matrix, not '{option}'.")
     else:
         gain = matrix_option(option, "filter_gain", *exosystem.Gamma.shape)
-    if wishes.max_gain is not None:
+    if spec.max_gain is not None:
         raise InputError("max_gain limits a gain that is tuned, and none is. Leave it out.")
     return gain
 
 
-def _provable_plant(exosystem: Exosystem, given: _Given, wishes: Wishes) -> Plant | None:
+def _provable_plant(
+    exosystem: Exosystem, given: LureObserver, spec: Specification
+) -> LurePlant | None:
     """The extended plant, if the loop has an error system with bounded enough slopes."""
-    if given.structure is None:
-        return None
-    injections = [K for _, K in given.gains]
-    plant = Plant(exosystem.extended, exosystem.lifted(given.structure), given.observer.period)
-    plant = plant.given(*injections)
-    for K in injections:
+    structure = exosystem.lifted(replace(given.plant.structure, widened=()))
+    plant = replace(given, plant=LurePlant(exosystem.extended, structure, given.plant.period)).seen
+    needs_two_ends = plant.discrete or spec.form == "vertices"
+    for K in (gains.injection for gains in given.gains):
         if any(column not in plant.linear_outputs for _, column in K.todok()):
             return None
-        for index, channel in enumerate(plant.structure.channels):
-            open_ends = math.isinf(channel.low) + math.isinf(channel.high)
-            most = 0 if plant.discrete or wishes.form == "vertices" else 1
-            if open_ends > most and (open_ends == 2 or index not in plant.driven(K)):
-                return None
+        if plant.box.without_sector(False) or plant.feedback_box(K).without_sector(needs_two_ends):
+            return None
     return plant
 
 
 def _stage(
-    loop: Loop, wishes: Wishes, fixed: Array | None, own: float | None
+    loop: Loop, spec: Specification, fixed: Array | None, own: float | None
 ) -> tuple[Stage | None, float]:
     """A proved stage, and the best decay in sight. `own` is that of the observer without filter."""
     poles = loop.unfiltered_speed()
     unfiltered = own or 0.9 * poles
     if not poles > 0:
         return None, 0.0
-    wanted = 1.03 * (wishes.decay or unfiltered)
+    wanted = 1.03 * (spec.decay or unfiltered)
     if fixed is None:
-        limit = wishes.max_gain or math.inf
-        # Poles faster than the observer's own take a huge gain, so only a wish calls for them.
-        enough = min(1.3 * wanted, max(0.95 * poles, 1.05 * (wishes.decay or 0)))
+        limit = spec.max_gain or math.inf
+        # Poles faster than the observer's own take a huge gain, and must be asked for.
+        enough = min(1.3 * wanted, max(0.95 * poles, 1.05 * (spec.decay or 0)))
         found = loop.search(loop.first_gain(enough, limit), wanted, limit=limit)
     elif loop.speed(fixed) > 0:
         found = loop.search(fixed, wanted, limit=None)
     else:
         return None, 0.0
     best = loop.decay(found)
-    if wishes.decay:
-        return loop.stage(found, wishes.decay) if best > 0.9 * wishes.decay else None, best
+    if spec.decay:
+        return loop.stage(found, spec.decay) if best > 0.9 * spec.decay else None, best
     if not best > 0:
         return None, 0.0
     first = own if own and best >= wanted else two_digits(min(0.9 * best, unfiltered))
@@ -314,11 +293,11 @@ def _stage(
 
 
 def _notes(
-    exosystem: Exosystem, wishes: Wishes, fixed: Array | None, given: _Given, stage: Stage
+    exosystem: Exosystem, spec: Specification, fixed: Array | None, given: _Given, stage: Stage
 ) -> list[str]:
     tuned = fixed is None and exosystem.size
     notes = [_UNCHANGED + ("; the filter's was tuned." if tuned else ".")]
-    if wishes.decay is None:
+    if spec.decay is None:
         alone = f" Without the filter it was {given.decay:g}." if given.decay else ""
         notes.append(f"No decay was asked for, and {stage.decay:g} was chosen.{alone}")
     return notes

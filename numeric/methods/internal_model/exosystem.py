@@ -6,20 +6,20 @@ import itertools
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import sympy as sp
 
 from ....errors import InputError, located, refuse_unknown
+from ....symbolic.language.constants import Array
 from ....symbolic.language.declaration import constant, is_list
 from ....symbolic.language.parser import symbol
 from ....symbolic.language.printing import to_text
 from ....symbolic.lure.structure import Structure
-from ....symbolic.model import Model
-from ....symbolic.ranges.balls import Array
-from ...certificates.records import array, damaged, entry
+from ....symbolic.model import Model, unused_names
+from ...certificates.records import Record, array, damaged, entry
 from ...plant.scales import scales
 
 MAX_FILTER_STATES = 60
@@ -75,7 +75,7 @@ class Exosystem:
             return cls(model, tuple(table.get(name, ()) for name in names), unit)
 
     @classmethod
-    def read(cls, model: Model, record: Mapping[str, Any]) -> Exosystem:
+    def read(cls, model: Model, record: Record) -> Exosystem:
         if entry(record, "unit", str) not in _OPTIONS:
             raise damaged("unit", "Hz or rad/s")
         table = entry(record, "frequencies", dict)
@@ -205,33 +205,10 @@ class Exosystem:
         """The structure of `extended`, from that of the model."""
         nothing = sp.zeros(len(self.model.states), self.size)
         columns = sp.Matrix.vstack(nothing, self.Phi, self.Gamma.T)
-        return with_linear_states(structure, self.extended, columns)
+        return structure.augmented(self.extended.states, self.extended.domain, columns)
 
 
 def _numbers(given: Any) -> tuple[float, ...]:
     given = given.split(",") if isinstance(given, str) else given
     texts = map(to_text, given if is_list(given) else [given])
     return tuple(float(constant(text, {})) for text in texts)
-
-
-def with_linear_states(structure: Structure, larger: Model, columns: sp.MatrixBase) -> Structure:
-    """The structure of a model with further states, which enter its rows through `columns` only."""
-    size, extra = structure.A.cols, columns.cols
-
-    def spread(stacked: sp.MatrixBase) -> sp.ImmutableMatrix:
-        gap = sp.zeros(extra, stacked.cols)
-        return sp.ImmutableMatrix.vstack(stacked[:size, :], gap, stacked[size:, :])
-
-    terms = tuple(
-        replace(term, H=term.H.row_join(sp.zeros(term.H.rows, extra)), G=spread(term.G))
-        for term in structure.terms
-    )
-    A, offset = spread(structure.A).row_join(columns), spread(structure.offset)
-    return Structure(larger.states, larger.domain, A, offset, terms, structure.widened)
-
-
-def unused_names(model: Model, wanted: list[str]) -> tuple[str, ...]:
-    """`wanted`, with as many underscores behind as it takes to avoid the model's own names."""
-    taken = {*model._declare(), *model.output_names}
-    padded = (tuple(name + "_" * count for name in wanted) for count in itertools.count())
-    return next(names for names in padded if taken.isdisjoint(names))

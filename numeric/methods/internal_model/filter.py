@@ -9,10 +9,9 @@ import numpy as np
 import sympy as sp
 
 from ....codegen.integration import RATE_TIMES_STEP
+from ....symbolic.language.constants import Array, exact
 from ....symbolic.model import Model, nominal
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
-from ....symbolic.ranges.balls import Array
-from ...certificates.records import exact
 from ...plant.guesses import ends, first_guess
 from ...plant.linearisation import linearise
 from ...plant.scales import scales
@@ -22,7 +21,7 @@ _POINTS = 24
 #: A rate below this share of the fastest cannot be told from 0.
 _ROUNDING = 1e-11
 #: The share of a hum that integration may let through, and the least omega h spent on that.
-_LEAK, _LEAST_TURN = 1e-4, 0.03
+_PASSED_HUM, _LEAST_TURN = 1e-4, 0.03
 
 
 def wrapped(inner: Observer, exosystem: Exosystem, filter_gain: Array) -> Observer:
@@ -53,7 +52,7 @@ def wrapped(inner: Observer, exosystem: Exosystem, filter_gain: Array) -> Observ
     )
 
 
-def in_tune(observer: Observer, exosystem: Exosystem, decay: float) -> Observer:
+def with_accurate_steps(observer: Observer, exosystem: Exosystem, decay: float) -> Observer:
     """With integration steps that are short enough to keep the filter at its frequencies.
 
     A Runge-Kutta step h shifts omega by omega (omega h)^4 / 120, and lets through a share of the
@@ -62,7 +61,7 @@ def in_tune(observer: Observer, exosystem: Exosystem, decay: float) -> Observer:
     omega = max(exosystem.radians, default=0.0)
     if observer.discrete or not omega:
         return observer
-    rate = RATE_TIMES_STEP * omega / max((120 * _LEAK * decay / omega) ** 0.25, _LEAST_TURN)
+    rate = RATE_TIMES_STEP * omega / max((120 * _PASSED_HUM * decay / omega) ** 0.25, _LEAST_TURN)
     if observer.fastest_rate is not None:
         return replace(observer, fastest_rate=max(observer.fastest_rate, rate))
     # Here the steps follow the Jacobian. A state that rests at 0 puts the rate into it.

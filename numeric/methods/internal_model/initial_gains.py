@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, optimize
 
-from ....symbolic.ranges.balls import Array
+from ....symbolic.language.constants import Array
 from ...plant.scales import scales
 from .exosystem import Exosystem
 from .filter import pole_decay
@@ -55,7 +55,9 @@ def best_of(gains: list[Array], speed: Callable[[Array], float], enough: float) 
     return gains[int(np.argmax(speeds >= min(enough, speeds.max() - 0.05 * abs(speeds.max()))))]
 
 
-def polished(loops: list[tuple[Array, Array]], gain: Array, enough: float, usage: Array) -> Array:
+def refined_gain(
+    loops: list[tuple[Array, Array]], gain: Array, enough: float, usage: Array
+) -> Array:
     """A faster G for continuous-time loops e' = (motion - [0; G] seen) e, all in natural sizes.
 
     It minimises the error's variance under a weight exp(2 shift t), and raises the shift as the

@@ -2,41 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from ....errors import InputError, located, refuse_unknown
+from ....symbolic.language.constants import Array
 from ....symbolic.language.declaration import listed, text_table
 from ....symbolic.language.parser import parse, symbol
 from ....symbolic.language.printing import to_text
 from ....symbolic.lure.splitting import split
 from ....symbolic.lure.structure import Structure
-from ....symbolic.model import Model, nominal, row_places
+from ....symbolic.model import Model, nominal, row_places, uncertainty, unused_names
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
-from ....symbolic.ranges.balls import Array
+from ...certificates.lure_observer import LureGains
+from ...certificates.records import Record
 from ...certificates.stored_structure import restore_structure
+from ...options import matrix_option
 from ...plant.guesses import first_guess
 from ...plant.linearisation import linearise
-from .exosystem import unused_names
-
-
-def matrix_option(value: Any, name: str, rows: int, columns: int) -> Array:
-    try:
-        values = np.array(value, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        values = np.array(math.nan)
-    if columns == 1 and values.ndim < 2:
-        values = values.reshape(-1, 1)
-    if values.shape != (rows, columns) or not np.isfinite(values).all():
-        raise InputError(f"{name} must be a {rows} x {columns} matrix of finite numbers, by rows.")
-    return values
 
 
 def error_symbols(model: Model) -> tuple[sp.Symbol, ...]:
@@ -80,7 +68,7 @@ class Injection:
         rows = []
         for name, text in zip(model.state_names, self.texts, strict=True):
             with located(f"kappa for {name}"):
-                rows.append(parse(text, scope).xreplace(model._assumed))
+                rows.append(parse(text, scope).xreplace(uncertainty(model).nominal))
                 rest = rows[-1].xreplace(dict.fromkeys(self.z, sp.S.Zero))
                 if rest != 0 and sp.expand(rest) != 0:
                     raise InputError(
@@ -105,7 +93,7 @@ class Injection:
         """The slope of kappa in z, at the centre of the domain."""
         return linearise(self.observer(), first_guess(self.model)).dynamics["y"]
 
-    def structure(self, record: Mapping[str, Any] | None = None) -> Structure:
+    def structure(self, record: Record | None = None) -> Structure:
         """The structure of f + kappa and h in the variables (x^, z): found, or else restored."""
         model = self.model
         f, h = nominal(model)
@@ -116,7 +104,7 @@ class Injection:
         return restore_structure(record, rows, variables, domain)
 
 
-def separated(model: Model, both: Structure) -> tuple[Structure, sp.MatrixBase, sp.MatrixBase]:
+def separated(model: Model, both: Structure) -> tuple[Structure, LureGains]:
     """Reads `Injection.structure` as A x^ + L z + sum G phi(H x^ + K z): a structure in x, L and K.
 
     At z = 0 its terms make up f, so it is a structure of the plant too.
@@ -126,4 +114,4 @@ def separated(model: Model, both: Structure) -> tuple[Structure, sp.MatrixBase, 
     inside = [term.H[:, size:] for term in both.terms]
     K = sp.Matrix.vstack(sp.zeros(0, len(model.output_names)), *inside)
     structure = replace(both, states=model.states, A=both.A[:, :size], terms=terms)
-    return structure, both.A[:size, size:], K
+    return structure, LureGains(both.A[:size, size:], K)

@@ -1,7 +1,12 @@
 """The filter's gain G for a fixed observer, and the Lyapunov function of the whole loop.
 
-With L fixed, P [L; G] is bilinear in P and G. Each round solves the LMI that is linearised about
-the last P and G, and then goes as far along that step as the true inequality allows.
+With L fixed, Y = P [L; G] in the LMIs of `synthesis.lmis` is bilinear in P and G. This is the
+path-following method: each round solves
+
+    max rise   with   dissipation(beta_0 P + rise I) <= 0,   Y = P [L; G_0] + P_0 [0; G - G_0],
+
+within a trust region about the last P_0 and G_0, and then goes as far along that step as the true
+inequality allows.
 """
 
 from __future__ import annotations
@@ -9,29 +14,27 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import picos
-import sympy as sp
 from scipy import linalg
 
-from ....errors import CertificateError
-from ....symbolic.lure.structure import corners, floats
-from ....symbolic.ranges.balls import Array
-from ...certificates.lyapunov import MAX_VERTICES
-from ...certificates.records import exact
-from ...certificates.stage import Stage, prove
-from ...plant.lure import Plant
+from ....symbolic.language.constants import Array, floats
+from ...certificates.lure_observer import LureGains
+from ...certificates.stage import Stage, prove_stage
+from ...plant.lure import LurePlant
 from ...plant.scales import scales
 from ...synthesis.cancellation import cancel_exactly
-from ...synthesis.lmis import Inequalities
-from ...synthesis.problem import Candidate, Frame, Problem, frame_around
-from ...synthesis.solver import constant, memory_needed, minimise, refuse_oversized, symmetric
+from ...synthesis.lmis import LureLmis
+from ...synthesis.problem import Candidate, LureProblem, beta_for, formulations
+from ...synthesis.scaling import Scaling, scaling_around
+from ...synthesis.solver import Formulation, constant, minimise, symmetric
+from ...synthesis.solving import exactly, proved
 from .exosystem import Exosystem
 from .filter import pole_decay
-from .initial_gains import best_of, discrete_lyapunov, polished, trial_gains
+from .initial_gains import best_of, discrete_lyapunov, refined_gain, trial_gains
 
 _ROUNDS = 25
 #: Rounds that gain less than this share of the decay count as no progress.
@@ -42,54 +45,32 @@ _FEW_VERTICES = 16
 class Loop:
     """An observer with the gains L and K, on the extended plant, with the filter's gain open.
 
-    A `Candidate` holds [L; G] as its gain, and as its cost minus the leak that its P proves.
+    A `Candidate` holds [L; G] as its gain, and as its cost minus the beta that its P proves.
     """
 
-    def __init__(self, exosystem: Exosystem, plant: Plant, L: Array, K: sp.MatrixBase, form: str):
-        self._exosystem, self.plant, self.L, self.K = exosystem, plant, L, K
-        driven, channels = plant.driven(K), plant.structure.channels
-        self.active = [i for i, c in enumerate(channels) if i not in driven and c.low < c.high]
-        lows, highs = np.array([(c.low, c.high) for c in channels]).reshape(-1, 2).T
-        widths, ties = (highs - lows)[self.active], [channels[i].tie for i in self.active]
-        if form == "auto":
-            is_small = np.isfinite(widths).all() and 2 ** len(set(ties)) <= _FEW_VERTICES
-            form = "vertices" if is_small else "multipliers"
-        at_vertices = form == "vertices" or not self.active
-        count = min(2 ** len(set(ties)), 2 * MAX_VERTICES) if at_vertices else 1
-        blocks = [(count, plant.size * 2 + len(ties))]
-        refuse_oversized(memory_needed(plant.size**2 // 2, blocks), "Use the form 'multipliers'.")
-        G, H = floats(plant.G), floats(plant.H - K * plant.C)
-        A = floats(plant.A) + G * np.where(np.isfinite(lows), lows, highs) @ H
-        sizes = scales(exosystem.model)
-        self._sizes = np.concatenate([sizes.states, exosystem.sizes])
+    def __init__(self, exosystem: Exosystem, plant: LurePlant, given: LureGains, form: str):
+        self._exosystem, self.plant = exosystem, plant
+        self.L, self.K = floats(given.gain), given.injection
+        self._box = box = plant.feedback_box(self.K)
+        base = Formulation(plant.size, plant.C.rows, box, plant.discrete)
+        chosen = next(formulations(base, form, most_vertices=_FEW_VERTICES, most_work=math.inf))
+        self._sizes = np.concatenate([scales(exosystem.model).states, exosystem.sizes])
         self.step = (plant.period or 1.0) if plant.discrete else None
-        self.problem = Problem(
-            A=A - np.eye(*A.shape) if plant.discrete else A,
-            G=(G * np.where(np.isfinite(lows), 1, -1))[:, self.active],
-            H=H[self.active],
-            widths=widths,
-            ties=tuple(ties),
-            noise=np.zeros((len(A), 0)),
-            weight=np.diag(1 / self._sizes),
-            leak=0.0,
-            step=float(plant.discrete),
-            objective="iss",
-            at_vertices=at_vertices,
-            injected=(),
-        )
+        matrices = floats(plant.A), floats(plant.G), floats(plant.H - self.K * plant.C)
+        no_noise, weight = np.zeros((plant.A.rows, 0)), np.diag(1 / self._sizes)
+        self.problem = problem = LureProblem.of(chosen, matrices, no_noise, weight, objective="iss")
         # The search leaves out the equalities of unbounded slopes. `stage` puts them in.
-        finite = np.isfinite(widths)
+        finite = np.flatnonzero(np.isfinite(problem.widths)).tolist()
         self._searched = replace(
-            self.problem,
-            G=self.problem.G[:, finite],
-            H=self.problem.H[finite],
-            widths=widths[finite],
-            ties=tuple(np.array(ties, dtype=int)[finite].tolist()),
-            at_vertices=at_vertices or not finite.any(),
+            problem,
+            G=problem.G[:, finite],
+            H=problem.H[finite],
+            box=problem.box[finite],
+            at_vertices=problem.at_vertices or not finite,
         )
 
-    def leak(self, decay: float) -> float:
-        return -math.expm1(-2 * decay * self.step) if self.step else 2 * decay
+    def beta(self, decay: float) -> float:
+        return beta_for(decay * (self.step or 1), self.plant.discrete)
 
     def decay(self, candidate: Candidate) -> float:
         if self.step is None:
@@ -107,7 +88,7 @@ class Loop:
     @cached_property
     def _corners(self) -> list[tuple[Array, Array]]:
         """`_opened` at some of the vertices."""
-        ties = list(self._searched.ties)
+        ties = list(self._searched.box.ties)
         shares = np.random.default_rng(0).integers(0, 2, (8, max(ties, default=0) + 1))
         shares[:2] = [[0], [1]]
         return [self._opened(share) for share in np.unique(shares[:, ties], axis=0)]
@@ -133,21 +114,23 @@ class Loop:
             for motion, seen in self._corners
         ]
         units = states[len(self.L) :, None] / outputs
-        return np.asarray(polished(loops, gain / units, enough, units / (0.998 * limit)) * units)
+        return np.asarray(
+            refined_gain(loops, gain / units, enough, units / (0.998 * limit)) * units
+        )
 
     def search(self, filter_gain: Array, wanted: float, *, limit: float | None) -> Candidate:
         """Raise the proved decay towards `wanted`. G moves within `limit`; None keeps it fixed."""
-        best, reach, stalled = self._first(filter_gain), 0.5, 0
+        best, radius, stalled = self._first(filter_gain), 0.5, 0
         wanted = min(wanted, 0.97 * self.speed(filter_gain)) if limit is None else wanted
         for _ in range(_ROUNDS):
             if self.decay(best) >= wanted or stalled >= 2:
                 break
-            pace = abs(self.leak(max(self.decay(best), wanted / 8)))
-            trials = list(self._along_step(best, pace, reach if limit else 9.0, limit))
+            rate = abs(self.beta(max(self.decay(best), wanted / 8)))
+            trials = list(self._along_step(best, rate, radius if limit else 9.0, limit))
             share, found = min(trials, key=lambda trial: trial[1].cost, default=(0.0, best))
             progress = (best.cost - found.cost) / abs(best.cost or 1)
             stalled = 0 if progress > _PROGRESS or math.isinf(best.cost) else stalled + 1
-            reach = min(max(reach * (2 if share >= 1 and progress > 0 else 0.6), 0.02), 2.0)
+            radius = min(max(radius * (2 if share >= 1 and progress > 0 else 0.6), 0.02), 2.0)
             best = found if found.cost < best.cost else best
         return best
 
@@ -164,8 +147,8 @@ class Loop:
         else:
             P = linalg.solve_continuous_lyapunov(motion.T + shift * identity, -identity)
         P = (P + P.T) / 2 / np.outer(sizes, sizes)
-        pushes = np.hstack([np.eye(len(P)), -gain]) @ problem.G
-        effects = np.einsum("ic,ij,jc->c", pushes, P, pushes).clip(1e-300)
+        columns = np.hstack([np.eye(len(P)), -gain]) @ problem.G
+        effects = np.einsum("ic,ij,jc->c", columns, P, columns).clip(1e-300)
         arguments = np.einsum("ci,ic->c", problem.H, np.linalg.solve(P, problem.H.T)).clip(1e-300)
         unused = np.zeros((len(effects), len(seen)))
         return self._rated(Candidate(P, gain, unused, np.sqrt(effects / arguments)))
@@ -179,45 +162,43 @@ class Loop:
             A, H = (np.linalg.solve(root.T, M.T).T for M in (closing @ problem.A, problem.H))
             G, step = closing @ problem.G, problem.step
             if problem.at_vertices:
-                ends = corners([(0, width) for width in problem.widths], problem.ties)
-                motions = [A + G * slopes @ H for slopes in ends]
-                forms = [M + M.T + step * M.T @ M for M in motions]
-            else:
-                slack = np.linalg.cholesky(np.diag(2 * tau / problem.widths) - step * G.T @ G)
-                cross = np.linalg.solve(slack, G.T + tau[:, None] * H + step * G.T @ A)
-                forms = [A + A.T + step * A.T @ A + cross.T @ cross]
-            return replace(candidate, cost=max(np.linalg.eigvalsh(form)[-1] for form in forms))
+                growth = replace(problem, A=A, G=G, H=H).growth(np.zeros((len(A), 0)))
+                return replace(candidate, cost=growth.max())
+            slack = np.linalg.cholesky(np.diag(2 * tau / problem.widths) - step * G.T @ G)
+            cross = np.linalg.solve(slack, G.T + tau[:, None] * H + step * G.T @ A)
+            form = A + A.T + step * A.T @ A + cross.T @ cross
+            return replace(candidate, cost=np.linalg.eigvalsh(form)[-1])
         except np.linalg.LinAlgError:
             return replace(candidate, cost=math.inf)
 
     def _along_step(
-        self, at: Candidate, pace: float, reach: float, limit: float | None
+        self, at: Candidate, rate: float, radius: float, limit: float | None
     ) -> Iterator[tuple[float, Candidate]]:
         """Points on one linearised step, each with its share of the step."""
-        problem, fixed = replace(self._searched, leak=pace), len(self.L)
-        frame = frame_around(problem, at.P, at.gain, keep_size=True)
-        lmis, identity = Inequalities(frame.forward(problem)), picos.I(problem.size)
-        lmis.Y = lmis.P * constant(frame.gain_forward(at.gain))
-        constraints = [lmis.P << (1 + reach) * identity, lmis.P >> identity / (1 + reach)]
+        problem, fixed = replace(self._searched, beta=rate), len(self.L)
+        scaling = scaling_around(problem, at.P, at.gain, keep_size=True)
+        lmis, identity = LureLmis(scaling.forward(problem)), picos.I(problem.size)
+        lmis.Y = lmis.P * constant(scaling.gain_forward(at.gain))
+        constraints = [lmis.P << (1 + radius) * identity, lmis.P >> identity / (1 + radius)]
         change: Any = None
         if limit is not None:
             # The change of G, in coordinates where it counts as it does in the LMI.
-            axes, upper = np.linalg.qr(np.linalg.inv(frame.states)[:, fixed:])
+            axes, upper = np.linalg.qr(np.linalg.inv(scaling.states)[:, fixed:])
             moved = picos.RealVariable("moved", at.gain[fixed:].shape)
             lmis.Y += constant(axes) * moved
-            back = constant(np.linalg.inv(upper) * frame.rate)
-            change = back * moved * constant(np.diag(1 / frame.outputs))
-            present = np.linalg.norm(upper @ at.gain[fixed:] * frame.outputs) / frame.rate
-            constraints.append(abs(moved) <= reach * max(present, pace / frame.rate) / 2)
+            back = constant(np.linalg.inv(upper) * scaling.rate)
+            change = back * moved * constant(np.diag(1 / scaling.outputs))
+            present = np.linalg.norm(upper @ at.gain[fixed:] * scaling.outputs) / scaling.rate
+            constraints.append(abs(moved) <= radius * max(present, rate / scaling.rate) / 2)
             if math.isfinite(limit):
                 usage = (constant(at.gain[fixed:]) + change) / (0.999 * limit)
                 rows, columns = usage.shape
-                constraints.append(symmetric([[picos.I(columns)], [usage, picos.I(rows)]]) >> 0)
+                constraints.append(symmetric([picos.I(columns)], [usage, picos.I(rows)]) >> 0)
         rise = picos.RealVariable("rise")
-        leak = -at.cost if math.isfinite(at.cost) else 0.0
-        demand = leak / frame.rate * lmis.P + pace / frame.rate * rise * identity
+        beta = -at.cost if math.isfinite(at.cost) else 0.0
+        demand = beta / scaling.rate * lmis.P + rate / scaling.rate * rise * identity
         minimise(-rise, constraints + [matrix << 0 for matrix in lmis.dissipation(demand)])
-        if (solved := _solved(lmis, problem, frame, at.gain)) is None:
+        if (solved := _solved(lmis, problem, scaling, at.gain)) is None:
             return
         if change is not None:
             solved.gain[fixed:] += change.np2d
@@ -229,12 +210,15 @@ class Loop:
                 yield share, self._rated(replace(at, **mixed))
 
     def stage(self, found: Candidate, decay: float) -> Stage | None:
-        """A proved stage with these gains. Its P is the roundest that proves `decay`."""
-        problem = replace(self.problem, leak=self.leak(decay))
-        frame = frame_around(problem, found.P, found.gain)
-        scaled = frame.forward(problem)
-        lmis, spread = Inequalities(scaled), picos.RealVariable("spread")
-        lmis.Y = lmis.P * constant(frame.gain_forward(found.gain))
+        """A proved stage with these gains, and the best conditioned P that proves `decay`:
+
+        min spread  with  dissipation(beta P) <= 0,  read' read <= P,  start' P start <= spread I.
+        """
+        problem = replace(self.problem, beta=self.beta(decay))
+        scaling = scaling_around(problem, found.P, found.gain)
+        scaled = scaling.forward(problem)
+        lmis, spread = LureLmis(scaled), picos.RealVariable("spread")
+        lmis.Y = lmis.P * constant(scaling.gain_forward(found.gain))
         # Of the error, only x is read, and the hum may start anywhere.
         read = scaled.weight[: len(self.L)] / np.linalg.norm(scaled.weight[: len(self.L)], 2)
         start = np.linalg.inv(scaled.weight)
@@ -243,35 +227,28 @@ class Loop:
             lmis.P >> constant(read.T @ read + 1e-3 * np.eye(problem.size)),
             start.T * lmis.P * start << spread * picos.I(problem.size),
             *lmis.cancellations(),
-            *(matrix << 0 for matrix in lmis.dissipation(1.002 * scaled.leak * lmis.P)),
+            *(matrix << 0 for matrix in lmis.dissipation(1.002 * scaled.beta * lmis.P)),
         ]
         status = minimise(spread + 1e-3 * picos.trace(lmis.P) / problem.size, constraints)
-        candidates = [None if status == "infeasible" else _solved(lmis, problem, frame, found.gain)]
-        candidates += [found] * (len(found.multipliers) == len(self.active))
-        return next(filter(None, (self._proved(c, decay) for c in candidates if c)), None)
+        candidates = [
+            None if status == "infeasible" else _solved(lmis, problem, scaling, found.gain)
+        ]
+        candidates += [found] * (len(found.multipliers) == len(problem.box))
+        stages = (proved(partial(self._prove, decay), candidate) for candidate in candidates)
+        return next((solved.proof for solved in stages if solved), None)
 
-    def _proved(self, candidate: Candidate, decay: float) -> Stage | None:
-        multipliers = np.zeros(self.K.rows)
-        multipliers[self.active] = candidate.multipliers
-        stage = Stage(
-            decay,
-            decay / 2,
-            exact(candidate.gain),
-            self.K,
-            exact((candidate.P + candidate.P.T) / 2),
-            None if self.problem.at_vertices else exact(multipliers),
-        )
-        unbounded = [self.active[index] for index in np.flatnonzero(np.isinf(self.problem.widths))]
-        if unbounded:
-            stage = cancel_exactly(self.plant, stage, unbounded, False)
-        try:
-            prove(self.plant, stage)
-        except CertificateError:
-            return None
+    def _prove(self, decay: float, found: Candidate) -> Stage:
+        plant, multipliers = self.plant, self._box.scattered(found.multipliers)
+        gain, P, tau = exactly(found.gain, (found.P + found.P.T) / 2, multipliers)
+        stage = Stage(gain, self.K, decay, decay / 2, P, None if self.problem.at_vertices else tau)
+        stage = cancel_exactly(stage, (plant.G, plant.H, plant.C), self._box)
+        prove_stage(plant, stage)
         return stage
 
 
-def _solved(lmis: Inequalities, problem: Problem, frame: Frame, gain: Array) -> Candidate | None:
+def _solved(
+    lmis: LureLmis, problem: LureProblem, scaling: Scaling, gain: Array
+) -> Candidate | None:
     """The solver's P and multipliers in the model's units, with a copy of `gain`."""
     found = lmis.candidate(picos.trace(lmis.P))
-    return found and replace(frame.back(problem, found), gain=gain.copy())
+    return found and replace(scaling.back(problem, found), gain=gain.copy())

@@ -10,15 +10,14 @@ import picos
 from scipy.linalg import eigvalsh
 
 from ....errors import InputError, NoDesignError
-from ....symbolic.lure.splitting import find_structure
-from ....symbolic.lure.structure import floats
-from ....symbolic.ranges.balls import Array
+from ....symbolic.language.constants import Array, floats
+from ....symbolic.lure_form import find_structure
 from ...certificates.stored_structure import structure_record
+from ...options import matrix_option
 from ...plant.scales import scales
 from ...synthesis.solver import constant, minimise, value_of
 from .exosystem import Exosystem
 from .filter import pole_decay
-from .injection import matrix_option
 from .passivity import growth_allowed, passive_structure, vertex_jacobians
 
 _JOINTLY = "Leave out observer='passive': the joint design needs no passivity."
@@ -110,15 +109,15 @@ def _detectability(jacobians: list[Array], H: Array, units: Array, rate: float) 
     """Q with Q F + F' Q - 2 H' H < 0 at every vertex: (23), with the widest margin."""
     Q, margin = picos.SymmetricVariable("Q", len(units)), picos.RealVariable("q")
     identity, seen = picos.I(len(units)), H * units
-    loudness = float(np.linalg.norm(seen, axis=1).min()) ** 2 or 1.0
+    noise_norm = float(np.linalg.norm(seen, axis=1).min()) ** 2 or 1.0
     constraints = [Q >> margin * identity, Q << 1e3 * identity]
     for F in jacobians:
         half = Q * constant(F * units / units[:, None] / rate)
         constraints.append(
-            half + half.T - constant(2 * seen.T @ seen / loudness) << -margin * identity
+            half + half.T - constant(2 * seen.T @ seen / noise_norm) << -margin * identity
         )
     minimise(-margin, constraints)
     found, reached = _unscaled(Q, units), value_of(margin)
     if found is None or reached is None or reached.item() < 1e-7:
         return None
-    return found * loudness / rate
+    return found * noise_norm / rate

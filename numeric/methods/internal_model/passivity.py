@@ -1,8 +1,12 @@
-"""The paper's Assumptions 4 and 5, proved at the vertices for stored matrices."""
+"""The paper's Assumptions 4 and 5, proved at the vertices for stored matrices:
+
+(19)  P A + A' P <= 0,             with A = df/dx,
+(23)  Q F + F' Q - 2 H' H < 0,     with F and H those of plant and exosystem together.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,15 +14,15 @@ import sympy as sp
 from flint import arb, arb_mat
 
 from ....errors import CertificateError, InputError
-from ....symbolic.lure.structure import Structure, corners, floats
-from ....symbolic.model import nominal
-from ....symbolic.ranges.balls import Array, ball_matrix, is_positive_definite, precision
-from ...certificates.records import array, number
-from ...certificates.stored_structure import restore_structure
+from ....symbolic.language.constants import Array, floats, precision
+from ....symbolic.lure.structure import Structure
+from ....symbolic.ranges.balls import ball_matrix, is_positive_definite
+from ...certificates.records import Record, array, number
+from ...certificates.stored_structure import restore_nominal
 from ...plant.scales import spectral_radius
 from .exosystem import Exosystem
 
-MAX_VERTICES = 256
+_MOST_VERTICES = 256
 #: (19) has no interior when the plant has poles on the axis, so no solver meets it exactly. The
 #: tolerance is a share of the plant's fastest pole, or an absolute rate if all its poles are 0.
 TOLERANCE, _NO_GROWTH = 1e-6, 1e-12
@@ -32,13 +36,11 @@ def passive_structure(exosystem: Exosystem, structure: Structure) -> Structure:
             "the passive observer needs continuous time and outputs that are linear in the states. "
             "Leave out observer='passive'."
         )
-    for channel in structure.channels:
-        if not np.isfinite(channel.high - channel.low):
-            raise structure.unbounded(channel)
-    if structure.vertex_count > MAX_VERTICES:
+    structure.refuse(structure.box.unbounded)
+    if structure.box.vertex_count > _MOST_VERTICES:
         raise InputError(
-            f"the passive observer is designed at up to {MAX_VERTICES} vertices, and the model has "
-            "more. Leave out observer='passive'."
+            f"the passive observer is designed at up to {_MOST_VERTICES} vertices, and the model "
+            "has more. Leave out observer='passive'."
         )
     return exosystem.lifted(structure)
 
@@ -46,7 +48,7 @@ def passive_structure(exosystem: Exosystem, structure: Structure) -> Structure:
 def vertex_jacobians(structure: Structure) -> Iterator[sp.MatrixBase]:
     """dF/dxi of (22) at each vertex, exactly. Its top left block is df/dx."""
     channels = structure.channels
-    for slopes in corners([(c.low, c.high) for c in channels], [c.tie for c in channels]):
+    for slopes in structure.box.vertices():
         parts = (sp.Rational(slope) * c.G * c.H for slope, c in zip(slopes, channels, strict=True))
         yield sum(parts, structure.A)[: structure.A.cols, :]
 
@@ -57,16 +59,14 @@ def growth_allowed(jacobians: list[Array]) -> float:
 
 
 def prove_assumptions(
-    exosystem: Exosystem, record: Mapping[str, Any], gain: Array
+    exosystem: Exosystem, record: Record, gain: Array
 ) -> tuple[dict[str, Any], str]:
     """The figures, and a sentence. The certificate does not rest on them: it has its own LMI.
 
     (23) is taken with mu = 1, which only scales Q. Its top left block is (20).
     """
     model, size = exosystem.model, len(exosystem.model.states)
-    f, h = nominal(model)
-    stored = restore_structure(record, [*f, *h], model.states, model.domain)
-    structure = passive_structure(exosystem, stored)
+    structure = passive_structure(exosystem, restore_nominal(record, model))
     whole = structure.A.cols
     P, Q = array(record, "P", size, size), array(record, "Q", whole, whole)
     ell, H = number(record, "ell"), structure.A[whole:, :]

@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....errors import NoDesignError
-from ....symbolic.lure.splitting import find_structure
-from ....symbolic.lure.structure import Channel, Structure
-from ....symbolic.lure.terms import typical
-from ....symbolic.ranges.balls import Array
+from ....errors import NoDesignError, Reason
+from ....symbolic.language.constants import Array
+from ....symbolic.lure.structure import Channel
+from ....symbolic.lure_form import find_structure
 from ...plant.guesses import first_guess
 from ...plant.scales import magnitudes, scales, spectral_radius
 from ...synthesis.budget import Budget, advice_seconds
+from ...synthesis.modes import hautus_test
 from .exosystem import Exosystem
 from .filter import spread_of
 
@@ -49,7 +49,9 @@ def refuse_resonance(exosystem: Exosystem) -> None:
     why += "".join(f" {exosystem.spell(other)} resonates too." for other, _ in others)
     raise NoDesignError(
         f"{exosystem.spell(frequency)} resonates with the plant: {why}",
-        "undetectable" if any(motions.always for motions in found.values()) else "infeasible",
+        Reason.UNDETECTABLE
+        if any(motions.always for motions in found.values())
+        else Reason.INFEASIBLE,
         list(_advice(exosystem, found)),
     )
 
@@ -144,8 +146,8 @@ class _Motions:
         self._t = model.t
         self._sizes, self._size = scales(model), len(model.states)
         self._pole = np.exp(1j * radians) if model.discrete else 1j * radians
-        self._lows, self._highs = _slope_limits(structure)
-        self._ties = [channel.tie for channel in structure.channels]
+        box = structure.box.cut_off()
+        self._lows, self._highs, self._ties = box.lows, box.highs, list(box.ties)
         fastest = spectral_radius(magnitudes(structure)[: self._size])
         self._near = max(_NEAR * radians, 1e-9 * fastest)
         self.always, self._found = False, []
@@ -161,29 +163,29 @@ class _Motions:
         rows = np.concatenate([sizes.states * sizes.rate, sizes.outputs])
         for shares in self._found:
             pole = self._pole + min(self._distances(shares), key=abs)
-            pencil = self._jacobian(shares) - pole * np.eye(len(rows), size)
-            pencil = pencil * sizes.states / rows[:, None]
-            # The Hautus test.
-            _, values, axes = np.linalg.svd(pencil[[*range(size), *(size + o for o in outputs)]])
-            if not outputs or values[-1] < _NOTHING:
-                shapes.append(axes[-1].conj())
+            A, C = np.split(self._jacobian(shares) * sizes.states / rows[:, None], [size])
+            distance, shape = hautus_test(A, C[list(outputs)], pole / sizes.rate)
+            if not outputs or distance < _NOTHING:
+                shapes.append(shape)
         return shapes
 
-    def _felt(self, outputs: set[int]) -> Iterator[Channel]:
+    def _excited(self, outputs: set[int]) -> Iterator[Channel]:
         """The channels of varying slope whose argument a hidden motion moves."""
         shapes = np.array(self.hidden(outputs)).T
         arguments = self._structure.directions[1] * self._sizes.states
-        felt = np.abs(arguments @ shapes).max(axis=1) > _PART * np.abs(arguments).sum(axis=1)
-        return (c for c in itertools.compress(self._structure.channels, felt) if c.low < c.high)
+        excited = np.abs(arguments @ shapes).max(axis=1) > _PART * np.abs(arguments).sum(axis=1)
+        return (c for c in itertools.compress(self._structure.channels, excited) if c.low < c.high)
 
     def culprits(self, outputs: set[int]) -> list[Channel]:
         """The channels that take part in a hidden motion."""
-        return [channel for channel in self._felt(outputs) if any(channel.G[: self._size, :])]
+        return [channel for channel in self._excited(outputs) if any(channel.G[: self._size, :])]
 
     def is_timed(self, outputs: set[int]) -> bool:
         """Whether time changes a hidden motion, and so may part what looks alike at one instant."""
         terms = self._structure.terms
-        return any(terms[channel.term].expression.has(self._t) for channel in self._felt(outputs))
+        return any(
+            terms[channel.term].expression.has(self._t) for channel in self._excited(outputs)
+        )
 
     def names(self, outputs: set[int]) -> tuple[list[str], list[str]]:
         """The states that a hidden motion moves, and the terms that take part in it."""
@@ -230,11 +232,3 @@ class _Motions:
             if determinant(0, first, last) * determinant(1, first, last) < 0:
                 share = brentq(determinant, 0, 1, (first, last), xtol=1e-15, disp=False)
                 yield first + share * (last - first)
-
-
-def _slope_limits(structure: Structure) -> tuple[Array, Array]:
-    """Each channel's range, an open end cut off at a distance of 1."""
-    ranges = np.array([(c.low, c.high) for c in structure.channels]).reshape(-1, 2)
-    centres = np.array([typical(*ends) for ends in ranges]).reshape(-1, 1)
-    lows, highs = np.where(np.isfinite(ranges), ranges, centres + np.array([-1, 1])).T
-    return lows, highs

@@ -7,15 +7,15 @@ import math
 
 import numpy as np
 
+from ....codegen.observers import observer_backend
 from ....errors import InputError, NoDesignError
-from ....symbolic.lure.structure import floats
+from ....symbolic.language.constants import Array, floats
+from ....symbolic.model import uncertainty
 from ....symbolic.observer import Observer
-from ....symbolic.ranges.balls import Array
 from ...plant.experiments import plan
 from ...plant.guesses import first_guess
 from ...plant.scales import scales
 from ...plant.trajectories import Trajectory, gather
-from ...runtime.sampling import observer_machine
 from .exosystem import Exosystem
 from .filter import FrozenLoops, pole_decay, trial_states, wrapped
 from .initial_gains import best_of, trial_gains
@@ -23,7 +23,7 @@ from .initial_gains import best_of, trial_gains
 _MOST_STEPS = 200_000
 
 
-def unproved_filter(
+def uncertified_filter(
     exosystem: Exosystem,
     inner: Observer,
     own: float | None,
@@ -70,7 +70,7 @@ def _settles(observer: Observer, decay: float) -> bool:
     """Stable poles at every state do not rule out that the plant's motion pumps the error up."""
     model = observer.model
     quiet = dict.fromkeys(model.output_names, 0)
-    assumed = {variable.name: value for variable, value in model._assumed.items()}
+    assumed = {variable.name: value for variable, value in uncertainty(model).nominal.items()}
     experiment = plan(model, hum=quiet, inputs=assumed, observer=observer, decay=decay)
     sizes, start = scales(model).states, np.array(experiment.x0)
     guess = first_guess(model, experiment.estimate0)
@@ -80,8 +80,8 @@ def _settles(observer: Observer, decay: float) -> bool:
     trajectory = Trajectory(experiment, 0, False, None if observer.discrete else observer)
     t, x, estimate, signals, y = gather(trajectory, steps + 1)
     if observer.discrete:
-        machine = observer_machine(observer)
-        block = machine.run(machine.init(guess), t, signals[:, : len(model.inputs)].copy(), y)
+        backend = observer_backend(observer)
+        block = backend.run(backend.init(guess), t, signals[:, : len(model.inputs)].copy(), y)
         estimate = block.estimates[: block.done]
     # Only the stretch for which the plant stays in its domain says anything about the loop.
     exits = trajectory.watch.first_times().get("plant", {}).values()

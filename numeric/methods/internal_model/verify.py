@@ -1,45 +1,39 @@
 """From a stored record to the filtered observer and its certificate.
 
-With its filter, an observer x^' = A x^ + L z + sum G phi(H x^ + K z) is a polytopic observer of the
+With its filter, an observer x^' = A x^ + L z + sum G phi(H x^ + K z) is a `LureObserver` of the
 plant and the exosystem together, with the gain [L; filter gain]. It is proved as one.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from ....errors import CertificateError, InputError
-from ....symbolic.lure.structure import floats
-from ....symbolic.model import Model, algebraic_obstacle, nominal
-from ....symbolic.ranges.balls import Array
+from ....errors import CertificateError
+from ....symbolic.language.constants import Array, floats
+from ....symbolic.lure.structure import Structure
+from ....symbolic.model import Model
 from ...certificates.assumptions import SAMPLES_A_PERIOD
-from ...certificates.lure import prove_gains
-from ...certificates.lure_observer import build_observer
-from ...certificates.records import array, damaged, entry, number
-from ...certificates.stage import Stage
-from ...certificates.stored_structure import restore_structure
-from ...plant.lure import Plant
-from .. import Checked, method_module
+from ...certificates.lure import LureProof
+from ...certificates.lure_observer import LureGains
+from ...certificates.records import Record, array, damaged, entry, number
+from ...certificates.stage import Stage, read_period, read_stages
+from ...certificates.stored_structure import restore_nominal
+from ...plant.lure import LurePlant
+from .. import method_named
+from ..base import Checked
 from .certificate import HumCertificate, hum_certificate
 from .exosystem import Exosystem
-from .filter import FrozenLoops, in_tune, pole_decay, with_predictor, wrapped
-from .hosts import extension_host
+from .filter import FrozenLoops, pole_decay, with_accurate_steps, with_predictor, wrapped
 from .injection import Injection, separated
 from .passivity import prove_assumptions
 
 
-def obstacle(model: Model) -> str | None:
-    return algebraic_obstacle(model)
-
-
-def check(model: Model, record: Mapping[str, Any]) -> Checked:
-    if reason := obstacle(model):
-        raise InputError(reason)
+def verify(model: Model, record: Record) -> Checked:
     exosystem = Exosystem.read(model, record)
     inner, injection = _wrapped_design(model, record), _injection(model, record)
     if inner and injection:
@@ -47,13 +41,15 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
     if entry(record, "loop") is not None:
         loop = entry(record, "loop", dict)
         if inner:
-            checked = _proved_around(exosystem, loop, record["wrapped"]["method"], inner)
+            checked = _proved_around(exosystem, loop, inner)
         else:
-            checked = _proved(exosystem, model, loop, injection)
+            checked = _proved(exosystem, loop, injection)
     elif inner:
-        checked = _unproved(exosystem, record, inner)
+        checked = _uncertified(exosystem, record, inner)
     elif injection:
-        checked = _unproved(exosystem, record, Checked(injection.observer(), None, injection.gain))
+        checked = _uncertified(
+            exosystem, record, Checked(injection.observer(), None, injection.gain)
+        )
     else:
         raise damaged("loop", "present where no observer is wrapped")
     details = {"reject_hz": exosystem.hertz, "reject_rad_s": exosystem.radians, **checked.details}
@@ -69,19 +65,21 @@ def check(model: Model, record: Mapping[str, Any]) -> Checked:
             exosystem, record["passivity"], checked.gain
         )
         notes.append(sentence)
-    return replace(checked, details=details, notes=tuple(notes))
+    rejected = tuple(tuple(map(exosystem.in_hertz, own)) for own in exosystem.by_output)
+    observer = replace(checked.observer, rejected_hz=rejected)
+    return replace(checked, observer=observer, details=details, notes=tuple(notes))
 
 
-def _wrapped_design(model: Model, record: Mapping[str, Any]) -> Checked | None:
+def _wrapped_design(model: Model, record: Record) -> Checked | None:
     if (stored := entry(record, "wrapped")) is None:
         return None
-    if entry(stored, "method", str) == "internal-model":
+    method = method_named(entry(stored, "method", str))
+    if method.verify is verify:
         raise damaged("method", "that of a design without a filter")
-    checked: Checked = method_module(stored["method"]).check(model, entry(stored, "solution", dict))
-    return checked
+    return method.check(model, entry(stored, "solution", dict))
 
 
-def _injection(model: Model, record: Mapping[str, Any]) -> Injection | None:
+def _injection(model: Model, record: Record) -> Injection | None:
     if entry(record, "kappa") is None:
         return None
     if not all(isinstance(text, str) for text in entry(record, "kappa", list)):
@@ -111,7 +109,7 @@ def _what_is_cancelled(exosystem: Exosystem, checked: Checked) -> Iterator[str]:
             yield f"The scenario's step of {step:g} is too long for this filter."
 
 
-def _unproved(exosystem: Exosystem, record: Mapping[str, Any], given: Checked) -> Checked:
+def _uncertified(exosystem: Exosystem, record: Record, given: Checked) -> Checked:
     inner = given.observer
     record = entry(record, "unproved", dict)
     filter_gain = array(record, "filter_gain", *exosystem.Gamma.shape)
@@ -131,7 +129,7 @@ def _unproved(exosystem: Exosystem, record: Mapping[str, Any], given: Checked) -
     if any(loops.idle):
         note += " That leaves out the modes which the observer corrects only over time."
     details = _loop_details(filter_gain, loops.closed(0, filter_gain), loops.step)
-    observer = in_tune(wrapped(inner, exosystem, filter_gain), exosystem, decay)
+    observer = with_accurate_steps(wrapped(inner, exosystem, filter_gain), exosystem, decay)
     return Checked(observer, None, given.gain, details, (note,), given.gain_names)
 
 
@@ -139,89 +137,71 @@ def _loop_details(filter_gain: Array, motion: Array, step: float | None) -> dict
     return {"filter_gain": filter_gain, "A_cl": motion, "slowest_pole": -pole_decay(motion, step)}
 
 
-def _proved_around(
-    exosystem: Exosystem, loop: Mapping[str, Any], method: str, inner: Checked
-) -> Checked:
-    """The loop is proved on its own, and must then be seen to hold the design that it names."""
-    model = host = exosystem.model
-    gain = inner.gain
-    if method == "dynamic-extension":
-        host, gain = extension_host(model, inner.gain, inner.details)
-    elif method != "polytopic":
-        raise damaged("loop", f"null around a design of the method {method}")
-    switch = inner.details.get("switch_time")
-    checked = _proved(replace(exosystem, model=host), model, loop, None, switch)
-    own, theirs = checked.details, {"injection": 0 * checked.details["injection"], **inner.details}
-    keys = ("injection", "dt", "startup_gain")
-    if not np.array_equal(gain, checked.gain) or not all(
-        np.array_equal(own.get(key, 0), theirs.get(key, 0)) for key in keys
-    ):
-        raise CertificateError("the loop's gains are not those of the design which it wraps.")
-    return checked
-
-
-def _proved(
-    exosystem: Exosystem,
-    own: Model,
-    loop: Mapping[str, Any],
-    injection: Injection | None,
-    switch: float | None = None,
-) -> Checked:
-    """The exosystem's model is `own`, or a host whose first states are those of `own`.
-
-    `switch` is when the start-up gain of a wrapped design ends, as that design's check passed it.
-    """
-    model, size, count = exosystem.model, len(exosystem.model.states), len(own.states)
-    period = None if entry(loop, "dt") is None else number(loop, "dt")
-    if period is not None and (period <= 0 or model.discrete or injection):
-        raise damaged("dt", "greater than zero, and only for a continuous-time model")
-    if injection:
-        structure, L, K = separated(model, injection.structure(loop))
-    else:
-        f, h = nominal(model)
-        structure = restore_structure(loop, [*f, *h], model.states, model.domain)
-    plant = Plant(exosystem.extended, exosystem.lifted(structure), period)
-    stages = [Stage.read(loop, plant)]
-    if (entry(loop, "startup") is None) != (switch is None):
+def _proved_around(exosystem: Exosystem, loop: Record, inner: Checked) -> Checked:
+    """The loop is proved on its own, and must be seen to hold the design that it names."""
+    if inner.lure is None:
+        raise damaged("loop", "null around a design of that method")
+    given, own = inner.lure(), exosystem.model
+    host = replace(exosystem, model=given.plant.model)
+    plant = _plant(host, loop, restore_nominal(loop, host.model))
+    stages = read_stages(loop, plant)
+    if len(stages) != len(given.gains):
         raise damaged("startup", "present just where the wrapped design has one")
-    if switch:
-        stages.append(Stage.read(loop["startup"], plant))
-    if injection and any(
-        stage.injection != K or not np.array_equal(floats(stage.gain)[:size], floats(L))
-        for stage in stages
-    ):
-        raise CertificateError("the loop's gains are not those of kappa.")
-    plant = plant.given(*(stage.injection for stage in stages))
-    proofs = [prove_gains(plant, stage) for stage in stages]
+    proof = LureProof(plant, stages, given.switch_time)
+    if plant.period != given.plant.period or not all(map(_has_gains, stages, given.gains)):
+        raise CertificateError("the loop's gains are not those of the design which it wraps.")
+    return _checked(host, own, proof)
 
-    whole = build_observer(plant, stages[0], (stages[1], switch) if switch else None)
+
+def _proved(exosystem: Exosystem, loop: Record, injection: Injection | None) -> Checked:
+    model, given = exosystem.model, None
+    if entry(loop, "startup") is not None:
+        raise damaged("startup", "present just where the wrapped design has one")
+    if injection and entry(loop, "dt") is not None:
+        raise damaged("dt", "null around an observer that is given by its injection")
+    if injection:
+        structure, given = separated(model, injection.structure(loop))
+    plant = _plant(exosystem, loop, structure if given else restore_nominal(loop, model))
+    stage = Stage.read(loop, plant)
+    if given and not (stage.injection == given.injection and _has_gains(stage, given)):
+        raise CertificateError("the loop's gains are not those of kappa.")
+    checked = _checked(exosystem, model, LureProof(plant, [stage], None))
+    return replace(checked, gain=injection.gain) if injection else checked
+
+
+def _plant(exosystem: Exosystem, loop: Record, structure: Structure) -> LurePlant:
+    period = read_period(loop, exosystem.model)
+    return LurePlant(exosystem.extended, exosystem.lifted(structure), period)
+
+
+def _has_gains(stage: Stage, given: LureGains) -> bool:
+    pairs = (stage.gain[: given.gain.rows, :], given.gain), (stage.injection, given.injection)
+    return all(np.array_equal(floats(one), floats(other)) for one, other in pairs)
+
+
+def _checked(exosystem: Exosystem, own: Model, proof: LureProof) -> Checked:
+    """The exosystem's model is `own`, or a host whose first states are those of `own`."""
+    plant, last = proof.plant, proof.last.stage
+    size, count, whole = len(exosystem.model.states), len(own.states), proof.observer.symbolic()
     observer = replace(
         whole,
         model=own,
         readout=whole.state[:count, :].col_join(exosystem.estimates(whole.state[size:, :])),
         initial=sp.ImmutableMatrix([*own.states, *[0] * (plant.size - count)]),
         extras=exosystem.extras,
+        hold=None if whole.hold is None else whole.hold[:count, :count],
     )
-    certificate = hum_certificate(exosystem, count, plant, proofs, switch)
-    last = stages[0]
-    seen = floats(plant.H - last.injection * plant.C)
-    middle = floats(last.closed(plant.A)) + floats(last.closed(plant.G)) * plant.centres @ seen
-    gain = floats(last.gain)
-    details = _loop_details(gain[size:], middle, (period or 1.0) if plant.discrete else None)
-    details["injection"] = floats(last.injection)
-    details["form"] = "vertices" if last.multipliers is None else "multipliers"
-    if period is not None:
-        details |= {"dt": period, "Gamma": floats(plant.hold)[:count, :count]}
-    notes = [_how(plant, last)]
-    if switch:
-        details |= {"startup_gain": floats(stages[1].gain)[:size], "switch_time": switch}
-        notes.append(f"A start-up gain with decay {stages[1].decay:g} runs until {switch:g}.")
-    observer = in_tune(observer, exosystem, last.decay)
-    shown = injection.gain if injection else gain[:size]
-    return Checked(observer, certificate, shown, details, tuple(notes))
+    gain, step = floats(last.gain), (plant.period or 1.0) if plant.discrete else None
+    return Checked(
+        with_accurate_steps(observer, exosystem, last.decay),
+        hum_certificate(exosystem, count, proof),
+        gain[:size],
+        _loop_details(gain[size:], last.error_matrices(plant)[0], step) | proof.details(count),
+        (_how(plant, last), *proof.startup_notes()),
+    )
 
 
-def _how(plant: Plant, stage: Stage) -> str:
+def _how(plant: LurePlant, stage: Stage) -> str:
     if not plant.structure.channels:
         return "The loop is linear, and a Lyapunov matrix proves that it is stable (Corollary 1)."
     means = "at the vertices" if stage.multipliers is None else "with slope multipliers"

@@ -1,19 +1,17 @@
-"""The polytopic observer: one gain for every Jacobian that the domain allows."""
+"""The polytopic observer: one gain for every Jacobian that the domain allows.
+
+Its LMIs are those of `synthesis.lmis`.
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
 from ....errors import InputError
-from ....symbolic.model import Model, algebraic_obstacle
+from ....symbolic.model import Model
 from ...options import choice, positive
-from .verify import check
-
-__all__ = ["check", "obstacle", "solve"]
-
-
-def obstacle(model: Model) -> str | None:
-    return algebraic_obstacle(model)
+from ..base import Method
+from .verify import verify
 
 
 def solve(
@@ -28,14 +26,13 @@ def solve(
     startup_decay: float | None = None,
     switch_time: float | None = None,
 ) -> dict[str, Any]:
-    # Imported here, so that checking a design never loads a solver.
+    # Imported here, so that verifying a design never loads a solver.
+    from ...plant.noise import design_noise
     from ...synthesis.lure_design import Request
-    from ...synthesis.solver import refuse_many_states
-    from .design import design_noise, design_record
+    from ...synthesis.solver import Formulation
+    from .design import design_record
 
-    if reason := obstacle(model):
-        raise InputError(reason)
-    refuse_many_states(len(model.states))
+    Formulation(len(model.states)).require_room()
     if dt is not None and model.discrete:
         raise InputError("the model is in discrete time already. Leave out dt.")
     if switch_time is not None and startup_decay is None:
@@ -57,3 +54,6 @@ def solve(
         None if startup_decay is None else positive(startup_decay, "startup_decay"),
         None if switch_time is None else positive(switch_time, "switch_time"),
     )
+
+
+METHOD = Method(solve, verify)

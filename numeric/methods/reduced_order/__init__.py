@@ -7,14 +7,14 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model
 from ...options import choice
+from ..base import Method
 from .conditions import form_obstacle, order_obstacle
-from .verify import check
-
-__all__ = ["check", "obstacle", "solve"]
+from .verify import verify
 
 
-def obstacle(model: Model) -> str | None:
-    return form_obstacle(model) or order_obstacle(model)
+def _objection(model: Model) -> str | None:
+    reason = form_obstacle(model) or order_obstacle(model)
+    return reason and f"does not apply: {reason}"
 
 
 def solve(
@@ -32,13 +32,13 @@ def solve(
     Jy: Any = None,
     P: Any = None,
 ) -> dict[str, Any]:
-    # Imported here, so that checking a design never loads a solver.
-    from ...synthesis.solver import refuse_many_states
+    # Imported here, so that verifying a design never loads a solver.
+    from ...synthesis.solver import Formulation
     from .design import design_record
 
     if P is None:
-        refuse_many_states(max(len(model.states) - len(model.output_names), 0))
-    if reason := form_obstacle(model) if Pi is not None else obstacle(model):
+        Formulation(max(len(model.states) - len(model.output_names), 0)).require_room()
+    if Pi is None and (reason := order_obstacle(model)):
         raise InputError(reason)
     options = {"Pi": Pi, "Upsilon": Upsilon, "S0": S0, "S1": S1, "B": B, "O": O}
     options |= {"J": J, "Jy": Jy, "P": P}
@@ -48,3 +48,6 @@ def solve(
     return design_record(
         model, decay, choice(region, "region", ("auto", "global", "domain")), given
     )
+
+
+METHOD = Method(solve, verify, form_obstacle, _objection)

@@ -7,14 +7,21 @@ import sympy as sp
 
 from ....errors import shorten
 from ....symbolic.language.printing import rounded
-from ....symbolic.model import Model, algebraic_obstacle, nominal, row_places, starting_time
-from ....symbolic.persidskii.recognition import atoms_of, rows_of
+from ....symbolic.model import (
+    Model,
+    algebraic_obstacle,
+    nominal,
+    nominal_rows,
+    row_places,
+    starting_time,
+)
+from ....symbolic.persidskii.recognition import atoms_of
 
 
 def form_obstacle(model: Model) -> str | None:
     if reason := algebraic_obstacle(model):
         return reason
-    for place, row in zip(row_places(model), rows_of(model), strict=True):
+    for place, row in zip(row_places(model), nominal_rows(model), strict=True):
         for atom, weight in atoms_of(row, model.states).items() if row.has(*model.inputs) else ():
             if atom != 1 and (weight * atom).has(*model.inputs):
                 return (

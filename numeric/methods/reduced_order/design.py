@@ -5,28 +5,25 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ....errors import CertificateError, InputError, NoDesignError
-from ....symbolic.lure.splitting import find_structure
-from ....symbolic.model import Model
+from ....errors import CertificateError, InputError, NoDesignError, Reason
+from ....symbolic.lure_form import find_structure
+from ....symbolic.model import Model, nominal_rows
 from ....symbolic.persidskii.algebra import Matrix
 from ....symbolic.persidskii.form import Form, is_confined, prove_form
 from ....symbolic.persidskii.quotients import is_zero
-from ....symbolic.persidskii.recognition import Part, atoms_of, nonlinear_parts, rows_of
+from ....symbolic.persidskii.recognition import Part, atoms_of, nonlinear_parts
+from ...certificates.persidskii import form_record
 from ...certificates.records import exact_texts
+from ...options import matrix_in_time
 from ...plant.linearisation import typical_error
-from ...plant.lure import Plant
-from ...plant.noise import NoiseLevels, default_state_noise
+from ...plant.lure import LurePlant
+from ...plant.noise import NoiseLevels, design_noise, with_default_floor
 from ...plant.scales import scales
 from ...synthesis.budget import advice_seconds
-from ...synthesis.decay import first_that, natural_decay, two_digits
+from ...synthesis.decay import default_decay, halvings, natural_decay, two_digits
 from ...synthesis.modes import slowest_hidden_mode
-from ...texts import given_matrix
-from ..polytopic.design import design_noise
 from .equalities import (
     completed,
     linear_outputs,
@@ -37,7 +34,7 @@ from .equalities import (
     unmeasured,
 )
 from .lmis import Found, Synthesis
-from .parametrisation import Freedom
+from .parametrisation import Parametrisation
 from .polytope import loop_of
 from .proof import PointwiseProof
 from .verify import build_observer
@@ -45,7 +42,7 @@ from .verify import build_observer
 _HALVINGS = 10
 #: A default decay may raise the RMS error by this factor, and a global certificate by the next.
 _FOR_SPEED, _FOR_GLOBAL = 1.5, 1.5
-_SHARPNESS_STEP, _SHARPNESS_STEPS = 3.0, 6
+_NOISE_STEP, _NOISE_STEPS = 3.0, 6
 
 
 def design_record(
@@ -73,7 +70,7 @@ def design_record(
         except (InputError, CertificateError, NoDesignError):
             pass
     return {
-        **search.form.record(),
+        **form_record(search.form),
         **found.matrices.record(),
         **found.proof,
         "decay": chosen,
@@ -83,7 +80,7 @@ def design_record(
 
 def _parts(model: Model) -> tuple[Part, ...]:
     """With constant matrices the general splitter applies, which finds fewer terms."""
-    for row in rows_of(model):
+    for row in nominal_rows(model):
         for atom, weight in atoms_of(row, model.states).items() if row.has(model.t) else ():
             if atom != 1 and (atom * weight).has(model.t) and not is_zero(weight):
                 return nonlinear_parts(model)
@@ -93,7 +90,7 @@ def _parts(model: Model) -> tuple[Part, ...]:
 
 def _unbounded(form: Form) -> int:
     """How many slopes and effects have no bound. Each can cost a noise gain."""
-    slopes = sum(math.isinf(channel.high - channel.low) for channel in form.structure.channels)
+    slopes = len(form.structure.box.unbounded)
     return slopes + sum(not effect.is_common for effect in form.effects.flat)
 
 
@@ -102,12 +99,12 @@ class _Search:
         self.form, model = form, form.model
         mixes = linear_outputs(form)
         if "Pi" in options:
-            Pi = given_matrix(options["Pi"], "Pi", None, form.size, model)
+            Pi = matrix_in_time(options["Pi"], "Pi", None, form.size, model)
         else:
             Pi = unmeasured(form, mixes)
         sizes = shapes(form, Pi.rows) | {"P": (Pi.rows, Pi.rows)}
         given = {
-            name: given_matrix(value, name, sizes[name][0], sizes[name][1], model)
+            name: matrix_in_time(value, name, sizes[name][0], sizes[name][1], model)
             for name, value in options.items()
             if name != "Pi"
         }
@@ -116,7 +113,7 @@ class _Search:
         self.base = completed(form, particular(form, Pi, Upsilon, *readout(form, Pi)), given)
         require_equalities(form, self.base)
         self.noise = design_noise(model)
-        self.sharpness = 1.0 if model.discrete else math.sqrt(2 * scales(model).rate)
+        self.rate_noise = 1.0 if model.discrete else math.sqrt(2 * scales(model).rate)
         self.pointwise, self.synthesis = None, None
         self.is_fixed, self._tunes = True, False
         if P is not None:
@@ -128,9 +125,9 @@ class _Search:
             if "Upsilon" in given or Pi.rows + mixes.rows != form.size:
                 mixes = mixes[:0, :]
             may_correct = not given.keys() & {"S0", "S1", "B"}
-            freedom = Freedom(form, self.base, mixes, may_correct)
-            self.synthesis = Synthesis(freedom)
-            self.is_fixed, self._tunes = freedom.is_fixed, bool(mixes.rows and not freedom.is_fixed)
+            family = Parametrisation(form, self.base, mixes, may_correct)
+            self.synthesis = Synthesis(family)
+            self.is_fixed, self._tunes = family.is_fixed, bool(mixes.rows and not family.is_fixed)
         self._has_choices = bool(options.keys() - {"Pi"})
 
     def error(self, found: Found, noise: NoiseLevels | None = None) -> float:
@@ -140,7 +137,7 @@ class _Search:
 
     def at(self, decay: float, noise: NoiseLevels | None = None) -> Found:
         if self.synthesis:
-            return self.synthesis.find(decay, noise or self.noise, self.sharpness)
+            return self.synthesis.find(decay, noise or self.noise, self.rate_noise)
         assert self.pointwise
         try:
             self.pointwise.prove_decay(decay)
@@ -153,76 +150,70 @@ class _Search:
             return bool(self.at(decay))
         return False
 
-    def quietest(self, decay: float, noise: NoiseLevels) -> tuple[Found, float]:
+    def tuned(self, decay: float, noise: NoiseLevels) -> tuple[Found, float]:
         """The LMI's cost is a stand-in. Its one weight is tuned on the true, linearised error."""
         best = self.at(decay, noise)
         least = self.error(best, noise)
-        for step in (_SHARPNESS_STEP, 1 / _SHARPNESS_STEP) if self._tunes else ():
-            start = self.sharpness
-            for _ in range(_SHARPNESS_STEPS):
-                kept, self.sharpness = self.sharpness, self.sharpness * step
+        for step in (_NOISE_STEP, 1 / _NOISE_STEP) if self._tunes else ():
+            start = self.rate_noise
+            for _ in range(_NOISE_STEPS):
+                kept, self.rate_noise = self.rate_noise, self.rate_noise * step
                 try:
                     error = self.error(found := self.at(decay, noise), noise)
                 except NoDesignError:
                     error = math.inf
                 if not error < 0.98 * least:
-                    self.sharpness = kept
+                    self.rate_noise = kept
                     break
                 best, least = found, error
-            if self.sharpness != start:
+            if self.rate_noise != start:
                 break
         return best, least
 
     def design(self, asked: float | None) -> tuple[float, Found]:
-        plant = Plant(self.form.model, find_structure(self.form.model, as_estimated=True))
+        plant = LurePlant(self.form.model, find_structure(self.form.model, as_estimated=True))
         natural = natural_decay(plant)
         decay = asked or natural / 2**_HALVINGS
         try:
             if asked is None and not self.is_fixed:
-                decay = self._paced(natural)
+                decay = self._default_decay(natural)
             elif asked is None:
                 self.at(decay)
                 best = _fastest(self.works, decay, 64 * natural)
                 # At the very limit, a P that the solver finds is nearly singular.
                 decay = two_digits(0.95 * best) if self.synthesis else best
-            return decay, self.quietest(decay, self.noise)[0]
+            return decay, self.tuned(decay, self.noise)[0]
         except NoDesignError as failure:
             raise self._explained(plant, asked, decay, failure) from None
 
-    def _paced(self, natural: float) -> float:
-        """The natural decay, halved until it is feasible and costs little in noise."""
-        # With very little process noise declared, the best observer would be uselessly slow.
-        states = np.maximum(self.noise.states, default_state_noise(self.form.model))
-        noise = replace(self.noise, states=states)
-        allowed = _FOR_SPEED * self.quietest(two_digits(natural / 2**_HALVINGS), noise)[1]
+    def _default_decay(self, natural: float) -> float:
+        noise, decays = with_default_floor(self.form.model, self.noise), halvings(natural)
 
-        def suits(halvings: int) -> bool:
-            with contextlib.suppress(NoDesignError):
-                return (
-                    self.error(self.at(two_digits(natural / 2**halvings), noise), noise) <= allowed
-                )
-            return False
+        def variance(decay: float) -> float:
+            if decay == decays[-1]:
+                return self.tuned(decay, noise)[1] ** 2
+            return self.error(self.at(decay, noise), noise) ** 2
 
-        return two_digits(natural / 2 ** first_that(suits, _HALVINGS))
+        return default_decay(decays, variance, _FOR_SPEED**2)
 
     def _explained(
-        self, plant: Plant, asked: float | None, decay: float, failure: NoDesignError
+        self, plant: LurePlant, asked: float | None, decay: float, failure: NoDesignError
     ) -> NoDesignError:
         what = "these matrices have no proof" if self._has_choices else "no observer was proved"
         message = f"{what} for {f'decay {asked:g}' if asked else 'any decay'}: {failure}"
         hidden = slowest_hidden_mode(plant)
-        if hidden and hidden.always and hidden.decay <= 0:
+        if hidden and hidden.reason == Reason.UNDETECTABLE:
             return NoDesignError(
                 f"the outputs do not see a motion of {', '.join(hidden.states)} that does not die "
                 "out by itself.",
-                "undetectable",
+                Reason.UNDETECTABLE,
                 [f"Measure {' or '.join(hidden.states)}."],
             )
         advice = []
-        is_patient = advice_seconds.get() >= 0
+        may_search = advice_seconds.get() >= 0
         if (
             asked
-            and is_patient
+            and may_search
             and self.works(slowest := min(asked, natural_decay(plant)) / 2**_HALVINGS)
         ):
             advice.append(

@@ -31,8 +31,7 @@ from ....symbolic.persidskii.algebra import (
 )
 from ....symbolic.persidskii.form import Form
 from ....symbolic.ranges.enclosures import slope_range
-from ...certificates.records import damaged, entry, exact_texts
-from ...texts import stored_matrix
+from ...certificates.records import Record, damaged, entry, exact_matrix, exact_texts
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +59,12 @@ class Matrices:
         return {name: exact_texts(matrix) for name, matrix in self.by_name().items()}
 
     @classmethod
-    def read(cls, record: Mapping[str, Any], form: Form) -> Matrices:
+    def read(cls, record: Record, form: Form) -> Matrices:
         order = len(entry(record, "Pi", list))
         if not order:
             raise damaged("Pi", "a matrix with at least one row")
         sizes, time = shapes(form, order), [form.model.t]
-        return cls(**{name: stored_matrix(record, name, *sizes[name], time) for name in sizes})
+        return cls(**{name: exact_matrix(record, name, *sizes[name], time) for name in sizes})
 
 
 def shapes(form: Form, order: int) -> dict[str, tuple[int, int]]:
@@ -111,7 +110,7 @@ def moved(form: Form, Z: Matrix) -> Matrix:
     return rate_of(form, Z, "Pi + Upsilon D0") + Z * form.A0
 
 
-def _quietest_first(form: Form) -> Matrix:
+def _least_noisy_first(form: Form) -> Matrix:
     """Reorders the outputs, so that of two sensors of the same thing the better one is used."""
     model = form.model
     sizes = [max(value.mag for value in row) for row in ranges_of(form.D0, form.domain)]
@@ -122,7 +121,7 @@ def _quietest_first(form: Form) -> Matrix:
 
 def linear_outputs(form: Form) -> Matrix:
     """N with N D1 = 0, such that the rows of N D0 are independent at all times."""
-    order = _quietest_first(form)
+    order = _least_noisy_first(form)
     mixes = left_kernel(order * form.D1, form.domain) * order
     independent = sorted(eliminate(tidied(mixes * form.D0), form.domain)[2])
     return mixes.extract(independent, range(mixes.cols))
@@ -149,7 +148,7 @@ def unmeasured(form: Form, mixes: Matrix) -> Matrix:
 def readout(form: Form, Pi: Matrix) -> tuple[Matrix, Matrix]:
     """R and M with x = R Pi x + M y."""
     seen, wanted = _seen(form, Pi), Matrix.eye(form.size, form.size + form.D1.cols)
-    ranked = Matrix(sp.diag(sp.eye(Pi.rows), _quietest_first(form)))
+    ranked = Matrix(sp.diag(sp.eye(Pi.rows), _least_noisy_first(form)))
     both = mix_of(ranked * seen, wanted, form.domain) * ranked
     if not vanishes(both * seen - wanted):
         raise InputError(

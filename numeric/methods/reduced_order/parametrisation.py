@@ -11,7 +11,8 @@ import math
 import numpy as np
 import sympy as sp
 
-from ....symbolic.lure.structure import Structure, floats
+from ....symbolic.language.constants import Array, floats
+from ....symbolic.lure.structure import Structure
 from ....symbolic.persidskii.algebra import (
     Matrix,
     left_kernel,
@@ -22,16 +23,10 @@ from ....symbolic.persidskii.algebra import (
     vanishes,
 )
 from ....symbolic.persidskii.form import Form
-from ....symbolic.ranges.balls import Array
 from ...plant.noise import NoiseLevels, disturbance_levels
 from .equalities import Matrices, corrected, following, innovation, moved, particular
 from .polytope import active_channels, loop_of
 from .proof import at_start
-
-
-def is_wild(low: float, high: float, discrete: bool) -> bool:
-    """Whether no Lyapunov function can cover a slope in this range."""
-    return math.isinf(high - low) and (discrete or low == -high)
 
 
 def typical_size(form: Form, matrix: Matrix) -> Array:
@@ -40,7 +35,7 @@ def typical_size(form: Form, matrix: Matrix) -> Array:
     return np.asarray(middle + np.where(np.isfinite(radius), radius, 0) / 2)
 
 
-class Freedom:
+class Parametrisation:
     def __init__(self, form: Form, base: Matrices, mixes: Matrix, may_correct: bool):
         """Upsilon is free in the linear outputs `mixes` y. If there are any, it is 0 in `base`."""
         self.form, self.base, self.mixes = form, base, mixes
@@ -66,10 +61,8 @@ class Freedom:
     def _cancelling(self, loop: Structure, S1: Matrix) -> tuple[Matrix, Matrix]:
         """With L = forced + K free, S1 is 0 for the terms that no P could cover, if it can be."""
         order, domain = self.base.Pi.rows, self.form.domain
-        channels = active_channels(loop).values()
-        terms = sorted(
-            {c.term for c in channels if is_wild(c.low, c.high, self.form.model.discrete)}
-        )
+        active, uncovered = active_channels(loop), loop.box.without_sector(self.form.model.discrete)
+        terms = sorted({active[index].term for index in uncovered if index in active})
         own, rows = S1[:order, terms], S1[order:, terms]
         forced, free = mix_of(rows, own, domain), left_kernel(rows, domain)
         if forced.free_symbols or free.free_symbols or not vanishes(own - forced * rows):
@@ -87,24 +80,24 @@ class Freedom:
             matrices = corrected(form, matrices, gain[:, count:] * picked)
         return matrices
 
-    def noise(self, levels: NoiseLevels, sharpness: float) -> Array:
+    def noise(self, levels: NoiseLevels, rate_noise: float) -> Array:
         """A column for each source, stacked like the loop.
 
         Upsilon passes the noise on y straight to the estimate. That costs about as much as noise
-        on the motion of y would, of a density `sharpness` times the deviation of a sample.
+        on the motion of y would, of a density `rate_noise` times the deviation of a sample.
         """
         form, root = self.form, math.sqrt(levels.period)
         effects = middle_and_radius(form.effects)[0] * disturbance_levels(form.model)
         on_x = np.hstack([np.diag(levels.states), effects[: form.size] * root])
         on_y = np.diag(np.hypot(levels.outputs, np.linalg.norm(effects[form.size :], axis=1)))
         carried = typical_size(form, following(form, self.base.Z(form).col_join(self._sensed)))
-        pushed = [carried @ on_x, np.zeros((len(self._outputs), on_x.shape[1]))]
-        heard = [
+        from_x = [carried @ on_x, np.zeros((len(self._outputs), on_x.shape[1]))]
+        from_y = [
             typical_size(form, self.base.B) * root * self.is_fixed,
-            typical_size(form, self.mixes) * sharpness,
+            typical_size(form, self.mixes) * rate_noise,
             np.eye(len(on_y))[self._outputs] * root,
         ]
-        noise = floats(self._narrowing) @ np.hstack([np.vstack(pushed), np.vstack(heard) @ on_y])
+        noise = floats(self._narrowing) @ np.hstack([np.vstack(from_x), np.vstack(from_y) @ on_y])
         if self.is_fixed:
             noise = np.hstack([noise, np.eye(len(noise))[:, -1:] * levels.outputs[0]])
         return np.asarray(noise[:, noise.any(axis=0)])

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,13 +10,20 @@ import sympy as sp
 
 from ....errors import CertificateError
 from ....symbolic.language.parser import symbol
+from ....symbolic.lure.slopes import SlopeBox
 from ....symbolic.lure.structure import Channel, Structure
 from ....symbolic.persidskii.algebra import Matrix, ranges_of, tidied, vanishes
 from ....symbolic.persidskii.form import Form
 from ....symbolic.ranges.intervals import Interval
 from ...certificates.lyapunov import ErrorSystem
-from ...certificates.records import damaged, entry, exact_matrix, exact_texts, number
-from ...texts import stored_matrix
+from ...certificates.records import (
+    Record,
+    damaged,
+    entry,
+    exact_matrix,
+    exact_texts,
+    stored_range,
+)
 from .equalities import Matrices
 
 
@@ -62,13 +68,13 @@ class Piece:
         return {"channel": self.channel, **texts, "low": low, "high": high}
 
     @classmethod
-    def read(cls, record: Mapping[str, Any], order: int, time: sp.Symbol) -> Piece:
+    def read(cls, record: Record, order: int, time: sp.Symbol) -> Piece:
         return cls(
             entry(record, "channel", (int, type(None))),
-            stored_matrix(record, "signal", 1, 1, [time])[0],
+            exact_matrix(record, "signal", 1, 1, [time])[0],
             exact_matrix(record, "G", 1, order).T,
             exact_matrix(record, "H", 1, order),
-            (number(record, "low", null=-math.inf), number(record, "high", null=math.inf)),
+            stored_range(record),
         )
 
 
@@ -129,7 +135,6 @@ def covering(loop: Structure, pieces: Sequence[Piece], discrete: bool) -> ErrorS
         H=Matrix.vstack(Matrix.zeros(0, constant.cols), *(piece.H for piece in pieces)),
         B=Matrix.zeros(constant.rows, 0),
         D=Matrix.zeros(len(pieces), 0),
-        slopes=slopes,
-        ties=ties,
+        box=SlopeBox.between(slopes, ties),
         discrete=discrete,
     )

@@ -3,39 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import sympy as sp
 from flint import arb
 
 from ....errors import CertificateError, InputError
-from ....symbolic.lure.structure import Structure, corners, floats
+from ....symbolic.language.constants import Array, above, exact, float_bounds, floats, precision
+from ....symbolic.lure.slopes import SlopeBox
+from ....symbolic.lure.structure import Structure
 from ....symbolic.model import starting_time
-from ....symbolic.persidskii.algebra import (
-    Matrix,
-    largest_norm,
-    norm_bound,
-    ranges_of,
-    tidied,
-    vanishes,
-)
+from ....symbolic.persidskii.algebra import Matrix, largest_norm, ranges_of, tidied, vanishes
 from ....symbolic.persidskii.form import Form
 from ....symbolic.persidskii.quotients import tidy
-from ....symbolic.ranges.balls import (
-    Array,
-    above,
-    ball_matrix,
-    float_bounds,
-    is_positive_definite,
-    precision,
-)
+from ....symbolic.ranges.balls import ball_matrix, is_positive_definite, norm_bound, product
 from ....symbolic.ranges.enclosures import value_range
-from ...certificates.lyapunov import MAX_VERTICES, Lyapunov, product
-from ...certificates.persidskii import memory
-from ...certificates.records import entry, exact, exact_matrix
-from ...texts import stored_matrix
+from ...certificates.lyapunov import Lyapunov, proof_vertices
+from ...certificates.persidskii import decay_integral
+from ...certificates.records import Record, entry, exact_matrix
 from .equalities import following, rate_of
 from .polytope import Piece, active_channels, covering
 
@@ -46,7 +31,7 @@ _MOST_VARYING_ORDER = 5
 class RangeProof:
     """A constant P, for every value that the slopes and the time-varying entries can take."""
 
-    def __init__(self, form: Form, loop: Structure, record: Mapping[str, Any]):
+    def __init__(self, form: Form, loop: Structure, record: Record):
         order = loop.A.rows
         pieces = [Piece.read(r, order, form.model.t) for r in entry(record, "pieces", list)]
         self._system = covering(loop, pieces, form.model.discrete)
@@ -59,13 +44,13 @@ class RangeProof:
     def prove_decay(self, decay: float) -> None:
         self._lyapunov.prove_decay(decay)
 
-    def reach(self, readout: Array) -> float:
+    def readout_norm(self, readout: Array) -> float:
         """A bound on |readout e| / sqrt(V)."""
-        return self._lyapunov.reach(exact(readout)) if readout.any() else 0.0
+        return self._lyapunov.readout_norm(exact(readout)) if readout.any() else 0.0
 
-    def start(self, embedding: Array) -> float:
+    def initial_norm(self, embedding: Array) -> float:
         """A bound on sqrt(V) / |z| where e = embedding z."""
-        return self._lyapunov.start(exact(embedding)) if embedding.any() else 0.0
+        return self._lyapunov.initial_norm(exact(embedding)) if embedding.any() else 0.0
 
     def input_gains(self, decay: float, columns: Array) -> list[float]:
         """For each column that a signal adds to e', what sqrt(V) / sup|signal| cannot rise past."""
@@ -77,17 +62,20 @@ class RangeProof:
     def sentence(self) -> str:
         system = self._system
         if self._multipliers is not None:
-            return f"Proved with {len(system.ties)} sector or monotonicity multiplier(s)."
-        count = len(list(corners(system.slopes, system.ties)))
+            return f"Proved with {len(system.box)} sector or monotonicity multiplier(s)."
+        count = system.box.vertex_count
         return f"Proved at {count} vertices." if count > 1 else "The error moves linearly."
 
 
 class PointwiseProof:
-    """A given P(t), for which the inequality is proved at each t and each vertex of the slopes."""
+    """A given P(t). At each t and each vertex of the slopes, with A = S0 + S1 slopes J:
 
-    def __init__(self, form: Form, loop: Structure, record: Mapping[str, Any]):
+    P' + A' P + P A + 2 decay P < 0,   or in discrete time   A' P(t + 1) A - exp(-2 decay) P < 0.
+    """
+
+    def __init__(self, form: Form, loop: Structure, record: Record):
         order, self._form = loop.A.rows, form
-        P = self.P = stored_matrix(record, "P", order, order, [form.model.t])
+        P = self.P = exact_matrix(record, "P", order, order, [form.model.t])
         if not vanishes(P - P.T) or not self._is_definite(P):
             raise CertificateError("P is not symmetric and positive definite, uniformly in t.")
         inverse = tidied(P.adjugate() / P.det()) if P.free_symbols else P.inv()
@@ -99,11 +87,8 @@ class PointwiseProof:
             raise CertificateError("P or its inverse has no bound in t.")
         channels = list(active_channels(loop).values())
         slopes = [self._finite(c.G * c.H, c.low, c.high) for c in channels]
-        ties = [channel.tie for channel in channels]
-        if 2 ** len(set(ties)) > MAX_VERTICES:
-            raise CertificateError(f"the proof would need more than {MAX_VERTICES} vertices.")
         self._changes = []
-        for corner in corners(slopes, ties):
+        for corner in proof_vertices(SlopeBox.between(slopes, (c.tie for c in channels))):
             pairs = zip(corner, channels, strict=True)
             motion = sum((sp.Rational(slope) * c.G * c.H for slope, c in pairs), loop.A)
             if form.model.discrete:
@@ -149,15 +134,15 @@ class PointwiseProof:
                 f"the Lyapunov inequality for decay {decay:.6g} is not proved for this P."
             )
 
-    def reach(self, readout: Array) -> float:
+    def readout_norm(self, readout: Array) -> float:
         return product(self._most_inverse, norm_bound(readout))
 
-    def start(self, embedding: Array) -> float:
+    def initial_norm(self, embedding: Array) -> float:
         return product(self._most, norm_bound(embedding))
 
     def input_gains(self, decay: float, columns: Array) -> list[float]:
-        lasting = memory(decay, self._form.model.discrete)
-        return [product(lasting, self.start(column[:, None])) for column in columns.T]
+        lasting = decay_integral(decay, self._form.model.discrete)
+        return [product(lasting, self.initial_norm(column[:, None])) for column in columns.T]
 
     def sentence(self) -> str:
         return "Proved with the given P, at every t."
@@ -166,7 +151,7 @@ class PointwiseProof:
 Proof = RangeProof | PointwiseProof
 
 
-def proof_of(form: Form, loop: Structure, record: Mapping[str, Any]) -> Proof:
+def proof_of(form: Form, loop: Structure, record: Record) -> Proof:
     kind = PointwiseProof if entry(record, "pieces") is None else RangeProof
     return kind(form, loop, record)
 

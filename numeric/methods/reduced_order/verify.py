@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from ....errors import CertificateError, shorten
+from ....symbolic.language.constants import Array
 from ....symbolic.language.printing import rounded, span, to_text
 from ....symbolic.lure.structure import Structure
 from ....symbolic.model import Model
@@ -18,25 +18,22 @@ from ....symbolic.observer import Observer, feedthrough, measured, own_state
 from ....symbolic.persidskii.algebra import (
     Matrix,
     Ranges,
+    ignoring_float_flags,
     middle_and_radius,
-    norm_bound,
-    quietly,
     ranges_of,
+    shown,
     vanishes,
 )
-from ....symbolic.persidskii.form import Form, restore_form
+from ....symbolic.persidskii.form import Form
 from ....symbolic.persidskii.quotients import without_overflow
-from ....symbolic.ranges.balls import Array
+from ....symbolic.ranges.balls import norm_bound, product, total
 from ....symbolic.ranges.intervals import ZERO, Interval
 from ...certificates.certificate import Certificate
-from ...certificates.gains import varying_part
-from ...certificates.lyapunov import product, total
-from ...certificates.persidskii import certificate_of, memory
-from ...certificates.records import damaged, number
+from ...certificates.gains import certificate_of, varying_part
+from ...certificates.persidskii import decay_integral, form_assumptions, restore_form, sources
+from ...certificates.records import Record, damaged, positive_number
 from ...plant.scales import spectral_radius
-from ...texts import shown
-from .. import Checked
-from .conditions import form_obstacle
+from ..base import Checked
 from .equalities import Matrices, following, require_equalities
 from .polytope import active_channels, loop_of
 from .proof import Proof, at_start, proof_of
@@ -44,24 +41,24 @@ from .proof import Proof, at_start, proof_of
 _MOST_SLOPES = 6
 
 
-def check(model: Model, record: Mapping[str, Any]) -> Checked:
-    if reason := form_obstacle(model):
-        raise CertificateError(reason)
+def verify(model: Model, record: Record) -> Checked:
     form = restore_form(model, record)
     if any(matrix.has(*model.inputs) for matrix in _plant(form).values()) or any(
         term.expression.has(*model.inputs) for term in form.structure.terms
     ):
         raise damaged("terms", "free of the inputs")
-    matrices, decay = Matrices.read(record, form), number(record, "decay")
-    if decay <= 0:
-        raise damaged("decay", "greater than zero")
+    matrices, decay = Matrices.read(record, form), positive_number(record, "decay")
     require_equalities(form, matrices)
     loop = loop_of(form, matrices, matrices.S0, matrices.S1)
     proof = proof_of(form, loop, record)
     proof.prove_decay(decay)
 
     identity = np.eye(matrices.Pi.rows)
-    iss_gain = product(proof.reach(identity), proof.start(identity), memory(decay, model.discrete))
+    iss_gain = product(
+        proof.readout_norm(identity),
+        proof.initial_norm(identity),
+        decay_integral(decay, model.discrete),
+    )
     everything = _plant(form) | matrices.by_name() | {"P": proof.P}
     details = {
         "order": matrices.Pi.rows,
@@ -83,7 +80,7 @@ def _plant(form: Form) -> dict[str, Matrix]:
     return {name: getattr(form, name) for name in ("A0", "A1", "H", "Q", "D0", "D1")}
 
 
-@quietly
+@ignoring_float_flags
 def build_observer(form: Form, m: Matrices) -> Observer:
     model, omega = form.model, own_state(m.Pi.rows)
 
@@ -118,40 +115,39 @@ def _over(bound: Callable[[Array], float], ranges: Ranges, side: int) -> float:
     return total(bound(middle), product(bound(np.eye(ranges.shape[side])), norm_bound(radius)))
 
 
-@quietly
+@ignoring_float_flags
 def _certify(form: Form, m: Matrices, loop: Structure, proof: Proof, decay: float) -> Certificate:
     """Given its slopes over time, the error system is linear: the sources' effects add up."""
     domain, order, size = form.domain, m.Pi.rows, form.size
-    reach = _over(proof.reach, ranges_of(m.R, domain), 1)
-    overshoot = product(reach, _over(proof.start, ranges_of(m.Pi, domain), 0))
+    norm = _over(proof.readout_norm, ranges_of(m.R, domain), 1)
+    overshoot = product(norm, _over(proof.initial_norm, ranges_of(m.Pi, domain), 0))
     if math.isinf(overshoot):
         raise CertificateError("Pi or the read-out has no bound in t.")
 
     # What is added to x' moves e by Z. What is added to y moves it by B and through f, starts it
-    # off by Upsilon, and passes straight into the estimate by M.
-    heard = ranges_of(m.B, domain)
+    # off by Upsilon, and feedthroughs straight into the estimate by M.
+    from_y = ranges_of(m.B, domain)
     for index, c in enumerate(loop.channels):
-        heard = heard + ranges_of(c.G * m.Jy[index, :], domain) * Interval(c.low, c.high)
-    pushes = np.hstack([ranges_of(following(form, m.Z(form)), domain), -heard])
-    starts, passes = ranges_of(m.Upsilon, domain), ranges_of(m.M, domain)
+        from_y = from_y + ranges_of(c.G * m.Jy[index, :], domain) * Interval(c.low, c.high)
+    to_rate = np.hstack([ranges_of(following(form, m.Z(form)), domain), -from_y])
+    starts, feedthroughs = ranges_of(m.Upsilon, domain), ranges_of(m.M, domain)
 
-    def gains_of(sources: Ranges) -> list[float]:
-        pushed = pushes @ sources
-        bounds = proof.input_gains(decay, np.hstack([np.eye(order), middle_and_radius(pushed)[0]]))
-        gains = []
-        for index, on_y in enumerate(sources[size:].T):
-            first = _over(proof.start, (starts @ on_y + ZERO)[:, None], 0)
-            varying = varying_part(((v.lo, v.hi) for v in pushed[:, index]), bounds[:order])
-            within = total(max(first, bounds[order + index]), varying)
-            direct = norm_bound(np.array([[value.mag for value in passes @ on_y]]))
-            gains.append(total(product(reach, within), direct))
-        return gains
+    columns, gains = sources(form), []
+    rates = to_rate @ columns
+    bounds = proof.input_gains(decay, np.hstack([np.eye(order), middle_and_radius(rates)[0]]))
+    for index, on_y in enumerate(columns[size:].T):
+        first = _over(proof.initial_norm, (starts @ on_y + ZERO)[:, None], 0)
+        varying = varying_part(((v.lo, v.hi) for v in rates[:, index]), bounds[:order])
+        within = total(max(first, bounds[order + index]), varying)
+        direct = norm_bound(np.array([[value.mag for value in feedthroughs @ on_y]]))
+        gains.append(total(product(norm, within), direct))
 
     assumptions = [
-        *form.assumptions(*m.by_name().values(), proof.P),
+        *form_assumptions(form, *m.by_name().values(), proof.P),
         "e(0) is x(0) less the first guess. The observer starts at Pi times it, plus Upsilon y.",
     ]
-    return certificate_of(form, decay, overshoot, at_start(form, proof.P), gains_of, assumptions)
+    P = at_start(form, proof.P)
+    return certificate_of(form.model, decay, overshoot, P, gains, assumptions)
 
 
 def _how(form: Form, m: Matrices, loop: Structure, proof: Proof) -> Iterator[str]:

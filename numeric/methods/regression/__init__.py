@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from ....errors import InputError
+from ....errors import ColumnError, InputError
 from ....symbolic.model import Model
+from ...logs import read_log
 from ...options import positive
+from ..base import Method
 from .regressors import obstacle
-from .verify import check
-
-__all__ = ["check", "obstacle", "solve"]
+from .verify import verify
 
 
 def solve(
@@ -22,19 +22,17 @@ def solve(
     columns: Any = None,
     window: float | None = None,
 ) -> dict[str, Any]:
-    from ...logs import read_log
     from .design import design_record
 
-    if reason := obstacle(model):
-        raise InputError(reason)
     if log is None and (columns is not None or window is not None):
         raise InputError("columns and window say how to measure the excitation in a log. Give log.")
     try:
         samples = None if log is None else read_log(log, model, columns=columns)
-    except InputError as error:
-        if "--map" not in str(error):
-            raise
+    except ColumnError as error:
         example = """--option 'columns={"NAME": "COLUMN"}'"""
         raise InputError(f"{error} For the option log, {example} stands for --map.") from None
     window = None if window is None else positive(window, "window")
     return design_record(model, decay, gain, samples, window)
+
+
+METHOD = Method(solve, verify, obstacle, external_options=("log",))

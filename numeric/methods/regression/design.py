@@ -9,18 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ....errors import InputError, NoDesignError
-from ....symbolic.lure.structure import floats
+from ....errors import InputError, NoDesignError, Reason
+from ....symbolic.language.constants import Array, floats
+from ....symbolic.lure_form import refuse_unbounded_parameters
 from ....symbolic.model import Model
 from ....symbolic.persidskii.form import is_confined, prove_form
 from ....symbolic.persidskii.recognition import nonlinear_parts
-from ....symbolic.ranges.balls import Array
-from ...certificates.gains import refuse_unbounded_parameters
+from ...certificates.persidskii import form_record
 from ...certificates.records import exact_texts
 from ...logs import Log
-from ...options import positive
+from ...options import as_lists, matrix_in_time, positive
 from ...synthesis.budget import advice_seconds
-from ...texts import as_lists, given_matrix
 from .gramians import Cycle, Excitation, Harmonics, excitation_of, window_contraction
 from .proof import TRANSITION, Estimator, is_gain, rate
 from .regressors import Regressors, chosen_regressors
@@ -86,7 +85,7 @@ def design_record(
         value = theorem_3(samples, matrix, periodic=False) if is_fused else None
         measured = measure(samples, window) | {"theorem_3": value}
     return {
-        **regressors.form.record(),
+        **form_record(regressors.form),
         "J": exact_texts(regressors.J),
         "gain": matrix,
         "steepest": _steepest(regressors),
@@ -122,7 +121,7 @@ def _given_gain(value: Any, model: Model) -> Array:
         return np.eye(size) * positive(cells, "gain")
     if len(cells) == size and not any(isinstance(cell, list | tuple) for cell in cells):
         cells = [[cell if i == j else 0 for j in range(size)] for i, cell in enumerate(cells)]
-    matrix = given_matrix(cells, "gain", size, size, model)
+    matrix = matrix_in_time(cells, "gain", size, size, model)
     if not matrix.free_symbols:
         gain = floats(matrix)
         middle = (gain + gain.T) / 2
@@ -203,7 +202,7 @@ def _require_excited(model: Model, mean: Array, reference: Array, when: str, rem
             f"the regressors are not persistently exciting: "
             f"{spell_direction(model.state_names, direction)} is not excited {when}. Moving the "
             "states that way leaves the outputs as they are.",
-            "undetectable",
+            Reason.UNDETECTABLE,
             [f"{remedy}, or make one of these states a fixed parameter."],
         )
 
@@ -224,16 +223,16 @@ def _proved(
     horizon = model._scenario.horizon or (400 if model.discrete else _TIME_CONSTANTS)
     natural = min(excitation.frequencies, default=0) / (2 * math.pi) or _TIME_CONSTANTS / horizon
     aim = asked or (natural if given is None else math.inf)
-    gain, proof = _climb(regressors, excitation, given, asked or natural / 8, aim)
+    gain, proof = _raise_gain(regressors, excitation, given, asked or natural / 8, aim)
     if asked and proof.decay < asked:
         fastest = proof.decay
         if advice_seconds.get() >= 0:
-            fastest = _climb(regressors, excitation, given, natural / 8, math.inf)[1].decay
+            fastest = _raise_gain(regressors, excitation, given, natural / 8, math.inf)[1].decay
         which = "this gain" if given is not None else "a gradient estimator with these regressors"
         raise NoDesignError(
             f"decay {asked:g} is not proved for {which}. A larger gain does not help for ever: "
             "the estimate then follows each regressor before the next one comes.",
-            "infeasible",
+            Reason.INFEASIBLE,
             [f"Ask for decay {_down(fastest):g}, which is proved."] if fastest else [],
         )
     if not proof.decay:
@@ -243,7 +242,7 @@ def _proved(
     return gain, _Proof(claim, proof.kind, proof.window)
 
 
-def _climb(
+def _raise_gain(
     regressors: Regressors, excitation: Excitation, given: Array | None, first: float, aim: float
 ) -> tuple[Array, _Proof]:
     """Raise the gain until it proves `aim`, or what it proves has stopped improving."""

@@ -18,17 +18,9 @@ import sympy as sp
 from flint import acb, arb, arb_mat
 
 from ....errors import InputError
-from ....symbolic.persidskii.algebra import Ranges, middle_and_radius, quietly
-from ....symbolic.ranges.balls import (
-    Array,
-    above,
-    ball,
-    ball_matrix,
-    largest_eigenvalue,
-    midpoints,
-    precision,
-    spectral_norm,
-)
+from ....symbolic.language.constants import Array, above, ball, precision
+from ....symbolic.persidskii.algebra import Ranges, ignoring_float_flags, middle_and_radius
+from ....symbolic.ranges.balls import ball_matrix, largest_eigenvalue, midpoints, spectral_norm
 from ....symbolic.ranges.enclosures import value_range
 from ....symbolic.ranges.intervals import ZERO, Interval, enclose
 from ....symbolic.ranges.tapes import Tape
@@ -212,7 +204,7 @@ class Cycle:
             return slowly
         return lambda cell: tape.value((cell,))
 
-    @quietly
+    @ignoring_float_flags
     def _enclose(self, bounds: list[Callable[[Interval], Interval]]) -> list[Ranges]:
         """For the least and the greatest slopes, the integral of M over each cell."""
         outputs, size = self._regressors.J.shape

@@ -12,22 +12,20 @@ import numpy as np
 from flint import arb, arb_mat
 
 from ....errors import CertificateError
-from ....symbolic.persidskii.algebra import Ranges
+from ....symbolic.language.constants import Array, above, below, exact, precision
 from ....symbolic.persidskii.quotients import tidy
 from ....symbolic.ranges.balls import (
-    Array,
-    above,
     ball_matrix,
-    below,
     is_positive_definite,
-    precision,
+    product,
     spectral_norm,
+    total,
 )
 from ....symbolic.ranges.enclosures import value_range
 from ...certificates.certificate import Certificate
-from ...certificates.lyapunov import product, total
-from ...certificates.persidskii import certificate_of, memory
-from ...certificates.records import damaged, entry, exact, number
+from ...certificates.gains import certificate_of
+from ...certificates.persidskii import decay_integral, form_assumptions, sources
+from ...certificates.records import damaged, entry, number
 from .gramians import Cycle, Excitation, Harmonics, excitation_of, factor_of, window_contraction
 from .regressors import Regressors
 
@@ -61,7 +59,7 @@ class Estimator:
         return factor_of(self.gain)
 
     @cached_property
-    def loudest(self) -> list[float]:
+    def peak_excitations(self) -> list[float]:
         """For each output, a bound on J Gamma J'."""
         J, domain = self.regressors.J, self.regressors.form.domain
         squares = ((J[i, :] * exact(self.gain) * J[i, :].T)[0] for i in range(J.rows))
@@ -77,7 +75,7 @@ class Estimator:
         """A bound on the divisor of a discrete step."""
         if not self.regressors.form.model.discrete:
             return None
-        largest = total(1.0, *map(product, self.steepest, self.loudest))
+        largest = total(1.0, *map(product, self.steepest, self.peak_excitations))
         return largest if self.covers_the_slopes else math.inf
 
 
@@ -107,18 +105,15 @@ def certify(
 
     with precision():
         inverse = estimator.factor.inv(nonstop=True)
-        reach, start = spectral_norm(estimator.factor), spectral_norm(inverse)
+        norm, start = spectral_norm(estimator.factor), spectral_norm(inverse)
         squares = inverse.transpose() * inverse
         units = [above(squares[k, k].sqrt()) for k in range(inverse.nrows())]
-    units += [above(arb(square).sqrt()) for square in estimator.loudest]
-    lasting = product(reach, total(lag, memory(decay, model.discrete)))
+    units += [above(arb(square).sqrt()) for square in estimator.peak_excitations]
+    lasting = product(norm, total(lag, decay_integral(decay, model.discrete)))
 
-    def gains_of(sources: Ranges) -> list[float]:
-        sizes = ([value.mag for value in column] for column in sources.T)
-        return [product(lasting, total(*map(product, column, units))) for column in sizes]
-
-    overshoot = product(reach, start, above((arb(decay) * lag).exp()))
+    sizes = ([value.mag for value in column] for column in sources(regressors.form).T)
+    gains = [product(lasting, total(*map(product, column, units))) for column in sizes]
+    overshoot = product(norm, start, above((arb(decay) * lag).exp()))
     P = np.asarray(np.linalg.inv(estimator.gain), dtype=float)
-    form = regressors.form
-    assumptions = form.assumptions(regressors.J)
-    return certificate_of(form, decay, overshoot, P, gains_of, assumptions), excitation, window
+    assumptions = form_assumptions(regressors.form, regressors.J)
+    return certificate_of(model, decay, overshoot, P, gains, assumptions), excitation, window

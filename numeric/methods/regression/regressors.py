@@ -12,11 +12,11 @@ import sympy as sp
 
 from ....errors import CertificateError, InputError, shorten
 from ....symbolic.language.printing import rounded
-from ....symbolic.model import Model, algebraic_obstacle, nominal, row_places
+from ....symbolic.model import Model, algebraic_obstacle, nominal, nominal_rows, row_places
 from ....symbolic.persidskii.algebra import Matrix, ranges_of, vanishes
 from ....symbolic.persidskii.form import Form
 from ....symbolic.persidskii.quotients import tidy
-from ....symbolic.persidskii.recognition import Part, atoms_of, nonlinear_parts, rows_of
+from ....symbolic.persidskii.recognition import Part, atoms_of, nonlinear_parts
 from ....symbolic.ranges.enclosures import Range, value_range
 
 
@@ -47,7 +47,7 @@ def obstacle(model: Model) -> str | None:
 
 
 def _linear_row(model: Model, index: int) -> Matrix:
-    weights = atoms_of(rows_of(model)[index], model.states)
+    weights = atoms_of(nominal_rows(model)[index], model.states)
     return Matrix([[weights.get(state, 0) for state in model.states]])
 
 

@@ -13,7 +13,7 @@ import sympy as sp
 
 from ....codegen.expressions import bind, to_casadi
 from ....errors import InputError
-from ....symbolic.ranges.balls import Array
+from ....symbolic.language.constants import Array
 from .regressors import Regressors
 
 THEOREM_3_LIMIT = 0.5

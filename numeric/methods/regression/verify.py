@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from ....errors import CertificateError
+from ....symbolic.language.constants import exact
 from ....symbolic.language.printing import to_text
-from ....symbolic.model import Model, algebraic_obstacle
+from ....symbolic.model import Model
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
-from ....symbolic.persidskii.algebra import Matrix
-from ....symbolic.persidskii.form import restore_form
-from ....symbolic.ranges.balls import ball_matrix
-from ...certificates.lyapunov import product, total
-from ...certificates.records import array, damaged, entry, exact, number
-from ...texts import shown, stored_matrix
-from .. import Checked
+from ....symbolic.persidskii.algebra import Matrix, shown
+from ....symbolic.ranges.balls import ball_matrix, product, total
+from ...certificates.persidskii import restore_form
+from ...certificates.records import Record, array, damaged, entry, exact_matrix, number
+from ..base import Checked
 from .gramians import Cycle, Excitation, excitation_of
 from .proof import Estimator, certify, is_gain
 from .regressors import Regressors, regressors_of
@@ -27,11 +26,9 @@ from .samples import THEOREM_3_LIMIT, is_unexcited, sample, spell_direction, the
 _THEOREM_3_SAMPLES = 4001
 
 
-def check(model: Model, record: Mapping[str, Any]) -> Checked:
-    if reason := algebraic_obstacle(model):
-        raise CertificateError(reason)
+def verify(model: Model, record: Record) -> Checked:
     size, outputs = len(model.states), model.h.rows
-    J = stored_matrix(record, "J", outputs, size, [*model.inputs, model.t])
+    J = exact_matrix(record, "J", outputs, size, [*model.inputs, model.t])
     regressors = regressors_of(restore_form(model, record), J)
     gain, steepest = array(record, "gain", size, size), array(record, "steepest", outputs)
     if not is_gain(gain):
@@ -85,7 +82,7 @@ def _observer(estimator: Estimator) -> Observer:
         change /= 1 + exact(estimator.steepest).dot(list(squares))
     elif not regressors.inputs:
         sizes = (max(-slope.lo, slope.hi) for slope in regressors.slopes)
-        fastest = total(*map(product, sizes, estimator.loudest))
+        fastest = total(*map(product, sizes, estimator.peak_excitations))
     return Observer(
         model,
         dynamics=Matrix(form.A0 * omega + form.drive + change),

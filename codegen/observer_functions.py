@@ -1,0 +1,52 @@
+"""A symbolic observer as CasADi functions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import sympy as sp
+
+from ..symbolic.model import nominal
+from ..symbolic.observer import ELAPSED, Observer, feedthrough, measured
+from .expressions import bind, named, to_casadi
+from .kernel import function
+
+
+class ObserverFunctions:
+    """The observer's expressions as CasADi functions of z and `signals`."""
+
+    def __init__(self, observer: Observer):
+        model = observer.model
+        self.size, self.discrete = observer.dynamics.rows, observer.discrete
+        z = ca.SX.sym("z", self.size)
+        guess = named(f"guess.{name}" for name in model.state_names)
+        t, elapsed = ca.SX.sym("time.now"), ca.SX.sym("time.elapsed")
+        u = named(f"u.{name}" for name in model.input_names)
+        seen = named(f"u_at_y.{name}" for name in model.input_names)
+        y = named(f"y.{name}" for name in model.output_names)
+        values = (
+            bind(observer.state, z)
+            | bind(model.states, guess)
+            | bind(model.inputs, u)
+            | bind(feedthrough(model).values(), seen)
+            | bind(measured(model), y)
+            | {model.t: t, ELAPSED: elapsed}
+        )
+        known = {"known": self.signals(t, elapsed, u, seen)}
+
+        def made(name: str, first: dict[str, ca.SX], rows: sp.Matrix, **more: ca.SX) -> ca.Function:
+            return function(name, first | known | more, {"value": to_casadi(rows, values)})
+
+        self.initial = made("initial", {"guess": guess}, observer.initial, y=y)
+        self.guessed_output = made("guessed_output", {"guess": guess}, nominal(model)[1])
+        self.readout = made("readout", {"z": z}, observer.readout, y=y)
+        self.dynamics = made("dynamics", {"z": z}, observer.dynamics, y=y)
+        self.prediction = None
+        if observer.prediction is not None:
+            self.prediction = made("prediction", {"z": z}, observer.prediction)
+
+    @staticmethod
+    def signals(t: Any, elapsed: Any, u: Any, seen: Any) -> ca.SX:
+        """`seen` is the input as the measurement saw it."""
+        return ca.vertcat(t, elapsed, u, seen)

@@ -1,0 +1,86 @@
+"""The file of a saved design. Nothing in it is believed until its method has checked it."""
+
+from __future__ import annotations
+
+import copy
+import json
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ... import __version__
+from ..._files import PathLike, read_text
+from ..._plain import plain
+from ...errors import InputError, located
+from ...symbolic.model import Model
+from ...symbolic.model_file import model_from_table
+from .records import Record, entry
+
+FORMAT = "obsynth-design"
+VERSION = 1
+MAX_FILE_BYTES = 50_000_000
+_ORDERED_TABLES = ("dynamics", "outputs", "parameters")
+
+
+class Recorded:
+    """All that defines an observer and its proof."""
+
+    def __init__(self, model: Model, method: str, record: Record):
+        self.model, self.method, self._record = model, method, plain(record)
+
+
+class Saved(NamedTuple):
+    design: Recorded
+    #: The guarantee as the file states it.
+    claims: dict[str, Any] | None
+    alternatives: Mapping[str, str]
+    #: Those with which the design was made. None where the file does not tell.
+    options: Mapping[str, Any] | None
+
+    def to_dict(self) -> dict[str, Any]:
+        declaration = self.design.model.to_dict()
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "written_by": f"obsynth {__version__}",
+            "method": self.design.method,
+            "model": declaration,
+            # Tools sort the keys of JSON objects, and these give rows and columns their meaning.
+            "order": {table: list(declaration.get(table, ())) for table in _ORDERED_TABLES},
+            "solution": copy.deepcopy(self.design._record),
+            "certificate": self.claims,
+            "alternatives": dict(self.alternatives),
+            "options": self.options,
+        }
+
+
+def read_saved(path: PathLike) -> Saved:
+    text = read_text(path, max_bytes=MAX_FILE_BYTES)
+    with located(path):
+        try:
+            saved = json.loads(text, parse_constant=lambda _: math.nan)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"not a design: {error}. Make one with 'obsynth design'.") from None
+        if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+            raise InputError("not a design. Make one with 'obsynth design MODEL -o FILE'.")
+        if entry(saved, "version", (int, float)) != VERSION:
+            raise InputError(
+                f"its format version is {saved['version']}, and this obsynth reads version "
+                f"{VERSION}. Upgrade obsynth."
+            )
+        return Saved(
+            Recorded(_model(saved), entry(saved, "method", str), entry(saved, "solution", dict)),
+            entry(saved, "certificate", (dict, type(None))),
+            {method: str(why) for method, why in entry(saved, "alternatives", dict).items()},
+            entry(saved, "options", (dict, type(None))) if "options" in saved else None,
+        )
+
+
+def _model(saved: Record) -> Model:
+    declaration = entry(saved, "model", dict)
+    for table, names in entry(saved, "order", dict).items():
+        if isinstance(declaration.get(table), dict) and isinstance(names, list):
+            known = [name for name in names if isinstance(name, str) and name in declaration[table]]
+            declaration[table] = dict.fromkeys(known) | declaration[table]
+    with located("model"):
+        return model_from_table(declaration)

@@ -1,0 +1,60 @@
+"""Scores as tables and sentences."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+
+from ..design.designs import Design
+from .scores import Score
+
+
+def figure_text(value: float, digits: int = 4) -> str:
+    return "-" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
+
+
+def remark(entry: Score) -> str:
+    """What went wrong with an estimator, if anything did."""
+    parts = [entry.failure] if entry.failure else []
+    parts += [f"{entry.failed_solves:,} solve(s) failed"] * bool(entry.failed_solves)
+    parts += [f"{entry.fallbacks:,} solve(s) by IPOPT"] * bool(entry.fallbacks)
+    return "; ".join(parts)
+
+
+def score_rows(scores: Mapping[str, Score], has_truth: bool) -> list[list[str]]:
+    """A row for each estimator, under headings. The last column is for remarks."""
+    rows = [["estimator", "certified", "RMSE", "second half", "settling time", "us/step", ""]]
+    for name, entry in scores.items():
+        figures = [figure_text(value) for value in (entry.rmse, entry.late_rmse)]
+        figures += [figure_text(entry.settling_time), figure_text(entry.us_per_step, 3)]
+        rows.append([name, "yes" if entry.certified else "no", *figures, remark(entry)])
+    return rows if has_truth else [row[:4] + row[5:] for row in rows]
+
+
+def findings(designs: Mapping[str, Design], scores: Mapping[str, Score]) -> Iterator[str]:
+    """The sentences with which a report begins."""
+    rivals = {
+        name: score
+        for name, score in scores.items()
+        if name not in designs and not score.failure and score.late_rmse > 0
+    }
+    best = min(rivals, key=lambda name: rivals[name].late_rmse, default=None)
+    for name, made in designs.items():
+        if made.decay:
+            unit = "steps" if made.model.discrete else "units of time"
+            yield (
+                f"The {name} observer is certified: while the assumptions below hold, the bound on "
+                f"its error halves every {math.log(2) / made.decay:.3g} {unit}, from any guess."
+            )
+        else:
+            yield f"The {name} observer is UNCERTIFIED: no rate of convergence is proved."
+        own = scores[name]
+        if own.failure:
+            yield f"In this run it failed: {own.failure}."
+        elif best:
+            yield (
+                f"Over the second half of this run its RMS error is {own.late_rmse:.3g}, at "
+                f"{own.us_per_step:.2g} µs a step. The best baseline, the {best.upper()}, has "
+                f"{rivals[best].late_rmse:.3g} at {rivals[best].us_per_step:.2g} µs, "
+                "and no guarantee."
+            )

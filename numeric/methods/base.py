@@ -1,0 +1,69 @@
+"""What a design method is."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...errors import CertificateError, InputError
+from ...symbolic.language.constants import Array
+from ...symbolic.model import Model, algebraic_obstacle
+from ...symbolic.observer import Observer
+from ..certificates.certificate import Certificate
+from ..certificates.lure_observer import LureObserver
+from ..certificates.records import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    observer: Observer
+    #: None for an observer that is not proved to converge.
+    certificate: Certificate | None
+    #: The matrix through which the measurements enter.
+    gain: Array
+    #: The method's own matrices and figures, by name.
+    details: Mapping[str, Any] = field(default_factory=dict)
+    #: Sentences for the user: what was chosen, and how the proof goes.
+    notes: tuple[str, ...] = ()
+    #: Names for the gain's rows and columns, if these are not the states and the outputs.
+    gain_names: tuple[Sequence[str], Sequence[str]] | None = None
+    #: The observer in Lur'e form, if it has one. A filter around it can then be proved.
+    lure: Callable[[], LureObserver] | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    #: solve(model, *, decay=None, ...) searches, and is not believed. Its keywords are the method's
+    #: options. It returns a record of plain data, which is what a saved design holds.
+    solve: Callable[..., Record]
+    #: Builds the observer from the record alone and proves its certificate, with no SDP solver.
+    #: It raises `CertificateError` where the proof fails.
+    verify: Callable[[Model, Record], Checked]
+    #: Says at once, in the user's terms, why the method cannot take a model.
+    obstacle: Callable[[Model], str | None] = algebraic_obstacle
+    #: The verdict with which `auto` passes the method over, though it could take the model.
+    objection: Callable[[Model], str | None] = lambda model: None
+    #: `auto` goes on to a higher rank only while it has no certified design. Methods that cancel
+    #: what a model declares come before those that only bound it.
+    rank: int = 3
+    #: The options that name data outside the model. A saved design does not keep those.
+    external_options: tuple[str, ...] = ()
+    #: Keywords of `solve` that are another method's, where two share it.
+    withheld_options: tuple[str, ...] = ()
+
+    @property
+    def options(self) -> list[str]:
+        _, *keywords = inspect.signature(self.solve).parameters
+        return [name for name in keywords if name not in self.withheld_options]
+
+    def record(self, model: Model, options: Mapping[str, Any]) -> Record:
+        if reason := self.obstacle(model):
+            raise InputError(reason)
+        return self.solve(model, **options)
+
+    def check(self, model: Model, record: Record) -> Checked:
+        if reason := self.obstacle(model):
+            raise CertificateError(f"the design's method does not fit its model: {reason}")
+        return self.verify(model, record)

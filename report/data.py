@@ -1,0 +1,42 @@
+"""What the plots and the page are drawn from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..symbolic.language.constants import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One estimator's run. The tables are by name."""
+
+    certified: bool
+    t: Array
+    estimates: Mapping[str, Array]
+    truth: Mapping[str, Array]
+    errors: Mapping[str, Array]
+    #: Of the errors that are scored, if there are any.
+    norm: Array | None
+    envelope: Array | None
+
+
+class DesignSummary(NamedTuple):
+    title: str
+    #: A table with headings.
+    gain: Sequence[Sequence[object]]
+    guarantee: Sequence[str]
+    #: Empty for an uncertified design.
+    assumptions: Sequence[str]
+    notes: Sequence[str]
+    verdicts: Sequence[str]
+
+
+class Tradeoff(NamedTuple):
+    #: The steady RMS error at each decay that was tried. It is NaN where there is no design.
+    errors: Mapping[float, float]
+    chosen: float
+    #: Whether the other designs had the options of the chosen one.
+    has_same_options: bool

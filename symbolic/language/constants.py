@@ -1,0 +1,114 @@
+"""Exact constants: their floats, and their proved bounds and signs in Arb's ball arithmetic."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from flint import arb, ctx, fmpq
+from numpy.typing import NDArray
+
+from ...errors import InputError, shorten
+from .functions import RECIPROCALS, RealPower
+from .work_limit import OutOfWork, work_limit
+
+Array = NDArray[np.float64]
+_BITS = 192
+
+
+@contextmanager
+def precision() -> Iterator[None]:
+    before, ctx.prec = ctx.prec, _BITS
+    try:
+        yield
+    finally:
+        ctx.prec = before
+
+
+def ball(constant: sp.Expr) -> arb:
+    """A ball around the exact value of a constant. It is not finite where that is undefined."""
+    if constant.is_Rational:
+        return arb(fmpq(int(constant.p), int(constant.q)))
+    if constant is sp.pi:
+        return arb.pi()
+    if constant is sp.E:
+        return arb(1).exp()
+    if constant.func in RECIPROCALS:
+        return ball(RECIPROCALS[constant.func](*constant.args))
+    if not constant.args or not all(isinstance(part, sp.Expr) for part in constant.args):
+        return arb("nan")
+    parts = [ball(part) for part in constant.args]
+    if constant.is_Add:
+        return sum(parts)
+    if constant.is_Mul:
+        return math.prod(parts)
+    if constant.is_Pow or isinstance(constant, RealPower):
+        return parts[0] ** parts[1]
+    if isinstance(constant, sp.Abs):
+        return abs(parts[0])
+    method = getattr(arb, constant.func.__name__, None)
+    return method(*parts) if method else arb("nan")
+
+
+def above(value: arb) -> float:
+    """A float that is no smaller than any point of the ball."""
+    if not value.is_finite():
+        return math.inf
+    edge = value.upper()
+    bound = float(edge)
+    while bound < math.inf and not arb(bound) >= edge:
+        bound = math.nextafter(bound, math.inf)
+    return bound
+
+
+def below(value: arb) -> float:
+    return -above(-value)
+
+
+@lru_cache(maxsize=65536)
+def float_bounds(constant: sp.Expr) -> tuple[float, float]:
+    """The floats just below and just above a constant, which may be infinite."""
+    if constant in (sp.oo, -sp.oo):
+        return float(constant), float(constant)
+    with precision():
+        value = ball(constant)
+        low, high = below(value), above(value)
+    if not math.isfinite(high - low):
+        raise InputError(
+            f"the constant {shorten(constant)} is not a real number that a float can hold. "
+            "Look for a root or logarithm of a negative number, or change the units."
+        )
+    return low, high
+
+
+def sign_of(constant: sp.Expr) -> int | None:
+    """The proved sign of a constant, or None where it cannot be told from zero."""
+    if constant.is_Rational or constant in (sp.oo, -sp.oo):
+        return int(sp.sign(constant))
+    with precision():
+        value = ball(constant)
+    if value > 0 or value < 0:
+        return 1 if value > 0 else -1
+    with suppress(OutOfWork, RecursionError), work_limit():
+        if sp.simplify(constant) == 0:
+            return 0
+    return None
+
+
+def floats(matrix: sp.MatrixBase) -> Array:
+    values = np.zeros(matrix.shape)
+    for place, entry in matrix.todok().items():
+        values[place] = entry.p / entry.q if entry.is_Rational else float(entry)
+    return values
+
+
+def exact(values: Any) -> sp.ImmutableMatrix:
+    """Floats as the rational numbers that they are."""
+    floats = np.asarray(values, dtype=float)
+    rows, columns = floats.shape if floats.ndim == 2 else (floats.size, 1)
+    return sp.ImmutableMatrix(rows, columns, [sp.Rational(v) for v in floats.ravel().tolist()])
