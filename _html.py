@@ -1,7 +1,5 @@
 """Pieces of HTML. Every function here takes plain text, and escapes it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from html import escape
 

@@ -1,7 +1,5 @@
 """Results as plain data and as plain text."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Mapping, Sequence

@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import argparse
 
 from .lineup_options import add_lineup_options, designs_for, lineup_options, numbers, open_model

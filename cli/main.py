@@ -4,8 +4,6 @@ Each command is a module with `configure(parser)` and `run(arguments) -> Result`
 library inside `run`, so that `--help` stays quick.
 """
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import os

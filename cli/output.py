@@ -1,7 +1,5 @@
 """What a command hands back to be printed."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple

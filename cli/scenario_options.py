@@ -1,7 +1,5 @@
 """The options that take the place of a model's [scenario]."""
 
-from __future__ import annotations
-
 import argparse
 from typing import Any
 

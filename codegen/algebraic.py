@@ -1,7 +1,5 @@
 """The algebraic equations of a model, solved for the states that they determine (index 1)."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """A kernel as a C99 module for other people's programs: a header, a source and a self-test."""
 
-from __future__ import annotations
-
 import ctypes
 import re
 import textwrap

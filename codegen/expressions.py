@@ -1,7 +1,5 @@
 """SymPy expressions as CasADi expressions."""
 
-from __future__ import annotations
-
 import functools
 import heapq
 import itertools

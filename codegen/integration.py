@@ -1,7 +1,5 @@
 """Runge-Kutta substeps, and how many of them an interval needs."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable

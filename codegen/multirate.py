@@ -6,8 +6,6 @@ came out larger. So the gain is first slowed to suit the gap, as a high-gain obs
 that lies r integrations from the output gets the factor ratio^r.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """A symbolic observer as CasADi functions."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import casadi as ca

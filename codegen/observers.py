@@ -1,7 +1,5 @@
 """A symbolic observer as a kernel."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any, NamedTuple
 

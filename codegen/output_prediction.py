@@ -4,8 +4,6 @@ Such an observer has no prediction of its own, since it always expects the y tha
 a channel is missing, the model moves its last value on, from the current estimate.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

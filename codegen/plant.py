@@ -1,7 +1,5 @@
 """How a plant is integrated. Simulation knows no more of a model's equations than this."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """The catalogue: model files to run as they are, or to copy."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 

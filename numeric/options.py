@@ -1,7 +1,5 @@
 """Checks on the values of options."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import numbers

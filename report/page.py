@@ -1,7 +1,5 @@
 """The report: one HTML file that needs nothing else, not even a script."""
 
-from __future__ import annotations
-
 import base64
 import io
 import math

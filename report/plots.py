@@ -1,7 +1,5 @@
 """Figures of runs, comparisons and campaigns. None needs a display."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Mapping, Sequence

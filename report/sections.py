@@ -1,7 +1,5 @@
 """A design as HTML, for the report and for notebooks."""
 
-from __future__ import annotations
-
 from .._html import bullets, element, grid
 from .data import DesignSummary
 

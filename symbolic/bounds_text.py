@@ -1,7 +1,5 @@
 """A model's bounds for people to read, as text and as HTML."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple

@@ -1,7 +1,5 @@
 """A model's Lur'e form, and its slopes in the symbols that an estimator does not get."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """What every design method returns, and all that simulation, replay and export know of it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import sympy as sp

@@ -1,7 +1,5 @@
 """The proved ranges of which `Bounds` is made."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 

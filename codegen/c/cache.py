@@ -1,7 +1,5 @@
 """C source in, loaded library out. Each source is compiled once and kept on disk."""
 
-from __future__ import annotations
-
 import ctypes
 import hashlib
 import os

@@ -1,7 +1,5 @@
 """The sentences that say what a certificate takes for granted."""
 
-from __future__ import annotations
-
 import sympy as sp
 
 from ...symbolic.language.printing import span

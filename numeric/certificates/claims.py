@@ -1,7 +1,5 @@
 """The guarantee as a saved design states it, held against the one that was proved."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

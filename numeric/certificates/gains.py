@@ -1,7 +1,5 @@
 """From proved bounds on each input of an error system to a certificate."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 

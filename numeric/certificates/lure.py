@@ -1,7 +1,5 @@
 """The certificate of an observer in Lur'e form: overshoot, noise gains and floor."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The observer of a plant in Lur'e form."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

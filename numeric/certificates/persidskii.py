@@ -1,7 +1,5 @@
 """The Persidskii form in a saved design and in a certificate."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

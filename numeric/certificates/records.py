@@ -1,7 +1,5 @@
 """Reading a design's stored record, which anyone may have edited."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any

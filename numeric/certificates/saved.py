@@ -1,7 +1,5 @@
 """The file of a saved design. Nothing in it is believed until its method has checked it."""
 
-from __future__ import annotations
-
 import copy
 import json
 import math

@@ -4,8 +4,6 @@ The terms are stored because they define the observer, which must not change whe
 splits models differently. Their bounds are proved anew on loading.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

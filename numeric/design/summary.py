@@ -1,7 +1,5 @@
 """A design in plain words."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """What speed costs in noise: the same design, made again for other decay rates."""
 
-from __future__ import annotations
-
 import math
 import time
 from typing import Any

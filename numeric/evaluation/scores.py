@@ -1,7 +1,5 @@
 """How well an estimator did: against the truth, or else at predicting the next measurement."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

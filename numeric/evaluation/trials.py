@@ -1,7 +1,5 @@
 """One trial of a campaign. It depends on its number alone, so it can run anywhere."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 import pickle

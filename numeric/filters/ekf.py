@@ -1,7 +1,5 @@
 """The extended Kalman filter."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import casadi as ca

@@ -7,8 +7,6 @@ The arrival cost is filtered: the prior is the prediction from the estimate that
 before the window began, and P follows an EKF's recursion along those estimates.
 """
 
-from __future__ import annotations
-
 import ctypes
 import math
 from functools import cached_property

@@ -4,8 +4,6 @@ A Riccati sweep would be slow in Python, so each Gauss-Newton step is one banded
 not damped: a window that needs more care goes to IPOPT.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

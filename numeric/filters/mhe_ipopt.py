@@ -1,7 +1,5 @@
 """The moving-horizon problem as a CasADi NLP, for the windows that Gauss-Newton cannot solve."""
 
-from __future__ import annotations
-
 import casadi as ca
 import numpy as np
 

@@ -3,8 +3,6 @@
 A covariance so kept is symmetric and definite whatever the rounding, in single precision too.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The covariances that the baselines assume: what the model implies, or what the user gives."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager

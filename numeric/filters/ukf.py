@@ -1,7 +1,5 @@
 """The unscented Kalman filter."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

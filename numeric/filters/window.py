@@ -1,7 +1,5 @@
 """The window of a moving-horizon estimator: its layout, and the model's functions that fill it."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Samples that are numbers already: arrays, data frames, and NumPy and MATLAB files."""
 
-from __future__ import annotations
-
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence

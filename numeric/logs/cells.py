@@ -1,7 +1,5 @@
 """Cells as numbers, whichever way they are spelled."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import re

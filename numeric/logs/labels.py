@@ -1,7 +1,5 @@
 """What the label of a column says: a name, perhaps a unit, perhaps that it is the time."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

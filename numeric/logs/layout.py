@@ -1,7 +1,5 @@
 """The separator, the header and the first row of data, found from the start of a text file."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections import Counter

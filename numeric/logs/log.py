@@ -1,7 +1,5 @@
 """The samples of one experiment."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 

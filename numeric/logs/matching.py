@@ -1,7 +1,5 @@
 """Which column holds which signal."""
 
-from __future__ import annotations
-
 import difflib
 import numbers
 import shlex

@@ -1,7 +1,5 @@
 """What every source of samples looks like to the reader."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any

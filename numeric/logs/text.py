@@ -1,7 +1,5 @@
 """Delimited text, read in blocks so that a file of any length needs little memory."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """The time column, in seconds."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Dates and times of day as seconds since the first row."""
 
-from __future__ import annotations
-
 import re
 from datetime import UTC, datetime
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """What the lines above a table say about the unit of its time column."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

@@ -1,7 +1,5 @@
 """Noticing when a run leaves the domain, where the guarantee may no longer apply."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """From a model's [scenario] and a caller's changes to an experiment. What is open is chosen."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 import math

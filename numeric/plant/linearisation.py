@@ -1,7 +1,5 @@
 """Plant and observer, linearised at one point. This ranks and explains; it proves nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The noise that designs and baselines assume: what is declared, and defaults for the rest."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -4,8 +4,6 @@ They change with the model's units exactly as the quantities do, so whatever is 
 them does not depend on the units.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache

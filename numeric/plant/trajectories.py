@@ -1,7 +1,5 @@
 """Running an experiment: the plant's trajectory, with seeded noise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field

@@ -3,8 +3,6 @@
 Designs and baselines take the same defaults from here, so that they compare fairly.
 """
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """What replay, streaming and export share: a design's observer, run on samples."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable
 

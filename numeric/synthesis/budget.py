@@ -4,8 +4,6 @@ Its seconds are estimated from the size of each trial and never read from a cloc
 a design nor the advice depends on the machine or its load.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

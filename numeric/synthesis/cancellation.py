@@ -1,7 +1,5 @@
 """Making the equalities of unbounded slopes hold exactly, where a solver leaves them 1e-9 off."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Choosing a decay rate when none is asked for."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Why there is no design, and which changes give one. Each was tried, and its design proved."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -3,8 +3,6 @@
 For a stacked matrix M, PM stands for P [I, -L] M = [P, -Y] M, and C for the output rows of A.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """One stage of an observer for a `LurePlant`: from the request to proved gains."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Modes that the outputs cannot see. No gain moves them, so they cap the decay."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

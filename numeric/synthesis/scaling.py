@@ -1,7 +1,5 @@
 """Changes of coordinates in which the LMIs are well conditioned."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from dataclasses import dataclass, replace

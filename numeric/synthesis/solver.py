@@ -1,7 +1,5 @@
 """The way to the SDP solvers. What comes back is a proposal: only a proof makes it a design."""
 
-from __future__ import annotations
-
 import importlib.util
 import warnings
 from collections.abc import Iterable, Sequence

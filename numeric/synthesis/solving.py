@@ -1,7 +1,5 @@
 """Solving, rescaling, retrying and proving."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace

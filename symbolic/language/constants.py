@@ -1,7 +1,5 @@
 """Exact constants: their floats, and their proved bounds and signs in Arb's ball arithmetic."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress

@@ -1,7 +1,5 @@
 """Checks on the parts of a declaration, which may come from Python, TOML or JSON."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any

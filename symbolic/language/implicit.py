@@ -1,7 +1,5 @@
 """Implicit equations M(x, u, t) x' = F(x, u, t), solved for x' as far as they can be."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import sympy as sp

@@ -1,7 +1,5 @@
 """A model that is given by its matrices, as the declaration that it stands for."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

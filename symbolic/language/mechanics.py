@@ -1,7 +1,5 @@
 """Equations as SymPy holds them, those of `sympy.physics.mechanics` included, as model text."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """A model's equations as text: taken from the arguments, split at '=', and shown."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any

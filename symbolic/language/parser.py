@@ -1,7 +1,5 @@
 """Model text to SymPy, through a whitelist of syntax nodes. Nothing is ever evaluated as code."""
 
-from __future__ import annotations
-
 import ast
 import re
 import unicodedata

@@ -1,7 +1,5 @@
 """SymPy to model text, the inverse of the parser."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import re

@@ -1,7 +1,5 @@
 """The [scenario] of a model: an experiment to simulate."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any

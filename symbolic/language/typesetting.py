@@ -1,7 +1,5 @@
 """A model as LaTeX, with its parameters and definitions left as symbols."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

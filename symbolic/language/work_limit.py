@@ -1,7 +1,5 @@
 """A limit on SymPy's work: it needs exponential time for some short expressions."""
 
-from __future__ import annotations
-
 import inspect
 import sys
 from collections.abc import Callable, Iterator

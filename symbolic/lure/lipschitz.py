@@ -4,8 +4,6 @@ The norm and the logarithmic norm are convex, so over a polytope they peak at a 
 vertices are too many, or at infinity, an entry-wise majorant takes their place.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace

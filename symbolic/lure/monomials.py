@@ -1,7 +1,5 @@
 """Expressions as sums of constant * atom, with each linear form of the states as one symbol."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Finding the structure of a model, with as few channels as its expressions allow."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from collections import defaultdict

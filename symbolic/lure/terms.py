@@ -1,7 +1,5 @@
 """One nonlinear term G phi(H x, u, t), with its proved slopes."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

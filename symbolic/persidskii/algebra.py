@@ -1,7 +1,5 @@
 """Exact linear algebra on matrices whose entries may depend on time, and their proved ranges."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 

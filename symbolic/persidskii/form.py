@@ -1,7 +1,5 @@
 """A model in Persidskii form, with the proved slopes of f."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -4,8 +4,6 @@ The unknowns are whatever is not arithmetic: t, pi, sin(2 t), exp(-t), a case di
 does the work, since SymPy needs minutes for a few irrational constants.
 """
 
-from __future__ import annotations
-
 import contextlib
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """Reading x' = A0 x + A1 f(H x) + Q u and y = D0 x + D1 f(H x) off a model's equations."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import defaultdict

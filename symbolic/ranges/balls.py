@@ -3,8 +3,6 @@
 Balls are used for thin quantities only. Wide ranges belong to `intervals`.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

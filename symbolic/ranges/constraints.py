@@ -1,7 +1,5 @@
 """Constraints that cut a box, and what they say about one cell of it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

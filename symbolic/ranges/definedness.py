@@ -4,8 +4,6 @@ They work on the expression as written: differentiating it, or cutting x/abs(x) 
 hide the fault.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal

@@ -1,7 +1,5 @@
 """Derivatives of smooth expressions, in forms that suit interval arithmetic."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any

@@ -4,8 +4,6 @@ Results are rounded outwards and depend on the arguments alone. When the work bu
 a range is wider, and its gap says so.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager

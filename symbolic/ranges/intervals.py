@@ -4,8 +4,6 @@ A function encloses its values at the points of an interval where it is defined,
 rest. Whether an expression is defined on a box is proved apart, in `guards`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ A piece is a smooth expression and a closed region. Every point of the box lies 
 a piece that equals the expression there.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The range of a smooth expression, and the changes of variable that make its search smaller."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import Counter

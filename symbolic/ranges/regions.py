@@ -1,7 +1,5 @@
 """Reasoning about regions without rounding."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache, reduce
 

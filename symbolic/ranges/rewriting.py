@@ -3,8 +3,6 @@
 Interval arithmetic treats each occurrence as independent, so fewer mean a narrower enclosure.
 """
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

@@ -5,8 +5,6 @@ leading variable, and the arguments g of the exponentials met so far. The orders
 exact, so they cancel in a quotient, and a sum is written in the order of its dominant term.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Sequence

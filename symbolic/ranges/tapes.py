@@ -1,7 +1,5 @@
 """A smooth expression as a list of interval operations, with its gradient by a reverse sweep."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Sequence
 from typing import Any

@@ -4,8 +4,6 @@ The unknown-input observer (UIPO) has an error that the unknown inputs do not re
 proportional-integral observer (PIO) estimates slow ones too.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any

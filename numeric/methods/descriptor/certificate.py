@@ -1,7 +1,5 @@
 """From a proved solution to its certificate: overshoot, noise gains and rounding."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping, Sequence

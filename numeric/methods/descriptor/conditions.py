@@ -1,7 +1,5 @@
 """The paper's conditions A2 to A4, with failures in the model's own terms."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """From a model and the options to the record of a design."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace

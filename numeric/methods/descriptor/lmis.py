@@ -12,8 +12,6 @@ and for poles with real parts between -h1 and -h2,
 The multipliers `outer` and `inner` are diagonal, or multiples of I in the norm-bounded LMI.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The symbolic observer."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

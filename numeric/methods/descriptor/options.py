@@ -1,7 +1,5 @@
 """The options of both methods, checked."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

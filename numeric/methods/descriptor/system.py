@@ -1,7 +1,5 @@
 """The plant as a descriptor system, in exact matrices."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

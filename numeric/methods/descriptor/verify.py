@@ -1,7 +1,5 @@
 """From a stored record to the observer and its certificate."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

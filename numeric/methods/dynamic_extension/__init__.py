@@ -1,7 +1,5 @@
 """The output-based dynamic extension of Chnib et al.: the gain sees y only through an integral."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

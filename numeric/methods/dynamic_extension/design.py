@@ -1,7 +1,5 @@
 """From a model to the record of an extended observer."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import cache

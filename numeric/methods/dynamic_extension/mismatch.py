@@ -4,8 +4,6 @@ The difference is taken in two steps: first in (w, v) at the true state, which i
 and then in x with (w, v) at their assumed values, where each term is continued beyond the domain.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

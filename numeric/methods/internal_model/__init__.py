@@ -1,7 +1,5 @@
 """The internal-model filter of Cecilia et al.: it cancels bias and hum of known frequencies."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ....errors import InputError

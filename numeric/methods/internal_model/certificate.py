@@ -1,7 +1,5 @@
 """From the proof about plant and exosystem together to a certificate about the plant's states."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 

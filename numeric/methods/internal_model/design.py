@@ -1,7 +1,5 @@
 """From a request to the record of a design: jointly, or around an observer that stays as it is."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import os

@@ -1,7 +1,5 @@
 """Filter gains to start from, found from the loop's poles alone."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable

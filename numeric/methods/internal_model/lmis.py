@@ -9,8 +9,6 @@ within a trust region about the last P_0 and G_0, and then goes as far along tha
 inequality allows.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace

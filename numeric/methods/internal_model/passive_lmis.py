@@ -1,7 +1,5 @@
 """The LMIs of the passive observer, L = ell P^-1 C'."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

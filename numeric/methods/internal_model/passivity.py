@@ -4,8 +4,6 @@
 (23)  Q F + F' Q - 2 H' H < 0,     with F and H those of plant and exosystem together.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

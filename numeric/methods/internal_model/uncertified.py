@@ -1,7 +1,5 @@
 """A filter for a loop that has no proof. It must at least be seen to be stable."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 

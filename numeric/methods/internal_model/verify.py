@@ -4,8 +4,6 @@ With its filter, an observer x^' = A x^ + L z + sum G phi(H x^ + K z) is a `Lure
 plant and the exosystem together, with the gain [L; filter gain]. It is proved as one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any

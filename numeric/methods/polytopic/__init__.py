@@ -3,8 +3,6 @@
 Its LMIs are those of `synthesis.lmis`.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from ....errors import InputError

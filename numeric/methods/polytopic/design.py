@@ -1,7 +1,5 @@
 """From a model and a request to the record of a design."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

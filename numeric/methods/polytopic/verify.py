@@ -1,7 +1,5 @@
 """From a stored record to the observer and its certificate."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

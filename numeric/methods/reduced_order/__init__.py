@@ -1,7 +1,5 @@
 """The reduced-order observer of a Persidskii system (Khalin, Efimov and Ushirobira 2023)."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ....errors import InputError

@@ -1,7 +1,5 @@
 """The models that the method applies to."""
 
-from __future__ import annotations
-
 import numpy as np
 import sympy as sp
 

@@ -1,7 +1,5 @@
 """From a model and the user's choices to the record of a design."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Callable, Mapping

@@ -5,8 +5,6 @@
 where S0 and S1 are stacked as in `parametrisation`. These are the paper's Theorems 1 and 2.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

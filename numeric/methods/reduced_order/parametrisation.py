@@ -4,8 +4,6 @@ One part of L changes Upsilon, and its rows are the motion of the linear outputs
 corrects omega with the remaining outputs.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Theorems 1 and 2: V = e' P e falls at the claimed rate, for e = Z x - omega."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

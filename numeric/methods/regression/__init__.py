@@ -1,7 +1,5 @@
 """Gradient estimators of constant states (Khalin, Efimov and Ushirobira 2023, (34) and (37))."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ....errors import ColumnError, InputError

@@ -1,7 +1,5 @@
 """Choosing the gain, and finding the best proof that the excitation allows."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from dataclasses import dataclass, replace

@@ -5,8 +5,6 @@ Gamma = W W' and the error measured as |inverse(W) e|, what counts is the Gramia
 over a window.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable

@@ -1,7 +1,5 @@
 """From the excitation to a certificate, with V = e' inverse(Gamma) e, which never rises."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

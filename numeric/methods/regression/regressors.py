@@ -1,7 +1,5 @@
 """Each output as a function of one signal J(t, u) x, with bounds on its slope in that signal."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """What samples of the regressors show. Nothing here is a proof."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """From a stored record to the estimator, with its certificate if the excitation is proved."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
