@@ -6,14 +6,22 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from typing import Any
 
 
 class ObsynthError(Exception):
     """Base of every error that obsynth raises on purpose."""
 
+    #: Where `compare` found no observer: its `Comparison` of the baselines alone.
+    comparison: Any = None
+
 
 class InputError(ObsynthError, ValueError):
     """A model, option, log or file cannot be used as given."""
+
+
+class SlopeError(InputError):
+    """A slope of the model has no proved bound, and a design needs one."""
 
 
 class ColumnError(InputError):

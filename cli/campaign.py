@@ -1,6 +1,7 @@
 import argparse
 
-from .lineup_options import add_lineup_options, designs_for, lineup_options, numbers, open_model
+from .estimator_options import numbers
+from .lineup_options import add_lineup_options, designs_for, lineup_options, open_model
 from .output import Result, with_files
 from .run_options import IMAGES, check_outputs, check_suffix
 

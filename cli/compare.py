@@ -1,5 +1,7 @@
 import argparse
 
+from ..errors import NoDesignError, ObsynthError, SlopeError
+from .design_options import has_design_options
 from .lineup_options import add_lineup_options, designs_for, lineup_options, open_model
 from .log_options import add_log_options, open_log, refuse_log_options
 from .output import Result, with_files
@@ -20,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..numeric.evaluation.comparison import compare
+    from ..numeric.evaluation.comparison import compare, with_baselines
 
     path = arguments.output
     suffix = check_suffix(path, (".html", *IMAGES))
@@ -31,9 +33,21 @@ def run(arguments: argparse.Namespace) -> Result:
         options["log"] = open_log(arguments, arguments.log, model)
     else:
         refuse_log_options(arguments)
-    comparison = compare(model, designs_for(arguments, model, saved), **options)
+    failure = None
+    try:
+        designs = designs_for(arguments, model, saved)
+    except ObsynthError as error:
+        # Otherwise the fault lies in the options, and is quickly put right.
+        is_the_models = isinstance(error, NoDesignError | SlopeError) or not (
+            has_design_options(arguments) or saved
+        )
+        if not is_the_models or with_baselines(error, model, options, saved).comparison is None:
+            raise
+        comparison, failure = error.comparison, error
+    else:
+        comparison = compare(model, designs, **options)
     if suffix == ".html":
         comparison.report(path)
     elif suffix:
         comparison.plot(path)
-    return with_files(comparison, comparison.to_dict(), path)
+    return with_files(comparison, comparison.to_dict(), path)._replace(failure=failure)

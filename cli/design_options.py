@@ -85,3 +85,8 @@ def summary(design: Design) -> dict[str, Any]:
         "notes": design.notes,
         "alternatives": design.alternatives,
     }
+
+
+def has_design_options(arguments: argparse.Namespace) -> bool:
+    given = (getattr(arguments, name) is not None for name in _OPTIONS)
+    return arguments.method != "auto" or bool(arguments.option) or any(given)

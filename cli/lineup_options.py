@@ -4,7 +4,8 @@ import argparse
 from typing import Any
 
 from ..errors import InputError
-from .design_options import add_design_options, make_design
+from .design_options import add_design_options, has_design_options, make_design
+from .estimator_options import add_tuning_options, estimator_options
 from .scenario_options import add_scenario_options, scenario_of
 
 
@@ -26,28 +27,15 @@ def add_lineup_options(parser: argparse.ArgumentParser) -> None:
     add_scenario_options(parser)
     group = parser.add_argument_group("baselines")
     group.add_argument("--baselines", metavar="A,B", help="any of ekf, ukf and mhe (default: all)")
-    group.add_argument("--mhe-horizon", type=int, metavar="N", help="in samples (default 20)")
-    group.add_argument(
-        "--p0", metavar="A,B", help="the first variances: one for each state, or NAME=VALUE,.."
-    )
-    group.add_argument(
-        "--assumed-noise", metavar="NAME=STD,..", help="levels to assume in place of [noise]"
-    )
+    add_tuning_options(group)
     add_design_options(parser)
 
 
 def lineup_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `compare` and `campaign`, all but the model and the designs."""
-    options = {
-        "window": _window(arguments.window),
-        "baselines": arguments.baselines,
-        "mhe_horizon": arguments.mhe_horizon,
-        "P0": numbers(arguments.p0, "--p0"),
-        "assumed_noise": numbers(arguments.assumed_noise, "--assumed-noise"),
-    }
-    return {name: value for name, value in options.items() if value is not None} | scenario_of(
-        arguments
-    )
+    options = {"window": _window(arguments.window), "baselines": arguments.baselines}
+    given = {name: value for name, value in options.items() if value is not None}
+    return given | estimator_options(arguments) | scenario_of(arguments)
 
 
 def open_model(arguments: argparse.Namespace) -> tuple[Any, list[Any]]:
@@ -61,32 +49,12 @@ def open_model(arguments: argparse.Namespace) -> tuple[Any, list[Any]]:
 
 
 def designs_for(arguments: argparse.Namespace, model: Any, saved: list[Any]) -> list[Any]:
-    plain = argparse.ArgumentParser()
-    add_design_options(plain)
-    defaults = vars(plain.parse_args([]))
-    asked = [name for name, default in defaults.items() if getattr(arguments, name) != default]
+    asked = has_design_options(arguments)
     if arguments.no_observer and (saved or asked):
         raise InputError("--no-observer does not go with a design or its options. Leave one out.")
     # Options ask for a new design, which then runs beside the saved ones.
     is_wanted = asked or not (saved or arguments.no_observer)
     return [*saved, make_design(arguments, model)] if is_wanted else saved
-
-
-def numbers(text: str | None, option: str) -> Any:
-    """A list from "1,2", or a table from "a=1,b=2"."""
-    if text is None:
-        return None
-    pairs = [word.rpartition("=") for word in text.split(",")]
-    try:
-        values = [float(value) for _, _, value in pairs]
-    except ValueError:
-        raise InputError(f"{option} takes numbers, as 1,2 or as a=1,b=2, not '{text}'.") from None
-    names = [name.strip() for name, _, _ in pairs]
-    if not any(names):
-        return values
-    if not all(names) or len(set(names)) < len(names):
-        raise InputError(f"{option}: name every value or none, and each name once.")
-    return dict(zip(names, values, strict=True))
 
 
 def _window(text: str | None) -> tuple[float | None, float | None] | None:

@@ -21,11 +21,11 @@ COMMANDS = {
     "bounds": "proved bounds on a model's Jacobians and nonlinear terms",
     "design": "design a certified observer",
     "verify": "prove a saved design's certificate again",
-    "simulate": "simulate the plant and a designed observer",
-    "compare": "compare an observer with an EKF, a UKF and an MHE",
+    "simulate": "simulate the plant and an estimator",
+    "compare": "compare an observer and the guarded EKF with an EKF, a UKF and an MHE",
     "campaign": "run Monte Carlo trials of an observer and the baselines",
-    "replay": "run a designed observer on a measured log",
-    "export": "write an observer as C99",
+    "replay": "run an estimator on a measured log",
+    "export": "write an estimator as C99",
     "reproduce": "run the examples of the four papers again",
 }
 
@@ -67,14 +67,14 @@ def _join_negative_values(words: list[str]) -> list[str]:
     return joined
 
 
-def _failure(error: ObsynthError) -> Result:
+def _failure(error: ObsynthError) -> tuple[dict[str, object], int]:
     data: dict[str, object] = {"error": str(error)}
     if isinstance(error, NoDesignError):
         data |= {"certified": False, "reason": error.reason, "advice": error.advice}
-        return Result("", data, status=3)
+        return data, 3
     if isinstance(error, CertificateError):
-        return Result("", data | {"certified": False}, status=1)
-    return Result("", data, status=2)
+        return data | {"certified": False}, 1
+    return data, 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -86,10 +86,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.redirect_stdout(sys.stderr):
             result: Result = arguments.run(arguments)
     except ObsynthError as error:
-        print(f"obsynth: {error}", file=sys.stderr)
-        result = _failure(error)
+        result = Result("", {}, failure=error)
     except KeyboardInterrupt:
         return 130
+    if result.failure:
+        remarks = getattr(result.failure, "__notes__", ())
+        print(f"obsynth: {result.failure}", *remarks, sep="\n", file=sys.stderr)
+        data, status = _failure(result.failure)
+        result = Result(result.text, {**result.data, **data}, status)
     text = as_json(result.data) if "--json" in words else result.text
     try:
         if text:

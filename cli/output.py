@@ -5,12 +5,15 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._plain import plain
+from ..errors import ObsynthError
 
 
 class Result(NamedTuple):
     text: str
     data: Mapping[str, Any]
     status: int = 0
+    #: What went wrong, where there is something to show all the same.
+    failure: ObsynthError | None = None
 
 
 def as_json(data: Mapping[str, Any]) -> str:

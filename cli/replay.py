@@ -1,6 +1,7 @@
 import argparse
 import warnings
 
+from .estimator_options import SOURCE_HELP, add_estimator_options, estimator_options
 from .log_options import add_log_options, open_log
 from .output import Result
 from .run_options import (
@@ -13,27 +14,28 @@ from .run_options import (
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("design", metavar="DESIGN", help="a file from 'obsynth design'")
+    parser.add_argument("design", metavar="DESIGN", help=SOURCE_HELP)
     parser.add_argument("log", metavar="LOG", help="the samples: CSV, TSV, .mat or .npz")
     parser.add_argument("--x0", metavar="A,B", help=f"the first guess: {STATES_HELP}")
     add_interpolation(parser)
+    add_estimator_options(parser)
     add_run_outputs(parser, "t and the estimates, a row for each sample")
     add_log_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..numeric.design.designs import load_design
     from ..numeric.plant.guesses import first_guess
+    from ..numeric.runtime.estimators import select
     from ..numeric.runtime.replay import replay
 
     check_run_outputs(arguments, [arguments.design, arguments.log])
-    design = load_design(arguments.design)
-    first_guess(design.model, arguments.x0, "--x0")  # refused before a long log is read
-    log = open_log(arguments, arguments.log, design.model)
+    options = estimator_options(arguments) | {"interpolate_inputs": arguments.interpolate_inputs}
+    # Bad options are refused before a long log is read.
+    selection = select(arguments.design, **options)
+    first_guess(selection.model, arguments.x0, "--x0")
+    log = open_log(arguments, arguments.log, selection.model)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is in the notes
-        result = replay(
-            design, log, x0=arguments.x0, interpolate_inputs=arguments.interpolate_inputs
-        )
+        result = replay(selection.source, log, x0=arguments.x0, **options)
     if arguments.output:
         result.to_csv(arguments.output)
     return report_run(result, arguments)

@@ -71,7 +71,14 @@ def report_run(run: Run, arguments: argparse.Namespace, *more: str | None) -> Re
         "samples": len(run),
         "t": [run.t[0], run.t[-1]],
         "estimate": dict(zip(run.names, run.estimate[-1], strict=True)),
+        "std": None if run.std is None else dict(zip(run.names, run.std[-1], strict=True)),
         "rmse": run.rmse,
+        "restarts": run.restarts,
+        "gated": {
+            name: [] if run.gated is None else run.t[run.gated[:, index]]
+            for index, name in enumerate(run.model.output_names)
+        },
+        "certificate": run.certificate and vars(run.certificate),
         "missing": run.log.missing,
         "repeated": run.log.repeated,
         "left_domain": run.left_domain,

@@ -1,14 +1,16 @@
 import argparse
 import warnings
 
+from .estimator_options import SOURCE_HELP, add_estimator_options, estimator_options
 from .output import Result
 from .run_options import add_run_outputs, check_run_outputs, report_run
 from .scenario_options import add_scenario_options, scenario_of
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("design", metavar="DESIGN", help="a file from 'obsynth design'")
+    parser.add_argument("design", metavar="DESIGN", help=SOURCE_HELP)
     add_scenario_options(parser)
+    add_estimator_options(parser)
     parser.add_argument("--keep", type=int, default=1, metavar="K", help="keep every K-th sample")
     add_run_outputs(parser, "t, the estimates and the true states")
     parser.add_argument(
@@ -22,7 +24,12 @@ def run(arguments: argparse.Namespace) -> Result:
 
     check_run_outputs(arguments, [arguments.design], arguments.save_log)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is in the notes
-        result = simulate(arguments.design, keep=arguments.keep, **scenario_of(arguments))
+        result = simulate(
+            arguments.design,
+            keep=arguments.keep,
+            **scenario_of(arguments),
+            **estimator_options(arguments),
+        )
     if arguments.output:
         result.to_csv(arguments.output, truth=True)
     if arguments.save_log:

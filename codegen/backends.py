@@ -14,7 +14,7 @@ import numpy as np
 from ..symbolic.language.constants import Array
 from .c.cache import NoCompilerError, compiler, load_library
 from .c.printer import c_functions, template
-from .kernel import DIVERGED, TOO_STIFF, Block, Kernel
+from .kernel import DIVERGED, TOO_STIFF, Block, Estimator, Kernel
 
 #: Past this many operations, compiling takes longer than most runs would save.
 MAX_COMPILED_OPERATIONS = 200_000
@@ -35,7 +35,7 @@ def load(kernel: Kernel) -> Backend:
         return Interpreted(kernel, (f"Ran on CasADi's virtual machine, which is slower: {error}.",))
 
 
-class Backend:
+class Backend(Estimator):
     """The memory is (samples taken, first time, guess, previous sample, state)."""
 
     def __init__(self, kernel: Kernel, notes: tuple[str, ...] = ()):
@@ -50,16 +50,6 @@ class Backend:
         memory = np.zeros(self.memory_size)
         memory[2 : self._sample_at] = guess
         return memory
-
-    @staticmethod
-    def first_time(memory: Array) -> float:
-        return float(memory[1])
-
-    def step(self, memory: Array, sample: list[float]) -> tuple[Array, str | None]:
-        """`run` for one sample, given as (t, u, y)."""
-        t, u, y = np.split(np.array(sample), [1, 1 + self.kernel.inputs])
-        block = self.run(memory, t, u, y)
-        return block.estimates[0], block.failure
 
     def state(self, memory: Array) -> Array:
         """A view of the kernel's state."""
@@ -107,16 +97,16 @@ class Compiled(Backend):
         self._loop.restype = ctypes.c_longlong
         self._loop.argtypes = [ctypes.c_void_p, ctypes.c_longlong, *[ctypes.c_void_p] * 5]
 
-    def step(self, memory: Array, sample: list[float]) -> tuple[Array, str | None]:
+    def step(
+        self, memory: Array, t: float, u: list[float], y: list[float]
+    ) -> tuple[Array, str | None]:
         # Asking NumPy for an address costs more than the step, so all share one array.
         size, inputs = self.kernel.sample_size - 2, self.kernel.inputs
         shared = np.empty(size + len(self.names) + self.memory_size)
-        shared[:size], shared[-self.memory_size :] = sample, memory
+        shared[:size], shared[-self.memory_size :] = [t, *u, *y], memory
         first, failure = shared.ctypes.data, ctypes.c_int(0)
-        t, u, y, out, kept = (
-            first + 8 * at for at in (0, 1, 1 + inputs, size, size + len(self.names))
-        )
-        self._loop(kept, 1, t, u, y, out, ctypes.byref(failure))
+        *places, kept = (first + 8 * at for at in (0, 1, 1 + inputs, size, size + len(self.names)))
+        self._loop(kept, 1, *places, ctypes.byref(failure))
         memory[:] = shared[-self.memory_size :]
         return shared[size : size + len(self.names)], _FAILURES[failure.value]
 

@@ -38,6 +38,16 @@ _UNEVEN_DEFINITION = f"""
 {{
     return advance(state, dt, 0, u, y, estimate);
 }}"""
+_RESTART_DECLARATION = """
+/* After a step: 1 if the guard restarted the EKF at that sample, and else 0. */
+int ${name}_restarted(const ${name}_state *state);
+"""
+_RESTART_DEFINITION = """
+
+int ${name}_restarted(const ${name}_state *state)
+{
+    return state->inner[$flag] != 0;
+}"""
 _WRAP = """
     /* The equations repeat in t, so t starts again before it grows coarse. */
     if (t[0] >= $cycle) {
@@ -89,6 +99,8 @@ class Module:
     limits: Mapping[str, Sequence[tuple[int, float, float]]]
     #: The time after which the equations repeat, if t is to be wrapped.
     cycle: float | None = None
+    #: For a guard, the entry of the kernel's state that says whether it acted.
+    restart_flag: int | None = None
 
     def header(self) -> str:
         model = self.model
@@ -115,7 +127,7 @@ class Module:
             guess_text="\n * ".join(textwrap.wrap(f"({guess})", 95)),
             start_text=f"{self.start:g}",
             input_rule=f"{rule}." if model.inputs else "The model has no inputs: pass NULL for u.",
-            uneven_declaration=self._fill(_UNEVEN_DECLARATION) if self.takes_uneven_steps else "",
+            further_declarations=self._further(_UNEVEN_DECLARATION, _RESTART_DECLARATION),
         )
 
     def source(self) -> str:
@@ -132,7 +144,7 @@ class Module:
             dt_low=self._number(self._dropped(self.dt)),
             wrap=wrap,
             domain_checks="".join(self._domain_checks()),
-            uneven_definition=self._fill(_UNEVEN_DEFINITION) if self.takes_uneven_steps else "",
+            further_definitions=self._further(_UNEVEN_DEFINITION, _RESTART_DEFINITION),
         )
         return text.rstrip() + "\n"
 
@@ -161,6 +173,11 @@ class Module:
         ]
         drive(len(y), *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
         return arrays[-1].astype(float)
+
+    def _further(self, uneven: str, restart: str) -> str:
+        """The functions that only some estimators have."""
+        text = uneven * self.takes_uneven_steps + restart * (self.restart_flag is not None)
+        return self._fill(text, flag=str(self.restart_flag))
 
     @property
     def _dtype(self) -> type:

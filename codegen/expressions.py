@@ -5,13 +5,15 @@ import heapq
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
+import numpy as np
 import sympy as sp
 
 from ..errors import InputError, shorten
+from ..symbolic.language.constants import Array
 from ..symbolic.language.functions import RECIPROCALS, RealPower
 
 _SAME_NAME = (
@@ -161,3 +163,10 @@ def _real(number: sp.Expr) -> float:
         return float(number)
     except TypeError:
         raise InputError(f"{shorten(number)} is not a real number.") from None
+
+
+def evaluate(values: Sequence[sp.Expr], symbols: Sequence[sp.Symbol], points: Array) -> Array:
+    """A row of values for each row of points."""
+    point = ca.SX.sym("point", len(symbols))
+    function = ca.Function("values", [point], [to_casadi(values, bind(symbols, point))])
+    return np.asarray(function.map(len(points))(points.T).full().T)

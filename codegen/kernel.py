@@ -16,11 +16,13 @@ does not fit a kernel can be an `Estimator` of its own.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from ..symbolic.language.constants import Array
 from .c.printer import NEEDED
@@ -107,6 +109,13 @@ class Kernel:
             ),
         )
 
+    def narrowed(self, count: int) -> Kernel:
+        """With the first `count` columns of the estimate only."""
+        inputs = dict(zip(self.finish.name_in(), self.finish.sx_in(), strict=True))
+        state, row = self.finish(*inputs.values())
+        finish = function("finish", inputs, {"next": state, "estimate": row[:count]})
+        return replace(self, names=self.names[:count], finish=finish)
+
     @property
     def guess_size(self) -> int:
         return int(self.start.nnz_in(0))
@@ -129,15 +138,22 @@ def function(
     return ca.Function(name, list(inputs.values()), results, list(inputs), list(outputs), options)
 
 
-def skippable(compute: Callable[..., ca.SX], **sizes: int) -> ca.Function:
-    """(needed, columns of these sizes) to `compute` of them, or to zeros where `needed` is 0.
+def skipped_unless_needed(
+    name: str, inputs: dict[str, ca.SX], outputs: dict[str, Any]
+) -> ca.Function:
+    """A `function` with a further, first input. Where that is 0 it gives zeros.
 
     Unlike with `if_else`, C then skips the work.
     """
     needed = ca.SX.sym(NEEDED)
+    results = {key: ca.if_else(needed, value, 0) for key, value in outputs.items()}
+    return function(name, {NEEDED: needed} | inputs, results, shared=True)
+
+
+def skippable(compute: Callable[..., ca.SX], **sizes: int) -> ca.Function:
+    """`skipped_unless_needed` for `compute` of columns of these sizes."""
     symbols = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
-    results = {"value": ca.if_else(needed, compute(**symbols), 0)}
-    return function(compute.__name__, {NEEDED: needed} | symbols, results, shared=True)
+    return skipped_unless_needed(compute.__name__, symbols, {"value": compute(**symbols)})
 
 
 def only_if(condition: Any, compute: Callable[..., ca.SX], **arguments: ca.SX) -> ca.SX:
@@ -154,19 +170,25 @@ class Block(NamedTuple):
     failure: str | None = None
 
 
-class Estimator(Protocol):
+class Estimator(ABC):
     """Runs over samples block by block, with the same result however they are divided."""
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The columns of the estimates."""
+    #: The columns of the estimates.
+    names: tuple[str, ...]
+    #: What the user should know, such as that it runs without a compiler.
+    notes: tuple[str, ...]
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What the user should know, such as that it runs without a compiler."""
-
+    @abstractmethod
     def init(self, guess: Array) -> Array:
         """The memory before the first sample. It is all that changes, so a copy resumes a run."""
 
+    @abstractmethod
     def run(self, memory: Array, t: Array, u: Array, y: Array) -> Block:
         """Take in t (N), u (N, m) and y (N, p), and update `memory` in place."""
+
+    def step(
+        self, memory: Array, t: float, u: list[float], y: list[float]
+    ) -> tuple[Array, str | None]:
+        """`run` for one sample: its row, and any failure."""
+        block = self.run(memory, np.array([t]), np.array([u]), np.array([y]))
+        return block.estimates[0], block.failure

@@ -19,6 +19,9 @@ class Trace:
     #: Of the errors that are scored, if there are any.
     norm: Array | None
     envelope: Array | None
+    std: Mapping[str, Array]
+    #: When the guard acted.
+    restarts: Array
 
 
 class DesignSummary(NamedTuple):

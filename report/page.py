@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 
@@ -31,8 +31,10 @@ def write_report(
     findings: Iterable[str],
     scores_html: str,
     figure: Figure,
+    guard: Sequence[str],
     observers: Mapping[str, tuple[DesignSummary, Tradeoff | None]],
 ) -> None:
+    """`guard` is the guarantee of the guarded EKF, if there is one, with its assumptions."""
     title = f"State estimation for {model.name}"
     body = [
         element("h1", title),
@@ -41,6 +43,9 @@ def write_report(
         element("h2", "Against the baselines"),
         scores_html,
         _picture(figure, "Estimates and errors over time, and the certified envelope"),
+        element("h2", "The guarded EKF (certified)") + bullets(guard).replace("&lt;=", "≤")
+        if guard
+        else "",
         *(part for name, made in observers.items() for part in _observer(name, *made)),
         element("h2", "The model"),
         _equations(model),

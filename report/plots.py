@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +23,13 @@ _MAX_POINTS = 4000
 #: each is drawn thinner than the one beneath it.
 _OBSERVER_COLOURS = ("#0072b2", "#56b4e9", "#785ef0", "#8c564b", "#7f7f7f")
 _BASELINE_STYLES: dict[str, dict[str, Any]] = {
+    "guarded": {"color": "#d55e00", "linewidth": 1.2, "zorder": 3},
     "ekf": {"color": "#e69f00", "linewidth": 2.0},
     "ukf": {"color": "#009e73", "linewidth": 1.2},
     "mhe": {"color": "#cc79a7", "linewidth": 0.7},
 }
 _TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": "--", "zorder": 4}
+_RESTART: dict[str, Any] = {"marker": "o", "markersize": 5, "linestyle": "", "zorder": 5}
 
 Styles = Mapping[str, dict[str, Any]]
 
@@ -48,7 +50,7 @@ def plot_run(model: Model, name: str, trace: Trace) -> Figure:
     for axes in below:
         _draw_envelopes(axes, model, {name: trace}, styles)
         axes.set_title("norm of the error", fontsize="medium")
-    return _titled(figure, model, styles, bool(trace.errors))
+    return _titled(figure, model, styles, bool(trace.errors), [trace])
 
 
 def plot_comparison(
@@ -76,7 +78,7 @@ def plot_comparison(
     for axes in envelopes:
         _draw_envelopes(axes, model, noise_free, styles)
         axes.set_title("the guarantee, in a simulation without noise", fontsize="medium")
-    return _titled(figure, model, styles, has_truth)
+    return _titled(figure, model, styles, has_truth, traces.values())
 
 
 def plot_campaign(
@@ -151,14 +153,23 @@ def _styles(certified: Mapping[str, bool]) -> Styles:
     return styles
 
 
-def _titled(figure: Figure, model: Model, styles: Styles, has_truth: bool) -> Figure:
+def _titled(
+    figure: Figure, model: Model, styles: Styles, has_truth: bool, traces: Collection[Trace] = ()
+) -> Figure:
     entries = [*([_TRUTH | {"label": "truth"}] if has_truth else []), *styles.values()]
     handles = [
         Line2D([], [], color=s["color"], linestyle=s.get("linestyle", "-"), linewidth=2)
         for s in entries
     ]
     labels = [str(style["label"]) for style in entries]
-    figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False)
+    if any(len(trace.restarts) for trace in traces):
+        handles.append(Line2D([], [], color=_BASELINE_STYLES["guarded"]["color"], **_RESTART))
+        labels.append("restart")
+    if any(trace.std for trace in traces):
+        handles.append(Line2D([], [], color=entries[-1]["color"], linewidth=8, alpha=0.25))
+        labels.append("2 standard deviations")
+    columns = len(labels) if len(labels) <= 5 else 4
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
     figure.suptitle(_literal(model.name))
     return figure
 
@@ -189,6 +200,9 @@ def _signals(
         }
         for label, values in curves.items():
             _line(axes, first.t, values, styles[label])
+            if name in runs[label].std:
+                _band(axes, first.t, values, 2 * runs[label].std[name], styles[label])
+            _mark_restarts(axes, runs[label], values, styles[label])
         if name in first.truth:
             _line(axes, first.t, first.truth[name], _TRUTH)
             _frame_estimates(axes, first.truth[name], list(curves.values()))
@@ -253,6 +267,19 @@ def _line(axes: Any, t: Array, values: Array, style: Mapping[str, Any]) -> None:
         )
         rows = np.union1d(np.take_along_axis(stretches, picks, axis=1), rows[[0, -1]])
     axes.plot(t[rows], values[rows], **style)
+
+
+def _band(axes: Any, t: Array, values: Array, reach: Array, style: Mapping[str, Any]) -> None:
+    rows, limits = slice(None, None, -(-len(t) // _MAX_POINTS)), axes.get_ylim()
+    low, high = (values - reach)[rows], (values + reach)[rows]
+    axes.fill_between(t[rows], low, high, color=style["color"], alpha=0.25, linewidth=0)
+    axes.set_ylim(limits)  # the first deviations span the domain
+
+
+def _mark_restarts(axes: Any, run: Trace, values: Array, style: Mapping[str, Any]) -> None:
+    rows = np.searchsorted(run.t, run.restarts[:_MAX_POINTS]).clip(max=len(run.t) - 1)
+    if len(rows):
+        axes.plot(run.t[rows], values[rows], color=style["color"], **_RESTART)
 
 
 def _smoothed(norm: Array) -> Array:

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from ..errors import InputError, located, shorten
+from ..errors import InputError, SlopeError, located, shorten
 from .language.printing import rounded
 from .lure.splitting import split
 from .lure.structure import Structure
@@ -21,23 +21,27 @@ def find_structure(model: Model, *, as_estimated: bool = False) -> Structure:
 @lru_cache(maxsize=64)
 def _structure(model: Model, as_estimated: bool) -> Structure:
     f, h = nominal(model) if as_estimated else (model.f, model.h)
-    return split([*f, *h], model.states, model.domain, row_places(model))
+    try:
+        return split([*f, *h], model.states, model.domain, row_places(model))
+    except InputError as error:
+        raise SlopeError(*error.args) from None
+
+
+def slope_ends(row: sp.Expr, variable: sp.Symbol, domain: Box) -> tuple[float, float]:
+    """A proved range of the slope. Across a jump it is infinite."""
+    if not row.has(variable):
+        return 0.0, 0.0
+    try:
+        proved = slope_range(row, variable, domain)
+    except InputError:
+        return -math.inf, math.inf
+    return proved.lo, proved.hi
 
 
 def uncertainty_slopes(model: Model, domain: Box) -> list[list[tuple[float, float]]]:
     """For each uncertain symbol, the range of the slope of each row of f and h in it."""
-
-    def slope(row: sp.Expr, variable: sp.Symbol) -> tuple[float, float]:
-        if not row.has(variable):
-            return 0.0, 0.0
-        try:
-            proved = slope_range(row, variable, domain)
-        except InputError:  # a jump in a disturbance: its gain is infinite, the decay stands
-            return -math.inf, math.inf
-        return proved.lo, proved.hi
-
     rows = (*model.f, *model.h)
-    return [[slope(row, name) for row in rows] for name in uncertainty(model).symbols]
+    return [[slope_ends(row, name, domain) for row in rows] for name in uncertainty(model).symbols]
 
 
 def refuse_unbounded_parameters(model: Model) -> None:
@@ -56,7 +60,7 @@ def refuse_unbounded_parameters(model: Model) -> None:
                     for other in factor.free_symbols
                     if any(end.is_infinite for end in model.domain[other])
                 )
-                raise InputError(
+                raise SlopeError(
                     f"{place}: the uncertain parameter {name} multiplies "
                     f"{shorten(rounded(factor), 60)}, which has no bound, so neither has the "
                     f"error. Give {' and '.join(open_ended) or 'the states'} a range under "

@@ -62,7 +62,11 @@ def estimator(name, model, horizon=20, **tuning):
     if name == "ekf":
         return load(ekf_kernel(model, **tuning))
     problem = estimation_problem(model, **tuning)
-    return load(unscented_filter(problem)) if name == "ukf" else MovingHorizon(problem, horizon)
+    return (
+        load(unscented_filter(problem).kernel())
+        if name == "ukf"
+        else MovingHorizon(problem, horizon)
+    )
 
 
 def estimates(made, guess, t, u, y):

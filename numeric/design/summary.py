@@ -9,6 +9,7 @@ from ...report.data import DesignSummary
 from ...symbolic.language.constants import Array
 from ...symbolic.observer import Observer
 from ..certificates.certificate import Certificate
+from ..certificates.guard import GuardedCertificate
 
 _MOST_ROWS = 12
 
@@ -19,7 +20,7 @@ def guarantee(certificate: Certificate | None) -> list[str]:
         return ["UNCERTIFIED: nothing is proved about this observer's error."]
     rate = rounded_down(certificate.decay)
     bound = f"|e(t)| <= {rounded_up(certificate.overshoot)} exp(-{rate} t) |e(0)|"
-    floor = f" + {rounded_up(certificate.floor)}" if certificate.floor else ""
+    floor = "".join(f" + {term}" for term in floor_terms(certificate))
     sentences = [f"Without noise or disturbances, {bound}{floor} from any first guess."]
     sentences += [
         f"From t = {start:g}: |e(t)| <= {rounded_up(overshoot)} "
@@ -35,6 +36,14 @@ def guarantee(certificate: Certificate | None) -> list[str]:
         which = f" on {', '.join(unbounded)}" if unbounded else ""
         sentences.append(f"No bound is proved for the effect of noise{which}.")
     return sentences
+
+
+def floor_terms(certificate: Certificate, time: str = "t") -> list[str]:
+    """What the bound holds whatever the first error and the noise are."""
+    if not isinstance(certificate, GuardedCertificate):
+        return [rounded_up(certificate.floor)] if certificate.floor else []
+    fading = f"exp(-{rounded_down(certificate.decay)} {time})"
+    return [f"{rounded_up(certificate.transient)} {fading}", rounded_up(certificate.settled_floor)]
 
 
 def gain_rows(

@@ -17,7 +17,7 @@ import numpy as np
 from ..._files import PathLike
 from ..._plain import data_frame, plain, table
 from ...errors import InputError, located
-from ...symbolic.language.constants import Array
+from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model, uncertainty
 from ..design.designs import Design
 from ..filters.mhe import DEFAULT_HORIZON
@@ -26,7 +26,7 @@ from ..plant.guesses import ends
 from ..runtime.runs import write_csv
 from .lineup import BASELINES, line_up
 from .tables import figure_text
-from .trials import MEASURES, Batch, Mask, Trials, deviations_of, mismatch_ranges, run_batch
+from .trials import MEASURES, Batch, Trials, deviations_of, mismatch_ranges, run_batch
 
 MAX_TRIALS = 10_000_000
 #: Less work than this is done here, since starting processes would take longer.
@@ -51,6 +51,8 @@ class Summary:
     #: Trials in which the error passed the certified bound. None where there is no bound.
     violations: int | None
     failed_solves: int
+    #: The share of the trials in which the guard restarted the EKF.
+    restart_rate: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -275,6 +277,7 @@ def _summary(found: Mapping[str, Array], certified: bool) -> Summary:
         us_per_step=quantile("us_per_step", 0.5),
         violations=None if np.isnan(violated).all() else int(np.nansum(violated)),
         failed_solves=int(found["failed_solves"].sum()),
+        restart_rate=float(np.mean(found["restarts"] > 0)),
     )
 
 
@@ -313,6 +316,8 @@ def _notes(
     for name, found in results.items():
         if failed := np.nansum(found["failed_solves"]):
             notes.append(f"{name}: {failed:,.0f} solve(s) failed.")
+        if acted := np.count_nonzero(found["restarts"] > 0):
+            notes.append(f"The guard restarted the EKF in {acted:,} trial(s).")
         if varied and lineup.is_certified(name):
             notes.append(
                 f"No certificate covers a mismatch in {', '.join(varied)}. To cover it, give each "

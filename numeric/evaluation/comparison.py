@@ -8,17 +8,21 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..._files import PathLike
 from ..._html import bullets, element, grid
 from ..._plain import data_frame, plain, table
-from ...errors import InputError, refuse_unknown
+from ...errors import InputError, ObsynthError, refuse_unknown
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
-from ..design.designs import Design
+from ...symbolic.model_file import as_model
+from ..certificates.guard import GuardedCertificate
+from ..design import auto
+from ..design.designs import Design, is_design
+from ..design.summary import guarantee
 from ..design.tradeoff import tradeoff
 from ..filters.mhe import DEFAULT_HORIZON
 from ..logs import Log, read_log, time_text
@@ -27,12 +31,13 @@ from ..plant.trajectories import Experiment, sample_plant
 from ..runtime.replay import log_notes
 from ..runtime.runs import Run, trace_of, truth_errors, window_rows
 from ..runtime.simulate import simulate
-from .lineup import BASELINES, Lineup, Outcome, line_up
+from .lineup import BASELINES, GUARDED, Lineup, Outcome, line_up
 from .scores import Predictor, Score, first_error, score
 from .tables import figure_text, findings, score_rows
 
 #: A run shorter than this is repeated, since its first pass mostly measures cold caches.
 _TOO_SHORT_TO_TIME = 0.005
+_NOT_OPTIONS = ("model", "design", "reading")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,8 +83,12 @@ class Comparison:
         from ...report.page import write_report
 
         observers = {name: (made._summary(), tradeoff(made)) for name, made in self.designs.items()}
-        sentences, figure = findings(self.designs, self.scores), self._draw(Figure())
-        write_report(path, self.model, sentences, self._repr_html_(), figure, observers)
+        guard = self.runs[GUARDED].certificate if GUARDED in self.runs else None
+        guard = guard if isinstance(guard, GuardedCertificate) else None
+        sentences = findings(self.designs, self.scores, guard) if self.designs else self.notes[:1]
+        promise = [*guarantee(guard), *guard.assumptions] if guard else []
+        figure = self._draw(Figure())
+        write_report(path, self.model, sentences, self._repr_html_(), figure, promise, observers)
 
     def _repr_html_(self) -> str:
         has_truth = self.scored_on == "truth"
@@ -148,13 +157,16 @@ def compare(
     assumed_noise: Mapping[str, float] | None = None,
     **reading: Any,
 ) -> Comparison:
-    """Run observers, an EKF, a UKF and an MHE on the same samples, from the same first guess.
+    """Run observers, the guarded EKF, an EKF, a UKF and an MHE on the same samples and guess.
 
     `design` is one design, a list of them or a table by name; without it, one is made. The samples
     are simulated, with the options of `simulate`, or come from `log`, with the options of
     `read_log`; then `x0` is the first guess, as in `replay`. Errors are scored over `window`.
-    `P0` and `assumed_noise` replace the baselines' first covariance and noise levels.
+    `P0` and `assumed_noise` replace the filters' first covariance and noise levels.
+
+    If no design can be made, the error that says why has the baselines' results as `comparison`.
     """
+    options = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
     known = [*inspect.signature(compare).parameters][2:-1]
     refuse_unknown(reading, [*known, *[*inspect.signature(read_log).parameters][2:]], "option")
     scenario = {"horizon": horizon, "step": step, "inputs": inputs, "hum": hum}
@@ -167,6 +179,13 @@ def compare(
         if x0 is not None and estimate0 is not None:
             raise InputError("with a log, x0 and estimate0 both mean the first guess. Give one.")
 
+    if design is None and not is_design(model):
+        model = as_model(cast(Model, model))
+        line_up(model, [], baselines or BASELINES, mhe_horizon, P0, assumed_noise)  # refuses early
+        try:
+            design = auto.design(model)
+        except ObsynthError as error:
+            raise with_baselines(error, model, options | reading) from None
     lineup = line_up(model, design, baselines, mhe_horizon, P0, assumed_noise)
     if log is None:
         experiment = lineup.experiment(x0=x0, estimate0=estimate0, **scenario)
@@ -207,6 +226,20 @@ def compare(
     )  # fmt: skip
 
 
+def with_baselines(
+    error: ObsynthError, model: Model, options: Mapping[str, Any], others: Sequence[Design] = ()
+) -> ObsynthError:
+    """The error of a design, with the comparison that can still be had."""
+    try:
+        found = compare(model, list(others), **options)
+    except InputError as second:
+        error.add_note(f"The baselines did not run either: {second}")
+        return error
+    reason = f"No observer could be designed: {getattr(error, '_headline', error)}"
+    error.comparison = dataclasses.replace(found, notes=(reason, *found.notes))
+    return error
+
+
 def _counted(model: Model, log: Log) -> list[str]:
     """The states that have a true value."""
     known = (name for name in model.state_names if name in log.truth)
@@ -232,10 +265,10 @@ def _domain_notes(lineup: Lineup, runs: Mapping[str, Run], is_logged: bool) -> l
         for name, time in exits.get(kind, {}).items()
         if is_logged  # a simulation has said so itself
     ]
-    if lineup.baselines and exits.get("plant"):
+    if len(runs) > len(lineup.designs) and exits.get("plant"):
         time = min(exits["plant"].values())
         notes.append(
-            "The baselines keep to the domain, and cannot follow the plant out of it. Widen the "
+            "The filters keep to the domain, and cannot follow the plant out of it. Widen the "
             f"domain, or end the window (--window) at t = {time_text(time)}."
         )
     return notes

@@ -6,35 +6,29 @@ import dataclasses
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ...codegen.backends import load
 from ...codegen.kernel import Block, Estimator
-from ...codegen.observers import observer_backend
 from ...errors import InputError, refuse_unknown, shorten
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.model_file import as_model
 from ..design.auto import design
 from ..design.designs import Design, as_design, is_design
-from ..filters.ekf import extended_filter
 from ..filters.mhe import MovingHorizon, checked_horizon
-from ..filters.problem import Problem, estimation_problem
 from ..filters.tuning import TuningError, walks_for
-from ..filters.ukf import unscented_filter
 from ..logs import Log, time_text
 from ..plant.experiments import plan
-from ..plant.noise import noise_levels
 from ..plant.trajectories import Experiment, sample_plant
-from ..plant.unknown_inputs import drift_levels
+from ..runtime.estimators import FILTERS, Selection
 from ..runtime.replay import run_estimator
 from ..runtime.runs import Run
 from ..runtime.sampling import hum_by_output
 
-BASELINES = ("ekf", "ukf", "mhe")
+BASELINES, GUARDED = FILTERS, "guarded"
 
 
 @dataclass(frozen=True)
@@ -60,55 +54,56 @@ class Lineup:
     #: The options of `estimation_problem`.
     tuning: Mapping[str, Any]
 
+    @cached_property
+    def selections(self) -> dict[str, Selection]:
+        """The observers, the guard over the first that is certified here, and the baselines."""
+        of = partial(Selection, self.model, mhe_horizon=self.mhe_horizon, tuning=self.tuning)
+        found = {name: of("observer", made) for name, made in self.designs.items()}
+        for name in filter(self.is_certified, self.designs):
+            found.setdefault(GUARDED, of("guarded", self.designs[name]))
+        return found | {name: of(name) for name in self.baselines}
+
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self.designs, *self.baselines)
+        return tuple(self.selections)
 
     def is_certified(self, name: str) -> bool:
+        if name == GUARDED and name not in self.designs:
+            return not isinstance(self.estimators[name], str)
         made = self.designs.get(name)
         return made is not None and made.certified and _is_same_plant(made.model, self.model)
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return estimation_problem(self.model, **self.tuning)
 
     @cached_property
     def estimators(self) -> dict[str, Estimator | str]:
         """Each estimator, or the reason why there is none."""
         built: dict[str, Estimator | str] = {}
-        for name in self.names:
+        for name, selection in self.selections.items():
             try:
-                built[name] = self._build(name)
+                built[name] = selection.backend
             except TuningError:
                 raise
             except (InputError, RuntimeError) as error:
-                built[name] = shorten(" ".join(str(error).split()), 300)
+                built[name] = shorten(" ".join(str(error).split()), 400)
         if all(isinstance(entry, str) for entry in built.values()):
             raise InputError(built[self.names[0]])
         return built
 
-    def _build(self, name: str) -> Estimator:
-        if name in self.designs:
-            return observer_backend(self.designs[name]._observer)
-        if name == "mhe":
-            return MovingHorizon(self._problem, self.mhe_horizon)
-        return load({"ekf": extended_filter, "ukf": unscented_filter}[name](self._problem))
-
     def run(self, name: str, log: Log, guess: Array) -> Outcome:
         estimator, model = self.estimators[name], self.model
-        label: dict[str, Any] = {"method": name, "certified": self.is_certified(name)}
         if isinstance(estimator, str):
             return Outcome(_no_run(model, log, name), 0.0, estimator)
         timed = _Timed(estimator)
         try:
-            run = run_estimator(timed, model, log, guess, self.tuning["hum_hz"])
+            run = run_estimator(self.selections[name], log, guess, timed)
         except InputError as error:
             return Outcome(_no_run(model, log, name), 0.0, str(error))
         failure = (
             None if run.diverged_at is None else f"diverged at t = {time_text(run.diverged_at)}"
         )
         counts = estimator.counts(timed.memory) if isinstance(estimator, MovingHorizon) else (0, 0)
-        return Outcome(dataclasses.replace(run, **label), timed.seconds, failure, *counts)
+        if not self.is_certified(name):
+            run = dataclasses.replace(run, certified=False, certificate=None)
+        return Outcome(dataclasses.replace(run, method=name), timed.seconds, failure, *counts)
 
     def experiment(self, **scenario: Any) -> Experiment:
         """Inputs are held between samples, which is what every estimator takes them to be."""
@@ -122,8 +117,8 @@ class Lineup:
         return dataclasses.replace(planned, hold_inputs=True)
 
     def expecting(self, experiment: Experiment) -> Lineup:
-        """With baselines that are tuned to how fast the experiment's unknown inputs move."""
-        if not self.baselines or not uncertainty(self.model).unknown_inputs:
+        """With filters that are tuned to how fast the experiment's unknown inputs move."""
+        if len(self.names) == len(self.designs) or not uncertainty(self.model).unknown_inputs:
             return self
         truth = sample_plant(experiment, noise=False).log(self.model).truth
         walks = walks_for(self.model, truth, experiment.step)
@@ -136,26 +131,12 @@ class Lineup:
             for name, made in self.designs.items()
             if made.certified and not self.is_certified(name)
         ]
-        for estimator in self.estimators.values():
-            notes += () if isinstance(estimator, str) else estimator.notes
-        if all(isinstance(self.estimators[name], str) for name in self.baselines):
-            return notes
-        given = set(map(str, self.tuning["noise"] or ()))
-        if assumed := [name for name in noise_levels(self.model).assumed if name not in given]:
-            notes.append(
-                f"No noise is declared on {', '.join(dict.fromkeys(assumed))}, so the estimators "
-                "assume default levels. Declare them under [noise]."
-            )
-        if walks := self.tuning.get("drifts") or drift_levels(self.model):
-            levels = {**walks, **(self.tuning["noise"] or {})}
-            each = ", ".join(f"{name} {levels[name]:.3g}" for name in walks)
-            notes.append(f"The baselines take unknown inputs for random walks, at levels {each}.")
-        if hums := self.tuning["hum_hz"]:
-            listed = (
-                f"{', '.join(f'{hertz:g}' for hertz in own)} Hz on {name}"
-                for name, own in hums.items()
-            )
-            notes.append(f"The baselines also estimate a hum at {'; '.join(listed)}.")
+        for name, estimator in self.estimators.items():
+            if not isinstance(estimator, str):
+                notes += [*estimator.notes, *self.selections[name].tuning_notes()]
+        if len(self.designs) > 1 and GUARDED in self.names and GUARDED not in self.designs:
+            first = next(filter(self.is_certified, self.designs))
+            notes.append(f"The guarded EKF runs in a tube around {first}.")
         return notes
 
 
@@ -216,7 +197,7 @@ def _no_run(model: Model, log: Log, name: str) -> Run:
     return Run(model, log, model.state_names, nothing, name, diverged_at=float(log.t[0]))
 
 
-class _Timed:
+class _Timed(Estimator):
     """An estimator with a clock on it."""
 
     def __init__(self, estimator: Estimator):

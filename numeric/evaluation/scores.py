@@ -39,6 +39,8 @@ class Score:
     #: The MHE's windows that went to IPOPT, and those that nothing solved.
     fallbacks: int = 0
     failed_solves: int = 0
+    #: How often the guard restarted the EKF.
+    restarts: int = 0
 
 
 def score(
@@ -72,6 +74,7 @@ def score(
         outcome.failure,
         outcome.fallbacks,
         outcome.failed_solves,
+        len(run.restarts),
     )
 
 

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator, Mapping
 
+from ..certificates.guard import GuardedCertificate
 from ..design.designs import Design
+from ..runtime.estimators import FILTERS
 from .scores import Score
 
 
@@ -16,6 +18,7 @@ def remark(entry: Score) -> str:
     parts = [entry.failure] if entry.failure else []
     parts += [f"{entry.failed_solves:,} solve(s) failed"] * bool(entry.failed_solves)
     parts += [f"{entry.fallbacks:,} solve(s) by IPOPT"] * bool(entry.fallbacks)
+    parts += [f"EKF restarted {entry.restarts:,} time(s)"] * bool(entry.restarts)
     return "; ".join(parts)
 
 
@@ -29,14 +32,18 @@ def score_rows(scores: Mapping[str, Score], has_truth: bool) -> list[list[str]]:
     return rows if has_truth else [row[:4] + row[5:] for row in rows]
 
 
-def findings(designs: Mapping[str, Design], scores: Mapping[str, Score]) -> Iterator[str]:
+def findings(
+    designs: Mapping[str, Design], scores: Mapping[str, Score], guard: GuardedCertificate | None
+) -> Iterator[str]:
     """The sentences with which a report begins."""
     rivals = {
         name: score
         for name, score in scores.items()
-        if name not in designs and not score.failure and score.late_rmse > 0
+        if name in FILTERS and not score.failure and score.late_rmse > 0
     }
     best = min(rivals, key=lambda name: rivals[name].late_rmse, default=None)
+    if guard:
+        yield from _on_the_guard(scores["guarded"], scores.get("ekf"))
     for name, made in designs.items():
         if made.decay:
             unit = "steps" if made.model.discrete else "units of time"
@@ -56,3 +63,26 @@ def findings(designs: Mapping[str, Design], scores: Mapping[str, Score]) -> Iter
                 f"{rivals[best].late_rmse:.3g} at {rivals[best].us_per_step:.2g} µs, "
                 "and no guarantee."
             )
+
+
+def _on_the_guard(own: Score, ekf: Score | None) -> Iterator[str]:
+    yield (
+        "The guarded EKF is certified: it is an EKF that is restarted whenever it leaves a tube "
+        "around the observer, so that, under the assumptions below, its error stays bounded from "
+        "any guess."
+    )
+    if own.failure:
+        yield f"In this run it failed: {own.failure}."
+        return
+    rival = ""
+    if ekf:
+        rival = (
+            f" The plain EKF {ekf.failure}."
+            if ekf.failure
+            else f" The plain EKF has {ekf.late_rmse:.3g}."
+        )
+    acted = f"restarted the EKF {own.restarts:,} time(s)" if own.restarts else "never had to act"
+    yield (
+        f"In this run the guard {acted}. Over the second half its RMS error is "
+        f"{own.late_rmse:.3g}, at {own.us_per_step:.2g} µs a step.{rival}"
+    )

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from ...errors import InputError, located, refuse_unknown
-from ...symbolic.language.constants import Array
+from ...symbolic.language.constants import Array, Mask
 from ...symbolic.language.declaration import constant
 from ...symbolic.model import Model
 from ..options import positive
-from ..plant.guesses import ends
+from ..plant.guesses import random_guess
 from ..plant.scales import scales
 from ..plant.trajectories import Experiment, sample_plant
 from ..runtime.runs import Run, truth_errors, window_rows
@@ -28,11 +27,10 @@ from .scores import first_error, score
 #: What is kept of each estimator in each trial.
 MEASURES = (
     "rmse", "late_rmse", "settling_time", "us_per_step", "diverged", "violated", "failed_solves",
+    "restarts",
 )  # fmt: skip
 #: An estimate has diverged if, over the last quarter, it misses a state by this share of its size.
 _LOST_SHARE = 0.25
-
-Mask = NDArray[np.bool_]
 
 
 class Draw(NamedTuple):
@@ -71,12 +69,7 @@ class Trials:
         elif self.deviations is not None:
             guess = random.normal(start, self.deviations)
         else:
-            low, high = np.array([ends(model, state) for state in model.states]).T
-            sizes = np.where(np.isfinite(high - low), np.inf, scales(model).states)
-            middle = np.clip(start, low, high)
-            guess = random.uniform(
-                np.maximum(low, middle - sizes), np.minimum(high, middle + sizes)
-            )
+            guess = random_guess(model, start, random)
         drawn = {name: float(random.uniform(*span)) for name, span in self.ranges.items()}
         return Draw(seed, guess, drawn)
 
@@ -114,7 +107,7 @@ class Trials:
         """1 or 0, with the trial's own noise, and y seen as the certificate assumes; or NaN."""
         if not self.lineup.is_certified(name):
             return math.nan
-        run = simulate_experiment(self.lineup.designs[name], experiment, seed, self.noise)
+        run = simulate_experiment(self.lineup.selections[name], experiment, seed, self.noise)
         if run.envelope is None or not np.isfinite(run.envelope).any():
             return math.nan
         return float(run.diverged_at is not None or first_breach(run) is not None)

@@ -7,15 +7,15 @@ import casadi as ca
 from ...codegen.kernel import Kernel
 from ...symbolic.model import Model
 from .problem import Problem, estimation_problem
-from .square_root import Transformed, filter_kernel
+from .square_root import KalmanFilter, Transformed
 
 
 def ekf_kernel(model: Model, **tuning: Any) -> Kernel:
     """`tuning` is that of `estimation_problem`."""
-    return extended_filter(estimation_problem(model, **tuning))
+    return extended_filter(estimation_problem(model, **tuning)).kernel()
 
 
-def extended_filter(problem: Problem) -> Kernel:
+def extended_filter(problem: Problem, std: bool = False, gate: float | None = None) -> KalmanFilter:
     problem.check_size()
     motion, output = problem.motion(), problem.linearised_output()
 
@@ -26,4 +26,4 @@ def extended_filter(problem: Problem) -> Kernel:
         expected, slope = output(x, *at)
         return Transformed(expected, ca.mtimes(slope, root), root)
 
-    return filter_kernel(problem, motion, predict, measure)
+    return KalmanFilter(problem, motion, (predict, measure), std, gate)

@@ -17,7 +17,7 @@ import numpy as np
 
 from ...codegen.c.cache import NoCompilerError, compiler, load_library
 from ...codegen.c.printer import c_functions
-from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF, Block
+from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF, Block, Estimator
 from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ..options import whole_number
@@ -40,8 +40,8 @@ def checked_horizon(horizon: object) -> int:
     return count
 
 
-class MovingHorizon:
-    """An `Estimator`. Where Gauss-Newton does not converge, IPOPT solves the same problem."""
+class MovingHorizon(Estimator):
+    """Where Gauss-Newton does not converge, IPOPT solves the same problem."""
 
     def __init__(self, problem: Problem, horizon: int = DEFAULT_HORIZON):
         problem.check_size()

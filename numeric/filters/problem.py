@@ -25,6 +25,8 @@ from .tuning import assumed_noise, prior_factor
 
 #: Code for a covariance grows with the cube of this.
 MAX_STATES = 60
+#: After so many in a row the gate lets samples in, or a filter that is wrong would stay so.
+MOST_GATED = 10
 #: The amplitude of a hum drifts by this share of the sensor's noise in the plant's own time.
 _HUM_DRIFT = 0.01
 #: Half the observers' substep: a filter trusts its model, so RK4 must add less than the noise.
@@ -68,10 +70,10 @@ class Problem:
 
     def check_size(self) -> None:
         if self.size > MAX_STATES:
-            raise InputError(f"a baseline takes at most {MAX_STATES} states, not {self.size}.")
+            raise InputError(f"a filter takes at most {MAX_STATES} states, not {self.size}.")
 
     def clipped(self, x: Any) -> ca.SX:
-        return ca.vertcat(*map(_clipped, ca.vertsplit(ca.SX(x)), self.lower, self.upper))
+        return ca.vertcat(*map(clipped, ca.vertsplit(ca.SX(x)), self.lower, self.upper))
 
     def from_estimate(self, estimate: ca.SX, u: Any, t: Any) -> ca.SX:
         """The x with this readout, and no hum."""
@@ -104,9 +106,14 @@ class Problem:
         )
 
     def linearised_output(self) -> ca.Function:
-        x, u, t = self.output.sx_in()
-        expected = self.output(x, u, t)
-        return ca.Function("linearised_output", [x, u, t], [expected, ca.jacobian(expected, x)])
+        return self.linearised(self.output)
+
+    @staticmethod
+    def linearised(of_x: ca.Function) -> ca.Function:
+        """(x, u, t) to the value and its Jacobian in x."""
+        x, u, t = of_x.sx_in()
+        value = of_x(x, u, t)
+        return ca.Function("linearised", [x, u, t], [value, ca.jacobian(value, x)])
 
 
 @dataclass(frozen=True)
@@ -120,6 +127,13 @@ class Motion:
     noise: ca.Function
     #: What `integration.substep` takes, for an interval of length h.
     stiffness: ca.Function
+
+
+def column_names(problem: Problem, std: bool, gate: float | None) -> tuple[str, ...]:
+    """Of a filter's rows."""
+    deviations = [f"std {name}" for name in problem.names if std]
+    innovations = [f"innovation {name}" for name in problem.model.output_names if gate is not None]
+    return (*problem.names, *deviations, *innovations)
 
 
 def _noise_factor(jacobian: ca.SX, process: ca.DM, h: ca.SX) -> ca.SX:
@@ -177,7 +191,7 @@ def estimation_problem(
     estimate = ca.vertcat(state, x[own.numel() : len(names), 0])
     for row in range(own.numel()):
         if not ca.is_equal(state[row], own[row]):
-            estimate[row] = _clipped(state[row], lower[row], upper[row])
+            estimate[row] = clipped(state[row], lower[row], upper[row])
             lower[row], upper[row] = -np.inf, np.inf
     at = {"x": x, "u": u, "t": t}
     return Problem(
@@ -196,7 +210,7 @@ def estimation_problem(
     )
 
 
-def _clipped(value: ca.SX, low: float, high: float) -> ca.SX:
+def clipped(value: ca.SX, low: float, high: float) -> ca.SX:
     """Unlike fmin and fmax, this lets a NaN through."""
     value = ca.if_else(value < low, low, value) if math.isfinite(low) else value
     return ca.if_else(value > high, high, value) if math.isfinite(high) else value

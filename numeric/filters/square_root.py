@@ -14,7 +14,7 @@ from ...codegen.expressions import named
 from ...codegen.integration import substep
 from ...codegen.kernel import Kernel, Sample, is_present
 from ...symbolic.language.constants import Array
-from .problem import Motion, Problem
+from .problem import MOST_GATED, Motion, Problem, column_names
 
 
 class Transformed(NamedTuple):
@@ -31,39 +31,98 @@ Predict = Callable[[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX], Transformed]
 Measure = Callable[[ca.SX, ca.SX, ca.SX, ca.SX], Transformed]
 
 
-def filter_kernel(problem: Problem, motion: Motion, predict: Predict, measure: Measure) -> Kernel:
-    """The state is x, then the lower triangle of S by columns."""
-    model, size = problem.model, problem.size
-    previous = Sample.symbols("previous", model.input_names, model.output_names)
-    current = Sample.symbols("current", model.input_names, model.output_names)
-    guess, s = named(f"guess.{name}" for name in model.state_names), ca.SX.sym("s")
-    x, root = ca.SX.sym("x", size), ca.SX.sym("S", ca.Sparsity.lower(size))
+class KalmanFilter:
+    """The state is x, the lower triangle of S by columns, and with a gate, a count for each output.
 
-    first = problem.clipped(problem.initial(guess, current.u, current.t))
-    first_root = _triangular(ca.SX(ca.sparsify(ca.DM(problem.spread))), problem.floor)
+    A row of the kernel holds the estimates; with `std`, their standard deviations; and with a
+    `gate`, which may be infinite, each output's innovation in standard deviations.
+    """
 
-    t = previous.t + s * current.h
-    reached = substep(s, motion.stiffness(x, previous.u, t, current.h))
-    at = previous.u, t, (reached - s) * current.h
-    moved = predict(x, root, *at)
-    moved_root = _triangular(ca.horzcat(moved.of_result, motion.noise(x, *at)), problem.floor)
+    def __init__(
+        self,
+        problem: Problem,
+        motion: Motion,
+        transforms: tuple[Predict, Measure],
+        std: bool = False,
+        gate: float | None = None,
+    ):
+        self.problem, self._motion, self._std, self._gate = problem, motion, std, gate
+        self._predict, self._measure = transforms
+        model, size = problem.model, problem.size
+        self.previous = Sample.symbols("previous", model.input_names, model.output_names)
+        self.current = Sample.symbols("current", model.input_names, model.output_names)
+        self.guess, self.s = named(f"guess.{name}" for name in model.state_names), ca.SX.sym("s")
+        self.x, self.root = ca.SX.sym("x", size), ca.SX.sym("S", ca.Sparsity.lower(size))
+        #: How many samples in a row have been outside the gate.
+        self._outside = ca.SX.sym("outside", len(problem.sensor) * (gate not in (None, math.inf)))
+        self.state = ca.vertcat(packed(self.x, self.root), self._outside)
+        self._output = self._measure(self.x, self.root, self.current.u, self.current.t)
 
-    updated, updated_root = _updated(problem, x, measure(x, root, current.u, current.t), current.y)
-    updated = _projected(problem, updated, updated_root)
-    return Kernel.of(
-        problem.names,
-        guess=guess,
-        state=_packed(x, root),
-        previous=previous,
-        current=current,
-        s=s,
-        start=_packed(first, first_root),
-        flow=(_packed(moved.mean, moved_root), reached),
-        finish=(_packed(updated, updated_root), problem.readout(updated, current.u, current.t)),
-    )
+    def first(self) -> tuple[ca.SX, ca.SX]:
+        problem, now = self.problem, self.current
+        root = _triangular(ca.SX(ca.sparsify(ca.DM(problem.spread))), problem.floor)
+        return problem.clipped(problem.initial(self.guess, now.u, now.t)), root
+
+    def predicted(self) -> tuple[Transformed, ca.SX, ca.SX]:
+        """After one substep: x without the process noise, S with it, and the fraction reached."""
+        motion, x, s, h = self._motion, self.x, self.s, self.current.h
+        t = self.previous.t + s * h
+        reached = substep(s, motion.stiffness(x, self.previous.u, t, h))
+        at = self.previous.u, t, (reached - s) * h
+        moved = self._predict(x, self.root, *at)
+        rows = ca.horzcat(moved.of_result, motion.noise(x, *at))
+        return moved, _triangular(rows, self.problem.floor), reached
+
+    def corrected(self, y: ca.SX) -> tuple[ca.SX, ca.SX]:
+        x, root = _updated(self.problem, self.x, self._output, y)
+        return _projected(self.problem, x, root), root
+
+    def gated(self) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """y with NaN for what the gate holds back, the innovations, and the new counts."""
+        y, gate, output = self.current.y, self._gate, self._output
+        deviations = ca.sqrt(ca.sum2(output.of_result**2) + self.problem.sensor**2)
+        innovations = ca.if_else(is_present(y), (y - output.mean) / deviations, 0)
+        if gate is None or math.isinf(gate):
+            return y, innovations, self._outside
+        is_outside = ca.fabs(innovations) > gate
+        is_held = ca.logic_and(is_outside, self._outside < MOST_GATED)
+        counts = ca.if_else(is_present(y), (self._outside + is_held) * is_outside, self._outside)
+        shown = ca.if_else(is_held, innovations, ca.fmin(ca.fmax(innovations, -gate), gate))
+        return ca.if_else(is_held, math.nan, y), shown, counts
+
+    def restarted(self, estimate: ca.SX, deviations: ca.SX) -> ca.SX:
+        """The state for this estimate, whose states have these deviations."""
+        problem, now, count = self.problem, self.current, deviations.numel()
+        others = np.linalg.norm(problem.spread[count:], axis=1)
+        root = ca.diag(ca.vertcat(deviations, *others) + problem.floor)
+        x = problem.from_estimate(estimate, now.u, now.t)
+        return ca.vertcat(packed(x, root), ca.SX.zeros(self._outside.numel()))
+
+    def kernel(self) -> Kernel:
+        problem, now = self.problem, self.current
+        (moved, moved_root, reached), (y, innovations, counts) = self.predicted(), self.gated()
+        x, root = self.corrected(y)
+        row = [problem.readout(x, now.u, now.t)]
+        if self._std:
+            slope = problem.linearised(problem.readout)(x, now.u, now.t)[1]
+            row.append(ca.sqrt(ca.sum2(ca.mtimes(slope, root) ** 2)))
+        return Kernel.of(
+            column_names(problem, self._std, self._gate),
+            guess=self.guess,
+            state=self.state,
+            previous=self.previous,
+            current=now,
+            s=self.s,
+            start=ca.vertcat(packed(*self.first()), ca.SX.zeros(counts.numel())),
+            flow=(ca.vertcat(packed(moved.mean, moved_root), self._outside), reached),
+            finish=(
+                ca.vertcat(packed(x, root), counts),
+                ca.vertcat(*row, *[innovations] * (self._gate is not None)),
+            ),
+        )
 
 
-def _packed(x: ca.SX, root: ca.SX) -> ca.SX:
+def packed(x: ca.SX, root: ca.SX) -> ca.SX:
     return ca.vertcat(x, *ca.project(root, ca.Sparsity.lower(x.numel())).nonzeros())
 
 

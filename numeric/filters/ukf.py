@@ -5,16 +5,18 @@ from collections.abc import Callable
 
 import casadi as ca
 
-from ...codegen.kernel import Kernel, function
+from ...codegen.kernel import function
 from .problem import Problem
-from .square_root import Transformed, filter_kernel
+from .square_root import KalmanFilter, Transformed
 
 #: The weight that suits a Gaussian.
 _BETA = 2
 _LEAST_ALPHA = 0.01
 
 
-def unscented_filter(problem: Problem) -> Kernel:
+def unscented_filter(
+    problem: Problem, std: bool = False, gate: float | None = None
+) -> KalmanFilter:
     problem.check_size()
     motion = problem.motion()
     arguments = motion.step.sx_in()
@@ -27,7 +29,7 @@ def unscented_filter(problem: Problem) -> Kernel:
     def measure(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:
         return _unscented(problem, lambda point: problem.output(point, *at), x, root)
 
-    return filter_kernel(problem, motion, predict, measure)
+    return KalmanFilter(problem, motion, (predict, measure), std, gate)
 
 
 def _unscented(

@@ -12,6 +12,7 @@ from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import constant, name_of
 from ...symbolic.language.scenario import state_texts
 from ...symbolic.model import Model
+from .scales import scales
 
 
 def ends(model: Model, variable: sp.Symbol) -> tuple[float, float]:
@@ -65,3 +66,11 @@ def _number(text: str) -> float:
         return float(text)
     except ValueError:
         return float(constant(text, {}))
+
+
+def random_guess(model: Model, start: Array, random: np.random.Generator) -> Array:
+    """Anywhere in the domain. Where that is open, within a natural size of the true start."""
+    low, high = np.array([ends(model, state) for state in model.states]).T
+    sizes = np.where(np.isfinite(high - low), np.inf, scales(model).states)
+    middle = np.clip(start, low, high)
+    return random.uniform(np.maximum(low, middle - sizes), np.minimum(high, middle + sizes))

@@ -75,3 +75,18 @@ def design_noise(model: Model) -> NoiseLevels:
 def with_default_floor(model: Model, noise: NoiseLevels) -> NoiseLevels:
     """With very little process noise declared, the best observer would be uselessly slow."""
     return replace(noise, states=np.maximum(noise.states, default_state_noise(model)))
+
+
+def with_default_noise(model: Model) -> Model:
+    """The model with the levels declared that estimators assume for it."""
+    levels = noise_levels(model)
+    if not levels.assumed:
+        return model
+    solved = algebraic_rows(model)
+    rates = {
+        f"{name}'": levels.states[row]
+        for row, name in enumerate(model.state_names)
+        if row not in solved
+    }
+    outputs = dict(zip(model.output_names, levels.outputs, strict=True))
+    return model.replace(noise=rates | outputs | dict(model.actuator_noise))

@@ -4,22 +4,28 @@ They change with the model's units exactly as the quantities do, so whatever is 
 them does not depend on the units.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+import casadi as ca
 import numpy as np
 
+from ...codegen.expressions import bind, to_casadi
+from ...errors import InputError
 from ...symbolic.language.constants import Array, exact, floats
 from ...symbolic.language.implicit import rate_map
+from ...symbolic.lure.slopes import SlopeBox
 from ...symbolic.lure.structure import Structure
 from ...symbolic.lure_form import find_structure
-from ...symbolic.model import Model
+from ...symbolic.model import Model, nominal_rows
 
 #: Noise that is not declared is taken as this share of a signal's size.
 NOISE_SHARE = 0.01
 #: A state shares the plant's rate while its own is at most so many times slower.
 _STIFF = 30
+_SAMPLES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,25 @@ def magnitudes(structure: Structure) -> Array:
     return np.asarray(np.abs(structure.jacobian(box.centres)) + spread)
 
 
+def jacobian_sizes(model: Model) -> tuple[Array, Array]:
+    """A typical Jacobian of f and h, and how large each entry can be.
+
+    Where no slope is proved, as across a jump, they are sampled: a filter needs no bounds.
+    """
+    with contextlib.suppress(InputError):
+        structure = find_structure(model, as_estimated=True)
+        return structure.jacobian(structure.box.centres), magnitudes(structure)
+    variables = (*model.states, *model.inputs, model.t)
+    box = SlopeBox.between([model.domain[name] for name in variables], ()).cut_off()
+    points = np.random.default_rng(0).uniform(box.lows, box.highs, (_SAMPLES, len(variables)))
+    at = ca.SX.sym("at", len(variables))
+    slopes = ca.jacobian(to_casadi(nominal_rows(model), bind(variables, at)), at)
+    jacobian = ca.Function("jacobian", [at], [slopes[:, : len(model.states)]])
+    found = np.nan_to_num([jacobian(point).full() for point in points], posinf=0, neginf=0)
+    # The largest would be as large as a sample happens to lie near a pole.
+    return np.median(found, axis=0), np.quantile(np.abs(found), 0.9, axis=0)
+
+
 def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
 
@@ -46,12 +71,10 @@ def spectral_radius(matrix: Array) -> float:
 @lru_cache(maxsize=64)
 def scales(model: Model) -> Scales:
     count = len(model.states)
-    structure = find_structure(model, as_estimated=True)
-    sizes = magnitudes(structure)
+    middle, sizes = jacobian_sizes(model)
     if model.mass is not None:
         # An algebraic state moves as its constraint makes it follow the others.
-        middle = structure.jacobian(structure.box.centres)[:count]
-        following = floats(rate_map(model.mass, exact(middle)))
+        following = floats(rate_map(model.mass, exact(middle[:count])))
         sizes[:count] = np.abs(following) @ sizes[:count]
     rate = 1.0 if model.discrete else spectral_radius(sizes[:count]) or _chain_rate(model, sizes)
     state_rates = np.ones(count) if model.discrete else _state_rates(sizes[:count], rate)

@@ -13,9 +13,8 @@ from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.lure.splitting import split
 from ...symbolic.lure.structure import Structure
-from ...symbolic.lure_form import find_structure
 from ...symbolic.model import Model, algebraic_rows, row_places, uncertainty
-from .scales import magnitudes, scales
+from .scales import jacobian_sizes, magnitudes, scales
 
 #: An unknown input without a declared [noise] drifts by this share of its size in the plant's time.
 _DRIFT = 0.02
@@ -39,7 +38,7 @@ def structure_with_inputs(model: Model) -> Structure:
 
 def row_sizes(model: Model) -> Array:
     """The natural size of each row of f and h."""
-    natural, slopes = scales(model), magnitudes(find_structure(model, as_estimated=True))
+    natural, slopes = scales(model), jacobian_sizes(model)[1]
     sizes = np.concatenate([natural.states * natural.rate, natural.outputs])
     for row in algebraic_rows(model):
         sizes[row] = np.linalg.norm(slopes[row] * natural.states) or 1.0

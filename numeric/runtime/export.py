@@ -1,8 +1,9 @@
-"""An observer, or the EKF, as C99."""
+"""An estimator as C99."""
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,19 +22,20 @@ from ...codegen.c.printer import identifier
 from ...codegen.c_export import Module, module_name, time_cycle
 from ...codegen.integration import RATE_TIMES_STEP, substep_count
 from ...codegen.kernel import Kernel
-from ...codegen.observers import observer_kernel
 from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
-from ...symbolic.model_file import as_model
 from ..certificates.certificate import Certificate
-from ..design.designs import Design, as_design, is_design
-from ..options import choice, positive, switch
+from ..design.designs import Design
+from ..design.summary import floor_terms
+from ..filters.guard import RESTARTED_AT
+from ..options import choice, positive
 from ..plant.excursions import domain_limits
 from ..plant.experiments import made_up_samples, plan
 from ..plant.guesses import ends, first_guess
 from ..plant.trajectories import first_time, sample_plant
-from .sampling import failure_text, hum_by_output, hum_notes, wrong_period
+from .estimators import Selection, select
+from .sampling import failure_text, hum_notes, wrong_period
 
 SELFTEST_SAMPLES = 200
 #: In a step of dt. No processor that runs the code in real time could afford more.
@@ -86,26 +88,25 @@ def export(
     interpolate_inputs: bool = False,
     P0: Any = None,
     assumed_noise: Mapping[str, float] | None = None,
+    gate: float | None = None,
 ) -> Exported:
     """Write NAME.h, NAME.c and NAME_selftest.c for samples every `dt` seconds.
 
-    `estimator` is "observer", or "ekf", for which a model will do in place of a design, and
-    which `P0` and `assumed_noise` tune as in `compare`. `precision` is "double" or "single". `x0`
-    is the default first guess.
+    `estimator` is "observer", "guarded", or "ekf" or "ukf", for which a model will do in place of
+    a design. `precision` is "double" or "single". `x0` is the default first guess. The other
+    options are those of `replay`.
     """
     is_single = choice(precision, "precision", ("double", "single")) == "single"
-    interpolates = switch(interpolate_inputs, "interpolate_inputs")
     dt = None if dt is None else positive(dt, "dt")
-    if choice(estimator, "estimator", ("observer", "ekf")) == "ekf":
-        if interpolates:
-            raise InputError("the EKF holds its inputs: leave out interpolate_inputs.")
-        subject = _filter(design, dt, P0, assumed_noise)
-    elif P0 is not None or assumed_noise is not None:
+    if estimator == "mhe":
         raise InputError(
-            "P0 and assumed_noise tune the EKF. Choose it as the estimator, or omit them."
+            "the MHE needs IPOPT beside it, and has no C export. Choose guarded or ekf."
         )
-    else:
-        subject = _observer(as_design(design), dt, interpolates, is_single)
+    selection = select(
+        design, estimator, gate=gate, interpolate_inputs=interpolate_inputs, P0=P0,
+        assumed_noise=assumed_noise,
+    )  # fmt: skip
+    subject = _subject(selection, dt, is_single)
     model = subject.model
     name = module_name(f"{identifier(model.name)[:28]}_{estimator}" if name is None else name)
     may_wrap = is_single and math.isinf(ends(model, model.t)[1])
@@ -123,9 +124,10 @@ def export(
         start=first_time(model),
         about=_about(subject, name, precision, notes),
         takes_uneven_steps=not subject.is_discrete,
-        holds_inputs=not interpolates,
+        holds_inputs=not selection.interpolate_inputs,
         limits=_limits(subject, watches_time=cycle is None),
         cycle=cycle,
+        restart_flag=RESTARTED_AT if selection.kind == "guarded" else None,
     )
     texts = {f"{name}.h": module.header(), f"{name}.c": module.source()}
     texts[f"{name}_selftest.c"] = _selftest(module, notes)
@@ -167,40 +169,39 @@ def _period(model: Model, dt: float | None) -> float:
     return dt
 
 
-def _observer(design: Design, dt: float | None, interpolates: bool, is_single: bool) -> _Subject:
-    observer = design._observer
-    if observer.period is not None and dt and not math.isclose(dt, observer.period, rel_tol=1e-6):
-        raise wrong_period(observer.period, f"dt is {dt:g} s")
-    dt = observer.period or _period(design.model, dt)
-    rate = None if observer.discrete else observer.fastest_rate
+def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subject:
+    model, design = selection.model, selection.design
+    observer, title = design._observer if design else None, selection.title
+    period = observer.period if observer else None
+    if period is not None and dt and not math.isclose(dt, period, rel_tol=1e-6):
+        raise wrong_period(period, f"dt is {dt:g} s")
+    dt, has_filter = period or _period(model, dt), selection.kind != "observer" or selection.gate
+    rate = observer.fastest_rate if observer and not observer.discrete else None
     if rate and substep_count(rate * dt) > MAX_SUBSTEPS:
         raise InputError(
             f"dt = {dt:g} s needs more than {MAX_SUBSTEPS:,} substeps. The longest that works is "
             f"{0.99 * MAX_SUBSTEPS * RATE_TIMES_STEP / rate:.3g} s; or design with a lower decay."
         )
-    parts = (observer.dynamics, observer.readout, observer.initial, observer.prediction)
+    equations = [model.f, model.h]
+    if observer:
+        parts = (observer.dynamics, observer.readout, observer.initial, observer.prediction)
+        equations += [part for part in parts if part is not None]
+    for hertz in itertools.chain(*selection.tuning["hum_hz"].values()) if has_filter else ():
+        equations.append(sp.sin(2 * sp.pi * sp.Rational(repr(hertz)) * model.t))
     return _Subject(
-        f"the {design.method} observer",
-        design.model,
-        observer_kernel(observer, interpolate_inputs=interpolates, compensated=is_single),
+        f"{title} around the {design.method} observer"
+        if design and selection.kind == "guarded"
+        else title,
+        model,
+        selection.kernel(compensated=is_single).narrowed(len(selection.names)),
         dt,
-        (design.model.f, design.model.h, *(part for part in parts if part is not None)),
-        observer.discrete,
-        design.certificate,
-        rate,
-        tuple(hum_by_output(design.model, [design])),
-        tuple(hum_notes(design, dt)),
+        tuple(equations),
+        observer.discrete if observer else model.discrete,
+        selection.certificate,
+        None if has_filter else rate,
+        tuple(selection.humming),
+        (*(hum_notes(design, dt) if design else ()), *selection.tuning_notes()),
     )
-
-
-def _filter(source: Any, dt: float | None, P0: Any, noise: Mapping[str, float] | None) -> _Subject:
-    from ..filters.ekf import ekf_kernel
-
-    model = as_design(source).model if is_design(source) else as_model(source)
-    dt, kernel = _period(model, dt), ekf_kernel(model, P0=P0, noise=noise)
-    hum = (sp.sin(2 * sp.pi * sp.Rational(repr(hertz)) * model.t) for hertz in model.hum_hz)
-    equations = (model.f, model.h, *hum)
-    return _Subject("an extended Kalman filter", model, kernel, dt, equations, model.discrete)
 
 
 def _remarks(subject: _Subject, dt: float | None, has_coarse_time: bool) -> list[str]:
@@ -239,7 +240,7 @@ def _guarantee(subject: _Subject) -> list[str]:
         return ["UNCERTIFIED. Nothing is proved about the error of this estimator."]
     time = "k" if subject.model.discrete else "t"
     terms = [f"{rounded_up(certificate.overshoot)} exp(-{certificate.decay!r} {time}) |e(0)|"]
-    terms += [rounded_up(certificate.floor)] if certificate.floor else []
+    terms += floor_terms(certificate, time)
     terms += [
         f"{rounded_up(gain)} sup|d({name})|"
         for name, gain in certificate.gains.items()

@@ -5,30 +5,30 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..._files import PathLike
 from ...codegen.kernel import TOO_STIFF, Estimator
-from ...codegen.observers import held_outputs, observer_backend
+from ...codegen.observers import held_outputs
 from ...errors import InputError, refuse_unknown
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
-from ..design.designs import Design, as_design
+from ..design.designs import Design
 from ..logs import Log, read_log
-from ..options import switch
 from ..plant.excursions import DomainWatch
 from ..plant.guesses import first_guess
 from ..plant.trajectories import BLOCK_ROWS
+from .estimators import Selection, select
+from .events import Events
 from .runs import Run
 from .sampling import (
     DRIFT,
     JITTER,
     counts_steps,
     failure_text,
-    hum_by_output,
     hum_notes,
     wrong_count,
     wrong_period,
@@ -39,37 +39,44 @@ _SELDOM = 4
 
 
 def replay(
-    design: Design | PathLike,
+    design: Design | Model | PathLike,
     log: Any,
     *,
     x0: Any = None,
     interpolate_inputs: bool = False,
+    estimator: str = "observer",
+    std: bool = False,
+    smooth: bool = False,
+    gate: float | None = None,
+    P0: Any = None,
+    assumed_noise: Mapping[str, float] | None = None,
+    mhe_horizon: int | None = None,
     **reading: Any,
 ) -> Run:
-    """Run the observer on a log. Row k of the estimate uses the samples up to row k.
+    """Run an estimator on a log. Unless `smooth`, row k uses the samples up to row k.
 
     `log` is a `Log` or whatever `read_log` takes, and `reading` are that function's options, such
     as `columns` and `truth`. `x0` is the first guess, by default the centre of the domain. Between
-    two samples y is interpolated and u is held, unless `interpolate_inputs` is set.
+    two samples an observer interpolates y and holds u, unless `interpolate_inputs` is set.
+
+    `estimator` is "observer", "guarded", or one of the filters "ekf", "ukf" and "mhe", which take
+    a model too. `std` adds the filter's standard deviations. A sample more than `gate` standard
+    deviations from its prediction counts as missing. The last three options are as in `compare`.
     """
-    design = as_design(design)
-    options = list(inspect.signature(read_log).parameters)[2:]
-    refuse_unknown(reading, ["x0", "interpolate_inputs", *options], "option")
-    observer = design._observer
-    guess = first_guess(design.model, x0)
-    samples = read_log(log, design.model, **reading)
-    notes = log_notes(design.model, samples, [design], x0)
-    backend = observer_backend(observer, switch(interpolate_inputs, "interpolate_inputs"))
-    humming = hum_by_output(design.model, [design])
-    run = run_estimator(backend, design.model, samples, guess, humming)
+    known = [*inspect.signature(replay).parameters][2:-1]
+    refuse_unknown(reading, [*known, *[*inspect.signature(read_log).parameters][2:]], "option")
+    selection = select(
+        design, estimator, std=std, smooth=smooth, gate=gate, interpolate_inputs=interpolate_inputs,
+        P0=P0, assumed_noise=assumed_noise, mhe_horizon=mhe_horizon,
+    )  # fmt: skip
+    model = selection.model
+    guess, samples = first_guess(model, x0), read_log(log, model, **reading)
+    notes = log_notes(model, samples, selection.designs, x0)
+    run = run_estimator(selection, samples, guess)
     if run.diverged_at is not None:
         warnings.warn(run.notes[-1], RuntimeWarning, stacklevel=2)
-    return dataclasses.replace(
-        run,
-        method=design.method,
-        certified=design.certified,
-        notes=(*notes, *run.notes),
-    )
+    run = dataclasses.replace(run, notes=(*notes, *selection.tuning_notes(), *run.notes))
+    return selection.smoothed(run, guess) if smooth else run
 
 
 def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> list[str]:
@@ -110,13 +117,14 @@ def _gap_notes(design: Design, log: Log) -> Iterator[str]:
 
 
 def run_estimator(
-    estimator: Estimator, model: Model, log: Log, guess: Array, humming: Collection[str]
+    selection: Selection, log: Log, guess: Array, backend: Estimator | None = None
 ) -> Run:
     """Estimates are NaN from `diverged_at` on. A step that cannot be integrated is an error."""
+    model, estimator = selection.model, backend or selection.backend
     t, u, y = log.t, log.u, log.y
     estimates = np.empty((len(t), len(estimator.names)))
     memory = estimator.init(guess)
-    watch = DomainWatch(model, humming)
+    watch, events = DomainWatch(model, selection.humming), Events(selection)
     diverged_at, last_words = None, []
     for first in range(0, len(t), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
@@ -124,6 +132,7 @@ def run_estimator(
         estimates[rows] = block.estimates
         watch.see(t[rows], input=u[rows], output=y[rows], estimate=block.estimates)
         watch.see(t[rows], time=t[rows, None], plant=_true_states(model, log, rows))
+        events.see(t[rows], u[rows], y[rows], block.estimates)
         if block.failure:
             row = first + block.done
             text = failure_text(block.failure, t[row], t[row] - t[max(row - 1, 0)])
@@ -135,11 +144,11 @@ def run_estimator(
                 [f"From sample {row + 1} on there is no estimate, since {text}"],
             )
             break
-    notes = (*estimator.notes, *watch.notes(), *last_words)
-    return Run(
-        model, log, estimator.names, estimates,
-        diverged_at=diverged_at, left_domain=watch.first_times(), notes=notes,
-    )  # fmt: skip
+    notes = (*estimator.notes, *watch.notes(), *events.notes(), *last_words)
+    run = selection.run_of(log, estimates)
+    return dataclasses.replace(
+        run, diverged_at=diverged_at, left_domain=watch.first_times(), notes=notes
+    )
 
 
 def _true_states(model: Model, log: Log, rows: slice) -> Array:

@@ -15,8 +15,11 @@ from ..._files import PathLike, replacing
 from ..._plain import data_frame, table
 from ...errors import InputError, refuse_unknown
 from ...report.data import Trace
-from ...symbolic.language.constants import Array
+from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model
+from ..certificates.certificate import Certificate
+from ..certificates.guard import GuardedCertificate
+from ..design.summary import guarantee
 from ..logs import Log, time_text
 
 _ROWS_AT_A_TIME = 20_000
@@ -41,6 +44,13 @@ class Run:
     #: When each signal first left the domain: kind -> name -> time.
     left_domain: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    #: The filter's standard deviation of each estimate, if that was asked for. It is not proved.
+    std: Array | None = None
+    #: The times at which the guard restarted the EKF.
+    restarts: Array = field(default_factory=lambda: np.zeros(0))
+    #: With a gate: by sample and output, whether it was held back.
+    gated: Mask | None = None
+    certificate: Certificate | None = None
 
     @property
     def t(self) -> Array:
@@ -87,7 +97,7 @@ class Run:
         return data_frame(self._columns(truth))
 
     def to_csv(self, path: PathLike, *, truth: bool = False) -> None:
-        """Write t and the estimates; with `truth`, also a column "true NAME" where it is known."""
+        """Write t, the estimates and any "std NAME"; with `truth`, also the known "true NAME"."""
         write_csv(path, self._columns(truth))
 
     def plot(self, path: PathLike | None = None) -> Any:
@@ -98,6 +108,8 @@ class Run:
 
     def _columns(self, truth: bool) -> dict[str, Array]:
         columns = {"t": self.t} | dict(zip(self.names, self.estimate.T, strict=True))
+        if self.std is not None:
+            columns |= {f"std {name}": self.std[:, index] for index, name in enumerate(self.names)}
         return columns | {
             f"true {name}": self.log.truth[name] for name in self.truth_names if truth
         }
@@ -121,8 +133,14 @@ class Run:
             if name in whole:
                 scores = [float(self.log.truth[name][-1]), whole[name], late[name]]
             rows.append([name, float(self[name][-1]), *scores])
-        lines.append(table([row if whole else row[:2] for row in rows], indent="  "))
-        return "\n".join([*lines, *(f"  - {note}" for note in self.notes)])
+        rows = [row if whole else row[:2] for row in rows]
+        if self.std is not None:
+            for row, std in zip(rows, ["last std", *self.std[-1].tolist()], strict=True):
+                row.insert(2, std)
+        lines.append(table(rows, indent="  "))
+        is_guarded = isinstance(self.certificate, GuardedCertificate)
+        notes = [*(guarantee(self.certificate) if is_guarded else ()), *self.notes]
+        return "\n".join([*lines, *(f"  - {note}" for note in notes)])
 
 
 def truth_errors(run: Run) -> dict[str, Array]:
@@ -146,7 +164,11 @@ def trace_of(
     counted = [name for name in scored or run.model.state_names if name in errors]
     estimates = dict(zip(run.names, run.estimate.T, strict=True))
     norm = error_norm(errors, counted) if counted else None
-    return Trace(run.certified, run.t, estimates, run.log.truth, errors, norm, run.envelope)
+    std = {} if run.std is None else dict(zip(run.names, run.std.T, strict=True))
+    truth = run.log.truth
+    return Trace(
+        run.certified, run.t, estimates, truth, errors, norm, run.envelope, std, run.restarts
+    )
 
 
 def write_csv(path: PathLike, columns: Mapping[str, Array]) -> None:

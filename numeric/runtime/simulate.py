@@ -12,14 +12,16 @@ import casadi as ca
 import numpy as np
 
 from ..._files import PathLike
-from ...codegen.observers import observer_backend
 from ...codegen.plant import Plant, driven
+from ...errors import InputError
 from ...symbolic.language.constants import Array, floats
 from ...symbolic.model import Model
-from ..design.designs import Design, as_design
+from ..design.designs import Design
 from ..options import whole_number
 from ..plant.experiments import plan
 from ..plant.trajectories import BLOCK_ROWS, Experiment, Piece, Seed, Trajectory, as_log, gather
+from .estimators import Selection, select
+from .events import Events
 from .runs import Run
 
 #: An error this small next to the state is the integrator's, and no breach of the envelope.
@@ -27,7 +29,7 @@ _INTEGRATION_ERROR = 1e-6
 
 
 def simulate(
-    design: Design | PathLike,
+    design: Design | Model | PathLike,
     *,
     x0: Any = None,
     estimate0: Any = None,
@@ -38,61 +40,89 @@ def simulate(
     noise: bool = True,
     seed: int = 0,
     keep: int = 1,
+    estimator: str = "observer",
+    std: bool = False,
+    smooth: bool = False,
+    gate: float | None = None,
+    P0: Any = None,
+    assumed_noise: Mapping[str, float] | None = None,
+    mhe_horizon: int | None = None,
 ) -> Run:
-    """Simulate the plant from `x0` and the observer from `estimate0`.
+    """Simulate the plant from `x0` and an estimator from `estimate0`.
 
     The first six options take the place of entries in the model's [scenario]; what neither gives
     is chosen, and named in the run's notes. `inputs` and `hum` map names to numbers or to
-    expressions in t. `noise` adds the model's [noise]. Every `keep`-th sample is kept.
+    expressions in t. `noise` adds the model's [noise]. Every `keep`-th sample is kept. `estimator`
+    and the options after it are those of `replay`.
     """
-    design = as_design(design)
-    keep = whole_number(keep, "keep", 1)
-    experiment = plan(
-        design.model, x0=x0, estimate0=estimate0, horizon=horizon, step=step, inputs=inputs,
-        hum=hum, observer=design._observer, decay=design.decay,
+    selection = select(
+        design, estimator, std=std, smooth=smooth, gate=gate, P0=P0, assumed_noise=assumed_noise,
+        mhe_horizon=mhe_horizon,
     )  # fmt: skip
-    run = simulate_experiment(design, experiment, seed, noise, keep)
+    keep, made = whole_number(keep, "keep", 1), selection.design
+    if smooth and keep > 1:
+        raise InputError("the smoother needs every sample. Leave out keep.")
+    experiment = plan(
+        selection.model, x0=x0, estimate0=estimate0, horizon=horizon, step=step, inputs=inputs,
+        hum=hum, observer=made._observer if made else None, decay=made.decay if made else None,
+    )  # fmt: skip
+    run = simulate_experiment(selection, experiment, seed, noise, keep)
     if run.diverged_at is not None:
         warnings.warn(run.notes[-1], RuntimeWarning, stacklevel=2)
-    return run
+    return selection.smoothed(run, np.array(experiment.estimate0)) if smooth else run
 
 
 def simulate_experiment(
-    design: Design, experiment: Experiment, seed: Seed, noise: bool, keep: int = 1
+    selection: Selection, experiment: Experiment, seed: Seed, noise: bool, keep: int = 1
 ) -> Run:
     """The experiment's model may differ from the design's, as long as its names are the same."""
-    observer = design._observer
-    trajectory = Trajectory(experiment, seed, noise, None if observer.discrete else observer)
-    pieces: Iterable[Piece] = (
-        _with_sampled_observer(design, experiment, trajectory) if observer.discrete else trajectory
-    )
+    observer = selection.design._observer if selection.design else None
+    is_continuous = observer is not None and not observer.discrete
+    on_samples = not is_continuous or selection.kind != "observer" or selection.gate is not None
+    experiment = dataclasses.replace(experiment, hold_inputs=on_samples or experiment.hold_inputs)
+    trajectory = Trajectory(experiment, seed, noise, None if on_samples else observer)
+    events, restarts = Events(selection), [np.zeros(0)]
+    pieces: Iterable[Piece] = trajectory
+    if on_samples:
+        pieces = _on_samples(selection, experiment, trajectory, events, restarts)
     departures: dict[str, float] = {}
-    if observer.hold is not None:
+    bends: dict[str, float] = {}
+    if observer and observer.hold is not None:
         pieces = _with_departures(pieces, experiment.model, floats(observer.hold), departures)
-    t, x, estimate, signals, y = gather(pieces, experiment.steps + 1, keep)
-    run = Run(
-        design.model,
-        as_log(experiment.model, t, x, signals, y),
-        observer.names,
-        estimate,
-        design.method,
-        design.certified,
+    elif on_samples and is_continuous:
+        pieces = _with_bends(pieces, experiment.model, bends)
+    t, x, rows, signals, y = gather(pieces, experiment.steps + 1, keep)
+    run = selection.run_of(as_log(experiment.model, t, x, signals, y), rows)
+    peaks = trajectory.peaks
+    peaks |= {name: max(peak, peaks.get(name, 0.0)) for name, peak in departures.items()}
+    peaks |= {name: peak + peaks.get(name, 0.0) for name, peak in bends.items()}
+    run = dataclasses.replace(
+        run,
+        envelope=_envelope(run, experiment, peaks),
+        restarts=np.concatenate(restarts),
         diverged_at=trajectory.diverged_at,
         left_domain=trajectory.watch.first_times(),
     )
-    peaks = trajectory.peaks
-    peaks |= {name: max(peak, peaks.get(name, 0.0)) for name, peak in departures.items()}
-    run = dataclasses.replace(run, envelope=_envelope(design, run, experiment, peaks))
-    notes = [*experiment.notes, *trajectory.watch.notes()]
-    if departures and design.certified:
+    notes = [
+        *experiment.notes,
+        *selection.tuning_notes(),
+        *trajectory.watch.notes(),
+        *events.notes(),
+    ]
+    if departures and run.certified:
         notes.append(
             "The envelope counts how far the plant departs from the design's discretised model, "
             "as noise on its states."
         )
+    if bends and run.certified:
+        notes.append(
+            "The envelope counts an estimate of what straight lines between the samples miss of "
+            "y, as noise on it."
+        )
     if noise and not any(experiment.model.noise.values()):
         notes.insert(0, "The model declares no [noise], so the run has none.")
     if (time := first_breach(run)) is not None:
-        interval = "dt" if observer.period else "step"
+        interval = "dt" if observer and observer.period else "step"
         notes.append(
             f"The error passed the certified envelope at t = {time:g}. This run breaks an "
             f"assumption of the certificate, or needs a smaller {interval}."
@@ -100,21 +130,39 @@ def simulate_experiment(
     return dataclasses.replace(run, notes=(*notes, *dict.fromkeys(trajectory.notes)))
 
 
-def _with_sampled_observer(
-    design: Design, experiment: Experiment, trajectory: Trajectory
+def _on_samples(
+    selection: Selection,
+    experiment: Experiment,
+    trajectory: Trajectory,
+    events: Events,
+    restarts: list[Array],
 ) -> Iterator[Piece]:
-    backend = observer_backend(design._observer)
+    backend = selection.backend
     memory = backend.init(np.array(experiment.estimate0))
     trajectory.notes += backend.notes
     for piece in trajectory:
-        block = backend.run(memory, piece.t, piece.signals[:, : len(design.model.inputs)], piece.y)
-        trajectory.watch.see(piece.t, estimate=block.estimates)
-        if block.failure:
-            trajectory.stop(float(piece.t[block.done]))
-        if block.done:
-            yield Piece(*(part[: block.done] for part in piece._replace(estimate=block.estimates)))
-        if block.failure:
+        u = piece.signals[:, : len(selection.model.inputs)]
+        rows, done, failure = backend.run(memory, piece.t, u, piece.y)
+        trajectory.watch.see(piece.t, estimate=rows)
+        events.see(piece.t, u, piece.y, rows)
+        restarts.append(piece.t[selection.restarted(rows)])
+        if failure:
+            trajectory.stop(float(piece.t[done]))
+        if done:
+            yield Piece(*(part[:done] for part in piece._replace(estimate=rows)))
+        if failure:
             return
+
+
+def _with_bends(pieces: Iterable[Piece], model: Model, peaks: dict[str, float]) -> Iterator[Piece]:
+    """Fills `peaks` with twice the h^2 |y''| / 8 that the second differences of y show."""
+    y = np.empty((0, len(model.output_names)))
+    for piece in pieces:
+        y = np.vstack([y[-2:], piece.y])
+        bends = np.abs(np.diff(y, 2, axis=0)).max(axis=0, initial=0) / 4
+        for name, bend in zip(model.output_names, bends.tolist(), strict=True):
+            peaks[name] = max(peaks.get(name, 0.0), bend)
+        yield piece
 
 
 def _with_departures(
@@ -135,14 +183,12 @@ def _with_departures(
         yield piece
 
 
-def _envelope(
-    design: Design, run: Run, experiment: Experiment, peaks: Mapping[str, float]
-) -> Array | None:
-    certificate = design.certificate
+def _envelope(run: Run, experiment: Experiment, peaks: Mapping[str, float]) -> Array | None:
+    certificate = run.certificate
     if certificate is None:
         return None
     # An observer whose read-out uses y does not start at the guess: take the larger of the two.
-    x = np.array([run.log.truth[name][0] for name in design.model.state_names])
+    x = np.array([run.log.truth[name][0] for name in run.model.state_names])
     initial = max(
         math.hypot(*(x - run.estimate[0, : len(x)])), math.hypot(*(x - experiment.estimate0))
     )

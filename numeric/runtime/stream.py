@@ -1,8 +1,9 @@
-"""An observer that takes one sample at a time."""
+"""An estimator that takes one sample at a time."""
 
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 import math
 from collections.abc import Mapping, Sequence
@@ -12,20 +13,20 @@ import numpy as np
 
 from ..._files import PathLike, read_text, write_text
 from ..._plain import plain
-from ...codegen.observers import observer_backend
 from ...errors import InputError, located, refuse_unknown, shorten
 from ...symbolic.language.constants import Array
-from ..design.designs import Design, as_design
+from ...symbolic.model import Model
+from ..design.designs import Design
 from ..logs import time_text
-from ..options import switch
 from ..plant.excursions import DomainWatch
 from ..plant.guesses import first_guess
+from .estimators import select
+from .events import Events
 from .sampling import (
     DRIFT,
     JITTER,
     counts_steps,
     failure_text,
-    hum_by_output,
     hum_notes,
     wrong_count,
     wrong_period,
@@ -35,35 +36,64 @@ FORMAT = "obsynth-stream"
 VERSION = 1
 
 
+#: Samples are looked through for events so many at a time.
+_BATCH = 512
+
+
 def stream(
-    design: Design | PathLike, *, x0: Any = None, interpolate_inputs: bool = False
+    design: Design | Model | PathLike,
+    *,
+    x0: Any = None,
+    interpolate_inputs: bool = False,
+    estimator: str = "observer",
+    std: bool = False,
+    gate: float | None = None,
+    P0: Any = None,
+    assumed_noise: Mapping[str, float] | None = None,
+    mhe_horizon: int | None = None,
 ) -> Stream:
-    """The observer as a `Stream`. The options are those of `replay`, and so are the numbers."""
-    return Stream(design, x0=x0, interpolate_inputs=interpolate_inputs)
+    """An estimator as a `Stream`. The options are those of `replay`, and so are the numbers."""
+    return Stream(
+        design, x0=x0, interpolate_inputs=interpolate_inputs, estimator=estimator, std=std,
+        gate=gate, P0=P0, assumed_noise=assumed_noise, mhe_horizon=mhe_horizon,
+    )  # fmt: skip
 
 
 class Stream:
     """Made by `stream`. A sample that is refused leaves it as it was."""
 
     def __init__(
-        self, design: Design | PathLike, *, x0: Any = None, interpolate_inputs: bool = False
+        self,
+        design: Design | Model | PathLike,
+        *,
+        x0: Any = None,
+        interpolate_inputs: bool = False,
+        **options: Any,
     ):
-        self.design = as_design(design)
-        self._interpolates = switch(interpolate_inputs, "interpolate_inputs")
-        self._backend = observer_backend(self.design._observer, self._interpolates)
+        selection = select(design, interpolate_inputs=interpolate_inputs, **options)
+        self._selection, self._backend = selection, selection.backend
+        self._options = options | {"interpolate_inputs": interpolate_inputs}
+        #: None for a filter.
+        self.design = selection.design
+        self.model, self.certificate = selection.model, selection.certificate
         #: What the entries of an estimate are.
-        self.names = self._backend.names
-        self._guess = first_guess(self.design.model, x0)
-        self._counts_steps = counts_steps(self.design.model, [self.design])
+        self.names = selection.names
+        self._guess = first_guess(self.model, x0)
+        self._counts_steps = counts_steps(self.model, selection.designs)
+        self._period: float | None = self._period if self.design else None
         self.reset()
 
     def reset(self, x0: Any = None) -> None:
         """Forget every sample. The first guess is `x0`, or the same as before."""
         if x0 is not None:
-            self._guess = first_guess(self.design.model, x0)
+            self._guess = first_guess(self.model, x0)
         self._memory = self._backend.init(self._guess)
         self._watch = self._new_watch()
-        self._steps = 0
+        self._events = Events(self._selection)
+        #: The samples, each with its row, that `_events` has not seen.
+        self._unseen: list[list[float]] = []
+        self._steps, self._first_time = 0, 0.0
+        self._row: Array | None = None
         #: The time and the estimate of the last sample; None before the first.
         self.t: float | None = None
         self.estimate: Array | None = None
@@ -74,7 +104,7 @@ class Stream:
         `u` and `y` are lists in the model's order, tables by name, or single numbers. `u` is the
         input from t on, and is None for a model without inputs. A missing y is None or NaN.
         """
-        model = self.design.model
+        model = self.model
         (t,) = _values(t, ("t",), "t")
         inputs, outputs = _values(u, model.input_names, "u"), _values(y, model.output_names, "y")
         if not all(map(math.isfinite, (t, *inputs))) or any(map(math.isinf, outputs)):
@@ -85,18 +115,47 @@ class Stream:
         step = 0.0 if self.t is None else t - self.t
         self._check_step(t, step)
         memory = self._memory.copy()
-        estimate, failure = self._backend.step(memory, [t, *inputs, *outputs])
+        row, failure = self._backend.step(memory, t, inputs, outputs)
         if failure:
             raise InputError(failure_text(failure, t, step))
-        self._memory, self.t, self.estimate = memory, t, estimate
+        if self.t is None:
+            self._first_time = t
+        self._memory, self.t, self._row, self.estimate = memory, t, row, row[: len(self.names)]
         self._steps += step > 0
-        self._watch.see_sample(
-            t, time=[t], input=inputs, output=outputs, estimate=estimate.tolist()
-        )
-        return estimate.copy()
+        values = row.tolist()
+        self._watch.see_sample(t, time=[t], input=inputs, output=outputs, estimate=values)
+        self._unseen.append([t, *inputs, *outputs, *values])
+        if len(self._unseen) == _BATCH:
+            self._events_so_far()
+        return self.estimate.copy()
+
+    def _events_so_far(self) -> Events:
+        if self._unseen:
+            edges = np.cumsum([1, len(self.model.inputs), len(self.model.output_names)])
+            t, u, y, rows = np.split(np.array(self._unseen), edges, axis=1)
+            self._events.see(t[:, 0], u, y, rows)
+            self._unseen = []
+        return self._events
 
     def _new_watch(self) -> DomainWatch:
-        return DomainWatch(self.design.model, hum_by_output(self.design.model, [self.design]))
+        return DomainWatch(self.model, self._selection.humming)
+
+    @property
+    def std(self) -> Array | None:
+        """The filter's standard deviations of the last estimate, if they were asked for."""
+        rows = None if self._row is None else self._selection.split(self._row[None])[1]
+        return None if rows is None else rows[0].copy()
+
+    @property
+    def restarted(self) -> bool:
+        """Whether the guard restarted the EKF at the last sample."""
+        return self._row is not None and bool(self._selection.restarted(self._row[None])[0])
+
+    @property
+    def gated(self) -> tuple[str, ...]:
+        """The outputs that the gate held back at the last sample."""
+        held = () if self._row is None else self._selection.gated(self._row[None])[0]
+        return tuple(itertools.compress(self.model.output_names, held))
 
     def _check_step(self, t: float, step: float) -> None:
         if step < 0:
@@ -105,12 +164,12 @@ class Stream:
             )
         if self._counts_steps and (abs(t - round(t)) > 1e-6 or step > 1.5):
             raise wrong_count(self.t, t)
-        period = self.design._observer.period
+        period = self._period
         if period is None or step == 0:
             return
         if abs(step / period - 1) > JITTER:
             raise wrong_period(period, f"this one comes {step:g} s after the last")
-        count, span = self._steps + 1, t - self._backend.first_time(self._memory)
+        count, span = self._steps + 1, t - self._first_time
         if abs(span / period - count) > DRIFT * count + 2 * JITTER:
             raise wrong_period(period, f"the steps average {span / count:.4g} s")
 
@@ -121,9 +180,10 @@ class Stream:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        span = 0.0 if self.t is None else self.t - self._backend.first_time(self._memory)
-        on_hum = hum_notes(self.design, span / max(self._steps, 1))
-        return (*self._backend.notes, *on_hum, *self._watch.notes())
+        span = 0.0 if self.t is None else self.t - self._first_time
+        on_hum = hum_notes(self.design, span / max(self._steps, 1)) if self.design else []
+        found = *self._watch.notes(), *self._events_so_far().notes()
+        return (*self._backend.notes, *self._selection.tuning_notes(), *on_hum, *found)
 
     def save(self, path: PathLike | None = None) -> dict[str, Any]:
         """All that `resume` needs, as plain data. It is also written to `path`, as JSON."""
@@ -138,6 +198,9 @@ class Stream:
                 "t": self.t,
                 "estimate": self.estimate,
                 "outside": self._watch.found,
+                "first_time": self._first_time,
+                "row": self._row,
+                "events": self._events_so_far().found,
             }
         )
         if path is not None:
@@ -166,34 +229,37 @@ class Stream:
         try:
             memory = np.array(saved["memory"], dtype=float).reshape(self._memory.shape)
             guess = np.array(saved["guess"], dtype=float).reshape(self._guess.shape)
-            steps, t, estimate = int(saved["steps"]), saved["t"], None
+            steps, t, row = int(saved["steps"]), saved["t"], None
+            # Without these entries it is an observer's, whose memory holds the first time.
+            first_time = float(saved.get("first_time", memory[1]))
             if t is not None:
-                t, estimate = float(t), np.array(saved["estimate"], float).reshape(len(self.names))
-            watch = self._new_watch()
-            watch.found = {
-                kind: {
-                    name: np.array(entry, float).reshape(3).tolist()
-                    for name, entry in names.items()
-                }
-                for kind, names in saved["outside"].items()
-            }
+                row = np.array(saved.get("row", saved["estimate"]), float)
+                t, row = float(t), row.reshape(len(self._backend.names))
+            watch, events = self._new_watch(), Events(self._selection)
+            watch.found, events.found = _table(saved["outside"], 3), _table(saved.get("events", {}))
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
             raise InputError("the saved stream is damaged. Start again with reset().") from None
         self._memory, self._guess, self._steps, self._watch = memory, guess, steps, watch
-        self.t, self.estimate = t, estimate
+        self._first_time, self._row, self._events, self._unseen = first_time, row, events, []
+        self.t, self.estimate = t, None if row is None else row[: len(self.names)]
         return self
 
     def _fingerprint(self) -> str:
-        saved = self.design.to_dict()
-        identity = [saved["method"], saved["model"], saved["solution"], self._interpolates]
+        chosen, design = self._selection, self.design
+        identity = [design and design.method, self.model.to_dict(), design and design._record]
+        identity.append(chosen.interpolate_inputs)
+        if chosen.kind != "observer" or chosen.gate is not None:
+            problem = chosen.problem
+            tuning = [f"{value:.6g}" for value in (*problem.process.flat, *problem.sensor)]
+            identity += [chosen.kind, chosen.std, chosen.gate, chosen.mhe_horizon, tuning]
         return hashlib.sha256(json.dumps(identity).encode()).hexdigest()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _resumed, (self.design, self._interpolates, self.save())
+        return _resumed, (self._selection.source, self._options, self.save())
 
     def __repr__(self) -> str:
-        title = f"Stream of the {self.design.method} observer for {self.design.model.name}"
-        title += "" if self.design.certified else " (uncertified)"
+        title = f"Stream of {self._selection.title} for {self.model.name}"
+        title += "" if self.certificate else " (uncertified)"
         if self.t is None or self.estimate is None:
             return f"{title}, before its first sample"
         values = (
@@ -202,8 +268,20 @@ class Stream:
         return f"{title}, at t = {time_text(self.t)}: {', '.join(values)}"
 
 
-def _resumed(design: Design, interpolate_inputs: bool, saved: Mapping[str, Any]) -> Stream:
-    return Stream(design, interpolate_inputs=interpolate_inputs).resume(saved)
+def _resumed(
+    source: Design | Model, options: Mapping[str, Any], saved: Mapping[str, Any]
+) -> Stream:
+    return Stream(source, **options).resume(saved)
+
+
+def _table(saved: Any, length: int | None = None) -> dict[str, dict[str, list[float]]]:
+    return {
+        kind: {
+            name: np.array(entry, float).reshape(length or max(len(entry), 1)).tolist()
+            for name, entry in names.items()
+        }
+        for kind, names in saved.items()
+    }
 
 
 def _values(given: Any, names: tuple[str, ...], label: str) -> list[float]:

@@ -16,6 +16,7 @@ from .functions import RECIPROCALS, RealPower
 from .work_limit import OutOfWork, work_limit
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 _BITS = 192
 
 

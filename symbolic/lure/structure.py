@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ...errors import InputError
+from ...errors import InputError, SlopeError
 from ..language.constants import Array, floats
 from ..language.printing import rounded
 from ..language.work_limit import OutOfWork, work_limit
@@ -154,7 +154,7 @@ class Structure:
         for channel in unbounded:
             raise self.unbounded(self.channels[channel])
 
-    def unbounded(self, channel: Channel) -> InputError:
+    def unbounded(self, channel: Channel) -> SlopeError:
         """The error for a channel whose slope needs a bound and has none."""
         term = self.terms[channel.term]
         slope = term.expression.diff(term.arguments[channel.argument])
@@ -165,7 +165,7 @@ class Structure:
             if any(end.is_infinite for end in self.domain[variable])
         )
         remedy = f"Give {' and '.join(open_ended)} a range under [domain]."
-        return InputError(
+        return SlopeError(
             f"the slope of {self.spell(term)} has no bound. "
             + (remedy if open_ended else "Narrow the [domain].")
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ....codegen.expressions import evaluate
 from ....errors import InputError, NoDesignError, Reason
 from ....symbolic.language.constants import Array, floats
 from ....symbolic.lure_form import refuse_unbounded_parameters
@@ -21,16 +22,7 @@ from ...synthesis.budget import advice_seconds
 from .gramians import Cycle, Excitation, Harmonics, excitation_of, window_contraction
 from .proof import TRANSITION, Estimator, is_gain, rate
 from .regressors import Regressors, chosen_regressors
-from .samples import (
-    Samples,
-    evaluate,
-    is_unexcited,
-    measure,
-    sample,
-    spell_direction,
-    theorem_3,
-    weakest,
-)
+from .samples import Samples, is_unexcited, measure, sample, spell_direction, theorem_3, weakest
 
 _PROBES = 2000
 #: Much later, the rounding in sin(pi t) would pass for excitation.

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
-import sympy as sp
 
-from ....codegen.expressions import bind, to_casadi
+from ....codegen.expressions import evaluate
 from ....errors import InputError
 from ....symbolic.language.constants import Array
 from .regressors import Regressors
@@ -37,13 +35,6 @@ class Samples:
         weights = self.weights[rows] * np.where(np.isfinite(middle), middle, 1)
         flat = (self.J[rows] * np.sqrt(weights)[:, :, None]).reshape(-1, self.J.shape[2])
         return np.asarray(flat.T @ flat)
-
-
-def evaluate(values: Sequence[sp.Expr], symbols: Sequence[sp.Symbol], points: Array) -> Array:
-    """A row of values for each row of points."""
-    point = ca.SX.sym("point", len(symbols))
-    function = ca.Function("values", [point], [to_casadi(values, bind(symbols, point))])
-    return np.asarray(function.map(len(points))(points.T).full().T)
 
 
 def sample(regressors: Regressors, t: Array, u: Array, weights: Array) -> Samples:

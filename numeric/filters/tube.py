@@ -1,0 +1,97 @@
+"""Choosing the guard's tube. It decides when the filter is restarted, and no proof rests on it."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ...codegen.expressions import bind, to_casadi
+from ...codegen.kernel import is_present
+from ...codegen.observers import observer_backend
+from ...errors import InputError
+from ...symbolic.language.constants import Array
+from ...symbolic.model import Model, nominal, uncertainty
+from ...symbolic.observer import Observer
+from ..certificates.guard import LEAST_RHO, Tube, output_slopes
+from ..plant.experiments import plan
+from ..plant.guesses import ends, first_guess, random_guess
+from ..plant.linearisation import _variance
+from ..plant.noise import noise_levels, with_default_noise
+from ..plant.scales import NOISE_SHARE, scales
+from ..plant.trajectories import Samples, sample_plant
+from .problem import clipped
+
+#: The tube's first width, in ranges of the state. It covers the observer's own transient.
+_RANGES = 3.0
+#: kappa is this many times the most that the observer's error was seen to need.
+_MARGIN = 4.0
+_RUNS, _MOST_STEPS = 4, 20_000
+
+
+def residual_function(model: Model, weights: Array) -> ca.Function:
+    """(z, u, t, y) to z clipped to the domain, and weights (y - h) there. A missing y gives 0."""
+    given, z = (ca.SX.sym(name, len(model.states)) for name in ("given", "z"))
+    u, t, y = ca.SX.sym("u", len(model.inputs)), ca.SX.sym("t"), ca.SX.sym("y", len(weights))
+    for index, state in enumerate(model.states):
+        inside = clipped(given[index], *ends(model, state))
+        z[index] = ca.if_else(is_present(given[index]), inside, math.nan)
+    h = to_casadi(nominal(model)[1], bind(model.states, z) | bind(model.inputs, u) | {model.t: t})
+    residuals = ca.DM(weights) * ca.if_else(is_present(y - h), y - h, 0)
+    return ca.Function("residuals", [given, u, t, y], [z, ca.densify(residuals)])
+
+
+def tube_for(observer: Observer, decay: float | None) -> Tube:
+    model, sizes = observer.model, scales(observer.model).states
+    ranges = np.array([high - low for low, high in (ends(model, x) for x in model.states)])
+    start = _RANGES * np.where(np.isfinite(ranges), ranges, 2 * sizes)
+    weights = _watched(observer) / noise_levels(model).outputs
+    needed = np.zeros(len(sizes))
+    with contextlib.suppress(InputError):  # the plant cannot be simulated
+        needed = _simulated(observer, decay or 0.0, Tube(needed, start, weights))
+    deviations = np.sqrt(np.abs([_variance(observer, first_guess(model), noise_levels(model))]))
+    needed = np.maximum(needed, np.where(np.isfinite(deviations), deviations, 0).max(axis=0))
+    kappa = _MARGIN * np.where(needed > 0, needed, NOISE_SHARE * sizes)
+    # Two digits, so that another machine's rounding gives the same tube.
+    return Tube(np.array([float(f"{value:.2g}") for value in kappa]), start, weights)
+
+
+def _watched(observer: Observer) -> Array:
+    """The outputs whose residual has a bound that is free of what the observer cancels."""
+    model, unknown = observer.model, uncertainty(observer.model).unknown_inputs
+    is_bounded = np.isfinite(output_slopes(model)).all(axis=1)
+    rejected = observer.rejected_hz or [()] * len(model.h)
+    is_clean = [not (hum or row.has(*unknown)) for row, hum in zip(model.h, rejected, strict=True)]
+    return np.asarray(is_bounded & is_clean, dtype=float)
+
+
+def _simulated(observer: Observer, decay: float, tube: Tube) -> Array:
+    """The least kappa that holds the observer's error, from the true start and from guesses."""
+    model, backend = observer.model, observer_backend(observer)
+    experiment = plan(with_default_noise(model), observer=observer, decay=decay or None)
+    experiment = replace(experiment, steps=min(experiment.steps, _MOST_STEPS), hold_inputs=True)
+    residuals, random = residual_function(model, tube.weights), np.random.default_rng(0)
+    needed = np.zeros(len(model.states))
+    for seed in range(_RUNS):
+        t, u, y, x = _while_inside(model, sample_plant(experiment, seed))
+        if len(t) < 2:
+            continue
+        guess = random_guess(model, x[0], random) if seed else x[0]
+        estimates, done, _ = backend.run(backend.init(guess), t, u, y)
+        z, r = (
+            part.full().T
+            for part in residuals.map(len(t))(estimates[:, : len(guess)].T, u.T, t[None], y.T)
+        )
+        fallen = decay * (t - t[0])
+        logs = np.log(np.maximum(np.linalg.norm(r, axis=1), LEAST_RHO)) + fallen
+        rho = np.exp(np.maximum.accumulate(logs) - fallen)
+        errors = np.abs(x - z) - bool(seed) * np.outer(np.exp(-fallen), tube.start / 2)
+        needed = np.maximum(needed, (errors / rho[:, None])[:done].max(axis=0, initial=0))
+    return needed
+
+
+def _while_inside(model: Model, samples: Samples) -> list[Array]:
+    low, high = np.array([ends(model, state) for state in model.states]).T
+    outside = np.flatnonzero(((samples.x < low) | (samples.x > high)).any(axis=1))
+    return [part[: min(outside, default=None)] for part in samples[:4]]

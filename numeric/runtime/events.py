@@ -1,0 +1,50 @@
+"""What happened during a run: the guard's restarts, gated samples and outliers."""
+
+from collections.abc import Iterator
+
+from ...symbolic.language.constants import Array
+from ..logs import time_text
+from .estimators import Selection
+from .outliers import OutlierWatch
+
+_MOST_NAMED = 3
+
+
+class Events:
+    def __init__(self, selection: Selection):
+        self._selection = selection
+        self._outliers = OutlierWatch(selection.model)
+        #: kind -> output, or "" -> [how often, the first few times]
+        self.found: dict[str, dict[str, list[float]]] = {}
+
+    def see(self, t: Array, u: Array, y: Array, rows: Array) -> None:
+        """`rows` are those of the selection's back end."""
+        selection = self._selection
+        self._record("restart", "", t[selection.restarted(rows)].tolist())
+        if selection.gate is None:
+            for name, time in self._outliers.see(t, u, y, rows):
+                self._record("outlier", name, [time])
+        for name, column in zip(selection.model.output_names, selection.gated(rows).T, strict=True):
+            self._record("gated", name, t[column].tolist())
+
+    def _record(self, kind: str, name: str, times: list[float]) -> None:
+        if times:
+            count, *first = self.found.setdefault(kind, {}).get(name, [0])
+            self.found[kind][name] = [count + len(times), *(first + times)[:_MOST_NAMED]]
+
+    def notes(self) -> Iterator[str]:
+        for kind, sentence in _SENTENCES.items():
+            for name, (count, *first) in self.found.get(kind, {}).items():
+                more = f" and {count - len(first):,.0f} more times" if count > len(first) else ""
+                when = "t = " + ", ".join(map(time_text, first)) + more
+                is_void = kind == "gated" and self._selection.certificate
+                yield sentence.format(name=name, when=when) + _UNCOVERED * bool(is_void)
+
+
+_SENTENCES = {
+    "restart": "The guard restarted the EKF at {when}.",
+    "gated": "The gate held back {name} at {when}.",
+    "outlier": "{name} has what looks like a gross outlier at {when}. A gate (--gate 5) would "
+    "treat it as missing.",
+}
+_UNCOVERED = " The guarantee does not cover a gated sample, which counts as missing."
