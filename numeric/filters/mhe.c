@@ -8,6 +8,7 @@
 
 #define EACH(i, count) for (int i = 0; i < (count); ++i)
 
+enum { COLUMNS = (1 + STD) * ESTIMATE + GATE * OUTPUTS };
 enum { DONE, DIVERGED, TOO_STIFF, UNSOLVED };
 enum { MAX_ITERATIONS = 100, MAX_HALVINGS = 12, MAX_EXCHANGES = 200, BLOCK_TRIES = 4 };
 
@@ -17,7 +18,7 @@ static const double BOUND_VARIANCE = 1e-10;  /* as a share of the prediction's *
 static const double MOST_EFFORT = 3e6;
 
 typedef struct {
-    double variance[OUTPUTS], lower[N], upper[N], size[N], floor[N], first_P[N * N];
+    double variance[OUTPUTS], lower[N], upper[N], size[N], floor[N], first_P[N * N], gate;
 } Constants;
 
 /* A sample in the window. h, substeps and Q belong to the interval that leads to it. `pull` is the
@@ -26,8 +27,9 @@ typedef struct {
     double t, h, substeps, u[INPUTS + 1], y[OUTPUTS], prior[N], P[N * N], Q[N * N], x[N], pull[N];
 } Stage;
 
+/* `innovation` is the last sample's. `gated` counts the samples in a row that were. */
 typedef struct {
-    double length, iterations, fallbacks, failures, guess[N];
+    double length, iterations, fallbacks, failures, guess[N], innovation[OUTPUTS], gated[OUTPUTS];
     Stage stage[];
 } Memory;
 
@@ -106,16 +108,23 @@ static inline void identity(double *A)
     EACH(k, N) EACH(i, N) A[k * N + i] = i == k;
 }
 
+/* The covariance of a stage after its sample. */
+static inline void correct(const Constants *given, const Stage *here, double *P)
+{
+    double expected[OUTPUTS], C[OUTPUTS * N], K[N];
+    memcpy(P, here->P, sizeof here->P);
+    sense(here->x, here->u, &here->t, expected, C);
+    EACH(o, OUTPUTS) if (is_present(here->y[o])) condition(P, C + o * N, given->variance[o], K);
+}
+
 /* The prior of `new`, from the estimate at `last`. Q and the substeps are fixed here, for good. */
 static int predict(const Constants *given, const Stage *last, Stage *new)
 {
-    double expected[OUTPUTS], C[OUTPUTS * N], K[N], A[N * N], Q[N * N], next[N];
+    double A[N * N], Q[N * N], next[N];
     double s = 0, reached, shortest = 1;
 
     memcpy(new->prior, last->x, sizeof next);
-    memcpy(new->P, last->P, sizeof Q);
-    sense(last->x, last->u, &last->t, expected, C);
-    EACH(o, OUTPUTS) if (is_present(last->y[o])) condition(new->P, C + o * N, given->variance[o], K);
+    correct(given, last, new->P);
     new->h = new->t - last->t;
     for (; new->h > 0 && s < 1; s = reached) {
         const double t = last->t + s * new->h;
@@ -136,6 +145,30 @@ static int predict(const Constants *given, const Stage *last, Stage *new)
     return DONE;
 }
 
+/* Gates the sample of `new`. h may not exist outside the domain, so it is extrapolated from x. */
+static void screen(const Constants *given, Memory *memory, Stage *new)
+{
+    double expected[OUTPUTS], C[OUTPUTS * N], Pc[N], outside[N];
+    sense(new->x, new->u, &new->t, expected, C);
+    EACH(i, N) outside[i] = new->prior[i] - new->x[i];
+    EACH(o, OUTPUTS) {
+        const double *c = C + o * N;
+        double *z = memory->innovation + o;
+        *z = 0;
+        if (!is_present(new->y[o])) continue;
+        times(new->P, c, Pc);
+        *z = (new->y[o] - expected[o] - dot(c, outside)) / sqrt(dot(c, Pc) + given->variance[o]);
+        if (!(fabs(*z) > given->gate)) {
+            memory->gated[o] = 0;
+        } else if (memory->gated[o] < MOST_GATED) {
+            ++memory->gated[o];
+            new->y[o] = NAN;
+        } else {
+            *z = copysign(given->gate, *z);
+        }
+    }
+}
+
 static int admit(const Constants *given, Memory *memory, int capacity, double t, const double *u,
                  const double *y)
 {
@@ -154,6 +187,7 @@ static int admit(const Constants *given, Memory *memory, int capacity, double t,
         if (status != DONE) return status;
     }
     EACH(i, N) new.x[i] = clip(given, i, new.prior[i]);
+    if (GATE) screen(given, memory, &new);
     if (length == capacity) memmove(memory->stage, memory->stage + 1, --length * sizeof new);
     memory->stage[length] = new;
     memory->length = length + 1;
@@ -347,6 +381,22 @@ static int solve(const Constants *given, Memory *memory, Work *work)
     return 0;
 }
 
+static void report(const Constants *given, const Memory *memory, double *row)
+{
+    const Stage *last = &memory->stage[(int)memory->length - 1];
+    readout(last->x, last->u, &last->t, row);
+#if STD
+    double P[N * N], J[ESTIMATE * N], Pj[N];
+    correct(given, last, P);
+    readout_slope(last->x, last->u, &last->t, J);
+    EACH(e, ESTIMATE) {
+        times(P, J + e * N, Pj);
+        row[ESTIMATE + e] = sqrt(fabs(dot(J + e * N, Pj)));
+    }
+#endif
+    if (GATE) memcpy(row + COLUMNS - OUTPUTS, memory->innovation, sizeof memory->innovation);
+}
+
 #ifdef _WIN32
 #define EXPORT __declspec(dllexport)
 #else
@@ -366,9 +416,8 @@ EXPORT int run(const Constants *given, Memory *memory, Work *work, int capacity,
         *status = admit(given, memory, capacity, t[row], u + row * INPUTS, y + row * OUTPUTS);
         if (*status == DONE && !solve(given, memory, work)) *status = UNSOLVED;
         if (*status != DONE) return row;
-        const Stage *last = &memory->stage[(int)memory->length - 1];
-        readout(last->x, last->u, &last->t, estimates + row * ESTIMATE);
-        effort += (1 + last->substeps) * capacity * N * N;
+        report(given, memory, estimates + row * COLUMNS);
+        effort += (1 + memory->stage[(int)memory->length - 1].substeps) * capacity * N * N;
     }
     return rows;
 }

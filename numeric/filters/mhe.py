@@ -20,11 +20,19 @@ from ...codegen.c.printer import c_functions
 from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF, Block
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ..options import whole_number
+from ..options import positive, switch, whole_number
 from .mhe_interpreted import InterpretedLoop
 from .mhe_ipopt import Ipopt
 from .problem import Problem
-from .window import TOLERANCE, UNSOLVED, StageFunctions, first_covariance, memory_type
+from .window import (
+    MOST_GATED,
+    TOLERANCE,
+    UNSOLVED,
+    Settings,
+    StageFunctions,
+    first_covariance,
+    memory_type,
+)
 
 DEFAULT_HORIZON = 20
 MAX_HORIZON = 10_000
@@ -41,27 +49,48 @@ def checked_horizon(horizon: object) -> int:
 
 
 class MovingHorizon:
-    """An `Estimator`. Where Gauss-Newton does not converge, IPOPT solves the same problem."""
+    """An `Estimator`. Where Gauss-Newton does not converge, IPOPT solves the same problem.
 
-    def __init__(self, problem: Problem, horizon: int = DEFAULT_HORIZON):
+    After the estimates, `std` adds their standard deviations to a row, and a `gate` adds each
+    output's normalised innovation. A sample whose innovation exceeds the gate counts as missing.
+    After `MOST_GATED` in a row they are accepted, with the innovation clipped, until one fits.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        horizon: int = DEFAULT_HORIZON,
+        *,
+        std: bool = False,
+        gate: float | None = None,
+    ):
         problem.check_size()
+        gate = gate if gate in (None, math.inf) else positive(gate, "the gate")
+        settings = self._settings = Settings(checked_horizon(horizon) + 1, switch(std, "std"), gate)
         self.problem = problem
-        self.names = problem.names
+        self.names = (
+            *problem.names,
+            *(f"std {name}" for name in problem.names if std),
+            *(f"innovation {name}" for name in problem.model.output_names if gate is not None),
+        )
         self.notes: tuple[str, ...] = ()
-        self._capacity = checked_horizon(horizon) + 1
-        self._type = memory_type(problem, self._capacity)
+        self._type = memory_type(problem, settings.capacity)
         self._functions = StageFunctions(problem)
         self._loop: _CompiledLoop | InterpretedLoop
         try:
             compiler()
-            self._loop = _CompiledLoop(self._functions, self._capacity)
+            self._loop = _CompiledLoop(self._functions, settings)
         except NoCompilerError as error:
-            self._loop = InterpretedLoop(self._functions, self._capacity)
+            self._loop = self._interpreted
             self.notes = (f"Ran on CasADi's virtual machine, which is slower: {error}.",)
 
     @cached_property
+    def _interpreted(self) -> InterpretedLoop:
+        return InterpretedLoop(self._functions, self._settings)
+
+    @cached_property
     def _ipopt(self) -> Ipopt:
-        return Ipopt(self._functions, self._capacity)
+        return Ipopt(self._functions, self._settings.capacity)
 
     def init(self, guess: Array) -> Array:
         memory = np.zeros(self._type.itemsize // 8)
@@ -88,13 +117,15 @@ class MovingHorizon:
             count, status = self._loop(fields, t[part], u[part], y[part], estimates[part])
             done += count
             if status == UNSOLVED:
-                estimates[done] = self._fall_back(fields)
+                with np.errstate(all="ignore"):
+                    self._fall_back(fields)
+                    estimates[done] = self._interpreted.report(fields)
                 done += 1
             elif status:
                 return Block(estimates, done, status)
         return Block(estimates, done)
 
-    def _fall_back(self, fields: Any) -> Array:
+    def _fall_back(self, fields: Any) -> None:
         """After a failure the estimate is the last iterate, which is within the bounds."""
         stages = fields["stage"][: int(fields["length"])]
         is_worth_asking = fields["failures"] < fields["fallbacks"] + _MOST_FAILURES
@@ -103,13 +134,11 @@ class MovingHorizon:
         if solution is not None:
             stages["x"] = solution
         fields["failures" if solution is None else "fallbacks"] += 1
-        last = stages[-1]
-        return np.ravel(self.problem.readout(last["x"], last["u"][:-1], last["t"]).full())
 
 
 class _CompiledLoop:
-    def __init__(self, functions: StageFunctions, capacity: int):
-        problem = functions.problem
+    def __init__(self, functions: StageFunctions, settings: Settings):
+        problem, capacity = functions.problem, settings.capacity
         sizes = {
             "N": problem.size,
             "MOVING": len(problem.model.states),
@@ -118,8 +147,12 @@ class _CompiledLoop:
             "ESTIMATE": len(problem.names),
             "MAX_SUBSTEPS": MAX_SUBSTEPS,
             "TOLERANCE": TOLERANCE,
+            "STD": int(settings.std),
+            "GATE": int(settings.gate is not None),
+            "MOST_GATED": MOST_GATED,
         }
         stage = [functions.sense, functions.step, functions.added_noise, functions.reach]
+        stage += [functions.readout_slope] * settings.std
         parts = [
             "#include <math.h>",
             c_functions([problem.initial, problem.readout, *stage]),
@@ -132,7 +165,8 @@ class _CompiledLoop:
         self._work_size = library.work_bytes() // 8 * capacity
         self._capacity = capacity
         given = problem.sensor**2, problem.lower, problem.upper, problem.sizes, problem.floor**2
-        self._constants = np.concatenate([*given, first_covariance(problem).ravel()])
+        gate = settings.gate or math.inf
+        self._constants = np.concatenate([*given, first_covariance(problem).ravel(), [gate]])
 
     def __call__(
         self, fields: Any, t: Array, u: Array, y: Array, estimates: Array

@@ -14,8 +14,10 @@ from scipy.linalg.lapack import dgbsv
 from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF
 from ...symbolic.language.constants import Array
 from .window import (
+    MOST_GATED,
     TOLERANCE,
     UNSOLVED,
+    Settings,
     StageFunctions,
     Stages,
     first_covariance,
@@ -49,13 +51,14 @@ class _Call:
 
 
 class InterpretedLoop:
-    def __init__(self, functions: StageFunctions, capacity: int):
+    def __init__(self, functions: StageFunctions, settings: Settings):
         self._functions = functions
         self._problem = problem = functions.problem
-        self._capacity = capacity
+        self._settings = settings
         self._initial, self._readout = _Call(problem.initial), _Call(problem.readout)
         self._sense, self._reach = _Call(functions.sense), _Call(functions.reach)
         self._step, self._added_noise = _Call(functions.step), _Call(functions.added_noise)
+        self._readout_slope = _Call(functions.readout_slope)
         self._moves: dict[tuple[int, int], _Call] = {}
         self._senses: dict[int, _Call] = {}
 
@@ -69,8 +72,20 @@ class InterpretedLoop:
                 stages = fields["stage"][: int(fields["length"])]
                 if not self._solve(stages):
                     return row, UNSOLVED
-                [estimates[row]] = self._readout(stages["x"][-1], u[row], t[row])
+                estimates[row] = self.report(fields)
         return len(t), None
+
+    def report(self, fields: Any) -> Array:
+        """The row for the last sample."""
+        last = fields["stage"][int(fields["length"]) - 1]
+        at = last["x"], last["u"][:-1], last["t"]
+        parts = self._readout(*at)
+        if self._settings.std:
+            J = self._readout_slope(*at)[0].reshape(-1, self._problem.size)
+            parts.append(np.sqrt(np.abs(np.sum(J @ self._corrected(last) * J, axis=1))))
+        if self._settings.gate is not None:
+            parts.append(fields["innovation"])
+        return np.concatenate(parts)
 
     def _admit(self, fields: Any, t: float, u: Array, y: Array) -> str | None:
         problem, stages, length = self._problem, fields["stage"], int(fields["length"])
@@ -83,21 +98,40 @@ class InterpretedLoop:
         elif failure := self._predict(stages[length - 1], new):
             return failure
         new["x"] = np.clip(new["prior"], problem.lower, problem.upper)
-        if length == self._capacity:
+        if self._settings.gate is not None:
+            self._screen(fields, new, self._settings.gate)
+        if length == self._settings.capacity:
             length -= 1
             stages[:-1] = stages[1:]
         stages[length], fields["length"] = new, length + 1
         return None
 
-    def _predict(self, last: Any, new: Any) -> str | None:
-        problem, size = self._problem, self._problem.size
-        x, u, P, Q = last["x"], last["u"][:-1], last["P"], np.zeros((size, size))
-        slopes = self._sense(x, u, last["t"])[1].reshape(-1, size)
-        for slope, level, y in zip(slopes, problem.sensor, last["y"], strict=True):
+    def _screen(self, fields: Any, new: Any, gate: float) -> None:
+        """h may not exist outside the domain, so it is extrapolated from x."""
+        expected, slopes = self._sense(new["x"], new["u"][:-1], new["t"])
+        C, is_present = slopes.reshape(-1, self._problem.size), np.isfinite(new["y"])
+        spread = np.sqrt(np.sum(C @ new["P"] * C, axis=1) + self._problem.sensor**2)
+        z = np.where(is_present, (new["y"] - expected - C @ (new["prior"] - new["x"])) / spread, 0)
+        is_outside = np.abs(z) > gate
+        is_gated = is_outside & (fields["gated"] < MOST_GATED)
+        fields["gated"] = np.where(is_present & ~is_outside, 0, fields["gated"] + is_gated)
+        fields["innovation"] = np.where(is_gated, z, np.clip(z, -gate, gate))
+        new["y"][is_gated] = np.nan
+
+    def _corrected(self, stage: Any) -> Array:
+        """The covariance of a stage after its sample."""
+        size, P = self._problem.size, stage["P"]
+        slopes = self._sense(stage["x"], stage["u"][:-1], stage["t"])[1].reshape(-1, size)
+        for slope, level, y in zip(slopes, self._problem.sensor, stage["y"], strict=True):
             if math.isfinite(y):
                 gain = P @ slope / (slope @ P @ slope + level**2)
                 kept = np.eye(size) - np.outer(gain, slope)
                 P = kept @ P @ kept.T + level**2 * np.outer(gain, gain)
+        return np.asarray(P)
+
+    def _predict(self, last: Any, new: Any) -> str | None:
+        problem, size = self._problem, self._problem.size
+        x, u, P, Q = last["x"], last["u"][:-1], self._corrected(last), np.zeros((size, size))
         h = new["h"] = new["t"] - last["t"]
         s = 0.0
         while h > 0 and s < 1:

@@ -1,6 +1,7 @@
 """The window of a moving-horizon estimator: its layout, and the model's functions that fill it."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -15,22 +16,34 @@ from .problem import Problem
 TOLERANCE = 2e-8
 #: The status of a sample that is in the window, but whose problem is still to be solved.
 UNSOLVED = "unsolved"
+#: After this many gated samples in a row, it may be the estimate that is wrong.
+MOST_GATED = 10
 
 #: A record array of the `Stage` of mhe.c.
 Stages = Any
 
 
+@dataclass(frozen=True)
+class Settings:
+    #: The most stages in a window.
+    capacity: int
+    std: bool
+    gate: float | None
+
+
 def memory_type(problem: Problem, capacity: int) -> np.dtype[Any]:
     """The `Memory` of mhe.c."""
     vector, matrix = (float, (problem.size,)), (float, (problem.size, problem.size))
+    outputs = float, (len(problem.sensor),)
     stage = [
         *((name, float) for name in ("t", "h", "substeps")),
         ("u", float, (len(problem.model.inputs) + 1,)),  # C has no empty arrays
-        ("y", float, (len(problem.sensor),)),
+        ("y", *outputs),
         *(("prior", *vector), ("P", *matrix), ("Q", *matrix), ("x", *vector), ("pull", *vector)),
     ]
     counts = [(name, float) for name in ("length", "iterations", "fallbacks", "failures")]
-    return np.dtype([*counts, ("guess", *vector), ("stage", stage, (capacity,))])
+    gating = ("innovation", *outputs), ("gated", *outputs)
+    return np.dtype([*counts, ("guess", *vector), *gating, ("stage", stage, (capacity,))])
 
 
 def first_covariance(problem: Problem) -> Array:
@@ -56,6 +69,8 @@ class StageFunctions:
         expected, slope = problem.linearised_output()(x, u, t)
         noise = motion.noise(*at)
         self.sense = function("sense", point, {"expected": expected, "C": slope.T})
+        readout = ca.jacobian(problem.readout(x, u, t), x)
+        self.readout_slope = function("readout_slope", point, {"J": readout.T})
         self.step = function(
             "step", interval, {"next": motion.step(*at), "A": motion.transition(*at)}
         )
