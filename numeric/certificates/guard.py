@@ -99,6 +99,7 @@ def guarded_certificate(model: Model, own: Certificate, tube: Tube) -> GuardedCe
 
 
 _GUARD = (
-    "The bound is for the model's states at the sample times. It assumes nothing of the EKF: it is "
-    "the observer's bound plus the width of the tube, and so is wider than the observer's alone."
+    "The bound is for the model's states at the sample times, while no sample has been missing. It "
+    "assumes nothing of the EKF: it is the observer's bound plus the width of the tube, and so is "
+    "wider than the observer's alone."
 )

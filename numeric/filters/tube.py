@@ -17,17 +17,17 @@ from ...symbolic.observer import Observer
 from ..certificates.guard import LEAST_RHO, Tube, output_slopes
 from ..plant.experiments import plan
 from ..plant.guesses import ends, first_guess, random_guess
-from ..plant.linearisation import _variance
+from ..plant.linearisation import linearise
 from ..plant.noise import noise_levels, with_default_noise
-from ..plant.scales import NOISE_SHARE, scales
+from ..plant.scales import NOISE_SHARE, scales, spectral_radius
 from ..plant.trajectories import Samples, sample_plant
 from .problem import clipped
 
 #: The tube's first width, in ranges of the state. It covers the observer's own transient.
-_RANGES = 3.0
-#: kappa is this many times the most that the observer's error was seen to need.
+RANGES = 3.0
+#: kappa is at least this many times the most that the observer's error was seen to need.
 _MARGIN = 4.0
-_RUNS, _MOST_STEPS = 4, 20_000
+_RUNS, _MOST_STEPS, _FREQUENCIES = 4, 20_000, 60
 
 
 def residual_function(model: Model, weights: Array) -> ca.Function:
@@ -45,16 +45,35 @@ def residual_function(model: Model, weights: Array) -> ca.Function:
 def tube_for(observer: Observer, decay: float | None) -> Tube:
     model, sizes = observer.model, scales(observer.model).states
     ranges = np.array([high - low for low, high in (ends(model, x) for x in model.states)])
-    start = _RANGES * np.where(np.isfinite(ranges), ranges, 2 * sizes)
+    start = RANGES * np.where(np.isfinite(ranges), ranges, 2 * sizes)
     weights = _watched(observer) / noise_levels(model).outputs
     needed = np.zeros(len(sizes))
     with contextlib.suppress(InputError):  # the plant cannot be simulated
         needed = _simulated(observer, decay or 0.0, Tube(needed, start, weights))
-    deviations = np.sqrt(np.abs([_variance(observer, first_guess(model), noise_levels(model))]))
-    needed = np.maximum(needed, np.where(np.isfinite(deviations), deviations, 0).max(axis=0))
-    kappa = _MARGIN * np.where(needed > 0, needed, NOISE_SHARE * sizes)
+    kappa = np.maximum(_MARGIN * needed, 2 * _resonant_errors(observer, decay))
+    kappa = np.where(kappa > 0, kappa, NOISE_SHARE * sizes)
     # Two digits, so that another machine's rounding gives the same tube.
     return Tube(np.array([float(f"{value:.2g}") for value in kappa]), start, weights)
+
+
+def _resonant_errors(observer: Observer, decay: float | None) -> Array:
+    """What sensor noise of the declared size does to each estimate at its worst frequency.
+
+    Real noise is seldom white, and samples may come at another rate than the scenario's.
+    """
+    model, linear = observer.model, linearise(observer, first_guess(observer.model))
+    A, B = np.nan_to_num(linear.dynamics["z"]), np.nan_to_num(linear.dynamics["y"])
+    if observer.discrete:
+        points = np.exp(1j * np.geomspace(1e-5, 3.1, _FREQUENCIES))
+    else:
+        slowest = decay or scales(model).rate
+        points = 1j * np.geomspace(
+            slowest / 10, 10 * max(spectral_radius(A), slowest), _FREQUENCIES
+        )
+    inner = np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None])
+    responses = (linear.readout["z"] @ inner + linear.readout["y"])[:, : len(model.states)]
+    errors = np.linalg.norm(responses * noise_levels(model).outputs, axis=2).max(axis=0)
+    return np.where(np.isfinite(errors), errors, 0)
 
 
 def _watched(observer: Observer) -> Array:
@@ -63,7 +82,7 @@ def _watched(observer: Observer) -> Array:
     is_bounded = np.isfinite(output_slopes(model)).all(axis=1)
     rejected = observer.rejected_hz or [()] * len(model.h)
     is_clean = [not (hum or row.has(*unknown)) for row, hum in zip(model.h, rejected, strict=True)]
-    return np.asarray(is_bounded & is_clean, dtype=float)
+    return np.asarray(np.logical_and(is_bounded, is_clean), dtype=float)
 
 
 def _simulated(observer: Observer, decay: float, tube: Tube) -> Array:
@@ -86,7 +105,9 @@ def _simulated(observer: Observer, decay: float, tube: Tube) -> Array:
         fallen = decay * (t - t[0])
         logs = np.log(np.maximum(np.linalg.norm(r, axis=1), LEAST_RHO)) + fallen
         rho = np.exp(np.maximum.accumulate(logs) - fallen)
-        errors = np.abs(x - z) - bool(seed) * np.outer(np.exp(-fallen), tube.start / 2)
+        # A slow tube stays wide throughout, and only the true start then shows the steady error.
+        fading = np.exp(-fallen) * (seed > 0 or t < t[len(t) // 2])
+        errors = np.abs(x - z) - np.outer(fading, tube.start / 2)
         needed = np.maximum(needed, (errors / rho[:, None])[:done].max(axis=0, initial=0))
     return needed
 

@@ -7,7 +7,7 @@ from ..logs import time_text
 from .estimators import Selection
 from .outliers import OutlierWatch
 
-_MOST_NAMED = 3
+_MOST_NAMED, _OFTEN = 3, 10
 
 
 class Events:
@@ -37,8 +37,10 @@ class Events:
             for name, (count, *first) in self.found.get(kind, {}).items():
                 more = f" and {count - len(first):,.0f} more times" if count > len(first) else ""
                 when = "t = " + ", ".join(map(time_text, first)) + more
-                is_void = kind == "gated" and self._selection.certificate
-                yield sentence.format(name=name, when=when) + _UNCOVERED * bool(is_void)
+                is_void = kind == "gated" and self._selection.certificate is not None
+                is_often = kind == "restart" and count > _OFTEN
+                remarks = _UNCOVERED * is_void + _MISFIT * is_often
+                yield sentence.format(name=name, when=when) + remarks
 
 
 _SENTENCES = {
@@ -48,3 +50,8 @@ _SENTENCES = {
     "treat it as missing.",
 }
 _UNCOVERED = " The guarantee does not cover a gated sample, which counts as missing."
+
+
+_MISFIT = (
+    " So many restarts suggest more noise than [noise] declares, or a model that does not fit."
+)
