@@ -23,6 +23,7 @@ from ...symbolic.language.constants import Array
 from ..options import positive, switch, whole_number
 from .mhe_interpreted import InterpretedLoop
 from .mhe_ipopt import Ipopt
+from .mhe_kinks import Kinks
 from .problem import Problem
 from .window import (
     MOST_GATED,
@@ -89,6 +90,10 @@ class MovingHorizon:
         return InterpretedLoop(self._functions, self._settings)
 
     @cached_property
+    def _kinks(self) -> Kinks:
+        return Kinks(self._functions)
+
+    @cached_property
     def _ipopt(self) -> Ipopt:
         return Ipopt(self._functions, self._settings.capacity)
 
@@ -128,9 +133,12 @@ class MovingHorizon:
     def _fall_back(self, fields: Any) -> None:
         """After a failure the estimate is the last iterate, which is within the bounds."""
         stages = fields["stage"][: int(fields["length"])]
+        stages["pull"] = 0
+        if (solution := self._kinks.solve(stages)) is not None:
+            stages["x"] = solution
+            return
         is_worth_asking = fields["failures"] < fields["fallbacks"] + _MOST_FAILURES
         solution = self._ipopt.solve(stages) if is_worth_asking else None
-        stages["pull"] = 0
         if solution is not None:
             stages["x"] = solution
         fields["failures" if solution is None else "fallbacks"] += 1

@@ -5,11 +5,12 @@ not damped: a window that needs more care goes to IPOPT.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.linalg.lapack import dgbsv
+from scipy.linalg.lapack import dgbsv, dgbtrf, dgbtrs
 
 from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF
 from ...symbolic.language.constants import Array
@@ -31,7 +32,7 @@ _MAX_ITERATIONS = 40
 _BOUND_WEIGHT = 1e18
 
 
-class _Call:
+class Call:
     """A dense function over arrays, whose rows are its columns. A plain call costs 40 us."""
 
     def __init__(self, function: ca.Function):
@@ -55,12 +56,12 @@ class InterpretedLoop:
         self._functions = functions
         self._problem = problem = functions.problem
         self._settings = settings
-        self._initial, self._readout = _Call(problem.initial), _Call(problem.readout)
-        self._sense, self._reach = _Call(functions.sense), _Call(functions.reach)
-        self._step, self._added_noise = _Call(functions.step), _Call(functions.added_noise)
-        self._readout_slope = _Call(functions.readout_slope)
-        self._moves: dict[tuple[int, int], _Call] = {}
-        self._senses: dict[int, _Call] = {}
+        self._initial, self._readout = Call(problem.initial), Call(problem.readout)
+        self._sense, self._reach = Call(functions.sense), Call(functions.reach)
+        self._step, self._added_noise = Call(functions.step), Call(functions.added_noise)
+        self._readout_slope = Call(functions.readout_slope)
+        self._moves: dict[tuple[int, int], Call] = {}
+        self._senses: dict[int, Call] = {}
 
     def __call__(
         self, fields: Any, t: Array, u: Array, y: Array, estimates: Array
@@ -149,26 +150,26 @@ class InterpretedLoop:
         new["P"] = (P + P.T) / 2 + np.diag(problem.floor**2 + 1e-14 * np.diag(P))
         return None if np.isfinite(x + np.diag(P)).all() else DIVERGED
 
-    def _move(self, count: int, most: int) -> _Call:
+    def _move(self, count: int, most: int) -> Call:
         """Where each of `count` states leads, and the derivative of that by rows."""
         if (count, most) not in self._moves:
             across = self._functions.across(most)
             x, interval = across.sx_in() if across.is_a("SXFunction") else across.mx_in()
             end = across(x, interval)
             one = ca.Function("move", [x, interval], [end, ca.densify(ca.jacobian(end, x).T)])
-            self._moves[count, most] = _Call(one.map(count))
+            self._moves[count, most] = Call(one.map(count))
         return self._moves[count, most]
 
     def _solve(self, stages: Stages) -> bool:
         problem, (length, size) = self._problem, stages["x"].shape
         if length not in self._senses:
-            self._senses[length] = _Call(self._functions.sense.map(length))
+            self._senses[length] = Call(self._functions.sense.map(length))
         between, most = intervals(stages)
         at, unit = points(stages), units(problem, stages)
         weights = np.isfinite(stages["y"]) / problem.sensor
         y = np.where(weights > 0, stages["y"], 0)
         noise = np.concatenate([stages["P"][:1], stages["Q"][1:]])
-        system = _System(noise / (unit[:, :, None] * unit[:, None, :]))
+        system = System(noise / (unit[:, :, None] * unit[:, None, :]))
         x, side = stages["x"].copy(), np.sign(stages["pull"])
         means, A = stages["prior"].copy(), np.zeros((0, size, size))
         for _ in range(_MAX_ITERATIONS):
@@ -193,7 +194,7 @@ class InterpretedLoop:
         return False
 
 
-class _System:
+class System:
     """The optimality conditions in (lambda[j], d[j]), where the process noise is Q lambda:
 
     d[j] - A[j] d[j - 1] - Q[j] lambda[j] = gap[j]
@@ -217,16 +218,31 @@ class _System:
         self._forward = place(rows[1:], columns[:-1] + size)
         self._backward = place(columns[:-1] + size, rows[1:])
 
+    def _band(self, A: Array, curvature: Array) -> Array:
+        band = self._fixed.copy(order="F")
+        band[self._forward] = band[self._backward] = -A
+        band[self._curvature] = curvature
+        return band
+
+    def factorised(self, A: Array, C: Array) -> Callable[[Array], Array]:
+        """From several right-hand sides, stage by stage, to the (lambda, d) of each."""
+        width = self._width
+        factors, pivots, _ = dgbtrf(self._band(A, C.swapaxes(1, 2) @ C), width, width)
+
+        def solve(rights: Array) -> Array:
+            solutions, _ = dgbtrs(factors, width, width, rights.reshape(len(rights), -1).T, pivots)
+            return np.asarray(solutions.T.reshape(len(rights), len(C), 2, -1).swapaxes(1, 2))
+
+        return solve
+
     def solve(
         self, A: Array, gaps: Array, C: Array, residuals: Array, side: Array, to_bound: Array
     ) -> tuple[Array, Array]:
         """d and pull, where d = to_bound wherever `side` is not 0."""
         size = gaps.shape[1]
         curvature, gradient = C.swapaxes(1, 2) @ C, (residuals[:, None, :] @ C)[:, 0]
-        band = self._fixed.copy(order="F")
-        band[self._forward] = band[self._backward] = -A
         holding = _BOUND_WEIGHT * np.abs(side)
-        band[self._curvature] = curvature + holding[:, :, None] * np.eye(size)
+        band = self._band(A, curvature + holding[:, :, None] * np.eye(size))
         right = np.hstack([gaps, gradient + holding * to_bound]).ravel()
         _, _, solution, failed = dgbsv(self._width, self._width, band, right, overwrite_ab=True)
         multipliers, d = np.hsplit(solution.reshape(-1, 2 * size) * (np.nan if failed else 1), 2)

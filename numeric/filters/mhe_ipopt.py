@@ -5,7 +5,7 @@ import numpy as np
 
 from ...symbolic.language.constants import Array
 from .tuning import square_root
-from .window import StageFunctions, Stages, intervals, padded, points, units
+from .window import MOST_SUBSTEPS, StageFunctions, Stages, intervals, padded, points, units
 
 _OPTIONS = {
     "print_time": False,
@@ -16,8 +16,6 @@ _OPTIONS = {
         "bound_relax_factor": 0, "mu_strategy": "adaptive",
     },
 }  # fmt: skip
-#: Second derivatives through more substeps than this take minutes.
-_MOST_SUBSTEPS = 256
 
 
 class Ipopt:
@@ -31,7 +29,7 @@ class Ipopt:
         problem, length = self._functions.problem, len(stages)
         full = padded(stages, self._capacity)
         between, most = intervals(full)
-        if most > _MOST_SUBSTEPS or not ca.has_nlpsol("ipopt"):
+        if most > MOST_SUBSTEPS or not ca.has_nlpsol("ipopt"):
             return None
         if most not in self._solvers:
             self._solvers[most] = self._build(most)

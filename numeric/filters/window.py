@@ -16,6 +16,8 @@ from .problem import Problem
 TOLERANCE = 2e-8
 #: The status of a sample that is in the window, but whose problem is still to be solved.
 UNSOLVED = "unsolved"
+#: Longer intervals get no fallback, whose derivatives would take minutes.
+MOST_SUBSTEPS = 256
 #: After this many gated samples in a row, it may be the estimate that is wrong.
 MOST_GATED = 10
 
