@@ -38,7 +38,7 @@ typedef struct {
     double mean[N], A[N * N], residual[OUTPUTS], C[OUTPUTS * N];      /* the model at x */
     double m[N], P[N * N], K[(OUTPUTS + N) * N], surprise[OUTPUTS + N]; /* the filter */
     double d[N], new_lambda[N], new_pull[N], side[N];                   /* the step */
-    double from[N], from_lambda[N], lambda[N], last_d[N], weight[N], per_unit[N];
+    double from[N], from_lambda[N], lambda[N], last_d[N], weight[N], per_unit[N], first[N];
 } Work;
 
 static inline double dot(const double *a, const double *b)
@@ -327,18 +327,23 @@ static void move(const Constants *given, Stage *stage, Work *work, int length, d
     }
 }
 
-static int solve(const Constants *given, Memory *memory, Work *work)
+static void start(const Constants *given, const Stage *stage, Work *work, int length)
 {
-    Stage *stage = memory->stage;
-    const int length = (int)memory->length;
-    double share = 1;
-
     EACH(j, length) EACH(i, N) {
         const double rounding = 1e-4 * fabs(stage[j].x[i]) + 1e-6 * given->size[i];
         work[j].per_unit[i] = 1 / (sqrt(stage[j].P[i * N + i]) + rounding);
         work[j].side[i] = (stage[j].pull[i] > 0) - (stage[j].pull[i] < 0);
         work[j].lambda[i] = work[j].weight[i] = work[j].last_d[i] = 0;
     }
+}
+
+static int solve_damped(const Constants *given, Memory *memory, Work *work)
+{
+    Stage *stage = memory->stage;
+    const int length = (int)memory->length;
+    double share = 1;
+
+    start(given, stage, work, length);
     linearise(stage, work, length);
     EACH(iteration, MAX_ITERATIONS) {
         double largest = 0, overlap = 0, last_square = 0;
@@ -379,6 +384,45 @@ static int solve(const Constants *given, Memory *memory, Work *work)
         }
     }
     return 0;
+}
+
+/* Where the model switches, local optima lie close together, and the path decides between them. So
+ * this takes the full steps of mhe_interpreted.py, and only while they shrink. If they do not, the
+ * window goes to mhe_kinks.py as it came. */
+static int solve_undamped(const Constants *given, Memory *memory, Work *work)
+{
+    Stage *stage = memory->stage;
+    const int length = (int)memory->length;
+    double allowed = INFINITY;
+
+    start(given, stage, work, length);
+    EACH(j, length) memcpy(work[j].first, stage[j].x, sizeof work->first);
+    EACH(iteration, FULL_STEPS) {
+        double largest = 0;
+
+        ++memory->iterations;
+        linearise(stage, work, length);
+        if (!bounded_step(given, stage, work, length)) break;
+        EACH(j, length) EACH(i, N) {
+            const double d = fabs(work[j].d[i] * work[j].per_unit[i]);
+            if (d > largest || d != d) largest = d;
+            stage[j].x[i] = clip(given, i, stage[j].x[i] + work[j].d[i]);
+            stage[j].pull[i] = work[j].new_pull[i];
+        }
+        if (largest < TOLERANCE) return 1;
+        if (!(largest < allowed)) break;
+        allowed = SHRINKING * largest;
+    }
+    EACH(j, length) memcpy(stage[j].x, work[j].first, sizeof work->first);
+    return 0;
+}
+
+static int solve(const Constants *given, Memory *memory, Work *work)
+{
+    int is_for_kinks = SWITCHES;
+    for (int j = 1; is_for_kinks && j < memory->length; ++j)
+        is_for_kinks = memory->stage[j].substeps <= MOST_SUBSTEPS;
+    return is_for_kinks ? solve_undamped(given, memory, work) : solve_damped(given, memory, work);
 }
 
 static void report(const Constants *given, const Memory *memory, double *row)

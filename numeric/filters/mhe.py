@@ -26,7 +26,10 @@ from .mhe_ipopt import Ipopt
 from .mhe_kinks import Kinks
 from .problem import Problem
 from .window import (
+    FULL_STEPS,
     MOST_GATED,
+    MOST_SUBSTEPS,
+    SHRINKING,
     TOLERANCE,
     UNSOLVED,
     Settings,
@@ -50,7 +53,7 @@ def checked_horizon(horizon: object) -> int:
 
 
 class MovingHorizon:
-    """An `Estimator`. Where Gauss-Newton does not converge, IPOPT solves the same problem.
+    """An `Estimator`. A window that Gauss-Newton leaves unsolved goes to `Kinks`, then to IPOPT.
 
     After the estimates, `std` adds their standard deviations to a row, and a `gate` adds each
     output's normalised innovation. A sample whose innovation exceeds the gate counts as missing.
@@ -134,8 +137,7 @@ class MovingHorizon:
         """After a failure the estimate is the last iterate, which is within the bounds."""
         stages = fields["stage"][: int(fields["length"])]
         stages["pull"] = 0
-        if (solution := self._kinks.solve(stages)) is not None:
-            stages["x"] = solution
+        if self._functions.switches and self._kinks.solve(stages):
             return
         is_worth_asking = fields["failures"] < fields["fallbacks"] + _MOST_FAILURES
         solution = self._ipopt.solve(stages) if is_worth_asking else None
@@ -155,6 +157,10 @@ class _CompiledLoop:
             "ESTIMATE": len(problem.names),
             "MAX_SUBSTEPS": MAX_SUBSTEPS,
             "TOLERANCE": TOLERANCE,
+            "SWITCHES": int(functions.switches),
+            "FULL_STEPS": FULL_STEPS,
+            "MOST_SUBSTEPS": MOST_SUBSTEPS,
+            "SHRINKING": SHRINKING,
             "STD": int(settings.std),
             "GATE": int(settings.gate is not None),
             "MOST_GATED": MOST_GATED,

@@ -1,7 +1,7 @@
 """The moving-horizon loop without a C compiler, on NumPy and CasADi's virtual machine.
 
 A Riccati sweep would be slow in Python, so each Gauss-Newton step is one banded solve. Steps are
-not damped: a window that needs more care goes to IPOPT.
+not damped: a window that needs more care is left unsolved.
 """
 
 import math
@@ -15,7 +15,10 @@ from scipy.linalg.lapack import dgbsv, dgbtrf, dgbtrs
 from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF
 from ...symbolic.language.constants import Array
 from .window import (
+    FULL_STEPS,
     MOST_GATED,
+    MOST_SUBSTEPS,
+    SHRINKING,
     TOLERANCE,
     UNSOLVED,
     Settings,
@@ -27,7 +30,7 @@ from .window import (
     units,
 )
 
-_MAX_ITERATIONS = 40
+_MAX_ITERATIONS = FULL_STEPS
 #: The weight that holds a state on its bound, in the units of a step.
 _BOUND_WEIGHT = 1e18
 
@@ -172,6 +175,7 @@ class InterpretedLoop:
         system = System(noise / (unit[:, :, None] * unit[:, None, :]))
         x, side = stages["x"].copy(), np.sign(stages["pull"])
         means, A = stages["prior"].copy(), np.zeros((0, size, size))
+        allowed = math.inf
         for _ in range(_MAX_ITERATIONS):
             expected, slopes = self._senses[length](x, at[:, :-1], at[:, -1])
             if length > 1:
@@ -183,13 +187,20 @@ class InterpretedLoop:
             held = np.where(side > 0, problem.lower, np.where(side < 0, problem.upper, x))
             step, pull = system.solve(A, (means - x) / unit, C, residuals, side, (held - x) / unit)
             free = x + step * unit
-            x = np.clip(free, problem.lower, problem.upper)
-            outside = (x - free) / unit
+            moved = np.clip(free, problem.lower, problem.upper)
+            outside = (moved - free) / unit
             due = np.sign(outside) * (np.abs(outside) > TOLERANCE / 10)
             due = np.where(side == 0, due, side * (side * pull >= 0))
-            if np.abs(step).max() < TOLERANCE and (due == side).all():
-                stages["x"], stages["pull"] = x, side
+            largest, is_settled = np.abs(step).max(), (due == side).all()
+            if largest < TOLERANCE and is_settled:
+                stages["x"], stages["pull"] = moved, side
                 return True
+            if not self._functions.switches or most > MOST_SUBSTEPS:
+                x = moved
+            elif is_settled:  # the path of `solve_undamped` in mhe.c
+                if not largest < allowed:
+                    break
+                x, allowed = moved, SHRINKING * largest
             side = due
         return False
 

@@ -1,7 +1,7 @@
 """The window of a moving-horizon estimator: its layout, and the model's functions that fill it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -10,12 +10,17 @@ import numpy as np
 from ...codegen.integration import substep
 from ...codegen.kernel import function
 from ...symbolic.language.constants import Array
+from .mhe_pieces import branched, one_sided
 from .problem import Problem
 
 #: A solve has converged when its step is below this, in standard deviations of the prediction.
 TOLERANCE = 2e-8
 #: The status of a sample that is in the window, but whose problem is still to be solved.
 UNSOLVED = "unsolved"
+#: The most undamped steps for a window.
+FULL_STEPS = 40
+#: Where the model switches, each must be below this share of the one before.
+SHRINKING = 0.9
 #: Longer intervals get no fallback, whose derivatives would take minutes.
 MOST_SUBSTEPS = 256
 #: After this many gated samples in a row, it may be the estimate that is wrong.
@@ -62,6 +67,12 @@ class StageFunctions:
     """The model as mhe.c calls it."""
 
     def __init__(self, problem: Problem):
+        #: Whether the model has kinks or jumps in x.
+        self.switches = any(branched(part).numel_out(1) for part in (problem.rate, problem.output))
+        if self.switches:
+            problem = replace(
+                problem, rate=one_sided(problem.rate), output=one_sided(problem.output)
+            )
         self.problem = problem
         motion = self.motion = problem.motion()
         x, u, t, h = at = motion.step.sx_in()
