@@ -241,8 +241,9 @@ def test_the_fallback_solves_the_same_problem(bounded, monkeypatch):
     assert made.counts(memory) == (30, 0)
 
 
-def test_a_failed_solve_is_counted_and_shown():
-    # No x explains y = -1, and the best one lies on a kink.
+def test_a_failed_solve_is_counted_and_shown(monkeypatch):
+    # No x explains y = -1. The best one lies on a kink, where IPOPT fails too.
+    monkeypatch.setattr("obsynth.numeric.filters.mhe_kinks._MAX_ITERATIONS", 1)
     model = ob.Model({"x": "x"}, {"y": "abs(x)"}, noise={"x": 0.1, "y": 0.1}, time="discrete")
     log = {"t": np.arange(4.0), "y": np.full(4, -1.0)}
     comparison = ob.compare(model, [], log=log, x0=[0.5], baselines=["mhe"], P0=[1])

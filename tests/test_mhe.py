@@ -1,12 +1,16 @@
 """The MHE's standard deviations, its gate, and its windows whose optimum is on a kink."""
 
+import dataclasses
+import itertools
 import math
 
+import casadi as ca
 import numpy as np
 import obsynth as ob
 import pytest
 from obsynth.numeric.filters.mhe import MovingHorizon
 from obsynth.numeric.filters.problem import estimation_problem
+from scipy.optimize import lsq_linear
 
 A, Q = np.array([[0.9, 0.2], [-0.1, 0.8]]), np.diag([0.01, 0.04])
 C, R = np.array([[1, 0], [1, 2]]), np.diag([0.01, 0.09])
@@ -105,3 +109,126 @@ def test_an_algebraic_state_has_the_deviation_of_its_solution(loop):
 def test_a_bad_gate_is_refused(gate):
     with pytest.raises(ob.InputError, match="the gate"):
         MovingHorizon(estimation_problem(LINEAR), gate=gate)
+
+
+def solved(problem, guess, y, horizon=8, step=1):
+    """The estimates and every window, none of which may need IPOPT."""
+    made = MovingHorizon(problem, horizon)
+    memory, found, windows = made.init(np.array(guess, dtype=float)), [], []
+    for k in range(len(y)):
+        found.append(rows(made, memory, y[k : k + 1], k, step)[0])
+        windows.append(made.view(memory)["stage"][: k + 1].copy())
+    assert made.counts(memory) == (0, 0)
+    return np.array(found), windows
+
+
+def walk(output, **more):
+    noise = {"x": 0.1, "y": 0.1}
+    model = ob.Model({"x": "x"}, {"y": output}, noise=noise, time="discrete", **more)
+    return estimation_problem(model, P0=[1])
+
+
+@pytest.mark.parametrize(
+    ("output", "y", "kink"),
+    [
+        ("abs(x)", -1, 0),
+        ("max(x - 1, 2 - 2*x)", -1, 1),
+        ("min(x, -3*x)", 1, 0),
+        ("sat(x, 0.2) - 0.5*max(x, 0)", 1, 0.2),
+        ("x^2 if x < 1 else 3 - 2*x", 2, 1),
+        ("abs(x - 1000.3)", -1000, 1000.3),
+    ],
+)
+def test_a_sample_that_no_state_explains_leads_to_the_kink(output, y, kink, loop):
+    found, _ = solved(walk(output), [kink + 0.3], np.full((12, 1), y))
+    assert found == pytest.approx(kink, abs=1e-8)
+
+
+def test_a_first_guess_on_a_peak_of_the_cost_leaves_it(loop):
+    found, _ = solved(walk("abs(x)"), [0], np.ones((1, 1)))
+    assert abs(found.item()) == pytest.approx(100 / 101)
+
+
+def least_over_pieces(window, slopes, high):
+    """For the walk with y = slopes[x > 0] x. Each piece is a bounded least-squares problem."""
+    count, spread = len(window), math.sqrt(window["P"][0].item())
+    links = np.vstack([np.eye(count)[:1] / spread, np.diff(np.eye(count), axis=0) / 0.1])
+    target = np.concatenate(
+        [window["prior"][0] / spread, np.zeros(count - 1), window["y"][:, 0] / 0.1]
+    )
+    fits = []
+    for above in map(np.array, itertools.product([0, 1], repeat=count)):
+        matrix = np.vstack([links, np.diag(np.take(slopes, above)) / 0.1])
+        ends = np.where(above, 0, -np.inf), above * high
+        fits.append(lsq_linear(matrix, target, ends, method="bvls", tol=1e-14))
+    return min(fits, key=lambda fit: fit.cost).x
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_kink_in_the_output_gives_the_best_of_all_pieces(seed, loop):
+    # With y < 0 the cost is convex, so the local optimum is the global one.
+    y = -np.random.default_rng(seed).exponential(0.02, (10, 1))
+    _, windows = solved(walk("max(0.1*x, -0.3*x)", domain={"x": (-9, 0.02)}), [-2], y, 4)
+    for window in windows:
+        expected = least_over_pieces(window, [-0.3, 0.1], 0.02)
+        assert window["x"][:, 0] == pytest.approx(expected, abs=1e-8)
+    assert any(np.abs(w["x"]).min() < 1e-8 < 1e-3 < np.abs(w["x"]).max() for w in windows)
+
+
+def rattle(x):
+    return np.array([x[1], -30 * (x[0] - np.clip(x[0], -0.2, 0.2)) - 0.5 * x[1]])
+
+
+def rattled(x, h):
+    a = rattle(x)
+    b = rattle(x + h / 2 * a)
+    c = rattle(x + h / 2 * b)
+    return x + h / 6 * (a + 2 * b + 2 * c + rattle(x + h * c))
+
+
+def rattle_cost(window, x):
+    """x has a column for each trial."""
+    total = 0
+    for j, stage in enumerate(window):
+        mean = x[j - 1] if j else stage["prior"][:, None]
+        for _ in range(int(stage["substeps"]) if j else 0):
+            mean = rattled(mean, stage["h"] / stage["substeps"])
+        gap = x[j] - mean
+        total += np.sum(gap * np.linalg.solve(stage["Q" if j else "P"], gap), axis=0)
+        total += ((stage["y"] - x[j, 0]) / 0.05) ** 2
+    return total
+
+
+def test_kinks_inside_runge_kutta_steps_give_one_minimum_in_both_loops(monkeypatch):
+    dynamics = {"x": "v", "v": "-30*(x - sat(x, 0.2)) - 0.5*v"}
+    model = ob.Model(dynamics, {"y": "x"}, noise={"x": 0.05, "v": 0.3, "y": 0.05})
+    problem, random = estimation_problem(model, P0=[1, 1]), np.random.default_rng(0)
+    y = random.normal(0.22, 0.05, (60, 1))
+    found, windows = solved(problem, [0.1, 0], y, step=0.1)
+    on_a_kink = 0
+    for window in windows:
+        x = window["x"][:, :, None]
+        nudges = 1e-6 * np.eye(x.size).reshape(len(x), 2, -1)
+        rises = [rattle_cost(window, x + d) - rattle_cost(window, x) for d in (nudges, -nudges)]
+        assert np.min(rises) > -1e-9
+        on_a_kink += np.max(rises) > 1e-7
+    assert on_a_kink > 5
+    monkeypatch.setenv("CC", "no-such-compiler")
+    assert solved(problem, [0.1, 0], y, step=0.1)[0] == pytest.approx(found, abs=1e-9)
+
+
+def test_a_kink_in_an_algebraic_equation_gives_what_its_solution_gives(monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    shared = {"noise": {"x": 0.1, "y": 0.1}, "outputs": {"y": "a - 0.5*x"}}
+    implicit = ob.Model(states=["x", "a"], equations=["der(x) = 0", "2*a + abs(a) = x"], **shared)
+    found, _ = solved(estimation_problem(implicit, P0={"x": 1}), [0.5, 0], np.ones((4, 1)))
+    assert found == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize(("y", "expected"), [(0.3, 0), (-0.3, 0), (1.505, 0.5), (-1.505, -0.5)])
+def test_a_sample_within_a_jump_leads_to_its_edge(y, expected, loop):
+    x, u, t = walk("x").output.sx_in()
+    output = ca.Function("output", [x, u, t], [x + ca.sign(x)])
+    found, _ = solved(dataclasses.replace(walk("x"), output=output), [0], np.array([[y]]))
+    assert found.item() == pytest.approx(expected, abs=1e-8)
+    assert found.item() * y > 0
