@@ -23,9 +23,13 @@ from ...symbolic.language.constants import Array
 from ..options import positive, switch, whole_number
 from .mhe_interpreted import InterpretedLoop
 from .mhe_ipopt import Ipopt
+from .mhe_kinks import Kinks
 from .problem import Problem
 from .window import (
+    FULL_STEPS,
     MOST_GATED,
+    MOST_SUBSTEPS,
+    SHRINKING,
     TOLERANCE,
     UNSOLVED,
     Settings,
@@ -49,7 +53,7 @@ def checked_horizon(horizon: object) -> int:
 
 
 class MovingHorizon(Estimator):
-    """Where Gauss-Newton does not converge, IPOPT solves the same problem.
+    """A window that Gauss-Newton leaves unsolved goes to `Kinks`, then to IPOPT.
 
     After the estimates, `std` adds their standard deviations to a row, and a `gate` adds each
     output's normalised innovation. A sample whose innovation exceeds the gate counts as missing.
@@ -87,6 +91,10 @@ class MovingHorizon(Estimator):
     @cached_property
     def _interpreted(self) -> InterpretedLoop:
         return InterpretedLoop(self._functions, self._settings)
+
+    @cached_property
+    def _kinks(self) -> Kinks:
+        return Kinks(self._functions)
 
     @cached_property
     def _ipopt(self) -> Ipopt:
@@ -128,9 +136,11 @@ class MovingHorizon(Estimator):
     def _fall_back(self, fields: Any) -> None:
         """After a failure the estimate is the last iterate, which is within the bounds."""
         stages = fields["stage"][: int(fields["length"])]
+        stages["pull"] = 0
+        if self._functions.switches and self._kinks.solve(stages):
+            return
         is_worth_asking = fields["failures"] < fields["fallbacks"] + _MOST_FAILURES
         solution = self._ipopt.solve(stages) if is_worth_asking else None
-        stages["pull"] = 0
         if solution is not None:
             stages["x"] = solution
         fields["failures" if solution is None else "fallbacks"] += 1
@@ -147,6 +157,10 @@ class _CompiledLoop:
             "ESTIMATE": len(problem.names),
             "MAX_SUBSTEPS": MAX_SUBSTEPS,
             "TOLERANCE": TOLERANCE,
+            "SWITCHES": int(functions.switches),
+            "FULL_STEPS": FULL_STEPS,
+            "MOST_SUBSTEPS": MOST_SUBSTEPS,
+            "SHRINKING": SHRINKING,
             "STD": int(settings.std),
             "GATE": int(settings.gate is not None),
             "MOST_GATED": MOST_GATED,

@@ -1,20 +1,24 @@
 """The moving-horizon loop without a C compiler, on NumPy and CasADi's virtual machine.
 
 A Riccati sweep would be slow in Python, so each Gauss-Newton step is one banded solve. Steps are
-not damped: a window that needs more care goes to IPOPT.
+not damped: a window that needs more care is left unsolved.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.linalg.lapack import dgbsv
+from scipy.linalg.lapack import dgbsv, dgbtrf, dgbtrs
 
 from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF
 from ...symbolic.language.constants import Array
 from .window import (
+    FULL_STEPS,
     MOST_GATED,
+    MOST_SUBSTEPS,
+    SHRINKING,
     TOLERANCE,
     UNSOLVED,
     Settings,
@@ -26,12 +30,12 @@ from .window import (
     units,
 )
 
-_MAX_ITERATIONS = 40
+_MAX_ITERATIONS = FULL_STEPS
 #: The weight that holds a state on its bound, in the units of a step.
 _BOUND_WEIGHT = 1e18
 
 
-class _Call:
+class Call:
     """A dense function over arrays, whose rows are its columns. A plain call costs 40 us."""
 
     def __init__(self, function: ca.Function):
@@ -55,12 +59,12 @@ class InterpretedLoop:
         self._functions = functions
         self._problem = problem = functions.problem
         self._settings = settings
-        self._initial, self._readout = _Call(problem.initial), _Call(problem.readout)
-        self._sense, self._reach = _Call(functions.sense), _Call(functions.reach)
-        self._step, self._added_noise = _Call(functions.step), _Call(functions.added_noise)
-        self._readout_slope = _Call(functions.readout_slope)
-        self._moves: dict[tuple[int, int], _Call] = {}
-        self._senses: dict[int, _Call] = {}
+        self._initial, self._readout = Call(problem.initial), Call(problem.readout)
+        self._sense, self._reach = Call(functions.sense), Call(functions.reach)
+        self._step, self._added_noise = Call(functions.step), Call(functions.added_noise)
+        self._readout_slope = Call(functions.readout_slope)
+        self._moves: dict[tuple[int, int], Call] = {}
+        self._senses: dict[int, Call] = {}
 
     def __call__(
         self, fields: Any, t: Array, u: Array, y: Array, estimates: Array
@@ -149,28 +153,29 @@ class InterpretedLoop:
         new["P"] = (P + P.T) / 2 + np.diag(problem.floor**2 + 1e-14 * np.diag(P))
         return None if np.isfinite(x + np.diag(P)).all() else DIVERGED
 
-    def _move(self, count: int, most: int) -> _Call:
+    def _move(self, count: int, most: int) -> Call:
         """Where each of `count` states leads, and the derivative of that by rows."""
         if (count, most) not in self._moves:
             across = self._functions.across(most)
             x, interval = across.sx_in() if across.is_a("SXFunction") else across.mx_in()
             end = across(x, interval)
             one = ca.Function("move", [x, interval], [end, ca.densify(ca.jacobian(end, x).T)])
-            self._moves[count, most] = _Call(one.map(count))
+            self._moves[count, most] = Call(one.map(count))
         return self._moves[count, most]
 
     def _solve(self, stages: Stages) -> bool:
         problem, (length, size) = self._problem, stages["x"].shape
         if length not in self._senses:
-            self._senses[length] = _Call(self._functions.sense.map(length))
+            self._senses[length] = Call(self._functions.sense.map(length))
         between, most = intervals(stages)
         at, unit = points(stages), units(problem, stages)
         weights = np.isfinite(stages["y"]) / problem.sensor
         y = np.where(weights > 0, stages["y"], 0)
         noise = np.concatenate([stages["P"][:1], stages["Q"][1:]])
-        system = _System(noise / (unit[:, :, None] * unit[:, None, :]))
+        system = System(noise / (unit[:, :, None] * unit[:, None, :]))
         x, side = stages["x"].copy(), np.sign(stages["pull"])
         means, A = stages["prior"].copy(), np.zeros((0, size, size))
+        allowed = math.inf
         for _ in range(_MAX_ITERATIONS):
             expected, slopes = self._senses[length](x, at[:, :-1], at[:, -1])
             if length > 1:
@@ -182,18 +187,25 @@ class InterpretedLoop:
             held = np.where(side > 0, problem.lower, np.where(side < 0, problem.upper, x))
             step, pull = system.solve(A, (means - x) / unit, C, residuals, side, (held - x) / unit)
             free = x + step * unit
-            x = np.clip(free, problem.lower, problem.upper)
-            outside = (x - free) / unit
+            moved = np.clip(free, problem.lower, problem.upper)
+            outside = (moved - free) / unit
             due = np.sign(outside) * (np.abs(outside) > TOLERANCE / 10)
             due = np.where(side == 0, due, side * (side * pull >= 0))
-            if np.abs(step).max() < TOLERANCE and (due == side).all():
-                stages["x"], stages["pull"] = x, side
+            largest, is_settled = np.abs(step).max(), (due == side).all()
+            if largest < TOLERANCE and is_settled:
+                stages["x"], stages["pull"] = moved, side
                 return True
+            if not self._functions.switches or most > MOST_SUBSTEPS:
+                x = moved
+            elif is_settled:  # the path of `solve_undamped` in mhe.c
+                if not largest < allowed:
+                    break
+                x, allowed = moved, SHRINKING * largest
             side = due
         return False
 
 
-class _System:
+class System:
     """The optimality conditions in (lambda[j], d[j]), where the process noise is Q lambda:
 
     d[j] - A[j] d[j - 1] - Q[j] lambda[j] = gap[j]
@@ -217,16 +229,31 @@ class _System:
         self._forward = place(rows[1:], columns[:-1] + size)
         self._backward = place(columns[:-1] + size, rows[1:])
 
+    def _band(self, A: Array, curvature: Array) -> Array:
+        band = self._fixed.copy(order="F")
+        band[self._forward] = band[self._backward] = -A
+        band[self._curvature] = curvature
+        return band
+
+    def factorised(self, A: Array, C: Array) -> Callable[[Array], Array]:
+        """From several right-hand sides, stage by stage, to the (lambda, d) of each."""
+        width = self._width
+        factors, pivots, _ = dgbtrf(self._band(A, C.swapaxes(1, 2) @ C), width, width)
+
+        def solve(rights: Array) -> Array:
+            solutions, _ = dgbtrs(factors, width, width, rights.reshape(len(rights), -1).T, pivots)
+            return np.asarray(solutions.T.reshape(len(rights), len(C), 2, -1).swapaxes(1, 2))
+
+        return solve
+
     def solve(
         self, A: Array, gaps: Array, C: Array, residuals: Array, side: Array, to_bound: Array
     ) -> tuple[Array, Array]:
         """d and pull, where d = to_bound wherever `side` is not 0."""
         size = gaps.shape[1]
         curvature, gradient = C.swapaxes(1, 2) @ C, (residuals[:, None, :] @ C)[:, 0]
-        band = self._fixed.copy(order="F")
-        band[self._forward] = band[self._backward] = -A
         holding = _BOUND_WEIGHT * np.abs(side)
-        band[self._curvature] = curvature + holding[:, :, None] * np.eye(size)
+        band = self._band(A, curvature + holding[:, :, None] * np.eye(size))
         right = np.hstack([gaps, gradient + holding * to_bound]).ravel()
         _, _, solution, failed = dgbsv(self._width, self._width, band, right, overwrite_ab=True)
         multipliers, d = np.hsplit(solution.reshape(-1, 2 * size) * (np.nan if failed else 1), 2)
