@@ -1,10 +1,12 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from c_programs import STRICT, output_of
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -71,3 +73,24 @@ def cli(capsys, tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture(scope="session")
+def build(tmp_path_factory):
+    """build(sources...) is the path of a program, with the sanitizers where they work."""
+    if not shutil.which("cc"):
+        pytest.skip("no C compiler")
+    folder = tmp_path_factory.mktemp("programs")
+    (folder / "empty.c").write_text("int main(void) { return 0; }\n")
+    flags = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    try:
+        output_of("cc", *flags, "empty.c", cwd=folder)
+        output_of(folder / "a.out")
+    except AssertionError:
+        flags = []
+
+    def built(*sources):
+        output_of("cc", *STRICT, *flags, *sources, "-lm", "-o", folder / "program")
+        return folder / "program"
+
+    return built

@@ -7,15 +7,12 @@ import subprocess
 import numpy as np
 import obsynth as ob
 import pytest
+from c_programs import STRICT, output_of
 from obsynth.codegen.backends import load
 from obsynth.numeric.filters.ekf import ekf_kernel
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 
-STRICT = [
-    "-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wshadow", "-Wconversion",
-    "-Wdouble-promotion", "-Wmissing-prototypes",
-]  # fmt: skip
 CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard", "-Os"]
 #: Reads rows of t, u and y, and writes the estimates. All are raw doubles.
 FILTER = """
@@ -34,31 +31,6 @@ int main(void)
     return 0;
 }
 """
-
-
-def output_of(*command, **options):
-    done = subprocess.run(command, capture_output=True, check=False, **options)
-    assert (done.returncode, done.stderr) == (0, b""), done.stderr.decode()
-    return done.stdout
-
-
-@pytest.fixture(scope="module")
-def build(tmp_path_factory):
-    """build(sources...) is the path of a program, with the sanitizers where they work."""
-    folder = tmp_path_factory.mktemp("programs")
-    (folder / "empty.c").write_text("int main(void) { return 0; }\n")
-    flags = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    try:
-        output_of("cc", *flags, "empty.c", cwd=folder)
-        output_of(folder / "a.out")
-    except AssertionError:
-        flags = []
-
-    def built(*sources):
-        output_of("cc", *STRICT, *flags, *sources, "-lm", "-o", folder / "program")
-        return folder / "program"
-
-    return built
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])

@@ -24,10 +24,9 @@ from ..options import positive, switch, whole_number
 from .mhe_interpreted import InterpretedLoop
 from .mhe_ipopt import Ipopt
 from .mhe_kinks import Kinks
-from .problem import Problem
+from .problem import MOST_GATED, Problem, column_names
 from .window import (
     FULL_STEPS,
-    MOST_GATED,
     MOST_SUBSTEPS,
     SHRINKING,
     TOLERANCE,
@@ -72,11 +71,7 @@ class MovingHorizon(Estimator):
         gate = gate if gate in (None, math.inf) else positive(gate, "the gate")
         settings = self._settings = Settings(checked_horizon(horizon) + 1, switch(std, "std"), gate)
         self.problem = problem
-        self.names = (
-            *problem.names,
-            *(f"std {name}" for name in problem.names if std),
-            *(f"innovation {name}" for name in problem.model.output_names if gate is not None),
-        )
+        self.names = column_names(problem, std, gate)
         self.notes: tuple[str, ...] = ()
         self._type = memory_type(problem, settings.capacity)
         self._functions = StageFunctions(problem)

@@ -14,9 +14,9 @@ from scipy.linalg.lapack import dgbsv, dgbtrf, dgbtrs
 
 from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF
 from ...symbolic.language.constants import Array
+from .problem import MOST_GATED
 from .window import (
     FULL_STEPS,
-    MOST_GATED,
     MOST_SUBSTEPS,
     SHRINKING,
     TOLERANCE,

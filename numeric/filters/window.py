@@ -23,8 +23,6 @@ FULL_STEPS = 40
 SHRINKING = 0.9
 #: Longer intervals get no fallback, whose derivatives would take minutes.
 MOST_SUBSTEPS = 256
-#: After this many gated samples in a row, it may be the estimate that is wrong.
-MOST_GATED = 10
 
 #: A record array of the `Stage` of mhe.c.
 Stages = Any

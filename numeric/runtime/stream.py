@@ -80,7 +80,7 @@ class Stream:
         self.names = selection.names
         self._guess = first_guess(self.model, x0)
         self._counts_steps = counts_steps(self.model, selection.designs)
-        self._period: float | None = self._period if self.design else None
+        self._period = self.design._observer.period if self.design else None
         self.reset()
 
     def reset(self, x0: Any = None) -> None:
