@@ -112,7 +112,7 @@ class _Window:
             if iteration and max(largest, np.abs(last.d).max()) < TOLERANCE:
                 return self._finish(here, step)
             share = _secant(share, last, step) if largest > TOLERANCE else 1
-            needed = 2 * np.abs(step.lambdas)
+            needed = 2 * np.abs(step.lambdas) + 1e-3  # a gap that no sample sees must close too
             weight = np.maximum(needed, (needed + weight) / 2)
             before = here.merit(lambdas, weight, step.pull)
             held = (here.sides * here.is_jump)[:, : self.count]
