@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 from collections.abc import Mapping
 from typing import Any
 
 from ..._files import PathLike
+from ...codegen.observers import held_outputs
 from ...errors import (
     CertificateError,
     InputError,
@@ -22,15 +24,19 @@ from ...symbolic.model_file import as_model
 from ..methods import METHODS, method_named
 from ..methods.base import Method
 from ..options import positive
-from ..plant.linearisation import typical_error
-from ..plant.noise import noise_levels
 from ..synthesis.budget import without_advice
+from ..synthesis.decay import is_costly, two_digits
+from ..synthesis.forecast import Forecast, forecast_for
 from .designs import Design, make_design
 
 #: A method displaces an earlier one only if its error is below this share of that one's.
 _CLEARLY_BETTER = 0.9
-#: Beyond these sizes each trial takes long, and the first certified design is kept.
-_MOST_STATES, _MOST_VERTICES = 8, 64
+#: A design counts as up to this much worse for being too slow to settle within the scenario.
+_TOO_SLOW = 0.15
+#: Next to the leader's error: below the first a method is tried at a slower decay too, and below
+#: the second it searches for its own.
+_WORTH_A_PROBE, _WORTH_A_SEARCH = 3.0, 0.95
+_FAILURES = NoDesignError, InputError, CertificateError
 
 
 def design(
@@ -95,41 +101,95 @@ def _annotated(design: Design, verdicts: Mapping[str, str]) -> Design:
     return design
 
 
+def _serves_less(design: Design, holder: Design) -> bool:
+    return not set(held_outputs(design._observer)) <= set(held_outputs(holder._observer))
+
+
 class _Contest:
     def __init__(self, model: Model, options: Mapping[str, Any], verdicts: dict[str, str]):
         self.model, self.options, self.verdicts = model, options, verdicts
         self.best: Design | None = None
         self.failures: dict[str, ObsynthError] = {}
-        self.errors: dict[str, float] = {}
+        #: The certified designs that were compared, by method.
+        self.rivals: dict[str, Design] = {}
+        self._errors: dict[Design, float] = {}
+        self._forecast = Forecast(model)
 
     def enter(self, method: str) -> None:
-        options, holder = (
-            dict(self.options),
-            self.best if self.best and self.best.certified else None,
-        )
+        holder = self.best if self.best and self.best.certified else None
         if holder:
             vertices = find_structure(self.model, as_estimated=True).box.vertex_count
-            if len(self.model.states) > _MOST_STATES or vertices > _MOST_VERTICES:
+            if is_costly(len(self.model.states), vertices):
                 self.verdicts[method] = "not tried: the model is large. Ask for it by name."
                 return
-            options["decay"] = holder.decay
         try:
-            with without_advice():
-                design = make_design(self.model, method, options)
-        except (NoDesignError, InputError, CertificateError) as failure:
+            design = self._challenger(method, holder) if holder else self._made(method)
+        except _FAILURES as failure:
             self.failures[method] = failure
             self.verdicts[method] = f"failed: {_first_sentence(str(failure))}"
             return
         if not design.certified:
             self.verdicts[method] = "lost: it found no certificate."
             self.best = self.best or design
-        elif holder is None or self._error(design) < _CLEARLY_BETTER * self._error(holder):
+        elif holder is None:
             self.best = design
+        elif "decay" not in self.options and _serves_less(design, holder):
+            self.verdicts[method] = "lost: it cannot predict a missing sample."
+        else:
+            self.rivals |= {holder.method: holder, method: design}
+            if self._merit(design) < _CLEARLY_BETTER * self._merit(holder):
+                self.best = design
+
+    def _made(self, method: str, **options: Any) -> Design:
+        with without_advice():
+            return make_design(self.model, method, {**self.options, **options})
+
+    def _challenger(self, method: str, holder: Design) -> Design:
+        """A search for its own decay takes long, so a method must first show promise."""
+        if "decay" in self.options:
+            return self._made(method)
+        assert holder.decay
+        if not self._errors:
+            simulated = forecast_for(self.model, holder._observer.period)
+            if (error := simulated.error(holder._observer)) < math.inf:
+                self._forecast, self._errors[holder] = simulated, error
+        try:
+            found = [self._made(method, decay=holder.decay)]
+        except NoDesignError:
+            found = []
+        if not found or self._error(found[0]) < _WORTH_A_PROBE * self._error(holder):
+            try:
+                found.append(self._made(method, decay=two_digits(holder.decay / 4)))
+            except NoDesignError:
+                if not found:
+                    raise
+        if min(map(self._error, found)) < _WORTH_A_SEARCH * self._error(holder):
+            with contextlib.suppress(*_FAILURES):
+                own = self._made(method)
+                # Its search has weighed error against speed, which a small gain must not undo.
+                if min(map(self._merit, found)) > _CLEARLY_BETTER**2 * self._merit(own):
+                    return own
+        return min(found, key=self._merit)
 
     def _error(self, design: Design) -> float:
-        if design.method not in self.errors:
-            self.errors[design.method] = typical_error(design._observer, noise_levels(self.model))
-        return self.errors[design.method]
+        if design not in self._errors:
+            error = self._forecast.error(design._observer) if design.certified else math.inf
+            self._errors[design] = error
+        return self._errors[design]
+
+    def _merit(self, design: Design) -> float:
+        """The error, with a handicap that is full at a sixteenth of the decay that settles."""
+        settling = self._forecast.settling_decay
+        shortfall = math.log(settling / design.decay, 16) if settling and design.decay else 0
+        return self._error(design) * (1 + _TOO_SLOW * min(max(shortfall, 0), 1))
+
+    def _figure(self, design: Design) -> str:
+        error, where = self._error(design), f"at decay {design.decay:g}"
+        if self._forecast.runs:
+            figure = f"RMS error {error:.3g} in the scenario's second half, {where}"
+            return figure if error < math.inf else "it could not follow the scenario"
+        figure = f"RMS error {100 * error:.3g}% of the states' sizes {where}"
+        return figure if error < math.inf else "its linearisation has no steady error"
 
     def winner(self) -> Design:
         best = self.best
@@ -138,14 +198,13 @@ class _Contest:
         )
         if best is None or (is_hopeless and not best.certified):
             return self._explained()
-        for method, error in self.errors.items():
-            figure = f"RMS error {100 * error:.3g}% of the states' sizes at this decay"
-            figure = figure if math.isfinite(error) else "its linearisation has no steady error"
-            margin = ", not 10% better" if error < self.errors[best.method] * 1.001 else ""
+        for method, design in self.rivals.items():
+            figure, is_near = self._figure(design), self._error(design) < 1.001 * self._error(best)
+            margin = ", not clearly better" if is_near else ""
             self.verdicts[method] = (
-                f"chosen: {figure}." if method == best.method else f"lost: {figure}{margin}."
+                f"chosen: {figure}." if design is best else f"lost: {figure}{margin}."
             )
-        if not self.errors:
+        if not self.rivals:
             self.verdicts[best.method] = (
                 "chosen: the first certified design."
                 if best.certified

@@ -1,20 +1,34 @@
 """Choosing a decay rate when none is asked for."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from ...errors import NoDesignError
+from ...symbolic.model import Model
+from ...symbolic.observer import Observer
+from ..certificates.lure_observer import LureObserver
 from ..plant.lure import LurePlant
-from ..plant.noise import with_default_floor
+from ..plant.noise import noise_levels
 from ..plant.scales import magnitudes, scales, spectral_radius
+from .forecast import Forecast, forecast_for
 from .lure_design import Request, find_stage
 from .modes import HiddenMode
 
-_HALVINGS = 10
-_LARGE = 16
+#: Next to the least error: what counts as the same, what any speed may cost, and what the speed
+#: to settle within the scenario may cost.
+_SAME, _CHEAP, _TO_SETTLE = 1.03, 1.1, 1.25
+#: The search strides by the first factor, and ends when its neighbours are within the second.
+_STRIDE, _FINE = 4, 1.6
+_TRIALS, _FEW_TRIALS = 14, 5
+#: Beyond these sizes each trial takes long. Beyond the last there is no search.
+_MOST_STATES, _MOST_VERTICES, _LARGE = 8, 64, 16
+
+#: Makes the observer for a decay, or raises `NoDesignError`.
+Trial = Callable[[float], Observer]
 
 
 def two_digits(value: float) -> float:
@@ -44,50 +58,104 @@ def first_that(works: Callable[[int], bool], last: int) -> int:
     return last
 
 
-def halvings(fastest: float, count: int = _HALVINGS) -> list[float]:
-    return [two_digits(fastest / 2**k) for k in range(count + 1)]
+def is_costly(states: int, vertices: int) -> bool:
+    return states > _MOST_STATES or vertices > _MOST_VERTICES
+
+
+def decay_range(plant: LurePlant, hidden: HiddenMode | None) -> tuple[float, float]:
+    """From a decay that is slow for the slowest state too, to the most that is worth trying."""
+    slowest = scales(plant.model).state_rates.min()
+    limit = hidden.decay / 2 if hidden else math.inf
+    natural = min(natural_decay(plant), limit)
+    if plant.size > _LARGE:
+        only = two_digits(min(natural, slowest / 2) / 16)
+        return only, only
+    halvings = 10 + max(0, math.ceil(math.log2(natural / slowest)))
+    return two_digits(natural / 2**halvings), limit
 
 
 def default_decay(
-    decays: Sequence[float], variance: Callable[[float], float], allowed: float = 4
+    model: Model,
+    trial: Trial,
+    span: tuple[float, float],
+    *,
+    period: float | None = None,
+    costly: bool = False,
 ) -> float:
-    """The fastest of `decays` whose variance is at most `allowed` times that of the last one.
+    """The fastest decay whose forecast error is about the least. See docs/methods.md.
 
-    `variance` raises `NoDesignError` where there is no design. For the last, so does this.
+    The slow end of `span` is tried first. If that has no design, this raises as `trial` does.
     """
-    most = allowed * variance(decays[-1])
-
-    def is_quiet(index: int) -> bool:
+    slow, limit = span
+    if limit <= slow:
+        return limit
+    first = trial(slow)
+    forecast = forecast_for(model, period)
+    errors = {slow: forecast.error(first)}
+    if forecast.runs and errors[slow] == math.inf:
+        forecast = Forecast(model)
+        errors[slow] = forecast.error(first)
+    # No observer settles in less than a few samples.
+    limit = two_digits(max(slow, min(limit, 0.5 / (period or noise_levels(model).period))))
+    settling = two_digits(min(limit, forecast.settling_decay or scales(model).rate / 2))
+    # The error can have several dips, as the form of the LMIs changes with the decay.
+    strides = range(4 if forecast.runs and not costly else 1)
+    planned = [two_digits(settling / _STRIDE**k) for k in strides]
+    for _ in range((_FEW_TRIALS if costly else _TRIALS) - 1):
+        decay = planned.pop(0) if planned else _next_trial(errors, settling, limit)
+        if decay is None:
+            break
         try:
-            return variance(decays[index]) <= most
+            errors[decay] = errors.get(decay) or forecast.error(trial(decay))
         except NoDesignError:
-            return False
-
-    return decays[first_that(is_quiet, len(decays) - 1) if most < math.inf else -1]
-
-
-def candidate_decays(plant: LurePlant, hidden: HiddenMode | None) -> list[float]:
-    """From the natural decay down to one that is slow for the slowest state too."""
-    slowest = scales(plant.model).state_rates.min()
-    fastest = min(natural_decay(plant), hidden.decay / 2 if hidden else math.inf)
-    if plant.size > _LARGE:  # each trial takes seconds
-        return [two_digits(min(fastest, slowest / 2) / 16)]
-    return halvings(fastest, _HALVINGS + max(0, math.ceil(math.log2(fastest / slowest))))
+            errors[decay] = math.inf
+        if math.isclose(errors[decay], errors[slow], rel_tol=0.01):  # so is all that lies between
+            planned = []
+    return _preferred(errors, settling) if min(errors.values()) < math.inf else slow
 
 
-def lure_decay(plant: LurePlant, request: Request, decays: Sequence[float]) -> float:
+def chosen_note(decay: float) -> str:
+    return f"No decay was asked for. {decay:g} was chosen, the fastest that adds little error."
+
+
+def _fastest_within(errors: Mapping[float, float], factor: float, most: float = math.inf) -> float:
+    allowed = factor * min(errors.values())
+    return max((d for d, error in errors.items() if error <= allowed and d <= most), default=0.0)
+
+
+def _preferred(errors: Mapping[float, float], settling: float) -> float:
+    return max(_fastest_within(errors, _CHEAP), _fastest_within(errors, _TO_SETTLE, settling))
+
+
+def _next_trial(errors: Mapping[float, float], settling: float, limit: float) -> float | None:
+    """In the widest gap that may hold a lower error, or a faster decay that is cheap."""
+    best, chosen = _fastest_within(errors, _SAME), _preferred(errors, settling)
+    if min(errors.values()) == math.inf:
+        return None
+    if chosen == max(errors) < limit:
+        return two_digits(min(_STRIDE * chosen, limit))
+    gaps = [
+        (high / low, low)
+        for low, high in itertools.pairwise(sorted(errors))
+        if low in (best, chosen) or (high == best and errors[low] > _SAME * errors[high])
+    ]
+    width, low = max(gaps, default=(1.0, 0.0))
+    return two_digits(low * math.sqrt(width)) if width > _FINE else None
+
+
+def lure_decay(plant: LurePlant, request: Request, span: tuple[float, float]) -> float:
     """`default_decay` for the H2 design of this plant."""
-    noise = with_default_floor(plant.model, request.noise)
-    trial = replace(request, objective="h2", noise=noise, quick=True)
+    quick = replace(request, objective="h2", quick=True)
     if request.form == "vertices":  # what the quicker multipliers allow, the vertices allow too
         injection = "measured" if request.injection == "auto" else request.injection
-        trial = replace(trial, form="auto", injection=injection)
+        quick = replace(quick, form="auto", injection=injection)
 
-    def variance(decay: float) -> float:
-        nonlocal trial
-        solved = find_stage(plant, decay, trial)
-        if decay == decays[-1] and solved.proof.multipliers is not None:
-            trial = replace(trial, form="multipliers")
-        return solved.candidate.cost
+    def trial(decay: float) -> Observer:
+        nonlocal quick
+        stage = find_stage(plant, decay, quick).proof
+        if decay == span[0] and stage.multipliers is not None:
+            quick = replace(quick, form="multipliers")
+        return LureObserver(plant, [stage]).symbolic()
 
-    return default_decay(decays, variance) if len(decays) > 1 else decays[0]
+    costly = is_costly(plant.size, plant.feedback_box(plant.measured_injection).vertex_count)
+    return default_decay(plant.model, trial, span, period=plant.period, costly=costly)

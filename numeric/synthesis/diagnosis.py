@@ -16,7 +16,7 @@ from ..plant.lure import LurePlant, lure_plant
 from ..plant.noise import noise_levels
 from ..plant.scales import scales
 from .budget import ADVICE_SECONDS, Budget, advice_seconds
-from .decay import candidate_decays, first_that, lure_decay, natural_decay, two_digits
+from .decay import decay_range, first_that, lure_decay, natural_decay, two_digits
 from .lure_design import Request, find_stage
 from .modes import HiddenMode, is_aliased, slope_choices, slowest_hidden_mode, spell_pole
 from .solver import solvers
@@ -188,9 +188,9 @@ def design_stage(
     if plant.period_holds and not cause:
         try:
             if not (asked or chosen):
-                decays = candidate_decays(plant, hidden)
-                decay = min(decays[-1], ceiling)
-                decay = min(lure_decay(plant, request, decays), ceiling)
+                slow, limit = decay_range(plant, hidden)
+                decay = min(slow, ceiling)
+                decay = lure_decay(plant, request, (slow, min(limit, ceiling)))
             return find_stage(plant, decay, request)
         except NoDesignError as error:
             failure = error

@@ -11,17 +11,19 @@ from ....errors import CertificateError, InputError, NoDesignError
 from ....symbolic.language.constants import floats
 from ....symbolic.lure.slopes import MAX_VERTICES
 from ....symbolic.model import Model, uncertainty
+from ....symbolic.observer import Observer
 from ...certificates.stored_structure import structure_record
 from ...plant.scales import scales
 from ...plant.unknown_inputs import structure_with_inputs
 from ...synthesis.budget import advice_seconds
-from ...synthesis.decay import default_decay, first_that, halvings, two_digits
+from ...synthesis.decay import default_decay, first_that, is_costly, two_digits
 from ...synthesis.problem import Candidate
 from ...synthesis.solver import Formulation, gain_over_limit
 from ...synthesis.solving import Prover, Solved, exactly, proved
 from .conditions import FixedMode, alternatives, fixed_modes, redundancies, require_conditions
 from .decoupling import Family, family_given, family_of
 from .lmis import Specification, largest_gamma, least_variance
+from .observer import build_observer
 from .options import Options
 from .problem import problem_for
 from .proof import Solution, lyapunov_of, prove
@@ -109,16 +111,21 @@ class _Search:
                 return self.h2_optimal(decay, candidate) or replace(found, optimal=False)
         return None
 
-    def at_default_decay(self, fastest: float) -> Found | None:
-        decays = halvings(fastest, _HALVINGS)
-        if not (slow := self.at(decays[-1])):
+    def at_default_decay(self, limit: float) -> Found | None:
+        system, strip = self._system, self._options.strip
+        natural = min(limit, strip[1] if strip else scales(system.model).rate / 2)
+        slowest = two_digits(natural / 2**_HALVINGS)
+        if not (slow := self.at(slowest)):
             return None
 
-        def variance(decay: float) -> float:
-            found = slow if decay == decays[-1] else self.h2_optimal(decay)
-            return found.candidate.cost if found else math.inf
+        def trial(decay: float) -> Observer:
+            if not (found := slow if decay == slowest else self.h2_optimal(decay)):
+                raise NoDesignError("the LMIs are infeasible.")
+            return build_observer(system, found.proof.gains)
 
-        return self.h2_optimal(default_decay(decays, variance)) or slow
+        costly = is_costly(system.size, system.box.vertex_count)
+        decay = default_decay(system.model, trial, (slowest, limit), costly=costly)
+        return self.h2_optimal(decay) or slow
 
     def best(self, fastest: float) -> Found | None:
         decay = self._options.decay
@@ -156,7 +163,7 @@ def design_record(model: Model, options: Options, estimates_inputs: bool) -> dic
     modes = fixed_modes(system)
     _require_reachable(system, options, modes)
     slowest, rate = options.strip[1] if options.strip else 0.0, scales(model).rate
-    fastest = min(slowest or rate / 2, -modes[0].pole.real / 2 if modes else math.inf)
+    fastest = min(slowest or math.inf, -modes[0].pole.real / 2 if modes else math.inf)
     speed = max(rate, options.decay or 0, slowest)
     most, least = options.max_gain or math.inf, math.inf
     for family, remark in _families(system, options):

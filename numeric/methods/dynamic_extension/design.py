@@ -1,5 +1,6 @@
 """From a model to the record of an extended observer."""
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import cache
@@ -13,11 +14,12 @@ from ....symbolic.language.constants import Array, floats
 from ....symbolic.lure.slopes import SlopeBox
 from ....symbolic.lure_form import refuse_unbounded_parameters
 from ....symbolic.model import Model, uncertainty
+from ....symbolic.observer import Observer
 from ...certificates.stored_structure import structure_record
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import design_noise, disturbance_levels
 from ...plant.scales import scales, spectral_radius
-from ...synthesis.decay import natural_decay, two_digits
+from ...synthesis.decay import chosen_note, default_decay, is_costly, natural_decay, two_digits
 from ...synthesis.diagnosis import explain
 from ...synthesis.lure_design import Request
 from ...synthesis.modes import slowest_hidden_mode
@@ -27,10 +29,10 @@ from ...synthesis.solver import Formulation, Status
 from ...synthesis.solving import Solved, solve_and_prove
 from .lmis import IssProblem, solve_lmi
 from .mismatch import Mismatch
-from .verify import Extension
+from .verify import Extension, _observer
 
 _FEW_VERTICES = 32
-_HALVINGS = 12
+_HALVINGS = 10
 #: The default slack where the model declares disturbances, whose bound is then the point, and
 #: where it has only noise.
 _TIGHT, _QUIET = 0.0005, 0.05
@@ -55,8 +57,12 @@ def design_record(
     plant = search.mismatch.plant
     hidden = slowest_hidden_mode(plant)
     hopeless = hidden is not None and hidden.decay <= (decay or 0)
-    fastest = min(natural_decay(plant), hidden.decay / 2 if hidden else math.inf)
-    rate = decay or (1e-3 * natural_decay(plant) if hopeless else search.best_decay(fastest))
+    limit = hidden.decay / 2 if hidden else math.inf
+    rate = decay or 1e-3 * natural_decay(plant)
+    if not (decay or hopeless):
+        rate = two_digits(min(natural_decay(plant), limit) / 2**_HALVINGS)
+        with contextlib.suppress(NoDesignError):
+            rate = search.default_decay((rate, limit), slack, alpha)
     classical = None if hopeless else search.classical(rate)
     if classical is None:
         request = Request(design_noise(model), "iss", injection="none")
@@ -77,7 +83,7 @@ def design_record(
         "with a trace of noise on every state. More slack rolls off more noise."
     ]
     if decay is None:
-        notes.append(f"No decay was asked for. {rate:g} was chosen, to keep {measure} small.")
+        notes.append(chosen_note(rate))
     return {**extension.record(), **structure_record(plant.structure), "notes": notes}
 
 
@@ -169,22 +175,16 @@ class _Search:
             iss.problem, scaling, range(3), lambda at, _: solve_lmi(iss, at), lambda found: found
         )
 
-    def best_decay(self, fastest: float) -> float:
-        """From `fastest`, halved for as long as that takes a tenth off the ISS gain."""
+    def default_decay(
+        self, span: tuple[float, float], slack: float | None, alpha: float | None
+    ) -> float:
+        def trial(decay: float) -> Observer:
+            if not (classical := self.classical(decay)):
+                raise NoDesignError("the LMIs are infeasible.")
+            return _observer(self.extension(decay, classical, slack, alpha)[0])
 
-        def gain(decay: float) -> float:
-            found = self.classical(decay)
-            cost = found.candidate.cost if found and found.optimal else math.inf
-            return math.sqrt(max(cost, 0) / decay)
-
-        decay = two_digits(fastest)
-        for _ in range(_HALVINGS):
-            slower = two_digits(decay / 2)
-            present = gain(decay)
-            if math.isfinite(present) and not 0.01 * present < gain(slower) < 0.9 * present:
-                break
-            decay = slower
-        return decay
+        costly = is_costly(self.raw.size, self.mismatch.box.vertex_count)
+        return default_decay(self.mismatch.plant.model, trial, span, costly=costly)
 
     def extension(
         self, decay: float, classical: Solved[Candidate], slack: float | None, alpha: float | None

@@ -20,9 +20,9 @@ from ...certificates.stored_structure import structure_record
 from ...options import matrix_option
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import NoiseLevels, design_noise
-from ...synthesis.decay import candidate_decays, lure_decay, two_digits
+from ...synthesis.decay import chosen_note, decay_range, default_decay, is_costly, two_digits
 from ...synthesis.diagnosis import design_stage
-from ...synthesis.lure_design import Request
+from ...synthesis.lure_design import Request, find_stage
 from ...synthesis.modes import slowest_hidden_mode
 from .. import METHODS, method_named
 from .exosystem import Exosystem
@@ -85,7 +85,7 @@ def jointly(
     plant = LurePlant(exosystem.extended, exosystem.lifted(structure), period)
     plant = plant.given(plant.measured_injection)
     request = Request(design_noise(model), objective, spec.form, max_gain=spec.max_gain)
-    decay = spec.decay or _chosen_decay(exosystem, request, period)
+    decay = spec.decay or _chosen_decay(exosystem, plant, structure, request)
     request = replace(request, noise=_with_drifting_hum(exosystem, request.noise, decay))
     try:
         stage = design_stage(plant, request, spec.decay, chosen=decay, measurable=model.state_names)
@@ -99,22 +99,35 @@ def jointly(
         raise NoDesignError(f"with the filter, {why._headline}", why.reason, advice) from None
     notes = [f"The observer's gain and the filter's were designed together ({objective})."]
     if spec.decay is None:
-        notes.append(
-            f"No decay was asked for. {stage.proof.decay:g} was chosen from the plant's own "
-            "speed, its noise and the spacing of the frequencies."
-        )
+        notes.append(chosen_note(stage.proof.decay))
     return _record(exosystem, loop=_loop_record(plant, structure, [stage.proof]), notes=notes)
 
 
-def _chosen_decay(exosystem: Exosystem, request: Request, period: float | None) -> float:
-    """What suits the plant alone, unless poles lie so close that it takes longer to part them."""
-    plant = lure_plant(exosystem.model, period, "auto")
-    hidden = slowest_hidden_mode(plant)
-    decays = candidate_decays(plant, hidden if hidden and hidden.decay > 0 else None)
+def _chosen_decay(
+    exosystem: Exosystem, plant: LurePlant, structure: Structure, request: Request
+) -> float:
+    """`plant` holds the exosystem too."""
+    model, quick = exosystem.model, replace(request, objective="h2", quick=True)
+
+    def trial(decay: float) -> Observer:
+        noise = _with_drifting_hum(exosystem, request.noise, decay)
+        stage = find_stage(plant, decay, replace(quick, noise=noise)).proof
+        loop = _loop_record(plant, structure, [stage])
+        return verify(model, _record(exosystem, loop=loop)).observer
+
+    alone = lure_plant(model, plant.period, "auto")
+    hidden = slowest_hidden_mode(alone)
+    slow, limit = decay_range(alone, hidden if hidden and hidden.decay > 0 else None)
+    limit = two_digits(min(limit, _parting_decay(exosystem, alone), 1e300))
+    costly = is_costly(alone.size, plant.box.vertex_count)
     try:
-        alone = lure_decay(plant, request, decays)
+        return default_decay(model, trial, (slow, limit), period=plant.period, costly=costly)
     except NoDesignError:
-        alone = decays[-1]
+        return slow
+
+
+def _parting_decay(exosystem: Exosystem, plant: LurePlant) -> float:
+    """Poles that lie close take long to tell apart."""
     own = np.linalg.eigvals(plant.structure.jacobian(plant.box.centres)[: plant.size]).astype(
         complex
     )
@@ -127,7 +140,7 @@ def _chosen_decay(exosystem: Exosystem, request: Request, period: float | None) 
     # An output without a tone parts that tone from the plant's poles, however close they are.
     pairs = [*itertools.product(set.intersection(*tones), own)]
     pairs += [pair for shared in tones for pair in itertools.combinations(shared, 2)]
-    return two_digits(min([alone, *(abs(first - second) / 2 for first, second in pairs)]))
+    return min((abs(first - second) / 2 for first, second in pairs), default=math.inf)
 
 
 def _with_drifting_hum(exosystem: Exosystem, noise: NoiseLevels, decay: float) -> NoiseLevels:

@@ -12,7 +12,7 @@ from ...certificates.stage import Stage
 from ...certificates.stored_structure import structure_record
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.scales import scales
-from ...synthesis.decay import two_digits
+from ...synthesis.decay import chosen_note, two_digits
 from ...synthesis.diagnosis import design_stage
 from ...synthesis.lure_design import Request
 from ...synthesis.solving import Solved
@@ -42,10 +42,7 @@ def design_record(
     if not last.optimal:
         notes = ["The solver did not finish: the gain is certified, but may not be optimal."]
     if decay is None:
-        notes.append(
-            f"No decay was asked for. {last.proof.decay:g} was chosen from the plant's own speed, "
-            "and slowed as far as feasibility and noise called for."
-        )
+        notes.append(chosen_note(last.proof.decay))
     if request.noise.assumed and request.objective != "iss":
         names = list(dict.fromkeys(request.noise.assumed))
         more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""

@@ -8,6 +8,7 @@ from typing import Any
 from ....errors import CertificateError, InputError, NoDesignError, Reason
 from ....symbolic.lure_form import find_structure
 from ....symbolic.model import Model, nominal_rows
+from ....symbolic.observer import Observer
 from ....symbolic.persidskii.algebra import Matrix
 from ....symbolic.persidskii.form import Form, is_confined, prove_form
 from ....symbolic.persidskii.quotients import is_zero
@@ -17,10 +18,10 @@ from ...certificates.records import exact_texts
 from ...options import matrix_in_time
 from ...plant.linearisation import typical_error
 from ...plant.lure import LurePlant
-from ...plant.noise import NoiseLevels, design_noise, with_default_floor
+from ...plant.noise import design_noise
 from ...plant.scales import scales
 from ...synthesis.budget import advice_seconds
-from ...synthesis.decay import default_decay, halvings, natural_decay, two_digits
+from ...synthesis.decay import chosen_note, default_decay, is_costly, natural_decay, two_digits
 from ...synthesis.modes import slowest_hidden_mode
 from .equalities import (
     completed,
@@ -38,8 +39,8 @@ from .proof import PointwiseProof
 from .verify import build_observer
 
 _HALVINGS = 10
-#: A default decay may raise the RMS error by this factor, and a global certificate by the next.
-_FOR_SPEED, _FOR_GLOBAL = 1.5, 1.5
+#: A global certificate may raise the RMS error by this factor.
+_FOR_GLOBAL = 1.5
 _NOISE_STEP, _NOISE_STEPS = 3.0, 6
 
 
@@ -128,14 +129,14 @@ class _Search:
             self.is_fixed, self._tunes = family.is_fixed, bool(mixes.rows and not family.is_fixed)
         self._has_choices = bool(options.keys() - {"Pi"})
 
-    def error(self, found: Found, noise: NoiseLevels | None = None) -> float:
+    def error(self, found: Found) -> float:
         if self.is_fixed:
             return 0.0
-        return typical_error(build_observer(self.form, found.matrices), noise or self.noise)
+        return typical_error(build_observer(self.form, found.matrices), self.noise)
 
-    def at(self, decay: float, noise: NoiseLevels | None = None) -> Found:
+    def at(self, decay: float) -> Found:
         if self.synthesis:
-            return self.synthesis.find(decay, noise or self.noise, self.rate_noise)
+            return self.synthesis.find(decay, self.noise, self.rate_noise)
         assert self.pointwise
         try:
             self.pointwise.prove_decay(decay)
@@ -148,16 +149,16 @@ class _Search:
             return bool(self.at(decay))
         return False
 
-    def tuned(self, decay: float, noise: NoiseLevels) -> tuple[Found, float]:
+    def tuned(self, decay: float) -> Found:
         """The LMI's cost is a stand-in. Its one weight is tuned on the true, linearised error."""
-        best = self.at(decay, noise)
-        least = self.error(best, noise)
+        best = self.at(decay)
+        least = self.error(best)
         for step in (_NOISE_STEP, 1 / _NOISE_STEP) if self._tunes else ():
             start = self.rate_noise
             for _ in range(_NOISE_STEPS):
                 kept, self.rate_noise = self.rate_noise, self.rate_noise * step
                 try:
-                    error = self.error(found := self.at(decay, noise), noise)
+                    error = self.error(found := self.at(decay))
                 except NoDesignError:
                     error = math.inf
                 if not error < 0.98 * least:
@@ -166,7 +167,7 @@ class _Search:
                 best, least = found, error
             if self.rate_noise != start:
                 break
-        return best, least
+        return best
 
     def design(self, asked: float | None) -> tuple[float, Found]:
         plant = LurePlant(self.form.model, find_structure(self.form.model, as_estimated=True))
@@ -174,25 +175,23 @@ class _Search:
         decay = asked or natural / 2**_HALVINGS
         try:
             if asked is None and not self.is_fixed:
-                decay = self._default_decay(natural)
+                decay = self._default_decay(plant, two_digits(decay))
             elif asked is None:
                 self.at(decay)
                 best = _fastest(self.works, decay, 64 * natural)
                 # At the very limit, a P that the solver finds is nearly singular.
                 decay = two_digits(0.95 * best) if self.synthesis else best
-            return decay, self.tuned(decay, self.noise)[0]
+            return decay, self.tuned(decay)
         except NoDesignError as failure:
             raise self._explained(plant, asked, decay, failure) from None
 
-    def _default_decay(self, natural: float) -> float:
-        noise, decays = with_default_floor(self.form.model, self.noise), halvings(natural)
+    def _default_decay(self, plant: LurePlant, slow: float) -> float:
+        def trial(decay: float) -> Observer:
+            found = self.tuned(decay) if decay == slow else self.at(decay)
+            return build_observer(self.form, found.matrices)
 
-        def variance(decay: float) -> float:
-            if decay == decays[-1]:
-                return self.tuned(decay, noise)[1] ** 2
-            return self.error(self.at(decay, noise), noise) ** 2
-
-        return default_decay(decays, variance, _FOR_SPEED**2)
+        costly = is_costly(plant.size, plant.box.vertex_count)
+        return default_decay(plant.model, trial, (slow, math.inf), costly=costly)
 
     def _explained(
         self, plant: LurePlant, asked: float | None, decay: float, failure: NoDesignError
@@ -237,12 +236,10 @@ class _Search:
                 names = ", ".join(self.noise.assumed)
                 notes.append(f"[noise] gives no level for {names}: defaults were used.")
         if not was_asked:
-            how = (
-                "is near the fastest that is proved for these matrices."
-                if self.is_fixed
-                else "was chosen from the plant's own speed, slowed as feasibility and noise asked."
+            fixed = f"{decay:g} is near the fastest that is proved for these matrices."
+            notes.append(
+                f"No decay was asked for. {fixed}" if self.is_fixed else chosen_note(decay)
             )
-            notes.append(f"No decay was asked for. {decay:g} {how}")
         return notes
 
 
