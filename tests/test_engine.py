@@ -16,7 +16,7 @@ from obsynth.numeric.methods.descriptor import lmis as koenig
 from obsynth.numeric.methods.descriptor.problem import LipschitzProblem
 from obsynth.numeric.methods.dynamic_extension.lmis import IssProblem, solve_lmi
 from obsynth.numeric.synthesis.cancellation import cancel_exactly
-from obsynth.numeric.synthesis.decay import default_decay, halvings
+from obsynth.numeric.synthesis.decay import default_decay
 from obsynth.numeric.synthesis.lmis import LureLmis
 from obsynth.numeric.synthesis.modes import hautus_test, modes_within, unobservable
 from obsynth.numeric.synthesis.problem import Candidate, LureProblem, formulations

@@ -20,12 +20,14 @@ from .modes import HiddenMode
 
 #: Next to the least error: what counts as the same, what any speed may cost, and what the speed
 #: to settle within the scenario may cost.
-_SAME, _CHEAP, _TO_SETTLE = 1.03, 1.1, 1.25
+_SAME, _CHEAP, _TO_SETTLE = 1.03, 1.1, 1.2
 #: The search strides by the first factor, and ends when its neighbours are within the second.
 _STRIDE, _FINE = 4, 1.6
-_TRIALS, _FEW_TRIALS = 14, 5
+_TRIALS, _FEW_TRIALS = 14, 6
 #: Beyond these sizes each trial takes long. Beyond the last there is no search.
-_MOST_STATES, _MOST_VERTICES, _LARGE = 8, 64, 16
+_MOST_STATES, _MOST_VERTICES, LARGE = 8, 64, 16
+#: The share of a hidden mode's rate that a default may reach. Nearer to it, P degenerates.
+OF_HIDDEN = 0.8
 
 #: Makes the observer for a decay, or raises `NoDesignError`.
 Trial = Callable[[float], Observer]
@@ -65,13 +67,13 @@ def is_costly(states: int, vertices: int) -> bool:
 def decay_range(plant: LurePlant, hidden: HiddenMode | None) -> tuple[float, float]:
     """From a decay that is slow for the slowest state too, to the most that is worth trying."""
     slowest = scales(plant.model).state_rates.min()
-    limit = hidden.decay / 2 if hidden else math.inf
-    natural = min(natural_decay(plant), limit)
-    if plant.size > _LARGE:
+    unseen = hidden.decay if hidden else math.inf
+    natural = min(natural_decay(plant), unseen / 2)
+    if plant.size > LARGE:
         only = two_digits(min(natural, slowest / 2) / 16)
         return only, only
     halvings = 10 + max(0, math.ceil(math.log2(natural / slowest)))
-    return two_digits(natural / 2**halvings), limit
+    return two_digits(natural / 2**halvings), OF_HIDDEN * unseen
 
 
 def default_decay(
@@ -88,7 +90,7 @@ def default_decay(
     """
     slow, limit = span
     if limit <= slow:
-        return limit
+        return two_digits(limit)
     first = trial(slow)
     forecast = forecast_for(model, period)
     errors = {slow: forecast.error(first)}
@@ -132,12 +134,13 @@ def _next_trial(errors: Mapping[float, float], settling: float, limit: float) ->
     best, chosen = _fastest_within(errors, _SAME), _preferred(errors, settling)
     if min(errors.values()) == math.inf:
         return None
+    is_flat = errors[min(errors)] <= _SAME * errors[best]
     if chosen == max(errors) < limit:
         return two_digits(min(_STRIDE * chosen, limit))
     gaps = [
         (high / low, low)
         for low, high in itertools.pairwise(sorted(errors))
-        if low in (best, chosen) or (high == best and errors[low] > _SAME * errors[high])
+        if low in (best, chosen) or (high == best and not is_flat)
     ]
     width, low = max(gaps, default=(1.0, 0.0))
     return two_digits(low * math.sqrt(width)) if width > _FINE else None

@@ -1,13 +1,17 @@
 """The error to expect of an observer. This ranks designs; it proves nothing."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from ...codegen.backends import Interpreted, load
-from ...codegen.integration import RATE_TIMES_STEP
+from ...codegen.backends import load
+from ...codegen.integration import RATE_TIMES_STEP, runge_kutta
+from ...codegen.observer_functions import ObserverFunctions
 from ...codegen.observers import observer_kernel
 from ...errors import InputError
 from ...symbolic.language.constants import Array
@@ -20,10 +24,11 @@ from ..plant.scales import scales
 from ..plant.trajectories import Experiment, Samples, sample_plant
 
 #: A short scenario is repeated with other noise, until it has this many samples or runs.
-_ENOUGH_SAMPLES, _MOST_RUNS = 6000, 8
-#: Integration steps: from the first on compiling pays, and the second is the most for the plant.
-_WORTH_COMPILING, _MOST_STEPS = 30_000, 1_000_000
-_MOST_SAMPLES = 200_000
+_ENOUGH_SAMPLES, _MOST_RUNS = 16_000, 8
+#: The most that a scenario may take.
+_MOST_SAMPLES, _MOST_STEPS = 200_000, 1_000_000
+#: Operations in all, or substeps in a sample, from which on it pays to compile.
+_WORTH_COMPILING, _MOST_UNROLLED = 5e7, 50
 #: Not the noise of any `seed` that a user gives, so that a comparison is a test and no replay.
 _STREAM = (1, 0)
 
@@ -44,26 +49,67 @@ class Forecast:
 
     def error(self, observer: Observer) -> float:
         """Infinite if the observer diverges, or is too stiff to run."""
-        with np.errstate(all="ignore"):
-            if self.runs:
-                error = self._late_rmse(observer)
-            else:
-                error = typical_error(observer, noise_levels(self.model))
+        try:
+            with np.errstate(all="ignore"):
+                noise = noise_levels(self.model)
+                error = self._late_rmse(observer) if self.runs else typical_error(observer, noise)
+        except ValueError:  # a Jacobian has no finite value
+            return math.inf
         return error if error < math.inf else math.inf
 
     def _late_rmse(self, observer: Observer) -> float:
         assert self.guess is not None
-        t = self.runs[0].t
-        rows = len(t) * len(self.runs)
-        kernel = replace(observer_kernel(observer), max_substeps=4 * _MOST_STEPS // rows)
-        substeps = 1.0 if observer.discrete else _substeps(observer.fastest_rate, t[1] - t[0])
-        backend = load(kernel) if rows * substeps > _WORTH_COMPILING else Interpreted(kernel)
-        squares = []
+        replay, squares = _replayer(observer, self.runs, self.guess), []
         for run in self.runs:
-            estimate = backend.run(backend.init(self.guess), run.t, run.u, run.y).estimates
-            late = (estimate[:, : len(self.guess)] - run.x)[len(t) // 2 :]
+            late = (replay(run)[:, : len(self.guess)] - run.x)[len(run.t) // 2 :]
             squares.append(np.mean(np.sum(late**2, axis=1)))
         return math.sqrt(np.mean(squares))
+
+
+def _replayer(
+    observer: Observer, runs: tuple[Samples, ...], guess: Array
+) -> Callable[[Samples], Array]:
+    """Compiling the kernel takes longer than a small replay without it."""
+    functions, t = ObserverFunctions(observer), runs[0].t
+    rows = len(t) * len(runs)
+    substeps = 1 if observer.discrete else _substeps(observer.fastest_rate, t[1] - t[0])
+    work = 4 * rows * substeps * functions.dynamics.n_instructions()
+    if substeps > _MOST_UNROLLED or work > _WORTH_COMPILING:
+        backend = load(replace(observer_kernel(observer), max_substeps=4 * _MOST_STEPS // rows))
+        return lambda run: backend.run(backend.init(guess), run.t, run.u, run.y).estimates
+    steps = _step(functions, len(observer.model.inputs), int(substeps)).mapaccum(len(t))
+
+    def replay(run: Samples) -> Array:
+        samples = np.column_stack([t, t - t[0], run.u, run.u, run.y])
+        first = functions.initial(guess, *np.split(samples[0], [-run.y.shape[1]]))
+        estimates = np.empty((len(t), len(observer.names)))
+        flat = [part.ravel() for part in (first.full(), samples, np.roll(samples, -1, axis=0))]
+        buffer, evaluate = steps.buffer()  # a plain call spends most of its time on conversions
+        for index, part in enumerate(flat):
+            buffer.set_arg(index, part.data)
+        buffer.set_res(1, estimates.ravel().data)
+        evaluate()
+        return estimates
+
+    return replay
+
+
+def _step(functions: ObserverFunctions, inputs: int, substeps: int) -> ca.Function:
+    """The next z and the present estimate. As in the kernel, u is held and y is interpolated."""
+    known = functions.dynamics.numel_in(1)
+    z = ca.SX.sym("z", functions.size)
+    now, then = (ca.SX.sym(name, known + functions.dynamics.numel_in(2)) for name in "ab")
+
+    def rate(state: Any, s: float) -> Any:
+        at = now + s * (then - now)
+        at[2 : 2 + inputs] = now[2 : 2 + inputs]
+        return functions.dynamics(state, at[:known], at[known:])
+
+    following = rate(z, 0) if functions.discrete else z
+    for k in range(0 if functions.discrete else substeps):
+        following = runge_kutta(rate, following, k / substeps, (k + 1) / substeps, then[0] - now[0])
+    estimate = functions.readout(z, now[:known], now[known:])
+    return ca.Function("step", [z, now, then], [following, estimate], {"cse": True})
 
 
 @lru_cache(maxsize=4)
@@ -89,8 +135,7 @@ def forecast_for(model: Model, period: float | None) -> Forecast:
 
 
 def _substeps(rate: float | None, step: float) -> float:
-    """A rate that has no bound is taken to need a few."""
-    return 4.0 if rate is None else max(1.0, rate * step / RATE_TIMES_STEP)
+    return math.inf if rate is None else max(1, math.ceil(rate * step / RATE_TIMES_STEP))
 
 
 def _run(experiment: Experiment, index: int) -> Samples:

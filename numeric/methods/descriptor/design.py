@@ -16,7 +16,7 @@ from ...certificates.stored_structure import structure_record
 from ...plant.scales import scales
 from ...plant.unknown_inputs import structure_with_inputs
 from ...synthesis.budget import advice_seconds
-from ...synthesis.decay import default_decay, first_that, is_costly, two_digits
+from ...synthesis.decay import OF_HIDDEN, default_decay, first_that, is_costly, two_digits
 from ...synthesis.problem import Candidate
 from ...synthesis.solver import Formulation, gain_over_limit
 from ...synthesis.solving import Prover, Solved, exactly, proved
@@ -163,7 +163,7 @@ def design_record(model: Model, options: Options, estimates_inputs: bool) -> dic
     modes = fixed_modes(system)
     _require_reachable(system, options, modes)
     slowest, rate = options.strip[1] if options.strip else 0.0, scales(model).rate
-    fastest = min(slowest or math.inf, -modes[0].pole.real / 2 if modes else math.inf)
+    fastest = min(slowest or math.inf, -OF_HIDDEN * modes[0].pole.real if modes else math.inf)
     speed = max(rate, options.decay or 0, slowest)
     most, least = options.max_gain or math.inf, math.inf
     for family, remark in _families(system, options):

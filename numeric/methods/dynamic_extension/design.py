@@ -19,7 +19,7 @@ from ...certificates.stored_structure import structure_record
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import design_noise, disturbance_levels
 from ...plant.scales import scales, spectral_radius
-from ...synthesis.decay import chosen_note, default_decay, is_costly, natural_decay, two_digits
+from ...synthesis.decay import chosen_note, decay_range, default_decay, is_costly, natural_decay
 from ...synthesis.diagnosis import explain
 from ...synthesis.lure_design import Request
 from ...synthesis.modes import slowest_hidden_mode
@@ -32,7 +32,6 @@ from .mismatch import Mismatch
 from .verify import Extension, _observer
 
 _FEW_VERTICES = 32
-_HALVINGS = 10
 #: The default slack where the model declares disturbances, whose bound is then the point, and
 #: where it has only noise.
 _TIGHT, _QUIET = 0.0005, 0.05
@@ -57,10 +56,9 @@ def design_record(
     plant = search.mismatch.plant
     hidden = slowest_hidden_mode(plant)
     hopeless = hidden is not None and hidden.decay <= (decay or 0)
-    limit = hidden.decay / 2 if hidden else math.inf
     rate = decay or 1e-3 * natural_decay(plant)
     if not (decay or hopeless):
-        rate = two_digits(min(natural_decay(plant), limit) / 2**_HALVINGS)
+        rate, limit = decay_range(plant, hidden)
         with contextlib.suppress(NoDesignError):
             rate = search.default_decay((rate, limit), slack, alpha)
     classical = None if hopeless else search.classical(rate)

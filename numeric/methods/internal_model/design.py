@@ -20,8 +20,17 @@ from ...certificates.stored_structure import structure_record
 from ...options import matrix_option
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import NoiseLevels, design_noise
-from ...synthesis.decay import chosen_note, decay_range, default_decay, is_costly, two_digits
+from ...synthesis.decay import (
+    LARGE,
+    chosen_note,
+    decay_range,
+    default_decay,
+    is_costly,
+    natural_decay,
+    two_digits,
+)
 from ...synthesis.diagnosis import design_stage
+from ...synthesis.forecast import Forecast
 from ...synthesis.lure_design import Request, find_stage
 from ...synthesis.modes import slowest_hidden_mode
 from .. import METHODS, method_named
@@ -118,8 +127,11 @@ def _chosen_decay(
     alone = lure_plant(model, plant.period, "auto")
     hidden = slowest_hidden_mode(alone)
     slow, limit = decay_range(alone, hidden if hidden and hidden.decay > 0 else None)
-    limit = two_digits(min(limit, _parting_decay(exosystem, alone), 1e300))
-    costly = is_costly(alone.size, plant.box.vertex_count)
+    limit = min(limit, _parting_decay(exosystem, alone))
+    if plant.size > LARGE:
+        settling = Forecast(model).settling_decay or math.inf
+        return two_digits(min(limit, natural_decay(alone) / 4, 2 * settling))
+    costly = is_costly(plant.size, plant.box.vertex_count)
     try:
         return default_decay(model, trial, (slow, limit), period=plant.period, costly=costly)
     except NoDesignError:
