@@ -40,6 +40,39 @@ def test_the_winner_also_wins_a_simulation(designed):
     assert relative[0] < 0.9 * relative[1]
 
 
+def late_rmse(design):
+    return ob.compare(design.model, design, baselines=[]).scores[design.method].late_rmse
+
+
+@pytest.mark.parametrize(
+    ("name", "best", "least_decay"),
+    [
+        ("quadrotor", 0.1, 1),  # its own rates are far slower than the speed that costs nothing
+        ("tilt", 0.05, 0.05),  # a bias, which a fast observer fills with noise
+        ("cstr_seborg", 0.4, 0.4),  # reduced-order wins only at a decay that is too fast
+        ("smooth_dcmotor", 20, 20),  # a steep term, in a region that the plant hardly visits
+    ],
+)
+def test_the_default_is_near_the_best_and_as_fast_as_is_cheap(name, best, least_decay, root):
+    design = ob.design(root / "benchmarks" / "default_models" / f"{name}.toml")
+    assert design.method == "polytopic" and design.decay >= least_decay
+    assert late_rmse(design) < 1.3 * late_rmse(ob.design(design.model, "polytopic", decay=best))
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        None,
+        {"x0": [1], "horizon": 5, "step": 0.01},  # the plant escapes at t = 1
+        {"x0": [0], "horizon": 1e6, "step": 0.01},  # too long to simulate
+        {"x0": [0], "estimate0": [0], "horizon": 5, "step": 0.01},  # nothing to settle
+    ],
+)
+def test_the_default_needs_no_scenario_that_can_be_simulated(scenario):
+    model = ob.Model({"x": "x^2"}, {"y": "x"}, domain={"x": (-2, 2)}, scenario=scenario)
+    assert 0.1 < ob.design(model, "polytopic").decay < 100
+
+
 def test_regressors_from_a_log_give_a_design_that_says_it_is_uncertified():
     model = ob.Model({"a": "0", "b": "0"}, {"y": "a*u + b"}, inputs=["u"], domain={"u": (-1, 1)})
     design = ob.design(model)

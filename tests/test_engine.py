@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import obsynth as ob
 import picos
 import pytest
 import sympy as sp
@@ -17,6 +18,7 @@ from obsynth.numeric.methods.descriptor.problem import LipschitzProblem
 from obsynth.numeric.methods.dynamic_extension.lmis import IssProblem, solve_lmi
 from obsynth.numeric.synthesis.cancellation import cancel_exactly
 from obsynth.numeric.synthesis.decay import default_decay
+from obsynth.numeric.synthesis.forecast import Forecast, forecast_for
 from obsynth.numeric.synthesis.lmis import LureLmis
 from obsynth.numeric.synthesis.modes import hautus_test, modes_within, unobservable
 from obsynth.numeric.synthesis.problem import Candidate, LureProblem, formulations
@@ -288,14 +290,48 @@ def test_an_unproved_candidate_only_rescales_the_next_attempt():
     assert solve_and_prove(problem, first, (1, 1), solve, prove) is None
 
 
-def test_the_default_decay_is_the_fastest_that_at_most_doubles_the_error():
-    def variance(decay):
+LAG = ob.Model({"x": "-x"}, {"y": "x"}, scenario={"x0": [1], "horizon": 8, "step": 0.001})
+
+
+@pytest.mark.parametrize(
+    ("error", "low", "high"),
+    [
+        (lambda decay: 1, 20 / 1.6, 20),  # free, as far as there is a design
+        (lambda decay: 1 + decay / 50, 5 / 1.6, 5),  # cheap
+        (lambda decay: 1 + decay / 3, 0.6 / 1.6, 0.6),  # dearer, but needed to settle
+        (lambda decay: 1 + math.log(decay / 0.05) ** 2, 0.05, 0.08),  # one dip
+        (lambda decay: math.inf, 0.001, 0.001),
+    ],
+)
+def test_the_default_decay_is_the_fastest_that_adds_little_error(error, low, high, monkeypatch):
+    def trial(decay):
         if decay > 20:
             raise NoDesignError("none")
-        return 1 + decay
+        return decay
 
-    assert default_decay(halvings(64), variance) == 2
-    assert default_decay(halvings(64), variance, allowed=1e9) == 16
+    monkeypatch.setattr(Forecast, "error", lambda _, decay: error(decay))
+    assert low <= default_decay(LAG, trial, (0.001, math.inf)) <= high
+
+
+def test_a_search_ends_at_once_if_the_slowest_decay_has_no_design():
+    def trial(decay):
+        raise NoDesignError(f"none at {decay}")
+
+    with pytest.raises(NoDesignError, match=r"none at 0\.001"):
+        default_decay(LAG, trial, (0.001, math.inf))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("pendulum", {}), ("pendulum", {"dt": 0.01}), ("henon", {}), ("two-masses", {})],
+)
+def test_the_forecast_is_what_a_replay_shows(name, options):
+    design = ob.design(name, "polytopic", decay=0.5, **options)
+    forecast, squares = forecast_for(design.model, options.get("dt")), []
+    for run in forecast.runs:
+        error = ob.replay(design, run.log(design.model), x0=forecast.guess).error
+        squares.append(np.mean(np.sum(error[len(error) // 2 :] ** 2, axis=1)))
+    assert forecast.error(design._observer) == pytest.approx(math.sqrt(np.mean(squares)), rel=1e-6)
 
 
 def test_a_hidden_mode_is_found_in_any_coordinates():
