@@ -213,7 +213,7 @@ def test_the_overshoot_also_holds_from_the_first_estimate():
 
 
 def test_the_envelope_falls_to_zero_under_a_constant_input(designed):
-    design, steady = designed("descriptor", method=PIO, decay=0.3), {"w1": 0.3, "w2": -2}
+    design, steady = designed("descriptor", method=PIO, decay=0.35), {"w1": 0.3, "w2": -2}
     run = ob.simulate(design, noise=False, inputs=steady)
     sizes = np.linalg.norm(run.error[:, :4], axis=1)
 

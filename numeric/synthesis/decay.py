@@ -23,7 +23,7 @@ from .modes import HiddenMode
 _SAME, _CHEAP, _TO_SETTLE = 1.03, 1.1, 1.2
 #: The search strides by the first factor, and ends when its neighbours are within the second.
 _STRIDE, _FINE = 4, 1.6
-_TRIALS, _FEW_TRIALS = 14, 6
+_TRIALS, _FEW_TRIALS = 14, 5
 #: Beyond these sizes each trial takes long. Beyond the last there is no search.
 _MOST_STATES, _MOST_VERTICES, LARGE = 8, 64, 16
 #: The share of a hidden mode's rate that a default may reach. Nearer to it, P degenerates.
@@ -130,7 +130,7 @@ def _preferred(errors: Mapping[float, float], settling: float) -> float:
 
 
 def _next_trial(errors: Mapping[float, float], settling: float, limit: float) -> float | None:
-    """In the widest gap that may hold a lower error, or a faster decay that is cheap."""
+    """In the most promising gap that may hold a lower error, or a faster decay that is cheap."""
     best, chosen = _fastest_within(errors, _SAME), _preferred(errors, settling)
     if min(errors.values()) == math.inf:
         return None
@@ -138,12 +138,11 @@ def _next_trial(errors: Mapping[float, float], settling: float, limit: float) ->
     if chosen == max(errors) < limit:
         return two_digits(min(_STRIDE * chosen, limit))
     gaps = [
-        (high / low, low)
+        (min(max(errors[low], errors[high]), 10 * errors[best]) / math.log(high / low), low * high)
         for low, high in itertools.pairwise(sorted(errors))
-        if low in (best, chosen) or (high == best and not is_flat)
+        if high > _FINE * low and (low in (best, chosen) or (high == best and not is_flat))
     ]
-    width, low = max(gaps, default=(1.0, 0.0))
-    return two_digits(low * math.sqrt(width)) if width > _FINE else None
+    return two_digits(math.sqrt(min(gaps)[1])) if gaps else None
 
 
 def lure_decay(plant: LurePlant, request: Request, span: tuple[float, float]) -> float:

@@ -186,12 +186,13 @@ def design_stage(
     cause = hidden if hidden and hidden.decay <= (asked or 0) else None
     decay = asked or chosen or natural_decay(plant) / 1000
     if plant.period_holds and not cause:
+        search = replace(request, made={})
         try:
             if not (asked or chosen):
                 slow, limit = decay_range(plant, hidden)
                 decay = min(slow, ceiling)
-                decay = lure_decay(plant, request, (slow, min(limit, ceiling)))
-            return find_stage(plant, decay, request)
+                decay = lure_decay(plant, search, (slow, min(limit, ceiling)))
+            return find_stage(plant, decay, search)
         except NoDesignError as error:
             failure = error
         if not asked and (best := _Trials(plant, decay, request, ADVICE_SECONDS).best_decay()):

@@ -36,19 +36,23 @@ class Request:
     quick: bool = False
     #: Trial designs stop when this is spent.
     budget: Budget | None = None
+    #: Solutions for one plant and one noise, so that the winner of a search is not solved again.
+    made: dict[tuple[object, ...], Solved[Stage]] | None = None
 
 
 def find_stage(plant: LurePlant, decay: float, request: Request) -> Solved[Stage]:
     """Raises `NoDesignError`, without advice that takes trials to find."""
-    failures = []
+    failures, made = [], {} if request.made is None else request.made
     fixed = plant.measured_injection * int(request.injection != "none")
     for form in _attempts(plant, plant.feedback_box(fixed), request):
         form.require_room()
         seconds = 0.03 + form.work / _WORK_PER_SECOND
         if request.budget and not request.budget.spend(seconds):
             raise NoDesignError("the search ran out of time.", Reason.SOLVER_FAILED)
+        key = decay, request.objective, form.at_vertices, form.injects
         try:
-            return _solve(plant, fixed, form, decay, request)
+            made[key] = made.get(key) or _solve(plant, fixed, form, decay, request)
+            return made[key]
         except NoDesignError as failure:
             failures.append(failure)
             if request.budget:  # failing takes retries
