@@ -1,3 +1,5 @@
+import runpy
+
 import numpy as np
 import obsynth as ob
 import pytest
@@ -71,6 +73,13 @@ def test_the_default_is_near_the_best_and_as_fast_as_is_cheap(name, best, least_
 def test_the_default_needs_no_scenario_that_can_be_simulated(scenario):
     model = ob.Model({"x": "x^2"}, {"y": "x"}, domain={"x": (-2, 2)}, scenario=scenario)
     assert 0.1 < ob.design(model, "polytopic").decay < 100
+
+
+def test_a_quieter_method_does_not_win_if_it_fails_on_missing_samples(root):
+    latch = runpy.run_path(str(root / "examples" / "ekf_diverges.py"))["latch"]
+    design = ob.design(latch)
+    assert design.method == "polytopic"
+    assert "missing samples" in design.alternatives["dynamic-extension"]
 
 
 def test_regressors_from_a_log_give_a_design_that_says_it_is_uncertified():

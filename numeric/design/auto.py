@@ -36,6 +36,8 @@ _TOO_SLOW = 0.15
 #: Next to the leader's error: below the first a method is tried at a slower decay too, and below
 #: the second it searches for its own.
 _WORTH_A_PROBE, _WORTH_A_SEARCH = 3.0, 0.95
+#: A method that has this many times the leader's error when samples are missing cannot win.
+_WORSE_IN_GAPS = 3.0
 _FAILURES = NoDesignError, InputError, CertificateError
 
 
@@ -101,10 +103,6 @@ def _annotated(design: Design, verdicts: Mapping[str, str]) -> Design:
     return design
 
 
-def _serves_less(design: Design, holder: Design) -> bool:
-    return not set(held_outputs(design._observer)) <= set(held_outputs(holder._observer))
-
-
 class _Contest:
     def __init__(self, model: Model, options: Mapping[str, Any], verdicts: dict[str, str]):
         self.model, self.options, self.verdicts = model, options, verdicts
@@ -133,12 +131,20 @@ class _Contest:
             self.best = self.best or design
         elif holder is None:
             self.best = design
-        elif "decay" not in self.options and _serves_less(design, holder):
-            self.verdicts[method] = "lost: it cannot predict a missing sample."
+        elif self._merit(design) >= _CLEARLY_BETTER * self._merit(holder):
+            self.rivals |= {holder.method: holder, method: design}
+        elif "decay" not in self.options and self._fails_in_gaps(design, holder):
+            self.verdicts[method] = "lost: it copes less well with missing samples."
         else:
             self.rivals |= {holder.method: holder, method: design}
-            if self._merit(design) < _CLEARLY_BETTER * self._merit(holder):
-                self.best = design
+            self.best = design
+
+    def _fails_in_gaps(self, design: Design, holder: Design) -> bool:
+        new, old, forecast = design._observer, holder._observer, self._forecast
+        if not set(held_outputs(new)) <= set(held_outputs(old)):
+            return True
+        error = forecast.error_with_gaps
+        return bool(forecast.runs) and error(new) > _WORSE_IN_GAPS * error(old)
 
     def _made(self, method: str, **options: Any) -> Design:
         with without_advice():

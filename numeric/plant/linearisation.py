@@ -1,6 +1,6 @@
 """Plant and observer, linearised at one point. This ranks and explains; it proves nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +37,11 @@ class Linearised:
 
 def linearise(observer: Observer, x: Array) -> Linearised:
     """At the state x, with the inputs at the middle of their ranges and the estimate right."""
+    return _lineariser(observer)(x)
+
+
+def _lineariser(observer: Observer) -> Callable[[Array], Linearised]:
+    """Translating the expressions takes far longer than evaluating them at one more state."""
     model = observer.model
     groups = {
         "x": model.states,
@@ -49,31 +54,34 @@ def linearise(observer: Observer, x: Array) -> Linearised:
     for variable in (*model.inputs, model.t):
         values[variable] = typical(*map(float, model.domain[variable]))
     values |= {seen: values[variable] for variable, seen in feedthrough(model).items()}
-    point = {
-        "x": x,
-        "d": np.array([float({**values, **uncertainty(model).nominal}[d]) for d in groups["d"]]),
-    }
+    nominal = np.array([float({**values, **uncertainty(model).nominal}[d]) for d in groups["d"]])
     for name in "xzy":
         values |= bind(groups[name], columns[name])
 
-    def at_point(rows: sp.MatrixBase, *names: str) -> tuple[Array, dict[str, Array]]:
+    def translated(rows: sp.MatrixBase, *names: str) -> tuple[ca.Function, tuple[str, ...]]:
         expression = to_casadi(
             rows, values | bind(groups["d"] if "d" in names else (), columns["d"])
         )
         slopes = [ca.jacobian(expression, columns[name]) for name in names]
-        function = ca.Function("at", [columns[name] for name in names], [expression, *slopes])
-        value, *jacobians = (part.full() for part in function.call([point[n] for n in names]))
-        return value.ravel(), dict(zip(names, jacobians, strict=True))
+        return ca.Function("at", [columns[name] for name in names], [expression, *slopes]), names
 
-    point["y"], h = at_point(model.h, "x", "d")
-    point["z"], start = at_point(observer.initial, "x", "y")
-    return Linearised(
-        f=at_point(model.f, "x", "d")[1],
-        h=h,
-        dynamics=at_point(observer.dynamics, "z", "y")[1],
-        readout=at_point(observer.readout, "z", "y")[1],
-        target=start["x"] + start["y"] @ h["x"],
-    )
+    f, h = (translated(rows, "x", "d") for rows in (model.f, model.h))
+    dynamics, readout = (translated(r, "z", "y") for r in (observer.dynamics, observer.readout))
+    initial = translated(observer.initial, "x", "y")
+
+    def at(x: Array) -> Linearised:
+        point = {"x": x, "d": nominal}
+
+        def call(function: ca.Function, names: tuple[str, ...]) -> tuple[Array, dict[str, Array]]:
+            value, *jacobians = (part.full() for part in function.call([point[n] for n in names]))
+            return value.ravel(), dict(zip(names, jacobians, strict=True))
+
+        point["y"], seen = call(*h)
+        point["z"], start = call(*initial)
+        target = start["x"] + start["y"] @ seen["x"]
+        return Linearised(call(*f)[1], seen, call(*dynamics)[1], call(*readout)[1], target)
+
+    return at
 
 
 def frequency_response(
@@ -109,14 +117,14 @@ def frequency_response(
     return np.array(responses)
 
 
-def _variance(observer: Observer, x: Array, noise: NoiseLevels) -> Array:
+def _variance(observer: Observer, linear: Linearised, noise: NoiseLevels) -> Array:
     from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
 
-    model, linear = observer.model, linearise(observer, x)
+    model = observer.model
     period = observer.period or noise.period
     unknown = disturbance_levels(model)
     # A column for each source, per sample: what it adds to x', and to y.
-    size, outputs = len(x), len(noise.outputs)
+    size, outputs = len(model.states), len(noise.outputs)
     moved = np.hstack(
         [np.diag(noise.states / period**0.5), np.zeros((size, outputs)), linear.f["d"] * unknown]
     )
@@ -146,5 +154,6 @@ def typical_error(observer: Observer, noise: NoiseLevels) -> float:
     centre, sizes = first_guess(model), scales(model).states
     widths = np.array([float(model.domain[x][1] - model.domain[x][0]) for x in model.states])
     quarter = np.where(np.isfinite(widths), widths / 4, 0)
-    variances = [_variance(observer, centre + side * quarter, noise) for side in (0, -1, 1)]
+    at = _lineariser(observer)
+    variances = [_variance(observer, at(centre + side * quarter), noise) for side in (0, -1, 1)]
     return float(np.sqrt(np.mean(np.abs(variances) / sizes**2)))

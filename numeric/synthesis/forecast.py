@@ -57,6 +57,12 @@ class Forecast:
             return math.inf
         return error if error < math.inf else math.inf
 
+    def error_with_gaps(self, observer: Observer) -> float:
+        """With every second sample missing. It takes `runs`."""
+        is_missing = np.arange(len(self.runs[0].t))[:, None] % 2
+        runs = tuple(run._replace(y=np.where(is_missing, np.nan, run.y)) for run in self.runs)
+        return replace(self, runs=runs).error(observer)
+
     def _late_rmse(self, observer: Observer) -> float:
         assert self.guess is not None
         replay, squares = _replayer(observer, self.runs, self.guess), []
@@ -74,7 +80,7 @@ def _replayer(
     rows = len(t) * len(runs)
     substeps = 1 if observer.discrete else _substeps(observer.fastest_rate, t[1] - t[0])
     work = 4 * rows * substeps * functions.dynamics.n_instructions()
-    if substeps > _MOST_UNROLLED or work > _WORTH_COMPILING:
+    if substeps > _MOST_UNROLLED or work > _WORTH_COMPILING or np.isnan(runs[0].y).any():
         backend = load(replace(observer_kernel(observer), max_substeps=4 * _MOST_STEPS // rows))
         return lambda run: backend.run(backend.init(guess), run.t, run.u, run.y).estimates
     steps = _step(functions, len(observer.model.inputs), int(substeps)).mapaccum(len(t))
