@@ -1,3 +1,5 @@
+import runpy
+
 import numpy as np
 import obsynth as ob
 import pytest
@@ -38,6 +40,46 @@ def test_the_winner_also_wins_a_simulation(designed):
     errors = [ob.simulate(design, horizon=3000).rmse_between(50) for design in (chosen, rival)]
     relative = [np.hypot(error["x1"] / 1.5, error["x2"] / 0.5) for error in errors]
     assert relative[0] < 0.9 * relative[1]
+
+
+def late_rmse(design):
+    return ob.compare(design.model, design, baselines=[]).scores[design.method].late_rmse
+
+
+@pytest.mark.parametrize(
+    ("name", "best", "least_decay"),
+    [
+        ("quadrotor", 0.1, 1),  # its own rates are far slower than the speed that costs nothing
+        ("tilt", 0.05, 0.05),  # a bias, which a fast observer fills with noise
+        ("cstr_seborg", 0.4, 0.4),  # reduced-order wins only at a decay that is too fast
+        ("smooth_dcmotor", 20, 20),  # a steep term, in a region that the plant hardly visits
+    ],
+)
+def test_the_default_is_near_the_best_and_as_fast_as_is_cheap(name, best, least_decay, root):
+    design = ob.design(root / "benchmarks" / "default_models" / f"{name}.toml")
+    assert design.method == "polytopic" and design.decay >= least_decay
+    assert late_rmse(design) < 1.3 * late_rmse(ob.design(design.model, "polytopic", decay=best))
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        None,
+        {"x0": [1], "horizon": 5, "step": 0.01},  # the plant escapes at t = 1
+        {"x0": [0], "horizon": 1e6, "step": 0.01},  # too long to simulate
+        {"x0": [0], "estimate0": [0], "horizon": 5, "step": 0.01},  # nothing to settle
+    ],
+)
+def test_the_default_needs_no_scenario_that_can_be_simulated(scenario):
+    model = ob.Model({"x": "x^2"}, {"y": "x"}, domain={"x": (-2, 2)}, scenario=scenario)
+    assert 0.1 < ob.design(model, "polytopic").decay < 100
+
+
+def test_a_quieter_method_does_not_win_if_it_fails_on_missing_samples(root):
+    latch = runpy.run_path(str(root / "examples" / "ekf_diverges.py"))["latch"]
+    design = ob.design(latch)
+    assert design.method == "polytopic"
+    assert "missing samples" in design.alternatives["dynamic-extension"]
 
 
 def test_regressors_from_a_log_give_a_design_that_says_it_is_uncertified():

@@ -16,7 +16,7 @@ from ..plant.lure import LurePlant, lure_plant
 from ..plant.noise import noise_levels
 from ..plant.scales import scales
 from .budget import ADVICE_SECONDS, Budget, advice_seconds
-from .decay import candidate_decays, first_that, lure_decay, natural_decay, two_digits
+from .decay import decay_range, first_that, lure_decay, natural_decay, two_digits
 from .lure_design import Request, find_stage
 from .modes import HiddenMode, is_aliased, slope_choices, slowest_hidden_mode, spell_pole
 from .solver import solvers
@@ -186,12 +186,13 @@ def design_stage(
     cause = hidden if hidden and hidden.decay <= (asked or 0) else None
     decay = asked or chosen or natural_decay(plant) / 1000
     if plant.period_holds and not cause:
+        search = replace(request, made={})
         try:
             if not (asked or chosen):
-                decays = candidate_decays(plant, hidden)
-                decay = min(decays[-1], ceiling)
-                decay = min(lure_decay(plant, request, decays), ceiling)
-            return find_stage(plant, decay, request)
+                slow, limit = decay_range(plant, hidden)
+                decay = min(slow, ceiling)
+                decay = lure_decay(plant, search, (slow, min(limit, ceiling)))
+            return find_stage(plant, decay, search)
         except NoDesignError as error:
             failure = error
         if not asked and (best := _Trials(plant, decay, request, ADVICE_SECONDS).best_decay()):
