@@ -4,20 +4,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from flint import arb
 
 from ...symbolic.language.constants import above, float_bounds, floats
 from ...symbolic.lure.slopes import radius
-from ...symbolic.model import uncertainty
+from ...symbolic.model import Model, uncertainty
 from ...symbolic.ranges.balls import product, total
 from ..plant.lure import LurePlant
 from .assumptions import model_assumptions, time_assumption
 from .certificate import Certificate
 from .gains import certificate_of, varying_part
 from .lure_observer import LureObserver
-from .lyapunov import Lyapunov
+from .lyapunov import ErrorSystem, Lyapunov
 from .stage import Stage, per_step, prove_stage
+from .state_errors import ErrorModel, StateErrors
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +115,26 @@ class LureProof:
         P, sentences = floats(last.stage.P), _assumptions(self.plant)
         found = certificate_of(self.plant.model, decay, overshoot, P, gains, sentences, gains[-1])
         return replace(found, phases=phases)
+
+    def state_errors(self, model: Model) -> StateErrors:
+        """Under the lasting gains, for a model whose states are the first of the plant's."""
+        plant, stage, count = self.plant, self.last.stage, len(model.states)
+        rows = [*range(count), *range(plant.size, plant.A.rows)]
+        added = sp.ImmutableMatrix.eye(plant.A.rows)[:, rows]
+        system = ErrorSystem(
+            A=stage.closed(plant.A),
+            G=stage.closed(plant.G),
+            H=plant.H - stage.injection * plant.C,
+            B=stage.closed(plant.held(added)),
+            D=-stage.injection * added[plant.size :, :],
+            box=plant.box,
+            discrete=plant.discrete,
+        )
+        readout, decay = sp.eye(count, plant.size), float(per_step(plant, stage.decay))
+        dynamics = ErrorModel(system, readout, sp.zeros(count, len(rows)), floats(stage.P), decay)
+        norms = self.last.lyapunov.readout_norms(readout)
+        gains = [[product(norm, self.last.each[row]) for row in rows] for norm in norms]
+        return StateErrors(model, np.array(gains), dynamics)
 
     def details(self, size: int) -> dict[str, Any]:
         """For `Design.details`, where the first `size` states are the model's."""

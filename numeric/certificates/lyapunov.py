@@ -173,6 +173,13 @@ class Lyapunov:
             rows = ball_matrix(np.eye(self._size) if readout is None else readout)
             return _root(largest_eigenvalue(rows * self._P.solve(rows.transpose(), nonstop=True)))
 
+    def readout_norms(self, readout: sp.MatrixBase) -> list[float]:
+        """`readout_norm` for each row on its own."""
+        with precision():
+            rows = ball_matrix(readout)
+            squares = rows * self._P.solve(rows.transpose(), nonstop=True)
+            return [_root(above(squares[row, row])) for row in range(readout.rows)]
+
     def initial_norm(self, embedding: sp.MatrixBase | None = None) -> float:
         """A bound on sqrt(V) / |z| where e = embedding z. The default embedding is the identity."""
         with precision():

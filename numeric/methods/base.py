@@ -3,7 +3,8 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 from ...errors import CertificateError, InputError
 from ...symbolic.language.constants import Array
@@ -12,6 +13,37 @@ from ...symbolic.observer import Observer
 from ..certificates.certificate import Certificate
 from ..certificates.lure_observer import LureObserver
 from ..certificates.records import Record
+from ..certificates.state_bounds import StateBounds, prove_state_bounds
+from ..certificates.state_errors import StateErrors
+
+
+class StateProver(Protocol):
+    """A method's way to the bounds for each state, for samples that are `step` apart."""
+
+    def find(self, step: float) -> Record:
+        """Searches, and is not believed. A saved design holds the record beside its solution."""
+
+    def prove(self, step: float, record: Record) -> StateBounds:
+        """From the record alone, with no solver. It raises `CertificateError` if that fails."""
+
+
+class FromErrors:
+    """The `StateProver` that methods share. `describe` is not called until a bound is asked for."""
+
+    def __init__(self, describe: Callable[[], StateErrors]):
+        self._describe = describe
+
+    @cached_property
+    def _errors(self) -> StateErrors:
+        return self._describe()
+
+    def find(self, step: float) -> Record:
+        from ..synthesis.state_search import find_state_proofs  # so that proving loads no solver
+
+        return find_state_proofs(self._errors, step)
+
+    def prove(self, step: float, record: Record) -> StateBounds:
+        return prove_state_bounds(self._errors, step, record)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +61,8 @@ class Checked:
     gain_names: tuple[Sequence[str], Sequence[str]] | None = None
     #: The observer in Lur'e form, if it has one. A filter around it can then be proved.
     lure: Callable[[], LureObserver] | None = None
+    #: Without it, each state has the certificate's gains for its peak gains, and no RMS bound.
+    states: StateProver | None = None
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,9 @@ from ....symbolic.ranges.balls import norm_bound, product, total
 from ...certificates.assumptions import model_assumptions, time_assumption
 from ...certificates.certificate import Certificate
 from ...certificates.gains import certificate_of, varying_part
+from ...certificates.state_errors import ErrorModel, StateErrors
 from ...plant.lure import LurePlant
-from .proof import Solution, lyapunov_of
+from .proof import Solution, error_system, lyapunov_of
 from .system import System
 
 
@@ -81,6 +82,19 @@ def _noise_gains(system: System, solution: Solution) -> list[float]:
     for variable in () if system.estimates_inputs else uncertainty(model).unknown_inputs:
         bounds[system.rows + uncertainty(model).symbols.index(variable)] = 0.0
     return bounds
+
+
+def state_errors(system: System, solution: Solution) -> StateErrors:
+    model, gains = system.model, solution.gains
+    error = error_system(system, gains, gains.M, -gains.N, system.box)
+    of_x = sp.eye(system.count, gains.M.rows)
+    dynamics = ErrorModel(
+        error, of_x, -gains.N[: system.count, :], floats(solution.P), solution.decay
+    )
+    inputs = [(gains.M[:, row], -gains.N[:, row]) for row in range(system.rows)]
+    by_row = np.tile(_bounds(system, solution, inputs, system.count), (system.count, 1))
+    cancelled = () if system.estimates_inputs else uncertainty(model).unknown_inputs
+    return StateErrors(model, by_row, dynamics, cancelled=tuple(map(str, cancelled)))
 
 
 def _overshoot(system: System, solution: Solution, height: int) -> float:

@@ -64,6 +64,14 @@ class Solution:
         )
 
 
+def error_system(
+    system: System, gains: Gains, B: sp.MatrixBase, D: sp.MatrixBase, box: SlopeBox
+) -> ErrorSystem:
+    """For z's distance from its goal. An input d adds B d to its rate, and D d to the error."""
+    A, H = gains.closed(system.A), system.H * sp.eye(system.size, gains.M.rows)
+    return ErrorSystem(A, gains.M * system.G, H, B + A * D, H * D, box)
+
+
 def lyapunov_of(
     system: System,
     solution: Solution,
@@ -71,13 +79,11 @@ def lyapunov_of(
     D: sp.MatrixBase | None = None,
     box: SlopeBox | None = None,
 ) -> Lyapunov:
-    """For z's distance from its goal. An input d adds B d to its rate, and D d to the error."""
-    gains, size = solution.gains, solution.P.rows
+    """For the `error_system` with these inputs."""
     if B is None or D is None:
-        B = D = sp.zeros(size, 0)
+        B = D = sp.zeros(solution.P.rows, 0)
     box = box or system.box
-    A, H = gains.closed(system.A), system.H * sp.eye(system.size, size)
-    error = ErrorSystem(A, gains.M * system.G, H, B + A * D, H * D, box)
+    error = error_system(system, solution.gains, B, D, box)
     if solution.lmi != "structured" or system.box.vertex_count <= _FEW_VERTICES:
         return Lyapunov(error, solution.P)
     slopes = zip(box.lows.tolist(), box.highs.tolist(), strict=True)

@@ -14,8 +14,8 @@ from ....symbolic.model import Model, row_places, uncertainty
 from ...certificates.records import Record
 from ...certificates.stored_structure import restore_structure
 from ...plant.unknown_inputs import known_rows
-from ..base import Checked
-from .certificate import certify
+from ..base import Checked, FromErrors
+from .certificate import certify, state_errors
 from .observer import build_observer
 from .proof import Solution, prove
 from .system import System
@@ -32,7 +32,11 @@ def verify(model: Model, record: Record, estimates_inputs: bool) -> Checked:
     observer = build_observer(system, solution.gains)
     integrals = [f"eta{index + 1}" for index in range(solution.gains.K.cols)]
     names = [*model.state_names, *observer.extras, *integrals], [*model.output_names, *integrals]
-    return Checked(observer, certificate, gain, details, tuple(_notes(system, solution)), names)
+    notes, states = (
+        tuple(_notes(system, solution)),
+        FromErrors(lambda: state_errors(system, solution)),
+    )
+    return Checked(observer, certificate, gain, details, notes, names, states=states)
 
 
 def _matrices(system: System, solution: Solution) -> dict[str, Any]:

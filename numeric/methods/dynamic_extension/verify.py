@@ -30,10 +30,11 @@ from ...certificates.gains import certificate_of
 from ...certificates.lure_observer import LureGains, LureObserver
 from ...certificates.lyapunov import ErrorSystem, Lyapunov
 from ...certificates.records import Record, array, entry, positive_number
+from ...certificates.state_errors import ErrorModel, StateErrors, norm_gains
 from ...certificates.stored_structure import restore_nominal
 from ...plant.lure import LurePlant
 from ...plant.scales import magnitudes, spectral_radius
-from ..base import Checked
+from ..base import Checked, FromErrors
 from .mismatch import Mismatch
 
 
@@ -128,7 +129,25 @@ def verify(model: Model, record: Record) -> Checked:
     )
     names = model.state_names, [f"zeta[{name}]" for name in model.output_names]
     gain, lure = extension.gain[:size], partial(_as_lure_observer, extension)
-    return Checked(_observer(extension), certificate, gain, details, notes, names, lure)
+    states = FromErrors(partial(_state_errors, extension, certificate))
+    return Checked(_observer(extension), certificate, gain, details, notes, names, lure, states)
+
+
+def _state_errors(extension: Extension, certificate: Certificate) -> StateErrors:
+    plant, rows = extension.mismatch.plant, extension.mismatch.rows
+    outputs, channels = rows - plant.size, plant.H.rows
+    scaled = sp.diag(*[1] * plant.size, *[sp.Rational(extension.alpha)] * outputs)
+    system = ErrorSystem(
+        A=(scaled * plant.A).row_join(-exact(extension.gain)),
+        G=scaled * plant.G,
+        H=plant.H.row_join(sp.zeros(channels, outputs)),
+        B=scaled,
+        D=sp.zeros(channels, rows),
+        box=plant.box,
+    )
+    of_x = sp.eye(plant.size, rows)
+    dynamics = ErrorModel(system, of_x, 0 * of_x, extension.P, extension.decay)
+    return StateErrors(plant.model, norm_gains(plant.model, certificate), dynamics)
 
 
 def _as_lure_observer(extension: Extension) -> LureObserver:

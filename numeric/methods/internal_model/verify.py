@@ -23,7 +23,7 @@ from ...certificates.stage import Stage, read_period, read_stages
 from ...certificates.stored_structure import restore_nominal
 from ...plant.lure import LurePlant
 from .. import method_named
-from ..base import Checked
+from ..base import Checked, FromErrors
 from .certificate import HumCertificate, hum_certificate
 from .exosystem import Exosystem
 from .filter import FrozenLoops, pole_decay, with_accurate_steps, with_predictor, wrapped
@@ -196,6 +196,7 @@ def _checked(exosystem: Exosystem, own: Model, proof: LureProof) -> Checked:
         gain[:size],
         _loop_details(gain[size:], last.error_matrices(plant)[0], step) | proof.details(count),
         (_how(plant, last), *proof.startup_notes()),
+        states=FromErrors(lambda: proof.state_errors(own)),
     )
 
 

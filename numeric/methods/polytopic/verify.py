@@ -16,7 +16,7 @@ from ...certificates.records import Record, number
 from ...certificates.stage import Stage, read_period, read_stages
 from ...certificates.stored_structure import restore_nominal
 from ...plant.lure import LurePlant
-from ..base import Checked
+from ..base import Checked, FromErrors
 
 
 def verify(model: Model, record: Record) -> Checked:
@@ -39,6 +39,7 @@ def verify(model: Model, record: Record) -> Checked:
         details,
         (*notes, *proof.startup_notes()),
         lure=lambda: proof.observer,
+        states=FromErrors(lambda: proof.state_errors(model)),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ....errors import CertificateError, shorten
-from ....symbolic.language.constants import Array
+from ....symbolic.language.constants import Array, floats
 from ....symbolic.language.printing import rounded, span, to_text
 from ....symbolic.lure.structure import Structure
 from ....symbolic.model import Model
@@ -28,10 +28,12 @@ from ....symbolic.ranges.balls import norm_bound, product, total
 from ....symbolic.ranges.intervals import ZERO, Interval
 from ...certificates.certificate import Certificate
 from ...certificates.gains import certificate_of, varying_part
+from ...certificates.lyapunov import ErrorSystem
 from ...certificates.persidskii import decay_integral, form_assumptions, restore_form, sources
 from ...certificates.records import Record, damaged, positive_number
+from ...certificates.state_errors import ErrorModel, StateErrors, norm_gains
 from ...plant.scales import spectral_radius
-from ..base import Checked
+from ..base import Checked, FromErrors
 from .equalities import Matrices, following, require_equalities
 from .polytope import active_channels, loop_of
 from .proof import Proof, at_start, proof_of
@@ -65,13 +67,43 @@ def verify(model: Model, record: Record) -> Checked:
         "f": [to_text(term.expression) for term in loop.terms],
         **{name: shown(matrix) for name, matrix in everything.items()},
     }
+    certificate = _certify(form, matrices, loop, proof, decay)
+
+    def state_errors() -> StateErrors:
+        dynamics = _error_model(form, matrices, loop, proof, decay)
+        return StateErrors(model, norm_gains(model, certificate), dynamics, form.domain)
+
     return Checked(
         build_observer(form, matrices),
-        _certify(form, matrices, loop, proof, decay),
+        certificate,
         at_start(form, matrices.B),
         details,
         tuple(_how(form, matrices, loop, proof)),
+        states=FromErrors(state_errors),
     )
+
+
+def _error_model(
+    form: Form, m: Matrices, loop: Structure, proof: Proof, decay: float
+) -> ErrorModel | None:
+    """With w added to x' and v to y, and unless a matrix depends on t:
+
+    e' = S0 e + S1 slopes (J e - Jy v) + Z w - B v,    x - estimate = R e - M v.
+    """
+    size, channels = form.size, loop.channels
+    system = ErrorSystem(
+        A=m.S0,
+        G=Matrix.hstack(Matrix.zeros(m.S0.rows, 0), *(channel.G for channel in channels)),
+        H=m.J,
+        B=m.Z(form).row_join(-m.B),
+        D=Matrix.zeros(len(channels), size).row_join(-m.Jy),
+        box=loop.box,
+        discrete=form.model.discrete,
+    )
+    parts = system.A, system.G, system.H, system.B, system.D, m.R, m.M, proof.P
+    if any(part.free_symbols for part in parts):
+        return None
+    return ErrorModel(system, m.R, Matrix.zeros(size, size).row_join(-m.M), floats(proof.P), decay)
 
 
 def _plant(form: Form) -> dict[str, Matrix]:

@@ -15,7 +15,8 @@ from ....symbolic.persidskii.algebra import Matrix, shown
 from ....symbolic.ranges.balls import ball_matrix, product, total
 from ...certificates.persidskii import restore_form
 from ...certificates.records import Record, array, damaged, entry, exact_matrix, number
-from ..base import Checked
+from ...certificates.state_errors import StateErrors, norm_gains
+from ..base import Checked, FromErrors
 from .gramians import Cycle, Excitation, excitation_of
 from .proof import Estimator, certify, is_gain
 from .regressors import Regressors, regressors_of
@@ -63,7 +64,12 @@ def verify(model: Model, record: Record) -> Checked:
             "No guarantee here rests on it."
         )
     names = model.state_names, model.state_names
-    return Checked(_observer(estimator), certificate, gain, details, tuple(notes), names)
+    states = None
+    if certificate:
+        gains, domain = norm_gains(model, certificate), regressors.form.domain
+        states = FromErrors(lambda: StateErrors(model, gains, domain=domain))
+    observer = _observer(estimator)
+    return Checked(observer, certificate, gain, details, tuple(notes), names, states=states)
 
 
 def _observer(estimator: Estimator) -> Observer:

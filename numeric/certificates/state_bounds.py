@@ -1,0 +1,205 @@
+"""Bounds on the lasting error of each state, in its own units. See docs/state-bounds.md."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from flint import arb
+
+from ...symbolic.language.constants import Array, above, float_bounds, precision
+from ...symbolic.model import Model, algebraic_rows, uncertainty
+from ...symbolic.ranges.balls import ball_matrix, product, total
+from .certificate import Certificate
+from .records import Record, damaged, entry
+from .state_errors import Effect, ErrorModel, Source, StateErrors, samplings
+from .state_lmis import prove_mean_square, prove_peak
+
+
+@dataclass(frozen=True, eq=False)
+class StateBounds:
+    """By state. Each holds once the first error has died away, and is infinite if not proved.
+
+        |error| <= floors + the sum of peak_gains[d] sup|d|,        RMS error <= rms.
+
+    `rms` is the root of the mean of E[error^2] over the samples, which are `step` apart. It counts
+    the declared noise, the uncertain parameters, and each disturbance that has a range.
+    """
+
+    step: float
+    rms: Mapping[str, float]
+    peak_gains: Mapping[str, Mapping[str, float]]
+    #: What uncertain parameters can add.
+    floors: Mapping[str, float]
+    #: The part of `rms` that is due to the noise.
+    noise_rms: Mapping[str, float]
+    #: Whether noise on a rate may be white, as well as held over each step.
+    covers_white: bool = False
+
+
+def signal_names(model: Model) -> list[str]:
+    solved = algebraic_rows(model)
+    rates = (name for row, name in enumerate(model.state_names) if row not in solved)
+    symbols = map(str, (*uncertainty(model).signals, *model.inputs))
+    return list(dict.fromkeys((*rates, *model.output_names, *symbols)))
+
+
+def disturbance_reaches(model: Model) -> dict[str, float]:
+    """How far each disturbance and unknown input can be from the value that the observer takes."""
+    return {name.name: _reach(model, name) for name in uncertainty(model).signals}
+
+
+def _reach(model: Model, variable: sp.Symbol) -> float:
+    assumed = uncertainty(model).nominal[variable]
+    return max(float_bounds(abs(end - assumed))[1] for end in model.domain[variable])
+
+
+def from_certificate(model: Model, certificate: Certificate | None, step: float) -> StateBounds:
+    """For a method that says nothing of single states: none errs by more than the norm."""
+    known = certificate.gains if certificate else {}
+    gains = {name: known.get(name, math.inf) for name in signal_names(model)}
+    nothing = dict.fromkeys(model.state_names, math.inf)
+    floors = dict.fromkeys(model.state_names, certificate.floor) if certificate else nothing
+    return StateBounds(step, nothing, dict.fromkeys(model.state_names, gains), floors, nothing)
+
+
+def peak_columns(errors: StateErrors) -> dict[str, Array]:
+    """Those for which a proof may be stored: each row, and each symbol that enters several."""
+    rows = {f"row {row}": effect.middle for row, effect in enumerate(errors.row_effects)}
+    symbols = {name.name: effect.middle for name, effect in errors.symbol_effects.items()}
+    return rows | {name: mix for name, mix in symbols.items() if np.count_nonzero(mix) > 1}
+
+
+def prove_state_bounds(errors: StateErrors, step: float, record: Record) -> StateBounds:
+    """Where the record holds no matrices, the bounds rest on `errors.row_gains`.
+
+    Given its slopes over time, the error system is linear: the effects of the sources add up.
+    """
+    model, gains = errors.model, _Gains(errors, entry(record, "peak", dict))
+    peaks = gains.by_name()
+    floors = _weighted(
+        [gains.of_symbol(name) for name in uncertainty(model).parameters],
+        [_reach(model, name) for name in uncertainty(model).parameters],
+        len(model.states),
+    )
+    ranged = {name: r for name, r in disturbance_reaches(model).items() if math.isfinite(r)}
+    symbols = {name.name: name for name in uncertainty(model).signals}
+    disturbed = [gains.of_symbol(symbols[name]) for name in ranged]
+    sources = errors.sources(step)
+    noise, is_white = _noise_rms(errors, gains, sources, step, entry(record, "rms", dict))
+    rms = _weighted([noise, floors, *disturbed], [1.0, 1.0, *ranged.values()], len(noise))
+    if not (sources or ranged or uncertainty(model).parameters):
+        rms = [math.inf] * len(rms)  # a bound of 0 would say only that nothing is declared
+
+    def named(values: Sequence[float]) -> dict[str, float]:
+        return dict(zip(model.state_names, values, strict=True))
+
+    by_state = {
+        state: {name: column[row] for name, column in peaks.items()}
+        for row, state in enumerate(model.state_names)
+    }
+    return StateBounds(step, named(rms), by_state, named(floors), named(noise), is_white)
+
+
+def _weighted(
+    columns: Sequence[Sequence[float]], weights: Sequence[float], size: int
+) -> list[float]:
+    """An upper bound on a weighted sum of bounds, for each of `size` states."""
+    used = [(column, weight) for column, weight in zip(columns, weights, strict=True) if weight]
+    return [total(*(product(column[i], weight) for column, weight in used)) for i in range(size)]
+
+
+class _Gains:
+    """Peak gains, as a list over the states. They hold between mean squares too."""
+
+    def __init__(self, errors: StateErrors, proofs: Record):
+        self._errors, columns = errors, peak_columns(errors)
+        if proofs and (errors.dynamics is None or not proofs.keys() <= columns.keys()):
+            raise damaged("peak", "proofs for signals of this design")
+        self._own = {
+            name: prove_peak(errors.dynamics, columns[name], entry(proofs, name, dict))
+            for name in proofs
+            if errors.dynamics
+        }
+        rows = enumerate(_with_direct_gains(errors).T.tolist())
+        self._rows = [self._least(f"row {row}", gains) for row, gains in rows]
+
+    def _least(self, name: str, gains: list[float]) -> list[float]:
+        return list(map(min, gains, self._own.get(name, gains)))
+
+    def of_rows(self, sizes: Array) -> list[float]:
+        """For a signal that adds at most `sizes` times itself to the rows."""
+        return _weighted(self._rows, np.abs(sizes).tolist(), len(self._errors.model.states))
+
+    def of_effect(self, effect: Effect, name: str = "") -> list[float]:
+        middle = self._least(name, self.of_rows(effect.middle))
+        return list(map(total, middle, self.of_rows(effect.radii)))
+
+    def of_symbol(self, variable: sp.Symbol) -> list[float]:
+        return self.of_effect(self._errors.symbol_effects[variable], variable.name)
+
+    def by_name(self) -> dict[str, list[float]]:
+        """A state and an output of one name share a gain, as in a certificate."""
+        found: dict[str, list[float]] = {}
+        for name, gains in self._signals():
+            found[name] = list(map(total, found[name], gains)) if name in found else gains
+        return found
+
+    def _signals(self) -> Iterator[tuple[str, list[float]]]:
+        model = self._errors.model
+        for row, name in enumerate((*model.state_names, *model.output_names)):
+            if row not in algebraic_rows(model):
+                yield name, self._rows[row]
+        for variable in (*uncertainty(model).signals, *model.inputs):
+            yield variable.name, self.of_symbol(variable)
+
+
+def _with_direct_gains(errors: StateErrors) -> Array:
+    gains, dynamics = errors.row_gains.copy(), errors.dynamics
+    for state in range(len(gains)):
+        if dynamics and is_read_directly(dynamics, state):
+            gains[state] = [float_bounds(abs(f))[1] for f in dynamics.feedthrough[state, :]]
+    return gains
+
+
+def _noise_rms(
+    errors: StateErrors, gains: _Gains, sources: list[Source], step: float, proofs: Record
+) -> tuple[list[float], bool]:
+    """The RMS error that the noise causes, and whether it is proved for white noise as well."""
+    names, dynamics = errors.model.state_names, errors.dynamics
+    if proofs and (dynamics is None or not sources or not proofs.keys() <= set(names)):
+        raise damaged("rms", "proofs for states of this design")
+    deviations = [source.deviation for source in sources]
+    # Minkowski's inequality takes any noise for a disturbance. It is loose, and needs no matrices.
+    found = _weighted([gains.of_effect(s.effect) for s in sources], deviations, len(names))
+    varying = _weighted([gains.of_rows(s.effect.radii) for s in sources], deviations, len(names))
+    is_white = dynamics is not None and not dynamics.system.discrete
+    for state, name in enumerate(names):
+        if dynamics and name in proofs:
+            bounds = (
+                prove_mean_square(dynamics, state, way, step, entry(proofs[name], key, dict))
+                for key, way in samplings(sources, dynamics.system.discrete).items()
+            )
+            found[state] = total(max(bounds), varying[state])
+        elif dynamics and is_read_directly(dynamics, state):
+            found[state] = total(_direct_rms(dynamics, state, sources), varying[state])
+        elif math.isfinite(found[state]):
+            is_white = False
+    return found, is_white
+
+
+def is_read_directly(dynamics: ErrorModel, state: int) -> bool:
+    """Whether the estimate is made of the measurements alone."""
+    return not dynamics.readout[state, :].todok()
+
+
+def _direct_rms(dynamics: ErrorModel, state: int, sources: list[Source]) -> float:
+    with precision():
+        row = ball_matrix(dynamics.feedthrough[state, :])
+        parts = (
+            (row * ball_matrix(source.effect.middle[:, None]))[0, 0] * arb(source.deviation)
+            for source in sources
+        )
+        square = above(sum((part * part for part in parts), arb(0)))
+        return above(arb(square).sqrt())
