@@ -61,10 +61,8 @@ def plan(
     is_horizon_open = horizon is None
     opened = {"x0": x0, "estimate0": estimate0, "horizon": horizon, "step": step}
     if horizon is None or step is None:
-        rates = _plant_rates(model, start if x0 is not None else _offset(model, _REACHES[0]))
-        frequency = fastest_frequency(model, (*signals.values(), *hums.values()))
-        horizon = horizon or _horizon(model, decay, rates, step)
-        step = step or _step(horizon, max([frequency, *rates]))
+        waves = (*signals.values(), *hums.values())
+        horizon, step = _timing(model, x0, waves, decay, horizon, step)
     experiment = Experiment(
         model,
         tuple(start.tolist()),
@@ -81,6 +79,27 @@ def plan(
         experiment = _longest_inside(candidates, is_horizon_open)
     chosen = [key for key, value in opened.items() if value is None]
     return dataclasses.replace(experiment, notes=_describe(experiment, chosen, open_inputs))
+
+
+def planned_step(model: Model, decay: float | None) -> float:
+    """The step of a simulation for which neither the scenario nor the caller gives one."""
+    declared = model._scenario
+    waves = (*declared.inputs.values(), *declared.hum.values())
+    return _timing(model, declared.x0, waves, decay, declared.horizon, None)[1]
+
+
+def _timing(
+    model: Model,
+    x0: Any,
+    waves: tuple[sp.Expr, ...],
+    decay: float | None,
+    horizon: float | None,
+    step: float | None,
+) -> tuple[float, float]:
+    start = _offset(model, _REACHES[0]) if x0 is None else first_guess(model, x0)
+    rates = _plant_rates(model, start)
+    horizon = horizon or _horizon(model, decay, rates, step)
+    return horizon, step or _step(horizon, max([fastest_frequency(model, waves), *rates]))
 
 
 def made_up_samples(model: Model, t: Array) -> tuple[Array, Array]:

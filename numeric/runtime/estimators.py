@@ -150,6 +150,7 @@ class Selection:
             self.model, log, self.names, estimate, self.label, self.certificate is not None,
             std=std, restarts=log.t[self.restarted(rows)], certificate=self.certificate,
             gated=None if self.gate is None else self.gated(rows),
+            _design=self.design if self.kind == "observer" and self.gate is None else None,
         )  # fmt: skip
 
     def tuning_notes(self) -> Iterator[str]:

@@ -19,6 +19,7 @@ from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model
 from ..certificates.certificate import Certificate
 from ..certificates.guard import GuardedCertificate
+from ..design.designs import Design
 from ..design.summary import guarantee
 from ..logs import Log, time_text
 
@@ -51,6 +52,10 @@ class Run:
     #: With a gate: by sample and output, whether it was held back.
     gated: Mask | None = None
     certificate: Certificate | None = None
+    #: The design, if the estimates are those of its observer alone.
+    _design: Design | None = None
+    #: The step of a simulation, whose rows may have been thinned.
+    _step: float | None = None
 
     @property
     def t(self) -> Array:

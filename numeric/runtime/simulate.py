@@ -102,6 +102,7 @@ def simulate_experiment(
         restarts=np.concatenate(restarts),
         diverged_at=trajectory.diverged_at,
         left_domain=trajectory.watch.first_times(),
+        _step=experiment.step,
     )
     notes = [
         *experiment.notes,
