@@ -7,6 +7,13 @@ from typing import NamedTuple
 from ..symbolic.language.constants import Array
 
 
+class RmsBands(NamedTuple):
+    #: By state, the proved bound on the steady RMS error under what the model declares.
+    bounds: Mapping[str, float]
+    #: Whether the proof is about a discretised model in place of the plant.
+    is_discretised: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """One estimator's run. The tables are by name."""
@@ -22,6 +29,7 @@ class Trace:
     std: Mapping[str, Array]
     #: When the guard acted.
     restarts: Array
+    bands: RmsBands | None = None
 
 
 class DesignSummary(NamedTuple):

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._files import PathLike, replacing
+from .._plain import rounded_up
 from ..errors import InputError
 from ..symbolic.language.constants import Array
 from ..symbolic.model import Model
@@ -19,6 +20,8 @@ from .data import Trace, Tradeoff
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 MAX_ROWS = 8
 _MAX_POINTS = 4000
+#: A panel of errors grows by at most this factor to show a band.
+_WIDEST_BAND = 4
 #: Okabe and Ito's colours, which stay apart for colour-blind readers. Baselines often coincide, so
 #: each is drawn thinner than the one beneath it.
 _OBSERVER_COLOURS = ("#0072b2", "#56b4e9", "#785ef0", "#8c564b", "#7f7f7f")
@@ -169,6 +172,15 @@ def _titled(
         handles.append(Line2D([], [], color=entries[-1]["color"], linewidth=8, alpha=0.25))
         labels.append("2 standard deviations")
     columns = len(labels) if len(labels) <= 5 else 4
+    for name, trace in zip(styles, traces, strict=False):
+        if trace.bands and (has_truth or not trace.errors):
+            handles.append(Line2D([], [], color=styles[name]["color"], linewidth=8, alpha=0.18))
+            whose = "the discretised model's" if trace.bands.is_discretised else "the"
+            labels.append(
+                f"± proved bound on {whose} steady RMS error\n"
+                "under the declared noise (not a limit on peaks)"
+            )
+            columns = min(len(labels), 4)
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
     figure.suptitle(_literal(model.name))
     return figure
@@ -202,6 +214,8 @@ def _signals(
             _line(axes, first.t, values, styles[label])
             if name in runs[label].std:
                 _band(axes, first.t, values, 2 * runs[label].std[name], styles[label])
+            elif not scored and (bands := runs[label].bands) and name in bands.bounds:
+                _band(axes, first.t, values, np.array(bands.bounds[name]), styles[label], 0.18)
             _mark_restarts(axes, runs[label], values, styles[label])
         if name in first.truth:
             _line(axes, first.t, first.truth[name], _TRUTH)
@@ -218,8 +232,32 @@ def _signals(
             reach = max(_reach(values[len(values) // 5 :]) for values in curves.values())
             if 0 < reach < 1e100:
                 axes.set_ylim(-1.5 * reach, 1.5 * reach)
+            if has_truth:
+                _draw_rms_bands(axes, name, runs, styles)
     row = grid[1].subgridspec(1, below) if below else None
     return figure, [figure.add_subplot(row[index]) for index in range(below)] if row else []
+
+
+def _draw_rms_bands(axes: Any, state: str, runs: Mapping[str, Trace], styles: Styles) -> None:
+    """Around zero error. One that would flatten the curves is left to fill the panel."""
+    low, high = axes.get_ylim()
+    bounds = {
+        label: run.bands.bounds[state]
+        for label, run in runs.items()
+        if run.bands and state in run.bands.bounds
+    }
+    for place, (label, bound) in enumerate(bounds.items()):
+        colour, fits = styles[label]["color"], bound < _WIDEST_BAND * high
+        axes.axhspan(-bound, bound, color=colour, alpha=0.18, linewidth=0, zorder=0)
+        if fits:
+            low, high = min(low, -1.25 * bound), max(high, 1.25 * bound)
+            for edge in (-bound, bound):  # the noise would hide the band
+                axes.axhline(edge, color="black", linewidth=0.7, linestyle=":", zorder=5)
+        text = f"RMS ≤ {rounded_up(bound, 2)}" + ("" if fits else ", off the scale")
+        box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+        at = {"transform": axes.transAxes, "ha": "right", "va": "top", "zorder": 6}
+        axes.text(0.99, 0.96 - 0.15 * place, text, color=colour, size="small", bbox=box, **at)
+    axes.set_ylim(low, high)
 
 
 def _column(figure: Figure, place: Any, names: Sequence[str], title: str, model: Model) -> Any:
@@ -269,10 +307,12 @@ def _line(axes: Any, t: Array, values: Array, style: Mapping[str, Any]) -> None:
     axes.plot(t[rows], values[rows], **style)
 
 
-def _band(axes: Any, t: Array, values: Array, reach: Array, style: Mapping[str, Any]) -> None:
+def _band(
+    axes: Any, t: Array, values: Array, reach: Array, style: Mapping[str, Any], alpha: float = 0.25
+) -> None:
     rows, limits = slice(None, None, -(-len(t) // _MAX_POINTS)), axes.get_ylim()
     low, high = (values - reach)[rows], (values + reach)[rows]
-    axes.fill_between(t[rows], low, high, color=style["color"], alpha=0.25, linewidth=0)
+    axes.fill_between(t[rows], low, high, color=style["color"], alpha=alpha, linewidth=0)
     axes.set_ylim(limits)  # the first deviations span the domain
 
 

@@ -1,12 +1,14 @@
 """The guarantee as a saved design states it, held against the one that was proved."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from ..._plain import plain
 from ...errors import CertificateError
 from .certificate import Certificate
 from .records import array, entry, number
+from .state_bounds import StateBounds
 
 # Another machine rounds differently, and must still be able to prove what is written.
 _HEADROOM = 1.001
@@ -24,22 +26,50 @@ def claims_of(certificate: Certificate) -> dict[str, Any]:
     return dict(plain(claims))
 
 
-def check_claims(claims: dict[str, Any], proved: Certificate) -> None:
-    def refuse(name: str, claimed: float, value: float) -> CertificateError:
-        return CertificateError(
-            f"the file claims {name} {claimed:.6g}, but its proof gives {value:.6g}. "
-            "It was changed after it was made: design it again."
-        )
+def state_claims_of(bounds: StateBounds) -> dict[str, Any]:
+    def roomy(table: Mapping[str, float]) -> dict[str, float]:
+        return {name: bound * _HEADROOM for name, bound in table.items()}
 
+    claims = {
+        "step": bounds.step,
+        "rms_bounds": roomy(bounds.rms),
+        "peak_gains": {state: roomy(gains) for state, gains in bounds.peak_gains.items()},
+        "floors": roomy(bounds.floors),
+    }
+    return dict(plain(claims))
+
+
+def check_state_claims(claims: dict[str, Any], proved: StateBounds) -> None:
+    _check_table("an RMS bound on", entry(claims, "rms_bounds", dict), proved.rms)
+    _check_table("a floor on", entry(claims, "floors", dict), proved.floors)
+    for state in entry(claims, "peak_gains", dict):
+        table = entry(claims["peak_gains"], state, dict)
+        _check_table(f"a peak gain to {state} from", table, proved.peak_gains.get(state, {}))
+
+
+def _check_table(title: str, claimed: dict[str, Any], proved: Mapping[str, float]) -> None:
+    for name in claimed:
+        if number(claimed, name, null=math.inf) < (value := proved.get(name, math.inf)):
+            raise _refusal(f"{title} {name} of", claimed[name], value)
+
+
+def _refusal(name: str, claimed: float, value: float) -> CertificateError:
+    return CertificateError(
+        f"the file claims {name} {claimed:.6g}, but its proof gives {value:.6g}. "
+        "It was changed after it was made: design it again."
+    )
+
+
+def check_claims(claims: dict[str, Any], proved: Certificate) -> None:
     if number(claims, "decay") > proved.decay:
-        raise refuse("decay", claims["decay"], proved.decay)
+        raise _refusal("decay", claims["decay"], proved.decay)
     bounds = [(name, claims, name, getattr(proved, name)) for name in _UPPER_BOUNDS] + [
         (f"a gain from {name} of", claims["gains"], name, proved.gains.get(name, math.inf))
         for name in entry(claims, "gains", dict)
     ]
     for title, table, key, value in bounds:
         if number(table, key, null=math.inf) < value:
-            raise refuse(title, table[key], value)
+            raise _refusal(title, table[key], value)
     phases = array(claims, "phases", len(entry(claims, "phases", list)), 3).tolist()
     if phases and (
         len(phases) != len(proved.phases)

@@ -15,7 +15,8 @@ from ...symbolic.model_file import model_from_table
 from .records import Record, entry
 
 FORMAT = "obsynth-design"
-VERSION = 1
+#: The newest. A file is written in the oldest version that can hold it.
+VERSION = 2
 MAX_FILE_BYTES = 50_000_000
 _ORDERED_TABLES = ("dynamics", "outputs", "parameters")
 
@@ -34,12 +35,15 @@ class Saved(NamedTuple):
     alternatives: Mapping[str, str]
     #: Those with which the design was made. None where the file does not tell.
     options: Mapping[str, Any] | None
+    #: Since version 2: the bounds for each state as the file states them, and their "proof".
+    state_bounds: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         declaration = self.design.model.to_dict()
+        added = {} if self.state_bounds is None else {"state_bounds": self.state_bounds}
         return {
             "format": FORMAT,
-            "version": VERSION,
+            "version": 2 if added else 1,
             "written_by": f"obsynth {__version__}",
             "method": self.design.method,
             "model": declaration,
@@ -49,6 +53,7 @@ class Saved(NamedTuple):
             "certificate": self.claims,
             "alternatives": dict(self.alternatives),
             "options": self.options,
+            **added,
         }
 
 
@@ -61,16 +66,18 @@ def read_saved(path: PathLike) -> Saved:
             raise InputError(f"not a design: {error}. Make one with 'obsynth design'.") from None
         if not isinstance(saved, dict) or saved.get("format") != FORMAT:
             raise InputError("not a design. Make one with 'obsynth design MODEL -o FILE'.")
-        if entry(saved, "version", (int, float)) != VERSION:
+        if entry(saved, "version", (int, float)) not in range(1, VERSION + 1):
             raise InputError(
-                f"its format version is {saved['version']}, and this obsynth reads version "
-                f"{VERSION}. Upgrade obsynth."
+                f"its format version is {saved['version']}, and this obsynth reads versions "
+                f"up to {VERSION}. Upgrade obsynth."
             )
+        has_bounds = saved["version"] > 1 or "state_bounds" in saved
         return Saved(
             Recorded(_model(saved), entry(saved, "method", str), entry(saved, "solution", dict)),
             entry(saved, "certificate", (dict, type(None))),
             {method: str(why) for method, why in entry(saved, "alternatives", dict).items()},
             entry(saved, "options", (dict, type(None))) if "options" in saved else None,
+            entry(saved, "state_bounds", dict) if has_bounds else None,
         )
 
 

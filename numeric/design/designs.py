@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import numbers
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,21 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._files import PathLike, write_text
 from ..._html import element
+from ..._plain import plain
 from ...errors import CertificateError, InputError, located, refuse_unknown
 from ...report.data import DesignSummary
 from ...report.sections import design_html
 from ...symbolic.model import Model
 from ..certificates.certificate import Certificate
-from ..certificates.claims import check_claims, claims_of
-from ..certificates.records import Record, entry
+from ..certificates.claims import check_claims, check_state_claims, claims_of, state_claims_of
+from ..certificates.records import Record, entry, positive_number
 from ..certificates.saved import Recorded, Saved, read_saved
+from ..certificates.state_bounds import StateBounds, from_certificate
 from ..methods import method_named
 from ..options import as_lists
+from ..plant.experiments import planned_step
 from ..plant.linearisation import frequency_response
+from .state_sentences import state_sentences
 from .summary import describe, gain_rows, guarantee, verdicts
 
 
@@ -32,7 +37,7 @@ class Design(Recorded):
 
     `gain` is the matrix through which the measurements enter, `details` holds the method's other
     matrices and figures, and `notes` says what was chosen. After the method `auto`, `alternatives`
-    says how each method fared.
+    says how each method fared. `rms_bounds` and `peak_gains` are found when first asked for.
     """
 
     def __init__(self, model: Model, method: str, record: Record):
@@ -48,6 +53,10 @@ class Design(Recorded):
         self.alternatives: Mapping[str, str] = {}
         #: Those with which it was made, if they are known.
         self._options: Mapping[str, Any] | None = None
+        self._states = checked.states if checked.certificate else None
+        #: By step. Only the records are pickled, and they are proved again.
+        self._state_proofs: dict[float, Record] = {}
+        self._proved_states: dict[float, StateBounds] = {}
 
     @property
     def certified(self) -> bool:
@@ -56,6 +65,54 @@ class Design(Recorded):
     @property
     def decay(self) -> float | None:
         return self.certificate.decay if self.certificate else None
+
+    @property
+    def rms_bounds(self) -> dict[str, float | None]:
+        """By state, a bound on the steady RMS error at samples `rms_step` apart, or None.
+
+        It counts the declared noise, uncertain parameters, and disturbances that have a range.
+        """
+        return dict(plain(self._state_bounds().rms))
+
+    @property
+    def peak_gains(self) -> dict[str, dict[str, float | None]]:
+        """By state and signal, what the steady error can reach per unit of its peak, or None."""
+        return dict(plain(self._state_bounds().peak_gains))
+
+    @cached_property
+    def rms_step(self) -> float:
+        """The time between the samples that `rms_bounds` is about: that of a simulation."""
+        return self._fixed_step or planned_step(self.model, self.decay)
+
+    @property
+    def _fixed_step(self) -> float | None:
+        return 1.0 if self.model.discrete else self._observer.period or self.model._scenario.step
+
+    def _state_bounds(self, step: float | None = None) -> StateBounds:
+        step = step or self.rms_step
+        if self._states is None:
+            return from_certificate(self.model, self.certificate, step)
+        if step not in self._state_proofs:
+            self._state_proofs[step] = plain(self._states.find(step))
+        if step not in self._proved_states:
+            self._proved_states[step] = self._states.prove(step, self._state_proofs[step])
+        return self._proved_states[step]
+
+    def _state_claims(self) -> dict[str, Any] | None:
+        if self.certificate is None:
+            return None
+        claims = state_claims_of(self._state_bounds())
+        return claims | {"proof": plain(self._state_proofs.get(self.rms_step, {}))}
+
+    def _check_state_claims(self, claims: dict[str, Any]) -> None:
+        step = self.rms_step = positive_number(claims, "step")
+        if step != (self._fixed_step or step):
+            raise CertificateError(
+                f"the file's RMS bounds are for a step of {step:g}, and the design's is "
+                f"{self._fixed_step:g}. It was changed after it was made: design it again."
+            )
+        self._state_proofs[step] = entry(claims, "proof", dict)
+        check_state_claims(claims, self._state_bounds())
 
     def frequency_response(
         self, omega: ArrayLike, source: str, *, to: str = "estimate", at: Any = None
@@ -70,7 +127,8 @@ class Design(Recorded):
     def to_dict(self) -> dict[str, Any]:
         """What `save` writes."""
         claims = claims_of(self.certificate) if self.certificate else None
-        return Saved(self, claims, self.alternatives, self._plain_options()).to_dict()
+        options = self._plain_options()
+        return Saved(self, claims, self.alternatives, options, self._state_claims()).to_dict()
 
     def _plain_options(self) -> Any:
         external = method_named(self.method).external_options
@@ -83,14 +141,16 @@ class Design(Recorded):
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = {"alternatives": self.alternatives, "_options": self._plain_options()}
+        state["_state_proofs"] = self._state_proofs
         return Design, (self.model, self.method, self._record), state
 
     def _summary(self) -> DesignSummary:
         status = "certified" if self.certified else "UNCERTIFIED"
+        leading = state_sentences(self._observer, self._state_bounds()) if self.certified else []
         return DesignSummary(
             f"{self.method} observer for {self.model.name}: {status}",
             gain_rows(self._observer, self.gain, self._gain_names),
-            guarantee(self.certificate),
+            [*leading, *guarantee(self.certificate)],
             self.certificate.assumptions if self.certificate else (),
             self.notes,
             verdicts(self.method, self.alternatives),
@@ -133,6 +193,8 @@ def load_design(path: PathLike) -> Design:
             if loaded.certificate is None:
                 raise CertificateError("the file claims a certificate, but holds no proof.")
             check_claims(saved.claims, loaded.certificate)
+        if saved.state_bounds is not None:
+            loaded._check_state_claims(saved.state_bounds)
     loaded.alternatives = saved.alternatives
     external = method_named(loaded.method).external_options
     loaded._options = None if (saved.options or {}).keys() & external else saved.options

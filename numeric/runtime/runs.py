@@ -14,16 +14,19 @@ import numpy as np
 from ..._files import PathLike, replacing
 from ..._plain import data_frame, table
 from ...errors import InputError, refuse_unknown
-from ...report.data import Trace
+from ...report.data import RmsBands, Trace
 from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model
 from ..certificates.certificate import Certificate
 from ..certificates.guard import GuardedCertificate
 from ..design.designs import Design
+from ..design.state_sentences import useful_bounds
 from ..design.summary import guarantee
 from ..logs import Log, time_text
 
 _ROWS_AT_A_TIME = 20_000
+#: Steps that differ by no more than this share are even, as far as time stamps can tell.
+_EVEN_STEPS = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,10 +173,23 @@ def trace_of(
     estimates = dict(zip(run.names, run.estimate.T, strict=True))
     norm = error_norm(errors, counted) if counted else None
     std = {} if run.std is None else dict(zip(run.names, run.std.T, strict=True))
-    truth = run.log.truth
-    return Trace(
-        run.certified, run.t, estimates, truth, errors, norm, run.envelope, std, run.restarts
-    )
+    known = run.certified, run.t, estimates, run.log.truth, errors, norm, run.envelope
+    return Trace(*known, std, run.restarts, _rms_bands(run))
+
+
+def _rms_bands(run: Run) -> RmsBands | None:
+    """For the run's own step. Uneven steps and lost samples are outside the proof."""
+    design, steps = run._design, np.diff(run.t)
+    if design is None or not design.certified or not len(steps) or np.isnan(run.log.y).any():
+        return None
+    step = design.rms_step if design._observer.discrete else run._step
+    if step is None:
+        step = float(f"{steps.mean():.6g}")
+        if not step or np.ptp(steps) > _EVEN_STEPS * step:
+            return None
+    step = design.rms_step if math.isclose(step, design.rms_step, rel_tol=1e-5) else step
+    bounds = useful_bounds(run.model, design._state_bounds(step))
+    return RmsBands(bounds, design._observer.hold is not None) if bounds else None
 
 
 def write_csv(path: PathLike, columns: Mapping[str, Array]) -> None:
