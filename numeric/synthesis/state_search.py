@@ -4,6 +4,7 @@ There are dozens of small problems for one design, so they go to CVXOPT as array
 take longer to pose each than the solver takes to solve it.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,7 +21,7 @@ from ...errors import CertificateError
 from ...symbolic.language.constants import Array, floats
 from ...symbolic.ranges.balls import midpoints
 from ..certificates.state_bounds import is_read_directly, peak_columns
-from ..certificates.state_errors import ErrorModel, Loop, Sampling, StateErrors, samplings
+from ..certificates.state_errors import ErrorModel, Loop, Motion, Sampling, StateErrors, samplings
 from ..certificates.state_lmis import (
     bernstein_pairs,
     bernstein_slope,
@@ -29,14 +30,19 @@ from ..certificates.state_lmis import (
 )
 
 Proof = dict[str, Any]
+#: Unknowns by name. The first axis runs over points, so that one call gives all coefficients.
 Values = Mapping[str, Array]
+#: The number and the size of each symmetric unknown, and the shape of each other one.
+Shapes = tuple[Mapping[str, tuple[int, int]], Mapping[str, tuple[int, ...]]]
 
 #: Beyond this order, the bounds rest on the design's own Lyapunov function.
 MOST_ORDER = 20
 #: Operations in one step of the solver, summed over the states, or over the signals.
-_MOST_WORK = 2e10
-#: Loading visits every vertex again. Beyond so many, sectors are tried first, or alone.
-_FEW_VERTICES, _MOST_VERTICES = 8, 64
+_EASY_WORK, _MOST_WORK = 8e8, 6e9
+#: Of P(s) and X(s). With less, X could not cancel noise that runs in a straight line.
+_DEGREE = 2
+#: Loading visits every vertex again. So they come before sectors only if few and of a small order.
+_FEW_VERTICES, _SMALL_ORDER, _MOST_VERTICES = 8, 8, 64
 #: Tried in turn, since the proof needs strict inequalities and the solver does not keep them.
 _MARGINS = (1e-5, 1e-3)
 _OPTIONS = {"show_progress": False, "maxiters": 50, "reltol": 1e-3, "abstol": 1e-5, "feastol": 1e-7}
@@ -66,7 +72,7 @@ def _loops(dynamics: ErrorModel, mixes: Sequence[Array]) -> list[Loop]:
         vertices, sectors = (Loop(dynamics.system, mixes, form) for form in (True, False))
     except CertificateError:
         return []
-    if vertices.vertex_count <= _FEW_VERTICES:
+    if vertices.vertex_count <= (_FEW_VERTICES if vertices.size <= _SMALL_ORDER else 1):
         return [vertices, sectors][: 1 + (vertices.vertex_count > 1)]
     return [sectors, vertices][: 1 + (vertices.vertex_count <= _MOST_VERTICES)]
 
@@ -83,35 +89,35 @@ def _first_proved(
 
 
 def _find_peak(dynamics: ErrorModel, column: Array, work: float) -> Proof | None:
+    prove = partial(prove_peak, dynamics, column)
     for loop in _loops(dynamics, [column[:, None]]):
         with suppress(ArithmeticError, ValueError):
             problem = _Peak(dynamics, loop, work)
-            found = [
-                _first_proved(partial(problem.solve, rate), partial(prove_peak, dynamics, column))
-                for rate in problem.rates()
-            ]
-            if proved := [pair for pair in found if pair]:
-                return min(proved, key=lambda pair: np.log(pair[1][pair[1] > 0]).sum())[0]
+            for attempts in problem.attempts():
+                found = (_first_proved(partial(problem.solve, *one), prove) for one in attempts)
+                if proved := [pair for pair in found if pair]:
+                    return min(proved, key=lambda pair: np.log(pair[1][pair[1] > 0]).sum())[0]
     return None
 
 
 def _find_mean_squares(
     dynamics: ErrorModel, state: int, ways: Mapping[str, Sampling], step: float
 ) -> Proof | None:
-    if is_read_directly(dynamics, state):
-        return None
     proofs = {}
     for name, way in ways.items():
-        for loop in _loops(dynamics, way.mixes):
-            solve = partial(_solve_mean_square, dynamics, loop, state, way, step)
-            if found := _first_proved(
-                solve, partial(prove_mean_square, dynamics, state, way, step)
-            ):
-                proofs[name] = found[0]
-                break
-        else:
+        if (proof := _find_mean_square(dynamics, state, way, step)) is None:
             return None
+        proofs[name] = proof
     return proofs
+
+
+def _find_mean_square(dynamics: ErrorModel, state: int, way: Sampling, step: float) -> Proof | None:
+    prove = partial(prove_mean_square, dynamics, state, way, step)
+    for loop in () if is_read_directly(dynamics, state) else _loops(dynamics, way.mixes):
+        with suppress(ArithmeticError, ValueError):
+            if found := _first_proved(_MeanSquare(dynamics, loop, state, way, step).solve, prove):
+                return found[0]
+    return None
 
 
 class _Scaled:
@@ -126,17 +132,13 @@ class _Scaled:
         seen = np.hstack([midpoints(motion.arguments) @ change for motion in loop.centre()])
         self.units = np.linalg.norm(seen, axis=1)
         change += self.p.T * self.units @ self.p
-        #: By vertex and end of the step: e' and the arguments.
-        self.vertices = [
-            [
-                (
-                    self.inverse @ midpoints(rate) @ change,
-                    midpoints(q) @ change / self.units[:, None],
-                )
-                for rate, q in motions
-            ]
-            for motions in loop.vertices()
-        ]
+
+        def changed(motions: list[Motion]) -> list[tuple[Array, Array]]:
+            pairs = ((midpoints(rate) @ change, midpoints(q) @ change) for rate, q in motions)
+            return [(self.inverse @ rate, q / self.units[:, None]) for rate, q in pairs]
+
+        #: For each end of the step: e' and the arguments.
+        self.centre, self.vertices = changed(loop.centre()), list(map(changed, loop.vertices()))
 
     def change(self, P: Array, rate: Array) -> Array:
         """V', or V(next) - V."""
@@ -147,11 +149,11 @@ class _Scaled:
     def sector(self, T: Array, arguments: Array) -> Array:
         return np.asarray(2 * self.p.T @ (T[..., None] * (arguments - self.p)))
 
-    def unscaled(self, P: Array, T: Array, factor: float) -> Proof:
+    def unscaled(self, P: Array, T: Array) -> Proof:
         return {
             "at_vertices": self.loop.at_vertices,
-            "P": (factor * self.inverse.T @ P @ self.inverse).tolist(),
-            "T": (factor * np.maximum(T, 0) / self.units**2).tolist(),
+            "P": (self.inverse.T @ P @ self.inverse).tolist(),
+            "T": (np.maximum(T, 0) / self.units**2).tolist(),
         }
 
 
@@ -189,8 +191,9 @@ class _Peak:
             return np.asarray(solve_discrete_lyapunov(A / math.sqrt(1 - rate), entering))
         return np.asarray(solve_continuous_lyapunov(A + rate / 2 * np.eye(len(A)), -entering))
 
-    def rates(self) -> list[float]:
-        """The best for the middle of the slopes, and a slower one that is sure to work."""
+    def attempts(self) -> Iterator[list[tuple[float, Array]]]:
+        """Rates, each with a guess at P: first those that suit the middle of the slopes, and then
+        one that the design's own P can prove."""
         poles, decay = np.linalg.eigvals(self._A), self._dynamics.decay
         most, proved = -2 * poles.real.max(), 2 * decay
         if self._loop.discrete:
@@ -202,15 +205,17 @@ class _Peak:
 
         best = min((float(most * share) for share in (0.3, 0.5, 0.7, 0.9)), key=size)
         is_linear = self._loop.vertex_count == 1 and not self._loop.sectors
-        return [best] if is_linear or best < 0.7 * proved else [best, min(best / 2, 0.7 * proved)]
+        slow = min(best / 2, 0.7 * proved)
+        rates = [best] if is_linear or best < 0.7 * proved else [best, slow]
+        yield [(r, _restored(self._dynamics, np.linalg.inv(self._reach(r)))) for r in rates]
+        yield [(proved / 2, self._dynamics.P * proved**2 / 4 / ((self._b**2).sum() or 1.0))]
 
-    def solve(self, rate: float, margin: float) -> Proof | None:
+    def solve(self, rate: float, guess: Array, margin: float) -> Proof | None:
         """Minimise the sum of c_i inverse(P) c_i', each relative to its value at the middle:
 
         V' + rate (V - w^2) + S < 0,    [P, C'; C, R] > 0,    minimise trace(R).
         """
-        loop, guess = self._loop, _restored(self._dynamics, np.linalg.inv(self._reach(rate)))
-        scaled = _Scaled(loop, guess, np.ones(1))
+        loop, scaled = self._loop, _Scaled(self._loop, guess, np.ones(1))
         rows = floats(self._dynamics.readout) @ scaled.basis
         norms = np.linalg.norm(rows, axis=1)
         rows = np.linalg.qr(rows[norms > 0] / norms[norms > 0, None], mode="r")
@@ -227,10 +232,10 @@ class _Peak:
             )
 
         shapes = {"P": (1, loop.size), "R": (1, count)}, {"T": (1, loop.sectors)}
-        values = _minimise(*shapes, lambda v: _trace(v["R"]), inequalities, self._work)
+        values = _minimise(shapes, lambda v: _trace(v["R"]), inequalities, self._work)
         if values is None:
             return None
-        return scaled.unscaled(values["P"][0], values["T"] * rate, 1.0) | {"rate": rate}
+        return scaled.unscaled(values["P"][0, 0], values["T"][0] * rate) | {"rate": rate}
 
 
 def _observability(
@@ -243,66 +248,119 @@ def _observability(
     return _restored(dynamics, P), float(np.trace(np.linalg.solve(P, weight))) / len(A)
 
 
-def _solve_mean_square(
-    dynamics: ErrorModel, loop: Loop, state: int, sampling: Sampling, step: float, margin: float
-) -> Proof | None:
-    """Minimise the mean of w' Lambda w, under the inequalities of `prove_mean_square`."""
-    guess, rate = _observability(dynamics, loop, state, step)
-    span = 1.0 if loop.discrete else step
-    deviations = np.array([sampling.sources[owner].deviation for owner in sampling.owners])
-    sizes = _input_sizes(loop, guess, span, deviations)
-    scaled = _Scaled(loop, guess, rate / sizes)
-    shares = (deviations * sizes) ** 2 / ((deviations * sizes) ** 2).sum()
-    c = floats(dynamics.readout[state, :]) @ scaled.basis
-    carried = c.T @ floats(dynamics.feedthrough[state, :]) @ sampling.carried_mix * scaled.sizes
-    shift = sampling.shift * scaled.sizes / scaled.sizes[:, None]
-    e, w, degree = scaled.e, scaled.w, 1 if loop.discrete else 2
-    margins = margin * (
-        e.T @ e * dynamics.decay * span / rate + w.T @ w * rate + scaled.p.T @ scaled.p * rate
-    )
+class _MeanSquare:
+    """Minimises the mean of w' Lambda w, under the inequalities of `prove_mean_square`.
 
-    def steps(values: Values) -> Iterator[Array]:
-        P, X, T, supply = (values[key][:, 0] for key in ("P", "X", "T", "Lambda"))
-        fixed = e.T @ (c.T @ c @ e + 2 * rate * X @ w) / rate - w.T @ supply @ w + margins
+    The form is divided by the `rate` at which V falls, and X, Lambda and T are in such units too.
+    """
+
+    def __init__(
+        self, dynamics: ErrorModel, loop: Loop, state: int, sampling: Sampling, step: float
+    ):
+        guess, self._rate = _observability(dynamics, loop, state, step)
+        self._loop, self._span = loop, 1.0 if loop.discrete else step
+        self._states, self._slowest = dynamics.readout.rows, dynamics.decay * self._span
+        deviations = np.array([sampling.sources[owner].deviation for owner in sampling.owners])
+        sizes = _input_sizes(loop, guess, self._span, deviations)
+        scaled = self._scaled = _Scaled(loop, guess, self._rate / sizes)
+        self._shares = (deviations * sizes) ** 2 / ((deviations * sizes) ** 2).sum()
+        c = floats(dynamics.readout[state, :]) @ scaled.basis
+        direct = floats(dynamics.feedthrough[state, :]) @ sampling.carried_mix * scaled.sizes
+        self._square, self._carried = c.T @ c, c.T @ direct
+        self._shift = sampling.shift * scaled.sizes / scaled.sizes[:, None]
+        self._blocks = 1 if loop.discrete else _DEGREE + loop.ends
+
+    def solve(self, margin: float) -> Proof | None:
+        """With every matrix free if that is cheap, and else with those of `_lean`."""
+        loop, blocks = self._loop, self._blocks
+        count = 1 if loop.discrete else _DEGREE
+        weights = {"T": (1 if loop.discrete else _DEGREE + 1, loop.sectors)}
+        free = (
+            {"P": (count, loop.size), "Lambda": (blocks, loop.inputs)},
+            {"X": (count, loop.size, loop.inputs), **weights},
+        )
+        lean = {"P": (1, loop.size)}, {"diagonal": (blocks, loop.inputs), **weights}
+        return self._solve(free, self._free, margin, _EASY_WORK) or self._solve(
+            lean, self._lean, margin, _MOST_WORK
+        )
+
+    def _solve(
+        self, shapes: Shapes, complete: Callable[[Values], Values], margin: float, work: float
+    ) -> Proof | None:
+        found = _minimise(
+            shapes,
+            lambda values: self._cost(complete(values)),
+            lambda values: self._inequalities(complete(values), margin),
+            work / self._states,
+        )
+        if found is None:
+            return None
+        values, scaled, rate = complete(found), self._scaled, self._rate
+        return scaled.unscaled(values["P"][0], rate * values["T"][0]) | {
+            "X": (scaled.inverse.T @ values["X"][0] / scaled.sizes).tolist(),
+            "Lambda": (rate * values["Lambda"][0] / np.outer(scaled.sizes, scaled.sizes)).tolist(),
+        }
+
+    def _free(self, values: Values) -> Values:
+        """The unknowns are P(0), and how far the later coefficients lie from it."""
+        first, rises = np.split(values["P"], [1], axis=1)
+        P = np.concatenate([first, first + self._rate * rises], axis=1)
+        return {**values, "P": P, "X": self._rate * values["X"]}
+
+    def _lean(self, values: Values) -> Values:
+        """P is linear in s, X cancels what w does at the middle of the slopes, and Lambda is what
+        that leaves in w alone, plus a diagonal. With B(s) w the noise's part of de/ds:
+
+        X(s) = P(0) (the integral of B from s on);    in discrete time    X = -A' P B.
+        """
+        P, scaled = values["P"], self._scaled
+        B = [self._span * rate @ scaled.w.T for rate, _ in scaled.centre]
+        if self._loop.discrete:
+            X, own = -(scaled.centre[0][0] @ scaled.e.T).T @ P @ B[0], B[0].T @ P @ B[0]
+        else:
+            whole = (B[0] + B[-1]) / 2
+            left = np.array([whole, B[-1] / 2, 0 * whole]) + whole @ self._shift
+            X = P @ left + self._carried
+            pairs = (bernstein_pairs(_DEGREE, len(B) - 1, i) for i in range(self._blocks))
+            halves = [sum(n / d * B[j].T @ X[:, k] for k, j, n, d in some) for some in pairs]
+            own = np.stack(halves, axis=1)
+            P, X = np.concatenate([P, P + self._square / 2], axis=1), X[:, :-1]
+            own = own + own.swapaxes(2, 3)
+        diagonal = values["diagonal"][..., None] * np.eye(self._loop.inputs)
+        return {"P": P, "X": X, "Lambda": own / self._rate + diagonal, "T": values["T"]}
+
+    def _cost(self, values: Values) -> Array:
+        """A little of trace(P) keeps P bounded in the directions that no noise enters."""
+        means = np.einsum("bkii,i->b", values["Lambda"], self._shares) / self._blocks
+        return np.asarray(means / self._rate + 1e-5 * _trace(values["P"][:, :1]))
+
+    def _inequalities(self, values: Values, margin: float) -> Iterator[Array]:
+        e, w, p, rate = self._scaled.e, self._scaled.w, self._scaled.p, self._rate
+        room = margin * (e.T @ e * self._slowest / rate + (w.T @ w + p.T @ p) * rate)
+        supplies = w.T @ values["Lambda"] @ w - room
+        for index, form in (self._steps if self._loop.discrete else self._flow)(values):
+            yield form - supplies[:, index]
+
+    def _steps(self, values: Values) -> Iterator[tuple[int, Array]]:
+        scaled, (P, X, T) = self._scaled, (values[key][:, 0] for key in "PXT")
+        fixed = scaled.e.T @ (self._square @ scaled.e + 2 * X @ scaled.w)
         for ((motion, arguments),) in scaled.vertices:
-            yield fixed + scaled.change(P, motion) / rate + scaled.sector(T, arguments)
+            yield 0, (fixed + scaled.change(P, motion)) / self._rate + scaled.sector(T, arguments)
 
-    def flow(values: Values) -> Iterator[Array]:
-        P, X = list(values["P"].swapaxes(0, 1)), list(rate * values["X"].swapaxes(0, 1))
-        P = [P[0], *(P[0] + rate * rise for rise in P[1:]), P[0] + c.T @ c]
-        X.append(X[0] @ shift + carried)
-        ageing = bernstein_slope([e.T @ (p @ e + 2 * x @ w) for p, x in zip(P, X, strict=True)])
-        pulls = [2 * step * (p @ e + x @ w).swapaxes(1, 2) for p, x in zip(P, X, strict=True)]
-        for motions in scaled.vertices:
-            for index in range(degree + loop.ends):
-                form = margins - w.T @ values["Lambda"][:, index] @ w
-                for k, j, share, whole in bernstein_pairs(degree, loop.ends - 1, index):
-                    part = (ageing[k] + pulls[k] @ motions[j][0]) / rate
-                    form += share / whole * (part + scaled.sector(values["T"][:, k], motions[j][1]))
-                yield form
+    def _flow(self, values: Values) -> Iterator[tuple[int, Array]]:
+        scaled, (P, X, T) = self._scaled, (list(values[key].swapaxes(0, 1)) for key in "PXT")
+        ends = P[0] + self._square, X[0] @ self._shift + self._carried
+        parts = [(p @ scaled.e, x @ scaled.w) for p, x in (*zip(P, X, strict=True), ends)]
+        ageing = bernstein_slope([scaled.e.T @ (p + 2 * x) for p, x in parts])
+        pulls = [2 * self._span * (p + x).swapaxes(1, 2) for p, x in parts]
 
-    def cost(values: Values) -> Array:
-        means = np.einsum("bkii,i->b", values["Lambda"], shares) / values["Lambda"].shape[1]
-        return np.asarray(means / rate + 1e-5 * _trace(values["P"][:, :1]))
+        def term(k: int, motion: Array, arguments: Array) -> Array:
+            flow = (ageing[k] + pulls[k] @ motion) / self._rate
+            return np.asarray(flow + scaled.sector(T[k], arguments))
 
-    blocks = 1 if loop.discrete else degree + loop.ends
-    values = _minimise(
-        {"P": (degree, loop.size), "Lambda": (blocks, loop.inputs)},
-        {
-            "X": (degree, loop.size, loop.inputs),
-            "T": (1 if loop.discrete else degree + 1, loop.sectors),
-        },
-        cost,
-        steps if loop.discrete else flow,
-        _MOST_WORK / dynamics.readout.rows,
-    )
-    if values is None:
-        return None
-    P = np.concatenate([values["P"][:1], values["P"][:1] + rate * values["P"][1:]])
-    return scaled.unscaled(P, rate * values["T"], 1.0) | {
-        "X": (rate * scaled.inverse.T @ values["X"] / scaled.sizes).tolist(),
-        "Lambda": (rate * values["Lambda"] / np.outer(scaled.sizes, scaled.sizes)).tolist(),
-    }
+        for motions, index in itertools.product(scaled.vertices, range(self._blocks)):
+            pairs = bernstein_pairs(_DEGREE, len(motions) - 1, index)
+            yield index, np.asarray(sum(n / d * term(k, *motions[j]) for k, j, n, d in pairs))
 
 
 def _input_sizes(loop: Loop, guess: Array, span: float, deviations: Array) -> Array:
@@ -319,51 +377,50 @@ def _trace(matrices: Array) -> Array:
     return np.asarray(np.einsum("bkii->b", matrices))
 
 
+def _unpacked(shapes: Shapes, points: Array) -> Values:
+    symmetric, others = shapes
+    edges = np.cumsum(list(_counts(shapes).values()))[:-1]
+    parts = dict(zip(_counts(shapes), np.split(points, edges, axis=1), strict=True))
+    values = {name: parts[name].reshape(len(points), *shape) for name, shape in others.items()}
+    for name, (count, size) in symmetric.items():
+        rows, columns = np.triu_indices(size)
+        full = values[name] = np.zeros((len(points), count, size, size))
+        entries = parts[name].reshape(len(points), count, len(rows))
+        full[..., rows, columns] = full[..., columns, rows] = entries
+    return values
+
+
+def _counts(shapes: Shapes) -> dict[str, int]:
+    symmetric, others = shapes
+    counts = {name: count * size * (size + 1) // 2 for name, (count, size) in symmetric.items()}
+    return counts | {name: math.prod(shape) for name, shape in others.items()}
+
+
 def _minimise(
-    symmetric: Mapping[str, tuple[int, int]],
-    others: Mapping[str, tuple[int, ...]],
+    shapes: Shapes,
     cost: Callable[[Values], Array],
     inequalities: Callable[[Values], Iterator[Array]],
     work: float,
 ) -> Values | None:
     """Minimise `cost` where each of `inequalities` is negative semidefinite, and "T" >= 0.
 
-    `symmetric` gives the number and the size of such matrices, and `others` gives shapes. The
-    functions are affine, and take values with a first axis that runs over many points.
+    Both are affine. None stands for no solution, and for a problem that takes more than `work`.
     """
-    counts = {name: count * size * (size + 1) // 2 for name, (count, size) in symmetric.items()}
-    counts |= {name: math.prod(shape) for name, shape in others.items()}
-
-    def unpacked(points: Array) -> Values:
-        parts = dict(
-            zip(counts, np.split(points, np.cumsum([*counts.values()])[:-1], 1), strict=True)
-        )
-        values = {name: parts[name].reshape(len(points), *shape) for name, shape in others.items()}
-        for name, (count, size) in symmetric.items():
-            rows, columns = np.triu_indices(size)
-            full = values[name] = np.zeros((len(points), count, size, size))
-            entries = parts[name].reshape(len(points), count, len(rows))
-            full[..., rows, columns] = full[..., columns, rows] = entries
-        return values
-
-    unknowns = sum(counts.values())
-    sizes = [form.shape[-1] for form in inequalities(unpacked(np.zeros((1, unknowns))))]
+    unknowns = sum(_counts(shapes).values())
+    sizes = [form.shape[-1] for form in inequalities(_unpacked(shapes, np.zeros((1, unknowns))))]
     if sum(unknowns * size**2 * (unknowns + 8 * size) for size in sizes) > work:
         return None
-    basis = unpacked(np.eye(unknowns + 1, unknowns))  # the last point is 0
+    basis = _unpacked(shapes, np.eye(unknowns + 1, unknowns))  # the last point is 0
     forms = ((form + form.swapaxes(1, 2)) / 2 for form in inequalities(basis))
     table = np.hstack([part.reshape(unknowns + 1, -1) for part in (-basis["T"], *forms)])
+    costs = cost(basis)
     answer = solvers.conelp(
-        *map(cvxopt.matrix, (cost(basis)[:-1], (table[:-1] - table[-1]).T, -table[-1])),
-        {"l": counts["T"], "q": [], "s": sizes},
+        *map(cvxopt.matrix, (costs[:-1] - costs[-1], (table[:-1] - table[-1]).T, -table[-1])),
+        {"l": _counts(shapes)["T"], "q": [], "s": sizes},
         kktsolver="chol",
         options=_OPTIONS,
     )
     if answer["x"] is None or "infeasible" in answer["status"]:
         return None
     point = np.array(answer["x"]).T
-    return (
-        {name: value[0] for name, value in unpacked(point).items()}
-        if np.isfinite(point).all()
-        else None
-    )
+    return _unpacked(shapes, point) if np.isfinite(point).all() else None
