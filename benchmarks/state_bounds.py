@@ -24,7 +24,7 @@ LARGEST_STATE = 1e6
 
 
 def steady_squares(design, run):
-    """The mean square errors over the second half of the time that the plant keeps to its domain."""
+    """The mean square errors over the second half of the plant's time within its domain."""
     model = design.model
     x = np.column_stack([run.log.truth[name] for name in model.state_names])
     ends = np.array([model.domain[state] for state in model.states], dtype=float)
