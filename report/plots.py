@@ -15,7 +15,7 @@ from .._plain import rounded_up
 from ..errors import InputError
 from ..symbolic.language.constants import Array
 from ..symbolic.model import Model
-from .data import Trace, Tradeoff
+from .data import RmsBands, Trace, Tradeoff
 
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 MAX_ROWS = 8
@@ -175,11 +175,7 @@ def _titled(
     for name, trace in zip(styles, traces, strict=False):
         if trace.bands and (has_truth or not trace.errors):
             handles.append(Line2D([], [], color=styles[name]["color"], linewidth=8, alpha=0.18))
-            whose = "the discretised model's" if trace.bands.is_discretised else "the"
-            labels.append(
-                f"± proved bound on {whose} steady RMS error\n"
-                "under the declared noise (not a limit on peaks)"
-            )
+            labels.append(_band_label(trace.bands, name if len(traces) > 1 else None))
             columns = min(len(labels), 4)
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
     figure.suptitle(_literal(model.name))
@@ -212,10 +208,12 @@ def _signals(
         }
         for label, values in curves.items():
             _line(axes, first.t, values, styles[label])
+            bands = runs[label].bands  # around the estimate, where there is no error to show
             if name in runs[label].std:
                 _band(axes, first.t, values, 2 * runs[label].std[name], styles[label])
-            elif not scored and (bands := runs[label].bands) and name in bands.bounds:
+            elif has_truth and name not in scored and bands and name in bands.bounds:
                 _band(axes, first.t, values, np.array(bands.bounds[name]), styles[label], 0.18)
+                _write_bound(axes, bands.bounds[name], styles[label]["color"])
             _mark_restarts(axes, runs[label], values, styles[label])
         if name in first.truth:
             _line(axes, first.t, first.truth[name], _TRUTH)
@@ -253,11 +251,24 @@ def _draw_rms_bands(axes: Any, state: str, runs: Mapping[str, Trace], styles: St
             low, high = min(low, -1.25 * bound), max(high, 1.25 * bound)
             for edge in (-bound, bound):  # the noise would hide the band
                 axes.axhline(edge, color="black", linewidth=0.7, linestyle=":", zorder=5)
-        text = f"RMS ≤ {rounded_up(bound, 2)}" + ("" if fits else ", off the scale")
-        box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
-        at = {"transform": axes.transAxes, "ha": "right", "va": "top", "zorder": 6}
-        axes.text(0.99, 0.96 - 0.15 * place, text, color=colour, size="small", bbox=box, **at)
+        _write_bound(axes, bound, colour, place, "" if fits else ", off the scale")
     axes.set_ylim(low, high)
+
+
+def _write_bound(axes: Any, bound: float, colour: str, line: int = 0, remark: str = "") -> None:
+    box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+    at = {"transform": axes.transAxes, "ha": "right", "va": "top", "zorder": 6}
+    text = f"steady RMS error ≤ {rounded_up(bound, 2)}{remark}"
+    axes.text(0.99, 0.96 - 0.15 * line, text, color=colour, size="small", bbox=box, **at)
+
+
+def _band_label(bands: RmsBands, name: str | None) -> str:
+    whose = f" of {_literal(name)}" if name else ""
+    where = ", on the discretised model" if bands.is_discretised else ""
+    return (
+        f"± proved bound on the steady RMS error{whose}\n"
+        f"under the declared noise{where} (not a limit on peaks)"
+    )
 
 
 def _column(figure: Figure, place: Any, names: Sequence[str], title: str, model: Model) -> Any:

@@ -34,8 +34,9 @@ class StateBounds:
     floors: Mapping[str, float]
     #: The part of `rms` that is due to the noise.
     noise_rms: Mapping[str, float]
-    #: Whether noise on a rate may be white, as well as held over each step.
-    covers_white: bool = False
+    #: The states for which the noise is taken for a disturbance of its size, which is far from
+    #: tight. Noise on a rate must then be held over each step; for the others it may be white too.
+    coarse: tuple[str, ...] = ()
 
 
 def signal_names(model: Model) -> list[str]:
@@ -87,7 +88,7 @@ def prove_state_bounds(errors: StateErrors, step: float, record: Record) -> Stat
     symbols = {name.name: name for name in uncertainty(model).signals}
     disturbed = [gains.of_symbol(symbols[name]) for name in ranged]
     sources = errors.sources(step)
-    noise, is_white = _noise_rms(errors, gains, sources, step, entry(record, "rms", dict))
+    noise, coarse = _noise_rms(errors, gains, sources, step, entry(record, "rms", dict))
     rms = _weighted([noise, floors, *disturbed], [1.0, 1.0, *ranged.values()], len(noise))
     if not (sources or ranged or uncertainty(model).parameters):
         rms = [math.inf] * len(rms)  # a bound of 0 would say only that nothing is declared
@@ -99,7 +100,7 @@ def prove_state_bounds(errors: StateErrors, step: float, record: Record) -> Stat
         state: {name: column[row] for name, column in peaks.items()}
         for row, state in enumerate(model.state_names)
     }
-    return StateBounds(step, named(rms), by_state, named(floors), named(noise), is_white)
+    return StateBounds(step, named(rms), by_state, named(floors), named(noise), coarse)
 
 
 def _weighted(
@@ -165,8 +166,8 @@ def _with_direct_gains(errors: StateErrors) -> Array:
 
 def _noise_rms(
     errors: StateErrors, gains: _Gains, sources: list[Source], step: float, proofs: Record
-) -> tuple[list[float], bool]:
-    """The RMS error that the noise causes, and whether it is proved for white noise as well."""
+) -> tuple[list[float], tuple[str, ...]]:
+    """The RMS error that the noise causes, and the states for which that bound is coarse."""
     names, dynamics = errors.model.state_names, errors.dynamics
     if proofs and (dynamics is None or not sources or not proofs.keys() <= set(names)):
         raise damaged("rms", "proofs for states of this design")
@@ -174,7 +175,7 @@ def _noise_rms(
     # Minkowski's inequality takes any noise for a disturbance. It is loose, and needs no matrices.
     found = _weighted([gains.of_effect(s.effect) for s in sources], deviations, len(names))
     varying = _weighted([gains.of_rows(s.effect.radii) for s in sources], deviations, len(names))
-    is_white = dynamics is not None and not dynamics.system.discrete
+    coarse = []
     for state, name in enumerate(names):
         if dynamics and name in proofs:
             bounds = (
@@ -184,9 +185,9 @@ def _noise_rms(
             found[state] = total(max(bounds), varying[state])
         elif dynamics and is_read_directly(dynamics, state):
             found[state] = total(_direct_rms(dynamics, state, sources), varying[state])
-        elif math.isfinite(found[state]):
-            is_white = False
-    return found, is_white
+        elif 0 < found[state] < math.inf:
+            coarse.append(name)
+    return found, tuple(coarse)
 
 
 def is_read_directly(dynamics: ErrorModel, state: int) -> bool:

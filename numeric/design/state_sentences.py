@@ -26,6 +26,11 @@ def state_sentences(observer: Observer, bounds: StateBounds) -> list[str]:
     sentences += _too_wide(model, bounds, [name for name in proved if name not in useful])
     if missing := [name for name in model.state_names if name not in proved]:
         sentences.append(f"No RMS bound is proved for {_listed(missing)}.")
+    if coarse := [name for name in useful if name in bounds.coarse]:
+        sentences.append(
+            f"For {_listed(coarse)} the proof takes the noise for a worst-case disturbance, so the "
+            "real error may be far smaller."
+        )
     return [*sentences, *(_conditions(observer, bounds) if useful else ())]
 
 
@@ -71,7 +76,7 @@ def _too_wide(model: Model, bounds: StateBounds, names: Sequence[str]) -> Iterat
 
 def _conditions(observer: Observer, bounds: StateBounds) -> Iterator[str]:
     model = observer.model
-    counted = [_noise(model, bounds)] if any(model.noise.values()) else []
+    counted = [_noise(observer, bounds)] if any(model.noise.values()) else []
     ranged = [name for name, reach in disturbance_reaches(model).items() if math.isfinite(reach)]
     if ranged := [*ranged, *map(str, uncertainty(model).parameters)]:
         counted.append(f"any {_listed(ranged)} within the declared range")
@@ -86,11 +91,12 @@ def _conditions(observer: Observer, bounds: StateBounds) -> Iterator[str]:
     )
 
 
-def _noise(model: Model, bounds: StateBounds) -> str:
+def _noise(observer: Observer, bounds: StateBounds) -> str:
+    model = observer.model
     noise = "the declared noise, with no mean and independent from one sample to the next"
     if model.discrete:
         return noise
-    is_held = any(model.process_noise.values()) and not bounds.covers_white
+    is_held = any(model.process_noise.values()) and (observer.discrete or bounds.coarse)
     return f"{noise}, at steps of {bounds.step:g} with none lost" + (
         " (noise on a rate is held over each step)" if is_held else ""
     )

@@ -6,7 +6,6 @@ take longer to pose each than the solver takes to solve it.
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -55,8 +54,7 @@ def find_state_proofs(errors: StateErrors, step: float) -> Proof:
         return record
     columns = peak_columns(errors)
     ways = samplings(errors.sources(step), dynamics.system.discrete)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         for name, column in columns.items():
             if proof := _find_peak(dynamics, column, _MOST_WORK / len(columns)):
                 record["peak"][name] = proof
@@ -191,6 +189,9 @@ class _Peak:
             return np.asarray(solve_discrete_lyapunov(A / math.sqrt(1 - rate), entering))
         return np.asarray(solve_continuous_lyapunov(A + rate / 2 * np.eye(len(A)), -entering))
 
+    def _guess(self, rate: float) -> Array:
+        return _restored(self._dynamics, np.asarray(np.linalg.inv(self._reach(rate)), dtype=float))
+
     def attempts(self) -> Iterator[list[tuple[float, Array]]]:
         """Rates, each with a guess at P: first those that suit the middle of the slopes, and then
         one that the design's own P can prove."""
@@ -207,7 +208,7 @@ class _Peak:
         is_linear = self._loop.vertex_count == 1 and not self._loop.sectors
         slow = min(best / 2, 0.7 * proved)
         rates = [best] if is_linear or best < 0.7 * proved else [best, slow]
-        yield [(r, _restored(self._dynamics, np.linalg.inv(self._reach(r)))) for r in rates]
+        yield [(r, self._guess(r)) for r in rates]
         yield [(proved / 2, self._dynamics.P * proved**2 / 4 / ((self._b**2).sum() or 1.0))]
 
     def solve(self, rate: float, guess: Array, margin: float) -> Proof | None:
@@ -218,7 +219,7 @@ class _Peak:
         loop, scaled = self._loop, _Scaled(self._loop, guess, np.ones(1))
         rows = floats(self._dynamics.readout) @ scaled.basis
         norms = np.linalg.norm(rows, axis=1)
-        rows = np.linalg.qr(rows[norms > 0] / norms[norms > 0, None], mode="r")
+        rows = np.asarray(np.linalg.qr(rows[norms > 0] / norms[norms > 0, None]).R, dtype=float)
         e, w, count = scaled.e, scaled.w, len(rows)
         first, last = np.split(np.eye(loop.size + count), [loop.size])
 
