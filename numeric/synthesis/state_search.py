@@ -36,8 +36,9 @@ Shapes = tuple[Mapping[str, tuple[int, int]], Mapping[str, tuple[int, ...]]]
 
 #: Beyond this order, the bounds rest on the design's own Lyapunov function.
 MOST_ORDER = 20
-#: Operations in one step of the solver, summed over the states, or over the signals.
+#: Operations in one step of the solver, summed over the states, and over the signals.
 _EASY_WORK, _MOST_WORK = 8e8, 6e9
+_PEAK_WORK = 1.2e9
 #: Of P(s) and X(s). With less, X could not cancel noise that runs in a straight line.
 _DEGREE = 2
 #: Loading visits every vertex again. So they come before sectors only if few and of a small order.
@@ -56,7 +57,7 @@ def find_state_proofs(errors: StateErrors, step: float) -> Proof:
     ways = samplings(errors.sources(step), dynamics.system.discrete)
     with np.errstate(all="ignore"):
         for name, column in columns.items():
-            if proof := _find_peak(dynamics, column, _MOST_WORK / len(columns)):
+            if proof := _find_peak(dynamics, column, _PEAK_WORK / len(columns)):
                 record["peak"][name] = proof
         for state, name in enumerate(errors.model.state_names if ways["held"].sources else ()):
             if proofs := _find_mean_squares(dynamics, state, ways, step):
