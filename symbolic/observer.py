@@ -1,5 +1,6 @@
 """What every design method returns, and all that simulation, replay and export know of it."""
 
+import math
 from dataclasses import dataclass
 
 import sympy as sp
@@ -32,9 +33,68 @@ def own_state(count: int) -> sp.ImmutableMatrix:
     return sp.ImmutableMatrix(count, 1, [symbol(f"z[{index}]") for index in range(count)])
 
 
+#: The name under which a certificate holds the gain from a corrector's numerical integration.
+INTEGRATION = "integration error"
+#: The share by which a step may miss the range that was asked for. Time stamps are rounded.
+STEP_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When samples come. For a discrete-time model, times count steps."""
+
+    dt: float
+    max_dt: float
+    #: For each output: it is due at every so many samples, the first included.
+    multiples: tuple[int, ...]
+    discrete: bool = False
+
+    @property
+    def shortest(self) -> float:
+        return self.dt if self.discrete else self.dt * (1 - STEP_TOLERANCE)
+
+    @property
+    def longest(self) -> float:
+        return self.max_dt if self.discrete else self.max_dt * (1 + STEP_TOLERANCE)
+
+    @property
+    def phases(self) -> int:
+        """The samples after which the pattern of outputs repeats."""
+        return math.lcm(*self.multiples)
+
+    def due(self, phase: int) -> list[bool]:
+        return [phase % multiple == 0 for multiple in self.multiples]
+
+    def covers(self, step: float) -> bool:
+        return self.shortest <= step <= self.longest
+
+    def __str__(self) -> str:
+        upto = f" to {self.max_dt:g}" if self.max_dt > self.dt else ""
+        unit = "step" + "s" * (self.max_dt > 1) if self.discrete else "s"
+        return f"{self.dt:g}{upto} {unit}"
+
+
+@dataclass(frozen=True)
+class Corrector:
+    """At a sample, z = (estimate, offsets) becomes (estimate, 0) + gain (y - prediction)."""
+
+    schedule: Schedule
+    #: One for each phase. The column of an output that is not due is zero.
+    gains: tuple[sp.ImmutableMatrix, ...]
+    #: Runge-Kutta steps in each dt.
+    substeps: int = 1
+
+    @property
+    def substep(self) -> float:
+        return self.schedule.dt / self.substeps
+
+
 @dataclass(frozen=True)
 class Observer:
     """z' = dynamics, estimate = readout; in discrete time, dynamics is the next z.
+
+    With a `corrector`, y enters through that alone, and dynamics is the motion between samples in
+    the model's own time: a rate for a continuous-time model, although there is a `period`.
 
     Expressions may hold `state`, the model's inputs and t, `measured`, `feedthrough` and `ELAPSED`.
     """
@@ -58,6 +118,7 @@ class Observer:
     hold: sp.ImmutableMatrix | None = None
     #: For each output, the frequencies of the hum that it cancels, in hertz.
     rejected_hz: tuple[tuple[float, ...], ...] = ()
+    corrector: Corrector | None = None
 
     @property
     def state(self) -> sp.ImmutableMatrix:
@@ -66,6 +127,11 @@ class Observer:
     @property
     def discrete(self) -> bool:
         return self.model.discrete or self.period is not None
+
+    @property
+    def has_fixed_step(self) -> bool:
+        """Whether it takes each row for one step, whatever the time stamps say."""
+        return self.model.discrete or (self.period is not None and self.corrector is None)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -160,6 +160,30 @@ class Lyapunov:
             beta = self._demand(decay) + (1 if self._system.discrete else 0)
             return [above((arb(supply) / beta).sqrt()) if supply else 0.0 for supply in supplies]
 
+    def supplies(self, added: arb_mat, groups: Sequence[Sequence[int]] = ()) -> list[float]:
+        """Prove V' + e' added e <= lambda |d|^2, and give lambda for each group of inputs.
+
+        In discrete time the next V stands for V'. This serves a P that changes with time: `added`
+        then holds its rate, or the P of the step before.
+        """
+        supplies = [0.0] * len(groups)
+        with precision():
+            for form in self._forms:
+                count = form.nrows() - self._system.B.cols
+                free, inputs = range(count), range(count, form.nrows())
+                slack = -(_part(form, free, free) + _placed(added, count, count))
+                if not is_positive_definite(slack):
+                    raise CertificateError(
+                        "the Lyapunov inequality does not hold for this gain, model and domain."
+                    )
+                if groups:
+                    cross = _part(form, free, inputs)
+                    solved = slack.solve(cross, nonstop=True)
+                    needed = _part(form, inputs, inputs) + cross.transpose() * solved
+                    found = (self._supply(needed, group) for group in groups)
+                    supplies = list(map(max, supplies, found))
+        return supplies
+
     def _supply(self, needed: arb_mat, group: Sequence[int]) -> float:
         if self._unbounded.intersection(group):
             return math.inf

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 #: Name: "folder:attribute". Within a rank, `auto` tries them in this order.
 METHODS = {
     "polytopic": "polytopic:METHOD",
+    "sampled": "sampled:METHOD",
     "unknown-input": "descriptor:UNKNOWN_INPUT",
     "proportional-integral": "descriptor:PROPORTIONAL_INTEGRAL",
     "internal-model": "internal_model:METHOD",

@@ -18,7 +18,7 @@ from ...symbolic.language.constants import Array
 from ...symbolic.language.printing import rounded
 from ...symbolic.language.scenario import read_scenario, scenario_texts
 from ...symbolic.model import Model, uncertainty
-from ...symbolic.observer import Observer
+from ...symbolic.observer import Observer, Schedule
 from ..options import positive
 from .guesses import centre, ends, first_guess
 from .trajectories import Experiment, Trajectory, first_time
@@ -55,6 +55,9 @@ def plan(
     estimate0 = declared.estimate0 if estimate0 is None else estimate0
     horizon = declared.horizon if horizon is None else positive(horizon, "horizon")
     period = observer.period if observer else None
+    corrector = observer.corrector if observer and period else None
+    if corrector and corrector.schedule.max_dt > corrector.schedule.dt:
+        period = _covered_step(corrector.schedule, step)
     step = _required_step(model, period, step) or declared.step
 
     start = first_guess(model, x0)
@@ -74,6 +77,8 @@ def plan(
         signals,
         hums,
         hold_inputs=period is not None,
+        # The plant must be truer than the observer's prediction of it.
+        substep=corrector.substep / 2 if corrector else math.inf,
     )
     open_inputs = [variable for variable in model.inputs if variable.name not in signals]
     if x0 is None or open_inputs or is_horizon_open:
@@ -100,6 +105,16 @@ def _read_signals(model: Model, inputs: Any, hum: Any) -> Any:
     names = {"inputs": [variable.name for variable in driven(model)], "hum": model.output_names}
     scope = model._declare() if tables else {}
     return read_scenario(scenario_texts(tables, model.state_names), scope, names)
+
+
+def _covered_step(schedule: Schedule, step: float | None) -> float:
+    step = schedule.dt if step is None else positive(step, "step")
+    if not schedule.covers(step):
+        raise InputError(
+            f"the step must be {schedule}, not {step:g}: the design is for that range. Leave the "
+            "step out."
+        )
+    return step
 
 
 def _required_step(model: Model, period: float | None, step: float | None) -> float | None:

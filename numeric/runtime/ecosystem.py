@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..._files import PathLike
+from ...codegen.corrector import period_map
 from ...codegen.kernel import function
 from ...codegen.observer_functions import ObserverFunctions
 from ...errors import InputError, located, refuse_unknown, shorten
@@ -101,6 +102,8 @@ def to_casadi(design: Design | PathLike) -> ca.Function:
     In discrete time the first result is `next`, the next z. `initial_state` gives the first z.
     """
     observer = as_design(design)._observer
+    if observer.corrector:
+        return period_map(observer)
     parts = ObserverFunctions(observer)
     own, clock = ca.SX.sym("z", parts.size), ca.SX.sym("elapsed", int(_has_clock(observer)))
     t = ca.SX.sym("t")
@@ -131,6 +134,8 @@ def initial_state(
     known = parts.signals(_vector(t, ("t",), "t"), 0, inputs, inputs)
     seen = parts.guessed_output(guess, known) if y is None else _vector(y, model.output_names, "y")
     own = np.ravel(parts.initial(guess, known, seen).full())
+    if observer.corrector:
+        return np.concatenate([guess, np.zeros(int(observer.corrector.schedule.phases > 1))])
     return np.concatenate([own, np.zeros(int(_has_clock(observer)))])
 
 

@@ -21,6 +21,7 @@ from ..logs import Log, read_log
 from ..plant.excursions import DomainWatch
 from ..plant.guesses import first_guess
 from ..plant.trajectories import BLOCK_ROWS
+from .coverage import coverage_notes, refuse_other_rate, schedule_of
 from .estimators import Selection, select
 from .events import Events
 from .runs import Run
@@ -87,9 +88,14 @@ def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> l
         notes.insert(0, f"The first guess is [{values}], from the domain. Set it with x0.")
     if model.discrete:
         notes += _check_count(counts_steps(model, designs), log.t)
-    for period in filter(None, (made._observer.period for made in designs)):
-        notes += _check_period(period, log.t)
-    if any(made.certified for made in designs) and np.isnan(log.y).any():
+    for made in designs:
+        if period := made._observer.period:
+            if schedule := schedule_of(made):
+                refuse_other_rate(schedule, log)
+            else:
+                notes += _check_period(period, log.t)
+    # A corrector's own run tells which gaps it covers.
+    if any(made.certified and not schedule_of(made) for made in designs) and np.isnan(log.y).any():
         notes.append("The guarantee does not cover the stretches where a measurement is missing.")
     step = float(log.t[-1] - log.t[0]) / max(len(log) - log.repeated - 1, 1)
     for made in designs:
@@ -144,7 +150,8 @@ def run_estimator(
                 [f"From sample {row + 1} on there is no estimate, since {text}"],
             )
             break
-    notes = (*estimator.notes, *watch.notes(), *events.notes(), *last_words)
+    lapses = coverage_notes(selection.design, memory, selection.kind)
+    notes = (*estimator.notes, *watch.notes(), *events.notes(), *lapses, *last_words)
     run = selection.run_of(log, estimates)
     return dataclasses.replace(
         run, diverged_at=diverged_at, left_domain=watch.first_times(), notes=notes

@@ -16,16 +16,20 @@ from ...codegen.plant import Plant, driven
 from ...errors import InputError
 from ...symbolic.language.constants import Array, floats
 from ...symbolic.model import Model
+from ...symbolic.observer import INTEGRATION, Observer
 from ..design.designs import Design
 from ..options import whole_number
+from ..plant.correctors import integration_error
 from ..plant.experiments import plan
 from ..plant.trajectories import BLOCK_ROWS, Experiment, Piece, Seed, Trajectory, as_log, gather
+from .coverage import coverage_notes
 from .estimators import Selection, select
 from .events import Events
 from .runs import Run
 
 #: An error this small next to the state is the integrator's, and no breach of the envelope.
 _INTEGRATION_ERROR = 1e-6
+_MOST_POINTS = 5000
 
 
 def simulate(
@@ -96,6 +100,8 @@ def simulate_experiment(
     peaks = trajectory.peaks
     peaks |= {name: max(peak, peaks.get(name, 0.0)) for name, peak in departures.items()}
     peaks |= {name: peak + peaks.get(name, 0.0) for name, peak in bends.items()}
+    if observer and observer.corrector and not observer.model.discrete:
+        peaks[INTEGRATION] = _integration_peak(observer, run)
     run = dataclasses.replace(
         run,
         envelope=_envelope(run, experiment, peaks),
@@ -118,6 +124,10 @@ def simulate_experiment(
         notes.append(
             "The envelope counts an estimate of what straight lines between the samples miss of "
             "y, as noise on it."
+        )
+    if INTEGRATION in peaks and run.certified:
+        notes.append(
+            f"The envelope counts an estimate of the integration error, {peaks[INTEGRATION]:.2g}."
         )
     if noise and not any(experiment.model.noise.values()):
         notes.insert(0, "The model declares no [noise], so the run has none.")
@@ -152,6 +162,15 @@ def _on_samples(
             yield Piece(*(part[:done] for part in piece._replace(estimate=rows)))
         if failure:
             return
+    trajectory.notes += coverage_notes(selection.design, memory, selection.kind)
+
+
+def _integration_peak(observer: Observer, run: Run) -> float:
+    """Over the domain and along the run. Twice that covers the plant's finer steps as well."""
+    rows = slice(None, None, len(run) // _MOST_POINTS + 1)
+    points = np.column_stack([run.t[rows], run.log.u[rows], run.estimate[rows]])
+    points = points[:, : 1 + len(run.model.inputs) + len(run.model.states)]
+    return 2 * max(integration_error(observer), integration_error(observer, points))
 
 
 def _with_bends(pieces: Iterable[Piece], model: Model, peaks: dict[str, float]) -> Iterator[Piece]:

@@ -19,12 +19,17 @@ class LureLmis:
     #: The vertices to cover, if not all of them.
     only: Array | None = None
 
-    def __init__(self, problem: LureProblem):
-        self.problem = problem
+    def __init__(self, problem: LureProblem, P: Any = None, Y: Any = None, label: str = ""):
+        """P and Y are unknowns of their own, unless they are given as expressions. Several of
+        these in one program need different labels.
+        """
+        self.problem, self._label = problem, label
         size, channels = problem.size, len(problem.widths)
-        self.P = picos.SymmetricVariable("P", size)
-        self.Y = picos.RealVariable("Y", (size, len(problem.A) - size))
-        self.tau = None if problem.at_vertices else picos.RealVariable("tau", channels, lower=0)
+        self.P = picos.SymmetricVariable("P", size) if P is None else P
+        self.Y = picos.RealVariable("Y", (size, len(problem.A) - size)) if Y is None else Y
+        self.tau = None
+        if not problem.at_vertices:
+            self.tau = picos.RealVariable(f"tau{label}", channels, lower=0)
         self.S = None
         if problem.injected:
             self.S = picos.RealVariable("S", (channels, len(problem.injected)))
@@ -108,7 +113,8 @@ class LureLmis:
         # Rotated so that only as many inputs as there are outputs pass through the gain.
         rotated = noise @ np.linalg.qr(noise[size:].T, mode="complete")[0]
         direct = rotated[:size, outputs:]
-        Z, PB = picos.SymmetricVariable("Z", outputs), self.closed(rotated[:, :outputs])
+        Z = picos.SymmetricVariable(f"Z{self._label}", outputs)
+        PB = self.closed(rotated[:, :outputs])
         cost = (self.P | constant(direct @ direct.T)) + picos.trace(Z)
         constraints = [symmetric([Z], [PB, self.P]) >> 0]
         if self.S is not None and self.tau is not None:

@@ -1,0 +1,96 @@
+"""The sampled observer: predict with the model's flow, and correct at each sample.
+
+Its proof is about the continuous plant itself. `proof` states it, and `lmis` the search for it.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ....errors import InputError, refuse_unknown
+from ....symbolic.model import Model
+from ....symbolic.observer import Schedule
+from ...options import choice, positive, whole_number
+from ..base import Method
+from .system import MOST_PHASES, MOST_PIECES, MOST_SUBSTEPS
+from .verify import verify
+
+
+def solve(
+    model: Model,
+    *,
+    decay: float | None = None,
+    dt: float | None = None,
+    max_dt: float | None = None,
+    periods: Mapping[str, float] | None = None,
+    objective: str = "h2",
+    form: str = "auto",
+    injection: str = "auto",
+    pieces: int | None = None,
+    substeps: int | None = None,
+) -> dict[str, Any]:
+    # Imported here, so that verifying a design never loads a solver.
+    from ...plant.noise import design_noise
+    from ...synthesis.lure_design import Request
+    from ...synthesis.solver import Formulation
+    from .design import Search, design_record
+
+    Formulation(len(model.states)).require_room()
+    schedule = _schedule(model, dt, max_dt, periods)
+    if choice(objective, "objective", ("h2", "hinf", "iss")) != "h2":
+        raise InputError(f"this method minimises h2 only. For {objective}, use polytopic.")
+    if model.discrete and (pieces is not None or substeps is not None):
+        raise InputError("a discrete-time model has no flow. Leave out pieces and substeps.")
+    request = Request(
+        noise=design_noise(model),
+        form=choice(form, "form", ("auto", "vertices", "multipliers")),
+        injection=choice(injection, "injection", ("auto", "none", "measured", "full")),
+    )
+    search = Search(model, schedule, request, _count(pieces, "pieces", MOST_PIECES))
+    return design_record(search, decay, _count(substeps, "substeps", MOST_SUBSTEPS))
+
+
+def _count(value: object, name: str, most: int) -> int | None:
+    count = None if value is None else whole_number(value, name, 1)
+    if count and count > most:
+        raise InputError(f"{name} may be at most {most}, not {count}.")
+    return count
+
+
+def _schedule(model: Model, dt: Any, max_dt: Any, periods: Any) -> Schedule:
+    if model.discrete and dt is not None:
+        raise InputError("the model is in discrete time already. Leave out dt.")
+    if not model.discrete and dt is None:
+        raise InputError("the method sampled needs the time between samples. Give dt (--dt).")
+    step = 1.0 if model.discrete else positive(dt, "dt")
+    longest = step if max_dt is None else positive(max_dt, "max_dt")
+    if longest < step:
+        raise InputError(f"max_dt is the longest step, so it must be at least {step:g}.")
+    if model.discrete and not (longest.is_integer() and longest <= MOST_PIECES):
+        raise InputError(f"in discrete time max_dt counts steps: give 1 to {MOST_PIECES}.")
+    schedule = Schedule(step, longest, _multiples(model, step, periods), model.discrete)
+    if schedule.phases > MOST_PHASES:
+        raise InputError(
+            f"these periods repeat only after {schedule.phases} steps, and the limit is "
+            f"{MOST_PHASES}. Lengthen dt, or choose periods that divide each other."
+        )
+    return schedule
+
+
+def _multiples(model: Model, step: float, periods: Any) -> tuple[int, ...]:
+    if not isinstance(periods, Mapping | None):
+        raise InputError('periods is a table by output, such as {"position": 0.1}.')
+    table = {str(name): period for name, period in (periods or {}).items()}
+    refuse_unknown(table, model.output_names, "output in periods:")
+    multiples = []
+    for name in model.output_names:
+        ratio = min(positive(table.get(name, step), f"the period of {name}") / step, 1e9)
+        if abs(ratio - round(ratio)) > 1e-6 * ratio or ratio < 0.5:
+            raise InputError(
+                f"the period of {name} is {ratio:.6g} steps of {step:g}, and must be a whole "
+                "number of them. Choose a dt that divides every period."
+            )
+        multiples.append(round(ratio))
+    return tuple(multiples)
+
+
+METHOD = Method(solve, verify, called_by=("dt", "max_dt", "periods", "pieces", "substeps"))

@@ -1,0 +1,262 @@
+"""From a model and a request to the record of a design."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ....errors import InputError, NoDesignError, Reason
+from ....symbolic.model import Model
+from ....symbolic.observer import INTEGRATION, Corrector, Schedule
+from ...plant.correctors import enough_substeps
+from ...plant.lure import LurePlant, lure_plant
+from ...plant.noise import with_default_floor
+from ...plant.scales import scales
+from ...synthesis.budget import Budget, advice_seconds
+from ...synthesis.decay import (
+    candidate_decays,
+    default_decay,
+    first_that,
+    halvings,
+    lure_decay,
+    two_digits,
+)
+from ...synthesis.diagnosis import design_stage
+from ...synthesis.lure_design import Request
+from ...synthesis.modes import slowest_hidden_mode
+from ...synthesis.problem import formulations
+from ...synthesis.solver import MAX_BYTES, Formulation
+from ...synthesis.solving import Solved
+from .proof import Clock, SampledProof
+from .solving import solve_clocked
+from .system import MOST_SUBSTEPS, SampledSystem, entering
+from .verify import record_of
+
+#: Pieces of P(s) for each time constant of the plant, and the most that are tried unasked.
+_PIECES_PER_TIME, _PIECES = 24, 16
+#: Samples are fast up to this share of the plant's time constant.
+_FAST = 0.25
+#: Operations in one step of the solver: for a solve of a second, and for what is chosen unasked.
+_WORK_PER_SECOND, _MOST_WORK = 1e9, 6e9
+_MOST_NAMES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class _Clocked(Formulation):
+    """The LMIs of a continuous design, once for each end of each piece of each phase."""
+
+    pieces: int = 1
+    phases: int = 1
+
+    def _sizes(self) -> tuple[int, int, int]:
+        unknowns, count, size = super()._sizes()
+        return (
+            unknowns * (self.pieces + 1) * self.phases,
+            2 * count * self.pieces * self.phases,
+            size,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    model: Model
+    schedule: Schedule
+    request: Request
+    pieces: int | None = None
+
+    @cached_property
+    def plant(self) -> LurePlant:
+        plant = lure_plant(self.model, None, "measured")
+        plant.structure.refuse(plant.box.unbounded)
+        return plant
+
+    def find(self, decay: float, schedule: Schedule, request: Request) -> Solved[SampledProof]:
+        """Raises `NoDesignError`, without advice."""
+        failures = []
+        for system, clock, form in self._attempts(decay, schedule, request):
+            if failures and (form.memory > MAX_BYTES or form.work > 10 * _MOST_WORK):
+                continue
+            form.require_room()
+            if request.budget and not request.budget.spend(0.05 + form.work / _WORK_PER_SECOND):
+                break
+            try:
+                return solve_clocked(system, clock, form, decay, request.noise)
+            except NoDesignError as failure:
+                failures.append(failure)
+        raise failures[0] if failures else NoDesignError("the search ran out of time.")
+
+    def _attempts(
+        self, decay: float, schedule: Schedule, request: Request
+    ) -> Iterator[tuple[SampledSystem, Clock, Formulation]]:
+        for system in self._systems(request):
+            base = self._formulation(system, decay, schedule)
+            knots = np.linspace(0, schedule.longest, base.pieces + 1)
+            forms = formulations(base, request.form, most_work=_MOST_WORK, budget=request.budget)
+            yield from ((system, Clock(schedule, tuple(knots.tolist())), form) for form in forms)
+
+    def _formulation(self, system: SampledSystem, decay: float, schedule: Schedule) -> _Clocked:
+        plant = self.plant
+        base = _Clocked(
+            system.order, plant.C.rows, plant.box, plant.discrete, phases=schedule.phases
+        )
+        if fixed := int(schedule.max_dt) if schedule.discrete else self.pieces:
+            return replace(base, pieces=fixed)
+        wanted = math.ceil(min(_PIECES_PER_TIME * self.span(decay, schedule.max_dt), _PIECES))
+        # The weight of an offset falls along a curve, however fast the samples are.
+        for pieces in range(max(wanted, 2 * bool(system.injected)), 1, -1):
+            if replace(base, pieces=pieces, at_vertices=not plant.box.varying).work <= _MOST_WORK:
+                return replace(base, pieces=pieces)
+        return base
+
+    def _systems(self, request: Request) -> Iterator[SampledSystem]:
+        plant = self.plant
+        varying = [c for c in entering(plant, slice(plant.size)) if c in plant.box.varying]
+        measured = [c for c in plant.driven(plant.measured_injection) if c in varying]
+        channels = {"none": [], "full": varying}.get(request.injection, measured)
+        yield SampledSystem(plant, tuple(dict.fromkeys(plant.H[c, :] for c in channels)))
+        if request.injection == "auto" and varying != measured and not request.quick:
+            yield from self._systems(replace(request, injection="full"))
+
+    def span(self, decay: float, step: float) -> float:
+        """A step in time constants."""
+        return max(scales(self.model).rate, decay) * step
+
+
+def design_record(search: Search, decay: float | None, substeps: int | None) -> dict[str, Any]:
+    solved = _solved(search, decay)
+    proof, notes = (
+        solved.proof,
+        ["The gain minimises a bound on the RMS error under the noise (H2)."],
+    )
+    if not solved.optimal:
+        notes = ["The solver did not finish: the gain is certified, but may not be optimal."]
+    if decay is None:
+        notes.append(
+            f"No decay was asked for. {proof.decay:g} was chosen from the plant's own speed, and "
+            "slowed as far as feasibility and noise called for."
+        )
+    if names := list(dict.fromkeys(search.request.noise.assumed)):
+        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+        listed = ", ".join(names[:_MOST_NAMES]) + more
+        notes.append(f"[noise] gives no level for {listed}: defaults were used.")
+    return {**record_of(proof, _substeps(proof, substeps)), "notes": notes}
+
+
+def _substeps(proof: SampledProof, asked: int | None) -> int:
+    schedule = proof.clock.schedule
+    if asked or schedule.discrete:
+        return asked or 1
+    observer = proof.system.observer(Corrector(schedule, tuple(p.gain for p in proof.phases)))
+    return enough_substeps(observer, proof.certificate().gains[INTEGRATION], MOST_SUBSTEPS)
+
+
+def _solved(search: Search, asked: float | None) -> Solved[SampledProof]:
+    plant, hidden = search.plant, slowest_hidden_mode(search.plant)
+    if hidden and hidden.decay <= (asked or 0):
+        design_stage(plant, search.request, asked)  # it names the mode, whatever the samples are
+    decays = [asked] if asked else _candidate_decays(search)
+    try:
+        if asked:
+            return search.find(asked, search.schedule, search.request)
+        return _at_default_decay(search, decays)
+    except NoDesignError as failure:
+        raise _refusal(search, decays[-1], bool(asked), failure) from None
+
+
+def _candidate_decays(search: Search) -> list[float]:
+    """From the default of the continuous design down."""
+    plant, schedule = search.plant, search.schedule
+    decays = candidate_decays(plant, slowest_hidden_mode(plant))
+    fastest = decays[0]
+    with contextlib.suppress(NoDesignError):
+        fastest = lure_decay(plant, replace(search.request, form="auto"), decays)
+    fastest = min(fastest, 0.5 / (schedule.max_dt * max(schedule.multiples)))
+    return halvings(fastest, max(math.ceil(math.log2(fastest / decays[-1])), 4))
+
+
+def _at_default_decay(search: Search, decays: list[float]) -> Solved[SampledProof]:
+    schedule, request = search.schedule, search.request
+    if search.span(decays[0], schedule.max_dt * max(schedule.multiples)) <= _FAST:
+        with contextlib.suppress(NoDesignError):  # samples so fast hardly change the choice
+            return search.find(decays[0], schedule, request)
+    trial = replace(request, noise=with_default_floor(search.model, request.noise))
+
+    def variance(decay: float) -> float:
+        quick = replace(trial, quick=decay != decays[-1])
+        return search.find(decay, schedule, quick).candidate.cost
+
+    return search.find(default_decay(decays, variance), schedule, request)
+
+
+def _refusal(
+    search: Search, decay: float, was_asked: bool, failure: NoDesignError
+) -> NoDesignError:
+    schedule, wanted = search.schedule, f"decay {decay:g}" if was_asked else "any decay"
+    message = f"no design for {wanted} with samples {schedule} apart: {failure._headline}"
+    if failure.reason == Reason.SOLVER_FAILED:
+        message += " This does not show that no design exists."
+    advice = [*_longest_period(search, decay)]
+    if was_asked:
+        advice += _less_decay(search, decay)
+    if not advice and advice_seconds.get() > 0:
+        try:  # the samples may not be the cause
+            design_stage(search.plant, search.request, decay if was_asked else None)
+        except NoDesignError as cause:
+            return cause
+    if advice and not (schedule.discrete or search.pieces):
+        advice.append(f"More pieces (--option pieces={2 * _PIECES}) may reach a little further.")
+    fallback = "Sample faster, measure more states, or narrow the domain."
+    return NoDesignError(message, failure.reason, advice or [fallback])
+
+
+def _largest(
+    search: Search, start: float, trial: Callable[[float], tuple[float, Schedule]]
+) -> tuple[float | None, bool]:
+    """Within 5%, the largest value below `start` that works, and whether the search was cut."""
+    budget = Budget(4 * advice_seconds.get())
+    request = replace(search.request, quick=True, budget=budget)
+    values = [two_digits(start / 1.05**k) for k in range(1, 142)]
+
+    @functools.cache
+    def works(value: float) -> bool:
+        with contextlib.suppress(NoDesignError, InputError):
+            return bool(search.find(*trial(value), request))
+        return False
+
+    last = next((k for k in (14, 42, 84, 140) if works(values[k])), None)
+    best = None if last is None else values[first_that(lambda k: works(values[k]), last)]
+    return best, budget.fell_short
+
+
+def _longest_period(search: Search, decay: float) -> Iterator[str]:
+    schedule = search.schedule
+
+    def shortened(longest: float) -> tuple[float, Schedule]:
+        if schedule.discrete:
+            longest = max(math.floor(longest), 1)
+        return decay, replace(schedule, dt=min(schedule.dt, longest), max_dt=longest)
+
+    if schedule.discrete and schedule.max_dt == 1:
+        return
+    longest, was_cut = _largest(search, schedule.max_dt, shortened)
+    if longest:
+        found = shortened(longest)[1]
+        which = "that was found to work is" if was_cut else "that works is about"
+        what = "max_dt" if found.max_dt > found.dt else "period"
+        others = ", with the other periods in proportion" * (what == "period" and found.phases > 1)
+        yield f"Sample faster: the longest {what} {which} {found.max_dt:g}{others}."
+
+
+def _less_decay(search: Search, decay: float) -> Iterator[str]:
+    best, was_cut = _largest(search, decay, lambda less: (less, search.schedule))
+    if best and was_cut:
+        yield f"Ask for less: decay {best:g} works. The search was cut short, so more may."
+    elif best:
+        yield f"Ask for less: the best decay that can be had is about {best:g}."

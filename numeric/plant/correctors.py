@@ -1,0 +1,97 @@
+"""Figures for an observer that predicts and corrects. They are estimates, and prove nothing."""
+
+import math
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ...codegen.corrector import Steps
+from ...codegen.integration import substep_count
+from ...codegen.simulator import fastest_frequency
+from ...errors import InputError
+from ...symbolic.language.constants import Array, floats
+from ...symbolic.model import Model
+from ...symbolic.observer import Observer
+from .guesses import centre, ends
+from .scales import scales
+
+_POINTS = 4000
+#: The integrator's share of the bound should be below this, next to the size of the states.
+_ACCURACY = 1e-6
+#: Where it is not, as across a kink, the substeps stop at this many times those for stability.
+_MOST_REFINED = 128
+
+
+def integration_error(observer: Observer, points: Array | None = None) -> float:
+    """The largest |d| in x^' = f(x^) + d that a substep needs to end where Runge-Kutta does.
+
+    It is estimated from two half substeps, and doubled. Rows of `points` are (t, u, x). By default
+    they fill the domain, where a state without a range spans its natural size, and a substep that
+    leaves the domain does not count: the continued terms have a kink there.
+    """
+    steps, model = Steps(observer), observer.model
+    lows, highs = np.transpose([ends(model, x) for x in model.states])
+    stays_inside = points is None
+    points = _domain_points(model, steps.schedule.dt) if points is None else points
+    at, span, inputs = ca.SX.sym("at", points.shape[1]), steps.corrector.substep, len(model.inputs)
+    t, u, x = ca.vertsplit(at, [0, 1, 1 + inputs, at.numel()])
+    one, two = (steps.predicted(steps.without_offsets(x), t, u, span, count) for count in (1, 2))
+    trial = ca.Function("trial", [at], [ca.norm_2(one - two), one[: steps.size]])
+    missed, reached = (part.full().T for part in trial.map(len(points))(points.T))
+    if stays_inside:
+        missed = missed[((lows <= reached) & (reached <= highs)).all(axis=1)]
+    return float(2 * missed[np.isfinite(missed)].max(initial=0) / span)
+
+
+def _domain_points(model: Model, dt: float) -> Array:
+    sizes = scales(model)
+    reaches = [1000 * max(dt, 1 / sizes.rate), *[1.0] * len(model.inputs), *sizes.states]
+    ranges = []
+    for variable, reach in zip((model.t, *model.inputs, *model.states), reaches, strict=True):
+        low, high = ends(model, variable)
+        if math.isinf(high - low):
+            middle = centre(low, high)
+            low, high = max(low, middle - reach), min(high, middle + reach)
+        ranges.append((low, high))
+    lows, highs = np.transpose(ranges)
+    return np.random.default_rng(0).uniform(lows, highs, (_POINTS, len(ranges)))
+
+
+def enough_substeps(observer: Observer, gain: float, most: int) -> int:
+    """The count at which the integration error, times its `gain`, no longer matters."""
+    model, corrector = observer.model, observer.corrector
+    assert corrector is not None
+    rate = max(scales(model).rate, fastest_frequency(model, ()))
+    count = max(1, int(substep_count(rate * corrector.schedule.dt)))
+    if count > most:
+        raise InputError(
+            f"the plant is so fast that a step of {corrector.schedule.dt:g} needs {count:,} "
+            f"substeps, and the limit is {most:,}. Shorten dt, or use the method polytopic."
+        )
+    most = min(most, _MOST_REFINED * count)
+    allowed = _ACCURACY * float(np.linalg.norm(scales(model).states)) / gain
+    while count < most:
+        error = integration_error(replace(observer, corrector=replace(corrector, substeps=count)))
+        if error <= allowed:
+            break
+        count = min(math.ceil(count * min(max((error / allowed) ** 0.25, 1.1), 4)), most)
+    return count
+
+
+def period_jacobians(
+    observer: Observer, motion: Array, C: Array
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The Jacobians in "z" and "y" of the next prediction and of the estimate, over one dt.
+
+    `motion` is that of the dynamics, and C that of h. Gains that take turns count by their mean.
+    """
+    from scipy.linalg import expm
+
+    corrector, size = observer.corrector, C.shape[1]
+    assert corrector is not None
+    gain = np.mean([floats(gain) for gain in corrector.gains], axis=0)
+    flow = motion if observer.model.discrete else expm(motion * corrector.schedule.dt)
+    jump = {"z": np.eye(len(gain), size) - gain @ C, "y": gain}
+    following = {name: flow[:size] @ part for name, part in jump.items()}
+    return following, {name: part[:size] for name, part in jump.items()}
