@@ -87,7 +87,9 @@ def test_errors_stay_under_the_envelope(designed, name, reach):
 
 
 def test_the_envelope_of_a_sampled_design_covers_what_discretising_misses(designed):
-    run = ob.simulate(designed("pendulum", decay=3, dt=0.01), noise=False, keep=2)
+    run = ob.simulate(
+        designed("pendulum", method="polytopic", decay=3, dt=0.01), noise=False, keep=2
+    )
     errors = np.linalg.norm(run.error, axis=1)
     assert errors[-100:].max() > 1e-5
     assert (errors <= run.envelope).all()

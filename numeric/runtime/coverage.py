@@ -42,7 +42,8 @@ def _lapse(schedule: Schedule, found: Coverage) -> str:
     if found.gap > schedule.longest:
         remedy = "Design with a higher max_dt (--max-dt)"
     more = f" There were {found.lapses:,.0f} such lapses in all." * (found.lapses > 1)
-    then = f"It holds again from t = {time_text(found.resumed)}, with the error then as e(0)."
+    again = time_text(found.resumed)
+    then = f"It holds again from t = {again}, with the error just before that sample as e(0)."
     if found.is_astray:
         then = "It holds again only from a sample with every output."
     return (

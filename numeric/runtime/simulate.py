@@ -10,13 +10,15 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import sympy as sp
 
 from ..._files import PathLike
 from ...codegen.plant import Plant, driven
 from ...errors import InputError
 from ...symbolic.language.constants import Array, floats
-from ...symbolic.model import Model
+from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import INTEGRATION, Observer
+from ...symbolic.ranges.enclosures import value_range
 from ..design.designs import Design
 from ..options import whole_number
 from ..plant.correctors import integration_error
@@ -102,6 +104,7 @@ def simulate_experiment(
     peaks |= {name: peak + peaks.get(name, 0.0) for name, peak in bends.items()}
     if observer and observer.corrector and not observer.model.discrete:
         peaks[INTEGRATION] = _integration_peak(observer, run)
+        peaks |= _disturbance_peaks(experiment, run.t[0], run.t[-1])
     run = dataclasses.replace(
         run,
         envelope=_envelope(run, experiment, peaks),
@@ -163,6 +166,21 @@ def _on_samples(
         if failure:
             return
     trajectory.notes += coverage_notes(selection.design, memory, selection.kind)
+
+
+def _disturbance_peaks(experiment: Experiment, start: float, end: float) -> dict[str, float]:
+    """Over all of the time: a disturbance may be at its nominal value at every sample."""
+    model, peaks = experiment.model, {}
+    times = {model.t: (sp.Rational(start), sp.Rational(end))}
+    for variable in uncertainty(model).signals:
+        if variable not in model.inputs and variable.name in experiment.signals:
+            signal = sp.nsimplify(experiment.signals[variable.name], rational=True)
+            try:
+                found = value_range(signal - uncertainty(model).nominal[variable], times)
+                peaks[variable.name] = max(-found.lo, found.hi)
+            except InputError:
+                peaks[variable.name] = math.inf
+    return peaks
 
 
 def _integration_peak(observer: Observer, run: Run) -> float:

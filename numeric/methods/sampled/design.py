@@ -36,7 +36,7 @@ from ...synthesis.solver import MAX_BYTES, Formulation
 from ...synthesis.solving import Solved
 from .proof import Clock, SampledProof
 from .solving import solve_clocked
-from .system import MOST_SUBSTEPS, SampledSystem, entering
+from .system import MOST_SUBSTEPS, SampledSystem, entering, with_ties
 from .verify import record_of
 
 #: Pieces of P(s) for each time constant of the plant, and the most that are tried unasked.
@@ -73,7 +73,7 @@ class Search:
 
     @cached_property
     def plant(self) -> LurePlant:
-        plant = lure_plant(self.model, None, "measured")
+        plant = with_ties(lure_plant(self.model, None, "none"))
         plant.structure.refuse(plant.box.unbounded)
         return plant
 

@@ -7,8 +7,8 @@ which a sample may come:
 
 where A and J are the flow and the jump of `system`. Both are affine in s within a piece, so they
 hold throughout. V then falls as exp(-2 decay t) and never rises at a sample. In discrete time the
-knots are the steps, and the first inequality is A' P(s + 1) A - exp(-2 decay) P(s) < 0. With sensors
-at different rates each phase has a gain and a P, and a sample leads from one phase to the next.
+knots are the steps, and the first inequality is A' P(s + 1) A - exp(-2 decay) P(s) < 0. With
+sensors at different rates each phase has a gain and a P, and a sample leads to the next phase.
 
 Given its slopes over time the error is linear, so the effects of the inputs add up. Half of the
 decay pays for them. With h the shortest step:

@@ -10,11 +10,12 @@ states of the error e = (x - x^, -w), so the proof follows how they go stale.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import sympy as sp
 
+from ....symbolic.language.parser import symbol
 from ....symbolic.observer import Corrector, Observer, own_state
 from ...certificates.lyapunov import ErrorSystem
 from ...plant.lure import LurePlant
@@ -26,7 +27,9 @@ def with_ties(plant: LurePlant) -> LurePlant:
     """`Structure.given` asks only that equal arguments get equal values, which they do here. It
     ties slopes such as the x1 in x1 x2 and x1 x3, with an injection or without.
     """
-    return plant.given(plant.measured_injection)
+    channels = plant.driven(plant.measured_injection)
+    names = {channel: symbol(f"[argument {list(plant.H[channel, :])}]") for channel in channels}
+    return replace(plant, structure=plant.structure.given(names))
 
 
 def entering(plant: LurePlant, rows: slice) -> list[int]:

@@ -166,6 +166,7 @@ def _sampling_assumptions(model: Model, schedule: Schedule) -> Iterator[str]:
         holding = f"the outputs that are due: all at the first, and then {', '.join(slow)}"
     lost = " Samples may be lost within that range." * (2 * schedule.dt <= schedule.longest)
     yield f"Samples come {schedule} apart{within}, and hold {holding}.{lost * (not slow)}"
+    yield "e(0) is the error of the first guess, before the first sample corrects it."
     if not model.discrete:
         held = (
             " Each input is held from one row to the next, or goes straight if the run interpolates"
