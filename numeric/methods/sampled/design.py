@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -23,7 +24,6 @@ from ...synthesis.budget import Budget, advice_seconds
 from ...synthesis.decay import (
     candidate_decays,
     default_decay,
-    first_that,
     halvings,
     lure_decay,
     two_digits,
@@ -31,8 +31,8 @@ from ...synthesis.decay import (
 from ...synthesis.diagnosis import design_stage
 from ...synthesis.lure_design import Request
 from ...synthesis.modes import slowest_hidden_mode
-from ...synthesis.problem import formulations
-from ...synthesis.solver import MAX_BYTES, Formulation
+from ...synthesis.problem import CHEAP_WORK, formulations
+from ...synthesis.solver import Formulation
 from ...synthesis.solving import Solved
 from .proof import Clock, SampledProof
 from .solving import solve_clocked
@@ -43,8 +43,9 @@ from .verify import record_of
 _PIECES_PER_TIME, _PIECES = 24, 16
 #: Samples are fast up to this share of the plant's time constant.
 _FAST = 0.25
-#: Operations in one step of the solver: for a solve of a second, and for what is chosen unasked.
-_WORK_PER_SECOND, _MOST_WORK = 1e9, 6e9
+#: Operations in one step of the solver: for a solve of a second, and the most that the vertices or
+#: the pieces may bring it to unasked.
+_WORK_PER_SECOND, _MOST_WORK, _PIECES_WORK = 1e9, 6e9, 2e9
 _MOST_NAMES = 10
 
 
@@ -79,27 +80,40 @@ class Search:
 
     def find(self, decay: float, schedule: Schedule, request: Request) -> Solved[SampledProof]:
         """Raises `NoDesignError`, without advice."""
-        failures = []
-        for system, clock, form in self._attempts(decay, schedule, request):
-            if failures and (form.memory > MAX_BYTES or form.work > 10 * _MOST_WORK):
-                continue
+        failures: list[NoDesignError] = []
+        for system, form in self._attempts(decay, schedule, request):
+            knots = np.linspace(0, schedule.longest, form.pieces + 1)
+            clock = Clock(schedule, tuple(knots.tolist()))
             form.require_room()
-            if request.budget and not request.budget.spend(0.05 + form.work / _WORK_PER_SECOND):
+            seconds, budget = 0.1 + form.work / _WORK_PER_SECOND, request.budget
+            if budget and not budget.spend(seconds):
                 break
+            persists = not request.quick or form.work <= CHEAP_WORK / 2
             try:
-                return solve_clocked(system, clock, form, decay, request.noise)
+                return solve_clocked(system, clock, form, decay, request.noise, persists=persists)
             except NoDesignError as failure:
                 failures.append(failure)
+                if budget and persists:  # failing takes retries
+                    budget.seconds -= 2 * seconds
         raise failures[0] if failures else NoDesignError("the search ran out of time.")
 
     def _attempts(
         self, decay: float, schedule: Schedule, request: Request
-    ) -> Iterator[tuple[SampledSystem, Clock, Formulation]]:
-        for system in self._systems(request):
-            base = self._formulation(system, decay, schedule)
-            knots = np.linspace(0, schedule.longest, base.pieces + 1)
-            forms = formulations(base, request.form, most_work=_MOST_WORK, budget=request.budget)
-            yield from ((system, Clock(schedule, tuple(knots.tolist())), form) for form in forms)
+    ) -> Iterator[tuple[SampledSystem, _Clocked]]:
+        """The first choice, and then whatever else is affordable."""
+        system, is_free = self._system(request.injection), request.injection == "auto"
+        base = self._formulation(system, decay, schedule)
+        at_vertices = next(formulations(base, request.form, most_work=_MOST_WORK)).at_vertices
+        yield system, replace(base, at_vertices=at_vertices)
+        if not at_vertices and request.form == "auto":
+            # Only the vertices see tied slopes, which may be worth some of the pieces.
+            fewest = base.pieces if self.pieces or schedule.discrete else math.ceil(base.pieces / 4)
+            fewer = (replace(base, pieces=count) for count in range(base.pieces, fewest - 1, -1))
+            yield from [(system, form) for form in fewer if form.work <= _MOST_WORK][:1]
+        if is_free and not request.quick and (full := self._system("full")).order > system.order:
+            form = replace(self._formulation(full, decay, schedule), at_vertices=at_vertices)
+            if form.work <= CHEAP_WORK:
+                yield full, form
 
     def _formulation(self, system: SampledSystem, decay: float, schedule: Schedule) -> _Clocked:
         plant = self.plant
@@ -111,18 +125,16 @@ class Search:
         wanted = math.ceil(min(_PIECES_PER_TIME * self.span(decay, schedule.max_dt), _PIECES))
         # The weight of an offset falls along a curve, however fast the samples are.
         for pieces in range(max(wanted, 2 * bool(system.injected)), 1, -1):
-            if replace(base, pieces=pieces, at_vertices=not plant.box.varying).work <= _MOST_WORK:
+            if replace(base, pieces=pieces, at_vertices=not plant.box.varying).work <= _PIECES_WORK:
                 return replace(base, pieces=pieces)
         return base
 
-    def _systems(self, request: Request) -> Iterator[SampledSystem]:
+    def _system(self, injection: str) -> SampledSystem:
         plant = self.plant
         varying = [c for c in entering(plant, slice(plant.size)) if c in plant.box.varying]
         measured = [c for c in plant.driven(plant.measured_injection) if c in varying]
-        channels = {"none": [], "full": varying}.get(request.injection, measured)
-        yield SampledSystem(plant, tuple(dict.fromkeys(plant.H[c, :] for c in channels)))
-        if request.injection == "auto" and varying != measured and not request.quick:
-            yield from self._systems(replace(request, injection="full"))
+        channels = {"none": [], "full": varying}.get(injection, measured)
+        return SampledSystem(plant, tuple(dict.fromkeys(plant.H[c, :] for c in channels)))
 
     def span(self, decay: float, step: float) -> float:
         """A step in time constants."""
@@ -230,9 +242,13 @@ def _largest(
             return bool(search.find(*trial(value), request))
         return False
 
-    last = next((k for k in (14, 42, 84, 140) if works(values[k])), None)
-    best = None if last is None else values[first_that(lambda k: works(values[k]), last)]
-    return best, budget.fell_short
+    for failing, last in itertools.pairwise((-1, 14, 28, 56, 98, 140)):
+        if works(values[last]):
+            while last - failing > 1:
+                middle = (failing + last) // 2
+                failing, last = (failing, middle) if works(values[middle]) else (middle, last)
+            return values[last], budget.fell_short
+    return None, budget.fell_short
 
 
 def _longest_period(search: Search, decay: float) -> Iterator[str]:

@@ -134,9 +134,9 @@ class SampledLmis:
 
     def proposal(self, cost: Any) -> Proposal | None:
         """What the solver left, in the problem's own coordinates."""
-        back, inverse, phases = self.scaling.back, np.linalg.inv(self.scaling.states), []
-        dt, jumps = self.clock.schedule.dt, []
-        for P, jump, flows in zip(self.P, self._jumps, self._flows, strict=True):
+        back, inverse = self.scaling.back, np.linalg.inv(self.scaling.states)
+        dt, jumps, phases = self.clock.schedule.dt, [], []
+        for k, (P, jump, flows) in enumerate(zip(self.P, self._jumps, self._flows, strict=True)):
             found, values = jump.candidate(cost), list(map(value_of, P))
             if found is None or any(value is None for value in values):
                 return None
@@ -144,7 +144,7 @@ class SampledLmis:
             matrices = inverse.T @ np.array(values) @ inverse
             matrices = (matrices + matrices.transpose(0, 2, 1)) / 2
             taus = np.array([self._multipliers(lmis, found) for lmis in flows])
-            gain = (self.problem.known + jumps[-1].gain * dt) * self.clock.schedule.due(len(phases))
+            gain = (self.problem.known + jumps[-1].gain * dt) * self.clock.schedule.due(k)
             phases.append((gain, matrices, taus, jumps[-1].multipliers[None] * dt))
         first = jumps[0]
         return Proposal(first.P, first.gain, first.injection, first.multipliers, first.cost, phases)

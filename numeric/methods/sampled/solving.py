@@ -26,9 +26,15 @@ _WORST_SHARE = 1e-3
 
 
 def solve_clocked(
-    system: SampledSystem, clock: Clock, form: Formulation, decay: float, levels: NoiseLevels
+    system: SampledSystem,
+    clock: Clock,
+    form: Formulation,
+    decay: float,
+    levels: NoiseLevels,
+    *,
+    persists: bool,
 ) -> Solved[SampledProof]:
-    """Raises `NoDesignError`."""
+    """Raises `NoDesignError`. Unless it `persists`, one solve without a proof ends the search."""
     noise = _noise(system, clock.schedule.dt, levels)
     problem, size = _problem(system, clock, form, decay, noise), system.plant.size
     outputs = problem.jump.middle()[system.order :]
@@ -55,8 +61,8 @@ def solve_clocked(
         return status, replace(found, gain=gain, cost=found.cost * unit)
 
     def centre(scaling: Scaling, status: Status) -> Solved[SampledProof] | None:
-        is_infeasible = status == "infeasible"
-        for around in (scaling, *others):
+        is_infeasible, violations = status == "infeasible", []
+        for around in (scaling, *others) if persists else ():
             for _ in range(_CENTRING_ROUNDS):
                 status, found = solve(around, None)
                 if found is None:
@@ -64,8 +70,11 @@ def solve_clocked(
                 if found.cost < 0 and (solved := proved(prove, replace(found, cost=math.inf))):
                     return replace(solved, optimal=False)
                 is_infeasible |= status == "optimal" and found.cost >= 0
+                violations.append(found.cost)
                 around = scaling_around(whole, found.P, found.gain)
-        if is_infeasible:
+        # Unfinished solves count too, if all of them end well short of a solution.
+        is_infeasible |= len(violations) > _CENTRING_ROUNDS and min(violations) > _MARGINS[0]
+        if is_infeasible or not persists:
             raise NoDesignError("the LMIs are infeasible.")
         return None
 
