@@ -399,6 +399,7 @@ def test_a_refusal_names_the_longest_period():
         (SWING, {"dt": 0.1, "periods": {"z": 0.2}}, "output in periods"),
         (SWING, {"dt": 0.1, "periods": 0.2}, "a table"),
         (SWING, {"dt": 0.001, "periods": {"y": 1}}, "limit is 100"),
+        (SWING, {"dt": 0.2, "substeps": 1}, "Give 2 or more"),
         ("henon", {"dt": 1}, "Leave out dt"),
         ("henon", {"max_dt": 1.5}, "counts steps"),
         ("two-masses", {"dt": 0.01}, "Give x1 and x3 a range"),

@@ -39,8 +39,9 @@ def integration_error(observer: Observer, points: Array | None = None) -> float:
     one, two = (steps.predicted(steps.without_offsets(x), t, u, span, count) for count in (1, 2))
     trial = ca.Function("trial", [at], [ca.norm_2(one - two), one[: steps.size]])
     missed, reached = (part.full().T for part in trial.map(len(points))(points.T))
-    if stays_inside:
-        missed = missed[((lows <= reached) & (reached <= highs)).all(axis=1)]
+    inside = ((lows <= reached) & (reached <= highs)).all(axis=1)
+    if stays_inside and inside.mean() > 0.5:  # if most leave, the kink is the rule
+        missed = missed[inside]
     return float(2 * missed[np.isfinite(missed)].max(initial=0) / span)
 
 
@@ -58,12 +59,16 @@ def _domain_points(model: Model, dt: float) -> Array:
     return np.random.default_rng(0).uniform(lows, highs, (_POINTS, len(ranges)))
 
 
+def fewest_substeps(model: Model, dt: float) -> int:
+    """Those that follow the fastest motion. With fewer, the estimate above means little."""
+    return max(1, int(substep_count(max(scales(model).rate, fastest_frequency(model, ())) * dt)))
+
+
 def enough_substeps(observer: Observer, gain: float, most: int) -> int:
     """The count at which the integration error, times its `gain`, no longer matters."""
     model, corrector = observer.model, observer.corrector
     assert corrector is not None
-    rate = max(scales(model).rate, fastest_frequency(model, ()))
-    count = max(1, int(substep_count(rate * corrector.schedule.dt)))
+    count = fewest_substeps(model, corrector.schedule.dt)
     if count > most:
         raise InputError(
             f"the plant is so fast that a step of {corrector.schedule.dt:g} needs {count:,} "

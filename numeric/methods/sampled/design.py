@@ -16,7 +16,7 @@ import numpy as np
 from ....errors import InputError, NoDesignError, Reason
 from ....symbolic.model import Model
 from ....symbolic.observer import INTEGRATION, Corrector, Schedule
-from ...plant.correctors import enough_substeps
+from ...plant.correctors import enough_substeps, fewest_substeps
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import with_default_floor
 from ...plant.scales import scales
@@ -142,6 +142,8 @@ class Search:
 
 
 def design_record(search: Search, decay: float | None, substeps: int | None) -> dict[str, Any]:
+    if substeps and substeps < (fewest := fewest_substeps(search.model, search.schedule.dt)):
+        raise InputError(f"the plant is too fast for {substeps} substep(s). Give {fewest} or more.")
     solved = _solved(search, decay)
     proof, notes = (
         solved.proof,
