@@ -7,6 +7,7 @@ import casadi as ca
 
 from ..symbolic.observer import Observer
 from .backends import Backend, load
+from .corrector import corrector_kernel
 from .expressions import named
 from .integration import increment, stiffness_bound, substep
 from .kernel import Kernel, Sample, function, is_present
@@ -22,6 +23,8 @@ def observer_kernel(
 
     In single precision a slow state would otherwise stand still.
     """
+    if observer.corrector:
+        return corrector_kernel(observer, interpolate_inputs, _add if compensated else None)
     builder = _Builder(observer, compensated)
     return Kernel.of(
         observer.names,

@@ -61,6 +61,7 @@ class Setup:
     step: float
     hold_inputs: bool = False
     observer: Observer | None = None
+    substep: float = ca.inf
 
 
 class _Moment(NamedTuple):
@@ -194,6 +195,7 @@ class Simulator:
         """The joint Jacobian is block triangular, so plant and observer are bounded apart."""
         setup, size, slope = self._setup, self._plant.size, self._slope
         rates = [fastest_frequency(setup.model, (*setup.shapes, *setup.hum))]
+        rates.append(RATE_TIMES_STEP / setup.substep)
         blocks = [ca.jacobian(slope[:size], self._w)]
         if setup.observer and setup.observer.fastest_rate is not None:
             rates.append(setup.observer.fastest_rate)

@@ -55,6 +55,7 @@ def _best_design(model: Model, options: Mapping[str, Any]) -> Design:
     known = dict.fromkeys(option for method in methods.values() for option in method.options)
     refuse_unknown(options, known, "option")
     takers = [name for name, method in methods.items() if set(options) <= set(method.options)]
+    takers = [name for name in takers if _is_called(methods[name], options)]
     if not takers:
         raise InputError(f"no method takes all of {', '.join(options)}. See docs/methods.md.")
     verdicts = {
@@ -67,18 +68,27 @@ def _best_design(model: Model, options: Mapping[str, Any]) -> Design:
         return _annotated(chosen, verdicts | {takers[0]: "chosen: the options call for it."})
 
     contest = _Contest(model, options, verdicts)
-    for name in sorted((n for n in methods if n not in verdicts), key=lambda n: methods[n].rank):
+    order = {name: (method.rank, not method.called_by) for name, method in methods.items()}
+    for name in sorted((n for n in methods if n not in verdicts), key=order.__getitem__):
         best = contest.best
         if best and best.certified and methods[best.method].rank < methods[name].rank:
             verdicts[name] = "not tried: it would cancel less of what the model declares."
+        elif best and best.certified and methods[best.method].called_by:
+            verdicts[name] = f"not tried: the options call for {best.method}."
         else:
             contest.enter(name)
     return _annotated(contest.winner(), verdicts)
 
 
+def _is_called(method: Method, options: Mapping[str, Any]) -> bool:
+    return not method.called_by or any(name in options for name in method.called_by)
+
+
 def _ruled_out(method: Method, model: Model, options: Mapping[str, Any]) -> str | None:
     if foreign := [name for name in options if name not in method.options]:
         return f"does not take the option {foreign[0]}."
+    if not _is_called(method, options):
+        return f"not asked for: it needs the option {method.called_by[0]}."
     if objection := method.objection(model):
         return _first_sentence(objection)
     obstacle = method.obstacle(model)
@@ -155,7 +165,8 @@ class _Contest:
 
     def _explained(self) -> Design:
         """Fail as the first method does when it has the time to look for advice."""
-        first, *others = self.failures
+        # A method that the options prefer but cannot serve has nothing to explain.
+        first, *others = sorted(self.failures, key=self._only_declined)
         try:
             design = make_design(self.model, first, self.options)
         except NoDesignError as failure:
@@ -165,3 +176,7 @@ class _Contest:
             raise NoDesignError(failure._headline, failure.reason, advice) from None
         self.verdicts[first] = "chosen: the only one to give a design."
         return design
+
+    def _only_declined(self, method: str) -> bool:
+        is_preferred = bool(method_named(method).called_by)
+        return is_preferred and not isinstance(self.failures[method], NoDesignError)

@@ -156,7 +156,7 @@ class Guard:
     @cached_property
     def _step(self) -> ca.SX:
         observer, h = self._observer, self._now.h
-        return (h > 0) * (observer.period or 1) if observer.discrete else h
+        return (h > 0) * (observer.period or 1) if observer.has_fixed_step else h
 
     @cached_property
     def _fall(self) -> ca.SX:

@@ -50,6 +50,9 @@ class Method:
     external_options: tuple[str, ...] = ()
     #: Keywords of `solve` that are another method's, where two share it.
     withheld_options: tuple[str, ...] = ()
+    #: With any of these options `auto` prefers the method to the others of its rank. If there are
+    #: such options and none is given, it passes the method over.
+    called_by: tuple[str, ...] = ()
 
     @property
     def options(self) -> list[str]:

@@ -16,6 +16,7 @@ from ...symbolic.lure.slopes import typical
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured
 from ..options import choice
+from .correctors import period_jacobians
 from .guesses import first_guess
 from .noise import NoiseLevels, disturbance_levels
 from .scales import scales
@@ -67,13 +68,17 @@ def linearise(observer: Observer, x: Array) -> Linearised:
 
     point["y"], h = at_point(model.h, "x", "d")
     point["z"], start = at_point(observer.initial, "x", "y")
-    return Linearised(
+    linear = Linearised(
         f=at_point(model.f, "x", "d")[1],
         h=h,
         dynamics=at_point(observer.dynamics, "z", "y")[1],
         readout=at_point(observer.readout, "z", "y")[1],
         target=start["x"] + start["y"] @ h["x"],
     )
+    if observer.corrector:
+        steps = period_jacobians(observer, linear.dynamics["z"], h["x"])
+        return Linearised(linear.f, h, *steps, target=np.eye(len(x)))
+    return linear
 
 
 def frequency_response(

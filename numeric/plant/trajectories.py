@@ -41,6 +41,8 @@ class Experiment:
     #: Whether inputs stay as they are from one sample to the next, as under a digital controller.
     hold_inputs: bool = False
     notes: tuple[str, ...] = ()
+    #: The longest step that the plant's integrator may take.
+    substep: float = math.inf
 
     @property
     def horizon(self) -> float:
@@ -74,9 +76,8 @@ class Trajectory:
         parts = [_split(_signal(experiment, variable)) for variable in driven(model)]
         hum = tuple(sp.S(experiment.hum.get(name, 0)) for name in model.output_names)
         shapes = tuple(part[2] for part in parts)
-        self._simulator = simulator(
-            Setup(model, shapes, hum, experiment.step, experiment.hold_inputs, observer)
-        )
+        timing = experiment.step, experiment.hold_inputs, observer, experiment.substep
+        self._simulator = simulator(Setup(model, shapes, hum, *timing))
         levels = [part[index] for index in (0, 1) for part in parts]
         self._guess = np.array([*experiment.x0, *experiment.estimate0, *levels], dtype=float)
         self._noise_peaks = np.zeros(len(declared_noise(model)))

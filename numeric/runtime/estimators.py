@@ -91,6 +91,10 @@ class Selection:
         return (*self.model.state_names, *map(str, uncertainty(self.model).unknown_inputs))
 
     @property
+    def has_corrector(self) -> bool:
+        return any(made._observer.corrector for made in self.designs)
+
+    @property
     def humming(self) -> Collection[str]:
         """The outputs that may carry a hum."""
         return self.tuning.get("hum_hz") or hum_by_output(self.model, self.designs)
@@ -101,7 +105,9 @@ class Selection:
         if self.design and own and self.kind == "guarded":
             own = guarded_certificate(self.design.model, own, _tube(self.design))
         if own and self.gate is not None:
-            own = replace(own, assumptions=(*own.assumptions, _GATED.format(self.gate)))
+            may_lose = self.has_corrector and self.kind == "observer"
+            sentence = _GATED.format(self.gate) + _UNCOVERED * (not may_lose)
+            own = replace(own, assumptions=(*own.assumptions, sentence))
         return own
 
     @cached_property
@@ -197,8 +203,11 @@ class Selection:
 
 _GATED = (
     "A sample that lies more than {:g} standard deviations from the EKF's prediction is gated, and "
-    "counts as missing. The bound does not cover a missing sample: it holds up to the first one, "
-    "and the run tells when that was."
+    "counts as missing."
+)
+_UNCOVERED = (
+    " The bound does not cover a missing sample: it holds up to the first one, and the run tells "
+    "when that was."
 )
 
 

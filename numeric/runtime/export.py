@@ -25,6 +25,7 @@ from ...codegen.kernel import Kernel
 from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
+from ...symbolic.observer import Corrector
 from ..certificates.certificate import Certificate
 from ..design.designs import Design
 from ..design.summary import floor_terms
@@ -34,6 +35,7 @@ from ..plant.excursions import domain_limits
 from ..plant.experiments import made_up_samples, plan
 from ..plant.guesses import ends, first_guess
 from ..plant.trajectories import first_time, sample_plant
+from .coverage import EXPORT_LIMITS, export_notes, schedule_of
 from .estimators import Selection, select
 from .sampling import failure_text, hum_notes, wrong_period
 
@@ -74,6 +76,7 @@ class _Subject(NamedTuple):
     #: The outputs that may carry a hum.
     humming: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    corrector: Corrector | None = None
 
 
 def export(
@@ -173,6 +176,9 @@ def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subjec
     model, design = selection.model, selection.design
     observer, title = design._observer if design else None, selection.title
     period = observer.period if observer else None
+    schedule = schedule_of(design)
+    if schedule and period and dt and schedule.covers(dt):
+        period = dt
     if period is not None and dt and not math.isclose(dt, period, rel_tol=1e-6):
         raise wrong_period(period, f"dt is {dt:g} s")
     dt, has_filter = period or _period(model, dt), selection.kind != "observer" or selection.gate
@@ -196,11 +202,12 @@ def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subjec
         selection.kernel(compensated=is_single).narrowed(len(selection.names)),
         dt,
         tuple(equations),
-        observer.discrete if observer else model.discrete,
+        observer.has_fixed_step if observer else model.discrete,
         selection.certificate,
         None if has_filter else rate,
         tuple(selection.humming),
         (*(hum_notes(design, dt) if design else ()), *selection.tuning_notes()),
+        observer.corrector if observer else None,
     )
 
 
@@ -208,7 +215,9 @@ def _remarks(subject: _Subject, dt: float | None, has_coarse_time: bool) -> list
     notes = list(subject.notes)
     if subject.model.discrete and dt not in (None, 1):
         notes.append("The model is in discrete time: each call is one step, and dt is not used.")
-    if subject.fastest_rate is not None:
+    if subject.corrector:
+        notes += export_notes(subject.corrector, subject.dt)
+    elif subject.fastest_rate is not None:
         count = max(1, int(substep_count(subject.fastest_rate * subject.dt)))
         notes.append(f"Each step takes {count:,} Runge-Kutta substep{'s' * (count > 1)}.")
     elif not subject.is_discrete:
@@ -260,7 +269,9 @@ def _guarantee(subject: _Subject) -> list[str]:
             for start, overshoot, decay in certificate.phases
         ]
     limits = "The proof does not cover rounding, nor stretches where a measurement is missing."
-    if not subject.is_discrete:
+    if subject.corrector:
+        limits = EXPORT_LIMITS
+    elif not subject.is_discrete:
         limits += (
             " It is about the observer in continuous time. This code joins the samples of y by "
             "straight lines, whose distance from the true y counts as noise on y, and integrates "

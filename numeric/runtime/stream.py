@@ -20,6 +20,7 @@ from ..design.designs import Design
 from ..logs import time_text
 from ..plant.excursions import DomainWatch
 from ..plant.guesses import first_guess
+from .coverage import coverage_notes
 from .estimators import select
 from .events import Events
 from .sampling import (
@@ -80,7 +81,8 @@ class Stream:
         self.names = selection.names
         self._guess = first_guess(self.model, x0)
         self._counts_steps = counts_steps(self.model, selection.designs)
-        self._period: float | None = self._period if self.design else None
+        observer = self.design._observer if self.design else None
+        self._period = observer.period if observer and observer.has_fixed_step else None
         self.reset()
 
     def reset(self, x0: Any = None) -> None:
@@ -183,6 +185,7 @@ class Stream:
         span = 0.0 if self.t is None else self.t - self._first_time
         on_hum = hum_notes(self.design, span / max(self._steps, 1)) if self.design else []
         found = *self._watch.notes(), *self._events_so_far().notes()
+        found += (*coverage_notes(self.design, self._memory, self._selection.kind),)
         return (*self._backend.notes, *self._selection.tuning_notes(), *on_hum, *found)
 
     def save(self, path: PathLike | None = None) -> dict[str, Any]:

@@ -35,6 +35,10 @@ from .uncertified import uncertified_filter
 from .verify import verify
 
 _UNCHANGED = "The observer's gain is unchanged"
+_REPLACED = (
+    "No filter is proved around a {} observer. The polytopic observer for the same period and "
+    "decay was designed, with its own gain and assumptions, and is the one wrapped here."
+)
 _JOINTLY = "Design observer and filter together: leave out observer, gain and kappa."
 
 
@@ -160,12 +164,20 @@ def around_design(
                 "and domain must be those of this one."
             )
     checked = method.check(model, inner._record)
+    replaced = []
+    if checked.observer.corrector and checked.certificate:
+        # No filter is proved around a corrector, so its counterpart without one is wrapped.
+        options = {"dt": checked.observer.period, "decay": checked.certificate.decay}
+        method, replaced = method_named("polytopic"), [_REPLACED.format(inner.method)]
+        inner = Recorded(model, "polytopic", method.record(model, options))
+        checked = method.check(model, inner._record)
     if checked.observer.period:
         exosystem.require_sampled(checked.observer.period)
     decay = checked.certificate.decay if checked.certificate else None
     given = _Given(checked.observer, decay, checked.lure() if checked.lure else None)
     wrapped = {"method": inner.method, "solution": inner._record}
-    return _record(exosystem, wrapped=wrapped, **_around(exosystem, spec, filter_gain, given))
+    found = _around(exosystem, spec, filter_gain, given)
+    return _record(exosystem, wrapped=wrapped, **found | {"notes": replaced + found["notes"]})
 
 
 def around_injection(

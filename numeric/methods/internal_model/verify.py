@@ -74,7 +74,10 @@ def _wrapped_design(model: Model, record: Record) -> Checked | None:
     method = method_named(entry(stored, "method", str))
     if method.verify is verify:
         raise damaged("method", "that of a design without a filter")
-    return method.check(model, entry(stored, "solution", dict))
+    checked = method.check(model, entry(stored, "solution", dict))
+    if checked.observer.corrector:
+        raise damaged("method", "that of a design which a filter can wrap")
+    return checked
 
 
 def _injection(model: Model, record: Record) -> Injection | None:
