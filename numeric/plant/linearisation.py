@@ -16,6 +16,7 @@ from ...symbolic.lure.slopes import typical
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured
 from ..options import choice
+from .correctors import period_jacobians
 from .guesses import first_guess
 from .noise import NoiseLevels, disturbance_levels
 from .scales import scales
@@ -79,7 +80,11 @@ def _lineariser(observer: Observer) -> Callable[[Array], Linearised]:
         point["y"], seen = call(*h)
         point["z"], start = call(*initial)
         target = start["x"] + start["y"] @ seen["x"]
-        return Linearised(call(*f)[1], seen, call(*dynamics)[1], call(*readout)[1], target)
+        plant, own = call(*f)[1], call(*dynamics)[1]
+        if observer.corrector:
+            steps = period_jacobians(observer, own["z"], seen["x"])
+            return Linearised(plant, seen, *steps, target=np.eye(len(x)))
+        return Linearised(plant, seen, own, call(*readout)[1], target)
 
     return at
 

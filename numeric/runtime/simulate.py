@@ -10,22 +10,28 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import sympy as sp
 
 from ..._files import PathLike
 from ...codegen.plant import Plant, driven
 from ...errors import InputError
 from ...symbolic.language.constants import Array, floats
-from ...symbolic.model import Model
+from ...symbolic.model import Model, uncertainty
+from ...symbolic.observer import INTEGRATION, Observer
+from ...symbolic.ranges.enclosures import value_range
 from ..design.designs import Design
 from ..options import whole_number
+from ..plant.correctors import integration_error
 from ..plant.experiments import plan
 from ..plant.trajectories import BLOCK_ROWS, Experiment, Piece, Seed, Trajectory, as_log, gather
+from .coverage import coverage_notes
 from .estimators import Selection, select
 from .events import Events
 from .runs import Run
 
 #: An error this small next to the state is the integrator's, and no breach of the envelope.
 _INTEGRATION_ERROR = 1e-6
+_MOST_POINTS = 5000
 
 
 def simulate(
@@ -96,6 +102,9 @@ def simulate_experiment(
     peaks = trajectory.peaks
     peaks |= {name: max(peak, peaks.get(name, 0.0)) for name, peak in departures.items()}
     peaks |= {name: peak + peaks.get(name, 0.0) for name, peak in bends.items()}
+    if observer and observer.corrector and not observer.model.discrete:
+        peaks[INTEGRATION] = _integration_peak(observer, run)
+        peaks |= _disturbance_peaks(experiment, run.t[0], run.t[-1])
     run = dataclasses.replace(
         run,
         envelope=_envelope(run, experiment, peaks),
@@ -119,6 +128,10 @@ def simulate_experiment(
         notes.append(
             "The envelope counts an estimate of what straight lines between the samples miss of "
             "y, as noise on it."
+        )
+    if INTEGRATION in peaks and run.certified:
+        notes.append(
+            f"The envelope counts an estimate of the integration error, {peaks[INTEGRATION]:.2g}."
         )
     if noise and not any(experiment.model.noise.values()):
         notes.insert(0, "The model declares no [noise], so the run has none.")
@@ -153,6 +166,30 @@ def _on_samples(
             yield Piece(*(part[:done] for part in piece._replace(estimate=rows)))
         if failure:
             return
+    trajectory.notes += coverage_notes(selection.design, memory, selection.kind)
+
+
+def _disturbance_peaks(experiment: Experiment, start: float, end: float) -> dict[str, float]:
+    """Over all of the time: a disturbance may be at its nominal value at every sample."""
+    model, peaks = experiment.model, {}
+    times = {model.t: (sp.Rational(start), sp.Rational(end))}
+    for variable in uncertainty(model).signals:
+        if variable not in model.inputs and variable.name in experiment.signals:
+            signal = sp.nsimplify(experiment.signals[variable.name], rational=True)
+            try:
+                found = value_range(signal - uncertainty(model).nominal[variable], times)
+                peaks[variable.name] = max(-found.lo, found.hi)
+            except InputError:
+                peaks[variable.name] = math.inf
+    return peaks
+
+
+def _integration_peak(observer: Observer, run: Run) -> float:
+    """Over the domain and along the run. Twice that covers the plant's finer steps as well."""
+    rows = slice(None, None, len(run) // _MOST_POINTS + 1)
+    points = np.column_stack([run.t[rows], run.log.u[rows], run.estimate[rows]])
+    points = points[:, : 1 + len(run.model.inputs) + len(run.model.states)]
+    return 2 * max(integration_error(observer), integration_error(observer, points))
 
 
 def _with_bends(pieces: Iterable[Piece], model: Model, peaks: dict[str, float]) -> Iterator[Piece]:
