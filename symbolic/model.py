@@ -13,7 +13,9 @@ from typing import Any
 import sympy as sp
 
 from ..errors import InputError, located, refuse_unknown, shorten, suggest
-from .language.constants import sign_of
+from .angles import Angles, read_angles
+from .declared_noise import VaryingNoise, correlation_texts, largest_level, read_correlation
+from .language.constants import Array, sign_of
 from .language.declaration import (
     Ends,
     Scope,
@@ -68,7 +70,14 @@ class Model:
     In `f` and `h`, definitions and fixed parameters are filled in, and every symbol is real.
     `domain` holds a range for every symbol that they may contain. `process_noise` (states and
     unknown inputs) and `sensor_noise` (outputs) split `noise`, since an output may bear the name
-    of a state; `actuator_noise` is what it gives for inputs.
+    of a state; `actuator_noise` is what it gives for inputs. Where a level depends on the inputs
+    or on t, these hold a proved bound on it over the domain. `sensor_correlation` is the
+    correlation matrix of the sensor noise, in the order of the outputs.
+
+    `angles` names the states and outputs that count modulo 2 pi. A turn of such a state is proved
+    to change nothing but angles, and those by whole turns. The exception is an output that is the
+    state, perhaps with an offset, and is not listed: that sensor counts turns, and so must the
+    estimate. Without one, a range of a full turn does not confine the state, and is dropped.
 
     `mass` is None unless some equations are algebraic. Then the plant is mass x' = f, with a
     constant mass in reduced form: row i moves state i if mass[i, i] is 1, and else says 0 = f[i].
@@ -90,6 +99,8 @@ class Model:
         unknown_inputs: Sequence[Any] = (),
         disturbances: Sequence[Any] = (),
         hum_hz: Sequence[Any] = (),
+        angles: Sequence[Any] = (),
+        correlation: Mapping[Any, Any] | Sequence[Any] | None = None,
         scenario: Mapping[str, Any] | None = None,
         name: str = "model",
         description: str = "",
@@ -113,6 +124,7 @@ class Model:
             "unknown_inputs": names_in(unknown_inputs, "unknown_inputs"),
             "disturbances": names_in(disturbances, "disturbances"),
             "hum_hz": [to_text(frequency) for frequency in listed(hum_hz, "hum_hz")],
+            "angles": names_in(angles, "angles"),
             "parameters": text_table(parameters, "[parameters]", pairs=True),
             "definitions": text_table(definitions, "[definitions]"),
             "outputs": output_texts(outputs),
@@ -137,11 +149,19 @@ class Model:
         self.mass: sp.ImmutableMatrix | None = mass
         self.f = sp.ImmutableMatrix(rates)
         self.h = sp.ImmutableMatrix(self._read_table("outputs", scope))
-        process, sensor, actuator = self._read_noise(scope)
+        self.angles: tuple[str, ...] = tuple(self._texts["angles"])
+        self._angles = self._read_angles()
+        whole = {self.states[index]: (-sp.oo, sp.oo) for index in self._angles.periodic}
+        self.domain = MappingProxyType({**self.domain, **whole})
+
+        (process, sensor, actuator), self._varying_noise = self._read_noise(scope)
         self.process_noise: Mapping[str, float] = MappingProxyType(process)
         self.sensor_noise: Mapping[str, float] = MappingProxyType(sensor)
         self.actuator_noise: Mapping[str, float] = MappingProxyType(actuator)
         self.noise: Mapping[str, float] = MappingProxyType(process | sensor | actuator)
+        with located("[correlation]"):
+            texts = self._texts["correlation"] = correlation_texts(correlation, self.output_names)
+            self.sensor_correlation: Array = read_correlation(texts, self.output_names, scope)
         with located("hum_hz"):
             self.hum_hz = tuple(float(constant(text, scope)) for text in self._texts["hum_hz"])
             if min(self.hum_hz, default=0) < 0 or len(set(self.hum_hz)) < len(self.hum_hz):
@@ -248,16 +268,25 @@ class Model:
                         raise InputError("an uncertain parameter needs two finite ends.")
         return {symbol(name): ends for name, ends in ranges.items()}
 
-    def _read_noise(self, scope: Scope) -> tuple[dict[str, float], ...]:
-        process: dict[str, float] = {}
-        sensor: dict[str, float] = {}
-        actuator: dict[str, float] = {}
+    def _read_angles(self) -> Angles:
+        if not self.angles:
+            return Angles()
+        rates = dict(zip(self.states, self.f, strict=True))
+        outputs = dict(zip(self.output_names, self.h, strict=True))
+        places = row_places(self)
+        with located("angles"):
+            return read_angles(self.angles, rates, outputs, places, self.domain, self.discrete)
+
+    def _read_noise(self, scope: Scope) -> tuple[list[dict[str, float]], VaryingNoise]:
+        levels: dict[str, dict[str, float]] = {"process": {}, "sensor": {}, "actuator": {}}
+        varying: dict[str, dict[str, sp.Expr]] = {kind: {} for kind in levels}
+        known = {name: self.domain[name] for name in (*self.inputs, TIME)}
         driven = (*self.state_names, *self._texts["unknown_inputs"])
         for key, text in self._texts["noise"].items():
             with located(f"[noise] {key}"):
                 name = key.removesuffix("'")
                 if key in self.output_names or key in self.input_names:
-                    levels = sensor if key in self.output_names else actuator
+                    kind = "sensor" if key in self.output_names else "actuator"
                 elif name not in driven:
                     hint = suggest(name, (*driven, *self.output_names, *self.input_names))
                     raise InputError(f"this is not a state or an output, nor an input. {hint}")
@@ -267,13 +296,14 @@ class Model:
                         "act on. Put the noise on an input, or on another state."
                     )
                 else:
-                    levels = process
-                if name in levels:
+                    kind = "process"
+                if name in levels[kind]:
                     raise InputError(f"the noise on {name} is given twice. Remove one.")
-                levels[name] = float(constant(text, scope))
-                if levels[name] < 0:
-                    raise InputError("a standard deviation cannot be negative.")
-        return process, sensor, actuator
+                level = parse(text, scope)
+                levels[kind][name] = largest_level(level, known)
+                if level.free_symbols:
+                    varying[kind][name] = level
+        return list(levels.values()), VaryingNoise(**varying)
 
     def _read_uncertainty(self) -> Uncertainty:
         hidden = [name for name in self.domain if name not in (*self.states, *self.inputs, TIME)]
@@ -331,6 +361,14 @@ def _nominal_value(low: sp.Expr, high: sp.Expr, is_parameter: bool) -> sp.Expr:
 
 def uncertainty(model: Model) -> Uncertainty:
     return model._uncertainty
+
+
+def angle_positions(model: Model) -> Angles:
+    return model._angles
+
+
+def varying_noise(model: Model) -> VaryingNoise:
+    return model._varying_noise
 
 
 def unused_names(model: Model, wanted: list[str]) -> tuple[str, ...]:

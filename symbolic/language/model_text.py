@@ -47,11 +47,20 @@ def model_text(texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends]) -> st
         "inputs": _one_line(texts["inputs"]),
         "unknown inputs": _one_line(texts["unknown_inputs"]),
         "disturbances": _one_line(texts["disturbances"]),
+        "angles": _one_line(texts["angles"]),
         "parameters": _one_line(_assignments(texts["parameters"])),
         "domain": _one_line(
             [f"{name} in {span(*domain[symbol(name)])}" for name in texts["domain"]]
         ),
         "noise": _one_line([f"{name} {text}" for name, text in texts["noise"].items()]),
+        "correlation": _one_line(
+            [
+                f"{first} with {second} {text}"
+                for first, row in texts["correlation"].items()
+                for second, text in row.items()
+                if first != second
+            ]
+        ),
         "hum (Hz)": _one_line(texts["hum_hz"]),
     }
     lines = [f"Model {texts['name']} ({texts['time']} time)"]
