@@ -27,6 +27,7 @@ from .language.declaration import (
     output_texts,
     text_table,
 )
+from .language.elements import named_elements
 from .language.implicit import jacobian, solve_for_rates
 from .language.matrices import matrix_declaration
 from .language.model_text import equation_sides, model_text, motion_texts
@@ -126,7 +127,9 @@ class Model:
             "hum_hz": [to_text(frequency) for frequency in listed(hum_hz, "hum_hz")],
             "angles": names_in(angles, "angles"),
             "parameters": text_table(parameters, "[parameters]", pairs=True),
-            "definitions": text_table(definitions, "[definitions]"),
+            "definitions": text_table(
+                named_elements(definitions, "[definitions]"), "[definitions]"
+            ),
             "outputs": output_texts(outputs),
             "domain": text_table(domain, "[domain]", pairs=True),
             "noise": noise_texts(noise),

@@ -10,6 +10,7 @@ import sympy as sp
 from ...errors import InputError, located
 from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import constant, name_of
+from ...symbolic.language.elements import by_element
 from ...symbolic.language.scenario import state_texts
 from ...symbolic.model import Model
 from .scales import scales
@@ -36,8 +37,9 @@ def first_guess(model: Model, values: Any = None, name: str = "x0") -> Array:
     if isinstance(values, str):
         values = _from_text(values, name)
     if isinstance(values, Mapping):
+        entries = by_element(values, name)
         with located(name):
-            values = middle | {name_of(key): value for key, value in values.items()}
+            values = middle | {name_of(key): value for key, value in entries}
     elif np.isscalar(values) or hasattr(values, "to_numpy"):
         values = np.ravel(values)
     elif isinstance(values, np.ndarray) and values.size in values.shape:

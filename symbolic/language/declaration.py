@@ -9,6 +9,7 @@ import sympy as sp
 
 from ...errors import InputError, located, shorten
 from .constants import float_bounds, sign_of
+from .elements import by_element, explicit, flattened, is_matrix, named_elements
 from .functions import der
 from .parser import is_name, names_used, parse
 from .printing import is_signal, plain_name, span, to_text
@@ -24,6 +25,7 @@ _RATE = re.compile(r"(.+)['′’]|der\((.+)\)")
 
 
 def name_of(key: object) -> str:
+    key = explicit(key)
     name = plain_name(key) if isinstance(key, sp.Symbol) or is_signal(key) else key
     if isinstance(name, str) and "\ufffd" in name:
         raise InputError("the name is not UTF-8 text. Save the file as UTF-8.")
@@ -38,16 +40,18 @@ def name_of(key: object) -> str:
 def is_list(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim > 0
-    return isinstance(value, Sequence | sp.MatrixBase) and not isinstance(value, str)
+    return is_matrix(value) or (isinstance(value, Sequence) and not isinstance(value, str))
 
 
 def listed(value: Any, place: str) -> list[Any]:
     if not is_list(value):
         raise InputError(f"{place} must be a list, such as [...], not {shorten(repr(value), 40)}.")
-    return list(value)
+    return flattened(list(explicit(value)))
 
 
 def names_in(value: Any, place: str) -> list[str]:
+    with located(place):
+        value = explicit(value)
     is_single = isinstance(value, str | sp.Symbol) or is_signal(value)
     entries = [value] if is_single else listed(value, place)
     with located(place):
@@ -68,21 +72,22 @@ def dynamics_texts(dynamics: Any, states: Any) -> dict[str, Any]:
     if names is not None and len(set(names)) < len(names):
         raise InputError("states: a name is given twice. Remove or rename one.")
     if is_list(dynamics):
-        if names is None or len(names) != len(dynamics := list(dynamics)):
+        if names is None or len(names) != len(dynamics := listed(dynamics, "[dynamics]")):
             raise InputError(
                 "[dynamics] must be a table of state = rate entries, or a list with one entry for "
                 "each of 'states'."
             )
         dynamics = dict(zip(names, dynamics, strict=True))
     if isinstance(dynamics, Mapping):
-        if all(isinstance(key, sp.Derivative) and is_signal(key) for key in dynamics):
-            keys = [plain_name(key).removesuffix("_dot") for key in dynamics]
+        entries = by_element(dynamics, "[dynamics]")
+        if all(isinstance(key, sp.Derivative) and is_signal(key) for key, _ in entries):
+            keys = [plain_name(key).removesuffix("_dot") for key, _ in entries]
         else:
             with located("[dynamics]"):
-                keys = [rate_of(key) or key for key in dynamics]
+                keys = [rate_of(key) or key for key, _ in entries]
         if len(set(keys)) < len(keys):
             raise InputError("[dynamics]: a state is given twice. Remove one.")
-        dynamics = dict(zip(keys, dynamics.values(), strict=True))
+        dynamics = dict(zip(keys, (rate for _, rate in entries), strict=True))
     texts = text_table(dynamics, "[dynamics]")
     if names is not None and set(names) != set(texts):
         odd = ", ".join(sorted(set(names) ^ set(texts)))
@@ -93,9 +98,10 @@ def dynamics_texts(dynamics: Any, states: Any) -> dict[str, Any]:
 def output_texts(outputs: Any) -> dict[str, Any]:
     """From a table, or from a list in which a bare name keeps it and the rest are y1, y2, ..."""
     if outputs is None or isinstance(outputs, Mapping):
-        return text_table(outputs, "[outputs]")
+        return text_table(named_elements(outputs, "[outputs]"), "[outputs]")
     with located("[outputs]"):
-        texts = [to_text(row).strip() for row in (outputs if is_list(outputs) else [outputs])]
+        rows = listed(outputs if is_list(outputs) else [outputs], "it")
+        texts = [to_text(row).strip() for row in rows]
     taken = {name for text in texts for name in names_used(text)}
     table = {}
     for number, text in enumerate(texts, 1):
@@ -110,6 +116,7 @@ def noise_texts(noise: Any) -> dict[str, Any]:
     """The table, in which the noise on the rate of x may have the key x'."""
     if not isinstance(noise, Mapping):
         return text_table(noise, "[noise]")
+    noise = named_elements(noise, "[noise]")
     with located("[noise]"):
         rates = {key: state for key in noise if (state := rate_of(key))}
     texts = text_table({key: noise[key] for key in noise if key not in rates}, "[noise]")
@@ -121,7 +128,7 @@ def _pair_texts(ends: Any) -> list[str]:
     """None leaves that end of a pair open."""
     given = [ends.start, ends.end] if isinstance(ends, sp.Interval) else list(ends)
     return [
-        ("inf" if index else "-inf") if end is None else to_text(end)
+        ("inf" if index else "-inf") if end is None else to_text(explicit(end))
         for index, end in enumerate(given)
     ]
 
@@ -133,7 +140,7 @@ def text_table(table: Any, place: str, *, pairs: bool = False) -> dict[str, Any]
     if not isinstance(table, Mapping):
         raise InputError(f"{place} must be a table of name = value entries.")
     texts: dict[str, Any] = {}
-    for key, value in table.items():
+    for key, value in by_element(table, place, ranges=place == "[domain]"):
         with located(f"{place} {key}"):
             name = name_of(key)
             if name in texts:

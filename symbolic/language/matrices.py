@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, located
-from .declaration import is_list, names_in
+from .declaration import is_list, listed, names_in
+from .elements import explicit
 from .printing import to_text
 
 #: For each list of names: its default letter, and the matrices with a column (or row) for each.
@@ -38,7 +39,7 @@ def matrix_declaration(
     if len(set(y)) < len(y):
         raise InputError("outputs: a name is given twice. Rename one.")
     with located("phi"):
-        entries = [] if phi is None else list(phi) if is_list(phi) else [phi]
+        entries = [] if phi is None else listed(phi if is_list(phi) else [phi], "it")
         terms = [f"({to_text(entry)})" for entry in entries]
     if terms and "H" not in tables:
         if len(terms) != len(x):
@@ -69,13 +70,14 @@ def matrix_declaration(
 
 def _texts(key: str, matrix: Any) -> Any:
     """The entries as model text. A flat list is a row of C or D, and a column of the others."""
+    matrix = explicit(matrix)
     entries = np.array(matrix.tolist() if hasattr(matrix, "tolist") else matrix, dtype=object)
     if entries.ndim < 2:
         entries = entries.reshape((1, -1) if key in "CD" else (-1, 1))
     with located(key):
         if entries.ndim > 2 or any(is_list(entry) for entry in entries.flat):
             raise InputError("a matrix is a list of rows of equal length.")
-        texts = [to_text(entry).removesuffix(".0") for entry in entries.flat]
+        texts = [to_text(explicit(entry)).removesuffix(".0") for entry in entries.flat]
     return np.array(texts, dtype=object).reshape(entries.shape)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import sympy as sp
 
 from ...errors import InputError
-from .declaration import is_list
+from .declaration import is_list, listed
+from .elements import explicit, is_matrix
 from .functions import der
 from .parser import symbol
 from .printing import is_signal, plain_name, to_text
@@ -50,11 +51,13 @@ def equation_texts(equations: Any, states: Sequence[Any]) -> list[str]:
 
 def _rows(equations: Any) -> list[Any]:
     rows = []
-    for entry in equations if is_list(equations) else [equations]:
-        if isinstance(entry, sp.Equality) and isinstance(entry.lhs, sp.MatrixBase):
-            rows += list(entry.lhs - entry.rhs)
+    for entry in listed(equations if is_list(equations) else [equations], "it"):
+        if not isinstance(entry, sp.Equality):
+            rows.append(entry)
+        elif is_matrix(entry.lhs):
+            rows += list(explicit(entry.lhs) - explicit(entry.rhs))
         else:
-            rows += list(entry) if isinstance(entry, sp.MatrixBase) else [entry]
+            rows.append(sp.Eq(explicit(entry.lhs), explicit(entry.rhs), evaluate=False))
     return rows
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 
 from ...errors import InputError, located
-from .declaration import Ends, dynamics_texts, is_list, names_in
+from .declaration import Ends, dynamics_texts, is_list, listed, names_in
 from .mechanics import equation_texts
 from .parser import parse, symbol
 from .printing import span
@@ -26,7 +26,7 @@ def motion_texts(dynamics: Any, states: Any, equations: Any, discrete: bool) -> 
     if not names:
         raise InputError("'states' is empty. Name at least one.")
     with located("equations"):
-        rows = equation_texts(equations, list(states) if is_list(states) else [states])
+        rows = equation_texts(equations, listed(states if is_list(states) else [states], "states"))
     return {"states": names, "equations": rows}
 
 
