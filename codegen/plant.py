@@ -8,6 +8,7 @@ import sympy as sp
 from ..symbolic.model import Model, uncertainty
 from .algebraic import Constraints
 from .expressions import bind, to_casadi
+from .switching import Switches
 
 
 def driven(model: Model) -> tuple[sp.Symbol, ...]:
@@ -20,18 +21,22 @@ class Plant:
 
     Every method maps SX columns to SX columns. `signals` holds the values of `driven(model)`.
     With algebraic equations, only mass w counts: the rest of w is where their solver starts.
+    With `switches`, `signals` goes on with the values of their symbols.
     """
 
-    def __init__(self, model: Model):
+    def __init__(self, model: Model, switches: Switches | None = None):
         self.size = len(model.states)
         x, t = ca.SX.sym("x", self.size), ca.SX.sym("t")
-        signals = ca.SX.sym("signals", len(driven(model)))
-        values = bind(model.states, x) | bind(driven(model), signals) | {model.t: t}
-        f = to_casadi(model.f, values)
-        self._f = ca.Function("f", [x, t, signals], [f])
-        self._h = ca.Function("h", [x, t, signals], [to_casadi(model.h, values)])
+        given = (*driven(model), *(switches.symbols if switches else ()))
+        signals = ca.SX.sym("signals", len(given))
+        values = bind(model.states, x) | bind(given, signals) | {model.t: t}
+        rates = map(switches.opened, model.f) if switches else model.f
+        outputs = [switches.opened(row, jumps=False) for row in model.h] if switches else model.h
+        self._f = ca.Function("f", [x, t, signals], [to_casadi(rates, values)])
+        self._h = ca.Function("h", [x, t, signals], [to_casadi(outputs, values)])
         self._constraints = None
         if model.mass is not None:
+            f = to_casadi(model.f, values)
             self._constraints = Constraints(model, f, x, ca.vertcat(t, signals))
 
     def _state(self, w: Any, t: Any, signals: Any, cold: bool = False) -> Any:

@@ -173,10 +173,7 @@ class Model:
         self._uncertainty = self._read_uncertainty()
         with located("[scenario]"):
             self._texts["scenario"] = scenario_texts(scenario, self.state_names)
-            signals = [variable.name for variable in (*self.inputs, *self._uncertainty.nominal)]
-            self._scenario: Scenario = read_scenario(
-                self._texts["scenario"], scope, {"inputs": signals, "hum": self.output_names}
-            )
+            self._scenario = self._read_scenario(self._texts["scenario"], scope)
 
     @classmethod
     def from_matrices(
@@ -307,6 +304,15 @@ class Model:
                 if level.free_symbols:
                     varying[kind][name] = level
         return list(levels.values()), VaryingNoise(**varying)
+
+    def _read_scenario(self, texts: Mapping[str, Any], scope: Scope) -> Scenario:
+        driven = [variable.name for variable in (*self.inputs, *self._uncertainty.nominal)]
+        is_integrated = {
+            state: self.mass is None or list(self.mass[row, :].values()) == [1]
+            for row, state in enumerate(self.states)
+        }
+        signals = {"inputs": driven, "hum": self.output_names}
+        return read_scenario(texts, scope, signals, is_integrated)
 
     def _read_uncertainty(self) -> Uncertainty:
         hidden = [name for name in self.domain if name not in (*self.states, *self.inputs, TIME)]

@@ -16,7 +16,7 @@ from ...codegen.simulator import fastest_frequency
 from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.language.printing import rounded
-from ...symbolic.language.scenario import read_scenario, scenario_texts
+from ...symbolic.language.scenario import Scenario, scenario_texts
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import Observer, Schedule
 from ..options import positive
@@ -29,6 +29,8 @@ _TIME_CONSTANTS = 15
 _FEWEST_STEPS, _MOST_STEPS = 1000, 50_000
 #: A trial looks for an exit this often, so as not to follow a plant that runs away.
 _TRIAL_ROWS = 100
+#: A plant that grows by this factor has run away, even where its domain has no end.
+_RUNAWAY = 1e3
 #: Tried in turn: how far x0 lies from the centre, and the inputs' swing, in half-widths.
 _REACHES = (0.5, -0.5, 0.2, -0.2, 0.05)
 _SWINGS = (0.3, 0.05, 0.0)
@@ -49,7 +51,7 @@ def plan(
     """Keywords take the place of the scenario's entries; `inputs` and `hum` do so name by name."""
     declared = model._scenario
     changes = _read_signals(model, inputs, hum)
-    signals = {**declared.inputs, **changes.inputs}
+    signals = {**declared.inputs, **declared.feedback, **changes.inputs, **changes.feedback}
     hums = {**declared.hum, **changes.hum}
     x0 = declared.x0 if x0 is None else x0
     estimate0 = declared.estimate0 if estimate0 is None else estimate0
@@ -64,8 +66,7 @@ def plan(
     is_horizon_open = horizon is None
     opened = {"x0": x0, "estimate0": estimate0, "horizon": horizon, "step": step}
     if horizon is None or step is None:
-        waves = (*signals.values(), *hums.values())
-        horizon, step = _timing(model, x0, waves, decay, horizon, step)
+        horizon, step = _timing(model, x0, signals, hums, decay, horizon, step)
     experiment = Experiment(
         model,
         tuple(start.tolist()),
@@ -79,32 +80,44 @@ def plan(
         substep=corrector.substep / 2 if corrector else math.inf,
     )
     open_inputs = [variable for variable in model.inputs if variable.name not in signals]
+    advice: tuple[str, ...] = ()
     if x0 is None or open_inputs or is_horizon_open:
         candidates = _candidates(experiment, x0 is None, open_inputs)
-        experiment = _longest_inside(candidates, is_horizon_open)
+        experiment, escapes = _longest_inside(candidates, is_horizon_open)
+        advice = _instability(experiment) if escapes else ()
     chosen = [key for key, value in opened.items() if value is None]
-    return dataclasses.replace(experiment, notes=_describe(experiment, chosen, open_inputs))
+    notes = (*advice, *_describe(experiment, chosen, open_inputs))
+    return dataclasses.replace(experiment, notes=notes)
 
 
 def planned_step(model: Model, decay: float | None) -> float:
     """The step of a simulation for which neither the scenario nor the caller gives one."""
     declared = model._scenario
-    waves = (*declared.inputs.values(), *declared.hum.values())
-    return _timing(model, declared.x0, waves, decay, declared.horizon, None)[1]
+    signals = {**declared.inputs, **declared.feedback}
+    return _timing(model, declared.x0, signals, declared.hum, decay, declared.horizon, None)[1]
 
 
 def _timing(
     model: Model,
     x0: Any,
-    waves: tuple[sp.Expr, ...],
+    signals: Mapping[str, sp.Expr],
+    hum: Mapping[str, sp.Expr],
     decay: float | None,
     horizon: float | None,
     step: float | None,
 ) -> tuple[float, float]:
     start = _offset(model, _REACHES[0]) if x0 is None else first_guess(model, x0)
-    rates = _plant_rates(model, start)
+    laws = _feedback(model, signals)
+    rates = _plant_rates(model, start, laws)
     horizon = horizon or _horizon(model, decay, rates, step)
-    return horizon, step or _step(horizon, max([fastest_frequency(model, waves), *rates]))
+    if laws:  # held from sample to sample, and perhaps saturated at the start
+        rates += _plant_rates(model, start, {}) + _plant_rates(model, first_guess(model), laws)
+    frequency = fastest_frequency(model, (*signals.values(), *hum.values()))
+    return horizon, step or _step(horizon, max([frequency, *rates]))
+
+
+def _feedback(model: Model, signals: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+    return {name: signal for name, signal in signals.items() if signal.has(*model.states)}
 
 
 def made_up_samples(model: Model, t: Array) -> tuple[Array, Array]:
@@ -119,11 +132,11 @@ def made_up_samples(model: Model, t: Array) -> tuple[Array, Array]:
     return u, output.map(len(t))(np.column_stack([t, values]).T).full().T
 
 
-def _read_signals(model: Model, inputs: Any, hum: Any) -> Any:
+def _read_signals(model: Model, inputs: Any, hum: Any) -> Scenario:
     tables = {key: table for key, table in (("inputs", inputs), ("hum", hum)) if table is not None}
-    names = {"inputs": [variable.name for variable in driven(model)], "hum": model.output_names}
-    scope = model._declare() if tables else {}
-    return read_scenario(scenario_texts(tables, model.state_names), scope, names)
+    if not tables:
+        return Scenario()
+    return model._read_scenario(scenario_texts(tables, model.state_names), model._declare())
 
 
 def _covered_step(schedule: Schedule, step: float | None) -> float:
@@ -157,16 +170,42 @@ def _count_steps(horizon: float, step: float) -> int:
     return int(count)
 
 
-def _plant_rates(model: Model, x: Array) -> list[float]:
+def _poles(model: Model, x: Array, feedback: Mapping[str, sp.Expr]) -> Any:
+    """The plant's eigenvalues at x."""
+    plant, t = Plant(model), first_time(model)
+    w = ca.SX.sym("w", plant.size)
+    laws = [feedback.get(name.name, centre(*ends(model, name))) for name in driven(model)]
+    signals = to_casadi(laws, bind(model.states, w) | {model.t: t})
+    jacobian = ca.jacobian(plant.rate(w, t, signals, ca.SX.zeros(len(x))), w)
+    start = plant.start(ca.SX(x), t, ca.substitute(signals, w, ca.SX(x)))
+    at = ca.evalf(ca.substitute(jacobian, w, start)).full()
+    return np.linalg.eigvals(np.where(np.isfinite(at), at, 0))
+
+
+def _instability(experiment: Experiment) -> tuple[str, ...]:
+    """What to say of a plant that runs away, if it is unstable at x0 or at the centre."""
+    model = experiment.model
+    if _feedback(model, experiment.signals):
+        return ()
+    growths = []
+    for x in (np.array(experiment.x0), first_guess(model)):
+        poles = _poles(model, x, {})
+        growth = np.abs(poles).max() - 1 if model.discrete else poles.real.max()
+        growths.append(growth > 1e-6 * np.abs(poles).max())
+    if not any(growths):
+        return ()
+    remedy = "an x0 and a horizon for which it stays in its domain"
+    if model.inputs:
+        law = f'{model.input_names[0]} = "-k*{model.state_names[0]}"'
+        remedy = f"inputs that hold it by feedback from the states, in the form {law}"
+    return (f"The plant is unstable, and runs away. It needs a [scenario] with {remedy}.",)
+
+
+def _plant_rates(model: Model, x: Array, feedback: Mapping[str, sp.Expr]) -> list[float]:
     """The magnitudes of the plant's nonzero eigenvalues at x."""
     if model.discrete:
         return []
-    plant, t = Plant(model), first_time(model)
-    signals = ca.DM([centre(*ends(model, variable)) for variable in driven(model)])
-    w = ca.SX.sym("w", plant.size)
-    jacobian = ca.jacobian(plant.rate(w, t, ca.SX(signals), ca.SX.zeros(len(x))), w)
-    at = ca.evalf(ca.substitute(jacobian, w, plant.start(ca.SX(x), t, ca.SX(signals)))).full()
-    rates = np.abs(np.linalg.eigvals(np.where(np.isfinite(at), at, 0)))
+    rates = np.abs(_poles(model, x, feedback))
     return [float(rate) for rate in rates if rate > 1e-7 * rates.max()]
 
 
@@ -231,33 +270,39 @@ def _candidates(
         yield dataclasses.replace(experiment, x0=tuple(map(float, start)), signals=signals)
 
 
-def _longest_inside(candidates: Iterator[Experiment], may_shorten: bool) -> Experiment:
-    """The first candidate that keeps the plant in its domain, or else the one that lasts best."""
+def _longest_inside(candidates: Iterator[Experiment], may_shorten: bool) -> tuple[Experiment, bool]:
+    """The first candidate that keeps the plant in its domain, or else the one that lasts best.
+
+    With it comes whether the plant escapes, from the domain or towards infinity.
+    """
     tried = []
     for candidate in candidates:
-        inside = _steps_inside(candidate)
+        inside, has_grown = _steps_inside(candidate)
         if inside is None:
-            return candidate
+            return candidate, has_grown
         tried.append((inside, candidate))
     inside, best = max(tried, key=lambda pair: pair[0])
     if may_shorten and inside >= 20:
-        return dataclasses.replace(best, steps=int(0.9 * inside))
-    return best
+        return dataclasses.replace(best, steps=int(0.9 * inside)), True
+    return best, inside >= 0
 
 
-def _steps_inside(experiment: Experiment) -> int | None:
-    """How long the noise-free plant stays in its domain; None if throughout."""
+def _steps_inside(experiment: Experiment) -> tuple[int | None, bool]:
+    """How long the noise-free plant stays in its domain, None if throughout, and if it grew."""
     trial = dataclasses.replace(experiment, steps=min(experiment.steps, 20 * _MOST_STEPS))
     trajectory = Trajectory(trial, 0, noise=False)
+    last = start = np.abs(experiment.x0).max()
     try:
-        for _ in trajectory.pieces(_TRIAL_ROWS):
+        for piece in trajectory.pieces(_TRIAL_ROWS):
+            last = np.abs(piece.x[-1]).max()
             if "plant" in trajectory.watch.first_times():
                 break
     except InputError:
-        return -1
+        return -1, False
     exits = list(trajectory.watch.first_times().get("plant", {}).values())
     exits += [] if trajectory.diverged_at is None else [trajectory.diverged_at]
-    return int((min(exits) - first_time(trial.model)) / trial.step) if exits else None
+    inside = int((min(exits) - first_time(trial.model)) / trial.step) if exits else None
+    return inside, bool(last > _RUNAWAY * max(start, 1))
 
 
 def _describe(experiment: Experiment, keys: list[str], inputs: list[sp.Symbol]) -> tuple[str, ...]:

@@ -35,7 +35,7 @@ class Experiment:
     estimate0: tuple[float, ...]
     step: float
     steps: int
-    #: Functions of t, by name. What is left out has the value that estimators assume, or 0.
+    #: Functions of t and x, by name. What is left out has the value that estimators assume, or 0.
     signals: Mapping[str, sp.Expr] = field(default_factory=dict)
     hum: Mapping[str, sp.Expr] = field(default_factory=dict)
     #: Whether inputs stay as they are from one sample to the next, as under a digital controller.
@@ -229,7 +229,7 @@ def _signal(experiment: Experiment, variable: sp.Symbol) -> sp.Expr:
 
 
 def _split(signal: sp.Expr) -> tuple[float, float, sp.Expr]:
-    """(offset, scale, shape) with signal = offset + scale shape(t)."""
+    """(offset, scale, shape) with signal = offset + scale shape(t, x)."""
     if signal.is_number:
         return float(signal), 0.0, sp.S.Zero
     offset, varying = signal.as_coeff_Add()

@@ -58,8 +58,8 @@ def simulate(
 
     The first six options take the place of entries in the model's [scenario]; what neither gives
     is chosen, and named in the run's notes. `inputs` and `hum` map names to numbers or to
-    expressions in t. `noise` adds the model's [noise]. Every `keep`-th sample is kept. `estimator`
-    and the options after it are those of `replay`.
+    expressions in t, and `inputs` may use the true states. `noise` adds the model's [noise]. Every
+    `keep`-th sample is kept. `estimator` and the options after it are those of `replay`.
     """
     selection = select(
         design, estimator, std=std, smooth=smooth, gate=gate, P0=P0, assumed_noise=assumed_noise,
@@ -172,12 +172,12 @@ def _on_samples(
 def _disturbance_peaks(experiment: Experiment, start: float, end: float) -> dict[str, float]:
     """Over all of the time: a disturbance may be at its nominal value at every sample."""
     model, peaks = experiment.model, {}
-    times = {model.t: (sp.Rational(start), sp.Rational(end))}
+    box = {**model.domain, model.t: (sp.Rational(start), sp.Rational(end))}
     for variable in uncertainty(model).signals:
         if variable not in model.inputs and variable.name in experiment.signals:
             signal = sp.nsimplify(experiment.signals[variable.name], rational=True)
             try:
-                found = value_range(signal - uncertainty(model).nominal[variable], times)
+                found = value_range(signal - uncertainty(model).nominal[variable], box)
                 peaks[variable.name] = max(-found.lo, found.hi)
             except InputError:
                 peaks[variable.name] = math.inf

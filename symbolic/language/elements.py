@@ -61,7 +61,7 @@ def by_element(table: Mapping[Any, Any], place: str, *, ranges: bool = False) ->
                 key = explicit(key.args[0]).applyfunc(der)
             keys, value = explicit(key), explicit(value)
             if is_matrix(keys):
-                pairs += zip(keys, _spread(value, *keys.shape, ranges), strict=True)
+                pairs += zip(keys, _spread(value, keys.rows, keys.cols, ranges), strict=True)
             else:
                 pairs.append((keys, value))
     return pairs

@@ -23,6 +23,8 @@ class Scenario:
     x0: tuple[float, ...] | None = None
     estimate0: tuple[float, ...] | None = None
     inputs: Mapping[str, sp.Expr] = field(default_factory=dict)
+    #: The inputs that use the true states. `inputs` holds the others.
+    feedback: Mapping[str, sp.Expr] = field(default_factory=dict)
     #: Signals added to the outputs, such as a bias or mains hum.
     hum: Mapping[str, sp.Expr] = field(default_factory=dict)
     horizon: float | None = None
@@ -65,15 +67,22 @@ def state_texts(values: Any, states: Sequence[str], place: str) -> list[str]:
 
 
 def read_scenario(
-    texts: Mapping[str, Any], names: Mapping[str, sp.Expr], signals: Mapping[str, Sequence[str]]
+    texts: Mapping[str, Any],
+    names: Mapping[str, sp.Expr],
+    signals: Mapping[str, Sequence[str]],
+    states: Mapping[sp.Symbol, bool],
 ) -> Scenario:
-    """`signals` are the names that each table of signals may drive."""
+    """`signals` are the names that each table may drive. `states` tells which may be fed back."""
     fields: dict[str, Any] = {}
     for key, text in texts.items():
         with located(key):
             if key in _SIGNALS:
                 refuse_unknown(text, signals[key], "output" if key == "hum" else "input")
-                fields[key] = {name: _signal(name, entry, names) for name, entry in text.items()}
+                for name, entry in text.items():
+                    with located(name):
+                        signal = _signal(entry, names, states if key == "inputs" else {})
+                    kind = "feedback" if signal.free_symbols & states.keys() else key
+                    fields.setdefault(kind, {})[name] = signal
             elif key in _STARTS:
                 fields[key] = tuple(float(constant(entry, names)) for entry in text)
             else:
@@ -83,9 +92,17 @@ def read_scenario(
     return Scenario(**fields)
 
 
-def _signal(name: str, text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
-    with located(name):
-        signal = parse(text, names)
-        if signal.free_symbols - {names["t"]}:
-            raise InputError("a signal may depend on t and fixed parameters only.")
+def _signal(text: str, names: Mapping[str, sp.Expr], states: Mapping[sp.Symbol, bool]) -> sp.Expr:
+    signal = parse(text, names)
+    for name in sorted(signal.free_symbols - {names["t"]}, key=str):
+        if name not in states:
+            allowed = "t, the states" if states else "t"
+            raise InputError(
+                f"a signal may depend on {allowed} and fixed parameters only, and not on {name}."
+            )
+        if not states[name]:
+            raise InputError(
+                f"{name} is found from an algebraic equation, which needs the inputs first. Feed "
+                "back the states that have a rate of their own."
+            )
     return signal
