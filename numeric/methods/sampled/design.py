@@ -18,16 +18,10 @@ from ....symbolic.model import Model
 from ....symbolic.observer import INTEGRATION, Corrector, Schedule
 from ...plant.correctors import enough_substeps, fewest_substeps
 from ...plant.lure import LurePlant, lure_plant
-from ...plant.noise import with_default_floor
+from ...plant.noise import default_state_noise
 from ...plant.scales import scales
 from ...synthesis.budget import Budget, advice_seconds
-from ...synthesis.decay import (
-    candidate_decays,
-    default_decay,
-    halvings,
-    lure_decay,
-    two_digits,
-)
+from ...synthesis.decay import decay_range, first_that, lure_decay, natural_decay, two_digits
 from ...synthesis.diagnosis import design_stage
 from ...synthesis.lure_design import Request
 from ...synthesis.modes import slowest_hidden_mode
@@ -46,6 +40,8 @@ _FAST = 0.25
 #: Operations in one step of the solver: for a solve of a second, and the most that the vertices or
 #: the pieces may bring it to unasked.
 _WORK_PER_SECOND, _MOST_WORK, _PIECES_WORK = 1e9, 6e9, 2e9
+#: What a default decay may cost between slow samples, next to the slowest that is tried.
+_VARIANCE_ALLOWED = 4
 _MOST_NAMES = 10
 
 
@@ -187,12 +183,13 @@ def _solved(search: Search, asked: float | None) -> Solved[SampledProof]:
 def _candidate_decays(search: Search) -> list[float]:
     """From the default of the continuous design down."""
     plant, schedule = search.plant, search.schedule
-    decays = candidate_decays(plant, slowest_hidden_mode(plant))
-    fastest = decays[0]
+    slowest, limit = decay_range(plant, slowest_hidden_mode(plant))
+    fastest = min(natural_decay(plant), limit)
     with contextlib.suppress(NoDesignError):
-        fastest = lure_decay(plant, replace(search.request, form="auto"), decays)
+        fastest = lure_decay(plant, replace(search.request, form="auto"), (slowest, limit))
     fastest = min(fastest, 0.5 / (schedule.max_dt * max(schedule.multiples)))
-    return halvings(fastest, max(math.ceil(math.log2(fastest / decays[-1])), 4))
+    halvings = max(math.ceil(math.log2(fastest / slowest)), 4)
+    return [two_digits(fastest / 2**k) for k in range(halvings + 1)]
 
 
 def _at_default_decay(search: Search, decays: list[float]) -> Solved[SampledProof]:
@@ -200,13 +197,23 @@ def _at_default_decay(search: Search, decays: list[float]) -> Solved[SampledProo
     if search.span(decays[0], schedule.max_dt * max(schedule.multiples)) <= _FAST:
         with contextlib.suppress(NoDesignError):  # samples so fast hardly change the choice
             return search.find(decays[0], schedule, request)
-    trial = replace(request, noise=with_default_floor(search.model, request.noise))
+    # With next to no noise on the states, the slowest decay would always win.
+    floor = np.maximum(request.noise.states, default_state_noise(search.model))
+    trial = replace(request, noise=replace(request.noise, states=floor))
 
     def variance(decay: float) -> float:
         quick = replace(trial, quick=decay != decays[-1])
         return search.find(decay, schedule, quick).candidate.cost
 
-    return search.find(default_decay(decays, variance), schedule, request)
+    most = _VARIANCE_ALLOWED * variance(decays[-1])
+
+    def is_quiet(index: int) -> bool:
+        with contextlib.suppress(NoDesignError):
+            return variance(decays[index]) <= most
+        return False
+
+    chosen = first_that(is_quiet, len(decays) - 1) if most < math.inf else -1
+    return search.find(decays[chosen], schedule, request)
 
 
 def _refusal(
