@@ -1,5 +1,7 @@
 """Bounds on the lasting error of each state, in its own units. See docs/state-bounds.md."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -73,12 +75,25 @@ def peak_columns(errors: StateErrors) -> dict[str, Array]:
 
 
 def prove_state_bounds(errors: StateErrors, step: float, record: Record) -> StateBounds:
-    """Where the record holds no matrices, the bounds rest on `errors.row_gains`.
+    """Where the record holds no matrices, the bounds rest on `errors.row_gains`."""
+    dynamics, proofs, columns = errors.dynamics, entry(record, "peak", dict), peak_columns(errors)
+    if proofs and (dynamics is None or not proofs.keys() <= columns.keys()):
+        raise damaged("peak", "proofs for signals of this design")
+    own = {
+        name: prove_peak(dynamics, columns[name], entry(proofs, name, dict))
+        for name in proofs
+        if dynamics
+    }
+    gains, sources = PeakGains(errors, own), errors.sources(step)
+    noise, coarse = _noise_rms(errors, gains, sources, step, entry(record, "rms", dict))
+    return added_up(errors, gains, step, noise, coarse)
 
-    Given its slopes over time, the error system is linear: the effects of the sources add up.
-    """
-    model, gains = errors.model, _Gains(errors, entry(record, "peak", dict))
-    peaks = gains.by_name()
+
+def added_up(
+    errors: StateErrors, gains: PeakGains, step: float, noise: list[float], coarse: tuple[str, ...]
+) -> StateBounds:
+    """Given its slopes over time, the error system is linear: the effects of the sources add up."""
+    model, peaks = errors.model, gains.by_name()
     floors = _weighted(
         [gains.of_symbol(name) for name in uncertainty(model).parameters],
         [_reach(model, name) for name in uncertainty(model).parameters],
@@ -87,10 +102,8 @@ def prove_state_bounds(errors: StateErrors, step: float, record: Record) -> Stat
     ranged = {name: r for name, r in disturbance_reaches(model).items() if math.isfinite(r)}
     symbols = {name.name: name for name in uncertainty(model).signals}
     disturbed = [gains.of_symbol(symbols[name]) for name in ranged]
-    sources = errors.sources(step)
-    noise, coarse = _noise_rms(errors, gains, sources, step, entry(record, "rms", dict))
     rms = _weighted([noise, floors, *disturbed], [1.0, 1.0, *ranged.values()], len(noise))
-    if not (sources or ranged or uncertainty(model).parameters):
+    if not (errors.sources(step) or ranged or uncertainty(model).parameters):
         rms = [math.inf] * len(rms)  # a bound of 0 would say only that nothing is declared
 
     def named(values: Sequence[float]) -> dict[str, float]:
@@ -111,18 +124,12 @@ def _weighted(
     return [total(*(product(column[i], weight) for column, weight in used)) for i in range(size)]
 
 
-class _Gains:
+class PeakGains:
     """Peak gains, as a list over the states. They hold between mean squares too."""
 
-    def __init__(self, errors: StateErrors, proofs: Record):
-        self._errors, columns = errors, peak_columns(errors)
-        if proofs and (errors.dynamics is None or not proofs.keys() <= columns.keys()):
-            raise damaged("peak", "proofs for signals of this design")
-        self._own = {
-            name: prove_peak(errors.dynamics, columns[name], entry(proofs, name, dict))
-            for name in proofs
-            if errors.dynamics
-        }
+    def __init__(self, errors: StateErrors, own: Mapping[str, list[float]]):
+        """`own` holds those of the `peak_columns` that have a proof of their own."""
+        self._errors, self._own = errors, own
         rows = enumerate(_with_direct_gains(errors).T.tolist())
         self._rows = [self._least(f"row {row}", gains) for row, gains in rows]
 
@@ -139,6 +146,16 @@ class _Gains:
 
     def of_symbol(self, variable: sp.Symbol) -> list[float]:
         return self.of_effect(self._errors.symbol_effects[variable], variable.name)
+
+    def of_sources(self, sources: Sequence[Source]) -> list[float]:
+        """An RMS bound by Minkowski's inequality, which takes noise for a disturbance."""
+        gains = [self.of_effect(source.effect) for source in sources]
+        return _weighted(gains, [s.deviation for s in sources], len(self._errors.model.states))
+
+    def of_varying_parts(self, sources: Sequence[Source]) -> list[float]:
+        """The same for what the middle of each effect leaves out."""
+        parts = (Effect(0 * source.effect.middle, source.effect.radii) for source in sources)
+        return self.of_sources([s._replace(effect=e) for s, e in zip(sources, parts, strict=True)])
 
     def by_name(self) -> dict[str, list[float]]:
         """A state and an output of one name share a gain, as in a certificate."""
@@ -165,16 +182,13 @@ def _with_direct_gains(errors: StateErrors) -> Array:
 
 
 def _noise_rms(
-    errors: StateErrors, gains: _Gains, sources: list[Source], step: float, proofs: Record
+    errors: StateErrors, gains: PeakGains, sources: list[Source], step: float, proofs: Record
 ) -> tuple[list[float], tuple[str, ...]]:
     """The RMS error that the noise causes, and the states for which that bound is coarse."""
     names, dynamics = errors.model.state_names, errors.dynamics
     if proofs and (dynamics is None or not sources or not proofs.keys() <= set(names)):
         raise damaged("rms", "proofs for states of this design")
-    deviations = [source.deviation for source in sources]
-    # Minkowski's inequality takes any noise for a disturbance. It is loose, and needs no matrices.
-    found = _weighted([gains.of_effect(s.effect) for s in sources], deviations, len(names))
-    varying = _weighted([gains.of_rows(s.effect.radii) for s in sources], deviations, len(names))
+    found, varying = gains.of_sources(sources), gains.of_varying_parts(sources)
     coarse = []
     for state, name in enumerate(names):
         if dynamics and name in proofs:

@@ -32,15 +32,15 @@ def prove_peak(dynamics: ErrorModel, column: Array, record: Record) -> list[floa
     if loop.discrete and rate > 1:
         raise damaged("rate", "at most 1 in discrete time")
     with precision():
-        P, T = _definite(array(record, "P", loop.size, loop.size)), _weights(record, loop, 1)[0]
+        P, T = definite(array(record, "P", loop.size, loop.size)), _weights(record, loop, 1)[0]
         V = loop.e.transpose() * P * loop.e
         fixed = (V - loop.w.transpose() * loop.w) * arb(rate)
         for (motion,) in loop.vertices():
-            _require_negative(fixed + _change(loop, P, motion) + _sector(loop, T, motion))
+            require_negative(fixed + _change(loop, P, motion) + _sector(loop, T, motion))
         rows = ball_matrix(dynamics.readout)
         reach = rows * P.solve(rows.transpose(), nonstop=True)
         direct = ball_matrix(dynamics.feedthrough) * ball_matrix(column[:, None])
-        return [above(_root(reach[i, i]) + abs(direct[i, 0])) for i in range(rows.nrows())]
+        return [above(upper_root(reach[i, i]) + abs(direct[i, 0])) for i in range(rows.nrows())]
 
 
 def prove_mean_square(
@@ -63,10 +63,10 @@ def prove_mean_square(
             costs = list(map(max, held, white))
         direct = f * ball_matrix(sampling.columns)
         shares = (
-            _positive(arb(cost) + direct[0, j] * direct[0, j]) * arb(source.deviation) ** 2
+            at_least_zero(arb(cost) + direct[0, j] * direct[0, j]) * arb(source.deviation) ** 2
             for j, (cost, source) in enumerate(zip(costs, sampling.sources, strict=True))
         )
-        return above(_root(sum(shares, arb(0))))
+        return above(upper_root(sum(shares, arb(0))))
 
 
 def _prove_steps(loop: Loop, c: arb_mat, record: Record) -> arb_mat:
@@ -75,13 +75,13 @@ def _prove_steps(loop: Loop, c: arb_mat, record: Record) -> arb_mat:
     The slopes may depend on w, but e does not, so e' X w has no mean.
     """
     size, inputs = loop.size, loop.inputs
-    P, T = _definite(array(record, "P", 1, size, size)[0]), _weights(record, loop, 1)[0]
+    P, T = definite(array(record, "P", 1, size, size)[0]), _weights(record, loop, 1)[0]
     X = ball_matrix(array(record, "X", 1, size, inputs)[0])
     supply = ball_matrix(array(record, "Lambda", 1, inputs, inputs)[0])
     fixed = loop.e.transpose() * (c.transpose() * c * loop.e + X * loop.w * 2)
     fixed -= loop.w.transpose() * supply * loop.w
     for (motion,) in loop.vertices():
-        _require_negative(fixed + _change(loop, P, motion) + _sector(loop, T, motion))
+        require_negative(fixed + _change(loop, P, motion) + _sector(loop, T, motion))
     return supply
 
 
@@ -98,7 +98,7 @@ def _over_a_step(
     if not 1 <= degree <= _MOST_DEGREE:
         raise damaged("P", f"a list of 1 to {_MOST_DEGREE} matrices")
     first, *others = array(record, "P", degree, size, size)
-    P = [_definite(first), *(_symmetric(ball_matrix(matrix)) for matrix in others)]
+    P = [definite(first), *(symmetric(ball_matrix(matrix)) for matrix in others)]
     X = list(map(ball_matrix, array(record, "X", degree, size, loop.inputs)))
     carried = c.transpose() * f * ball_matrix(sampling.carried_mix)
     return [*P, P[0] + c.transpose() * c], [*X, X[0] * ball_matrix(sampling.shift) + carried]
@@ -126,7 +126,7 @@ def _prove_flow(
             for k, j, share, whole in bernstein_pairs(degree, loop.ends - 1, index):
                 part = ageing[k] + pulls[k] * motions[j].rate + _sector(loop, T[k], motions[j])
                 form += part * (arb(share) / whole)
-            _require_negative(form)
+            require_negative(form)
     return supplies
 
 
@@ -187,28 +187,28 @@ def _weights(record: Record, loop: Loop, count: int) -> list[arb_mat]:
     return [ball_matrix(np.diag(row)) for row in weights]
 
 
-def _symmetric(matrix: arb_mat) -> arb_mat:
+def symmetric(matrix: arb_mat) -> arb_mat:
     return (matrix + matrix.transpose()) * arb(0.5)
 
 
-def _definite(matrix: Array) -> arb_mat:
-    P = _symmetric(ball_matrix(matrix))
+def definite(matrix: Array | arb_mat) -> arb_mat:
+    P = symmetric(matrix if isinstance(matrix, arb_mat) else ball_matrix(matrix))
     if not is_positive_definite(P):
         raise CertificateError("a matrix of the bounds for each state is not positive definite.")
     return P
 
 
-def _require_negative(form: arb_mat) -> None:
-    if not is_positive_definite(-_symmetric(form)):
+def require_negative(form: arb_mat) -> None:
+    if not is_positive_definite(-symmetric(form)):
         raise CertificateError(
             "an inequality of the bounds for each state does not hold for this gain, model and "
             "domain."
         )
 
 
-def _positive(value: arb) -> arb:
+def at_least_zero(value: arb) -> arb:
     return arb(max(above(value), 0.0))
 
 
-def _root(value: arb) -> arb:
-    return _positive(value).sqrt()
+def upper_root(value: arb) -> arb:
+    return at_least_zero(value).sqrt()

@@ -19,6 +19,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov, solve_discrete_lyapuno
 from ...errors import CertificateError
 from ...symbolic.language.constants import Array, floats
 from ...symbolic.ranges.balls import midpoints
+from ..certificates.lyapunov import ErrorSystem
 from ..certificates.state_bounds import is_read_directly, peak_columns
 from ..certificates.state_errors import ErrorModel, Loop, Motion, Sampling, StateErrors, samplings
 from ..certificates.state_lmis import (
@@ -65,10 +66,10 @@ def find_state_proofs(errors: StateErrors, step: float) -> Proof:
     return record
 
 
-def _loops(dynamics: ErrorModel, mixes: Sequence[Array]) -> list[Loop]:
+def loops_to_try(system: ErrorSystem, mixes: Sequence[Array]) -> list[Loop]:
     """The forms to try, in turn. There are none where a slope has no bound."""
     try:
-        vertices, sectors = (Loop(dynamics.system, mixes, form) for form in (True, False))
+        vertices, sectors = (Loop(system, mixes, form) for form in (True, False))
     except CertificateError:
         return []
     if vertices.vertex_count <= (_FEW_VERTICES if vertices.size <= _SMALL_ORDER else 1):
@@ -76,7 +77,7 @@ def _loops(dynamics: ErrorModel, mixes: Sequence[Array]) -> list[Loop]:
     return [sectors, vertices][: 1 + (vertices.vertex_count <= _MOST_VERTICES)]
 
 
-def _first_proved(
+def first_proved(
     propose: Callable[[float], Proof | None], prove: Callable[[Proof], Any]
 ) -> tuple[Proof, Array] | None:
     for margin in _MARGINS:
@@ -89,11 +90,11 @@ def _first_proved(
 
 def _find_peak(dynamics: ErrorModel, column: Array, work: float) -> Proof | None:
     prove = partial(prove_peak, dynamics, column)
-    for loop in _loops(dynamics, [column[:, None]]):
+    for loop in loops_to_try(dynamics.system, [column[:, None]]):
         with suppress(ArithmeticError, ValueError):
             problem = _Peak(dynamics, loop, work)
             for attempts in problem.attempts():
-                found = (_first_proved(partial(problem.solve, *one), prove) for one in attempts)
+                found = (first_proved(partial(problem.solve, *one), prove) for one in attempts)
                 if proved := [pair for pair in found if pair]:
                     return min(proved, key=lambda pair: np.log(pair[1][pair[1] > 0]).sum())[0]
     return None
@@ -112,9 +113,9 @@ def _find_mean_squares(
 
 def _find_mean_square(dynamics: ErrorModel, state: int, way: Sampling, step: float) -> Proof | None:
     prove = partial(prove_mean_square, dynamics, state, way, step)
-    for loop in () if is_read_directly(dynamics, state) else _loops(dynamics, way.mixes):
+    for loop in () if is_read_directly(dynamics, state) else loops_to_try(dynamics.system, way.mixes):
         with suppress(ArithmeticError, ValueError):
-            if found := _first_proved(_MeanSquare(dynamics, loop, state, way, step).solve, prove):
+            if found := first_proved(_MeanSquare(dynamics, loop, state, way, step).solve, prove):
                 return found[0]
     return None
 
@@ -234,7 +235,7 @@ class _Peak:
             )
 
         shapes = {"P": (1, loop.size), "R": (1, count)}, {"T": (1, loop.sectors)}
-        values = _minimise(shapes, lambda v: _trace(v["R"]), inequalities, self._work)
+        values = minimise_affine(shapes, lambda v: _trace(v["R"]), inequalities, self._work)
         if values is None:
             return None
         return scaled.unscaled(values["P"][0, 0], values["T"][0] * rate) | {"rate": rate}
@@ -289,7 +290,7 @@ class _MeanSquare:
     def _solve(
         self, shapes: Shapes, complete: Callable[[Values], Values], margin: float, work: float
     ) -> Proof | None:
-        found = _minimise(
+        found = minimise_affine(
             shapes,
             lambda values: self._cost(complete(values)),
             lambda values: self._inequalities(complete(values), margin),
@@ -398,7 +399,13 @@ def _counts(shapes: Shapes) -> dict[str, int]:
     return counts | {name: math.prod(shape) for name, shape in others.items()}
 
 
-def _minimise(
+def solver_work(shapes: Shapes, sizes: Sequence[int]) -> int:
+    """The operations in one step of the solver, for inequalities of these sizes."""
+    unknowns = sum(_counts(shapes).values())
+    return sum(unknowns * size**2 * (unknowns + 8 * size) for size in sizes)
+
+
+def minimise_affine(
     shapes: Shapes,
     cost: Callable[[Values], Array],
     inequalities: Callable[[Values], Iterator[Array]],
@@ -410,7 +417,7 @@ def _minimise(
     """
     unknowns = sum(_counts(shapes).values())
     sizes = [form.shape[-1] for form in inequalities(_unpacked(shapes, np.zeros((1, unknowns))))]
-    if sum(unknowns * size**2 * (unknowns + 8 * size) for size in sizes) > work:
+    if solver_work(shapes, sizes) > work:
         return None
     basis = _unpacked(shapes, np.eye(unknowns + 1, unknowns))  # the last point is 0
     forms = ((form + form.swapaxes(1, 2)) / 2 for form in inequalities(basis))

@@ -23,17 +23,21 @@ import bisect
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy as sp
 from flint import arb, arb_mat
 
-from ....symbolic.language.constants import above, floats, precision
+from ....symbolic.language.constants import Array, above, floats, precision
 from ....symbolic.observer import INTEGRATION, Schedule
 from ....symbolic.ranges.balls import ball_matrix, product, total
 from ...certificates.certificate import Certificate
 from ...certificates.gains import certificate_of, varying_part
-from ...certificates.lyapunov import Lyapunov
+from ...certificates.lyapunov import ErrorSystem, Lyapunov
+from ...certificates.state_errors import Source
+from ...certificates.state_lmis import upper_root
 from .system import SampledSystem
 
 
@@ -126,25 +130,60 @@ class SampledProof:
                 bounds.append([above((arb(most) / fall).sqrt()) if most else 0.0 for most in worst])
         return list(map(total, *bounds))
 
+    @cached_property
+    def _gains(self) -> list[float]:
+        """`_input_gains` of each direction, of all but the parameters, and of all the rates."""
+        plant = self.system.plant
+        singles = [[column] for column in range(plant.directions.cols)]
+        joint = [*range(plant.A.rows), *plant.disturbances]
+        return self._input_gains([*singles, joint, list(range(plant.size))])
+
+    @cached_property
+    def _still(self) -> ErrorSystem:
+        """For the norms, which need no slopes."""
+        flow = self.system.flow(self.system.plant.directions[:, :0])
+        return replace(flow, G=flow.G[:, :0], H=flow.H[:0, :], D=flow.D[:0, :], box=flow.box[[]])
+
+    @cached_property
+    def _at_knots(self) -> list[Lyapunov]:
+        """The inverse is convex, so the knots are the worst for a readout."""
+        return [Lyapunov(self._still, P) for phase in self.phases for P in phase.P]
+
+    def state_gains(self) -> Array:
+        """By state: the gain from each row of f and h, and last from the norm of all the rates."""
+        norms = [each.readout_norms(self.system.embedding.T) for each in self._at_knots]
+        gains = [*self._gains[: self.system.plant.A.rows], self._gains[-1]]
+        return np.array([[product(norm, gain) for gain in gains] for norm in np.max(norms, axis=0)])
+
+    def sensor_rms(self, sources: Sequence[Source]) -> list[float]:
+        """By state, for noise that enters at the samples alone. A new sample is independent of e,
+        so it adds the mean of |B w|^2 in P(0) to V, which then falls by exp(-2 decay h).
+        """
+        size, added = self.system.plant.size, arb(0)
+        with precision():
+            for phase, source in itertools.product(self.phases, sources):
+                b = ball_matrix(phase.gain) * ball_matrix(source.effect.middle[size:, None])
+                square = (b.transpose() * ball_matrix(phase.P[0]) * b)[0, 0]
+                added += square * arb(source.deviation) ** 2 / len(self.phases)
+            fall = 1 - (-2 * arb(self.decay) * arb(self.clock.schedule.shortest)).exp()
+            root = above(upper_root(added / fall))
+        firsts = self._at_knots[:: len(self.clock.knots)]
+        norms = [each.readout_norms(self.system.embedding.T) for each in firsts]
+        return [product(norm, root) for norm in np.max(norms, axis=0)]
+
     def _norms(self) -> tuple[float, float]:
         """Bounds on |x - x^| / sqrt(V) at any time, and on sqrt(V) / |x - x^| at the start."""
-        E, nothing = self.system.embedding, self.system.plant.directions[:, :0]
-        flow = self.system.flow(nothing)
-        still = replace(flow, G=flow.G[:, :0], H=flow.H[:0, :], D=flow.D[:0, :], box=flow.box[[]])
-        # The inverse is convex, so the knots are the worst.
-        every = itertools.chain(*(phase.P for phase in self.phases))
-        readout = max(Lyapunov(still, P).readout_norm(E.T) for P in every)
+        E = self.system.embedding
+        readout = max(each.readout_norm(E.T) for each in self._at_knots)
         # The first guess counts as a prediction from a sample that came dt earlier.
         first = self.clock.between(self.phases[-1].P, self.clock.schedule.dt, sp.Rational)
-        return readout, Lyapunov(still, first).initial_norm(E)
+        return readout, Lyapunov(self._still, first).initial_norm(E)
 
     def certificate(self) -> Certificate:
         """Without its assumptions."""
         plant = self.system.plant
         rows, size = plant.A.rows, plant.size
-        singles = [[column] for column in range(plant.directions.cols)]
-        groups = [*singles, [*range(rows), *plant.disturbances], list(range(size))]
-        *direct, joint, on_states = self._input_gains(groups)
+        *direct, joint, on_states = self._gains
         extra = [0.0] * rows + [varying_part(slopes, direct[:rows]) for slopes in plant.effects]
         joint = total(joint, *(extra[column] for column in plant.disturbances))
         readout, initial = self._norms()

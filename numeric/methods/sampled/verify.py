@@ -30,6 +30,7 @@ from ...plant.correctors import integration_error
 from ...plant.lure import LurePlant
 from ..base import Checked
 from .proof import Clock, Phase, SampledProof
+from .states import SampledStates
 from .system import MOST_PHASES, MOST_PIECES, MOST_SUBSTEPS, SampledSystem, with_ties
 
 
@@ -47,7 +48,8 @@ def verify(model: Model, record: Record) -> Checked:
         details |= {"substeps": substeps, "integration_error": size}
         sentences.append(_integration(substeps, size, certificate.gains[INTEGRATION]))
     certificate = replace(certificate, assumptions=tuple(sentences))
-    return Checked(observer, certificate, details["gains"][0], details, tuple(_how(proof)))
+    gain, notes = details["gains"][0], tuple(_how(proof))
+    return Checked(observer, certificate, gain, details, notes, states=SampledStates(proof))
 
 
 def record_of(proof: SampledProof, substeps: int) -> dict[str, Any]:
