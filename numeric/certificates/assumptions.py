@@ -31,6 +31,10 @@ def model_assumptions(model: Model) -> list[str]:
     ]
     if noisy:
         sentences.append(f"The range of {', '.join(noisy)} holds with its noise and without it.")
+    if any(
+        model.domain[name] != (-sp.oo, sp.oo) and name.name not in noisy for name in model.inputs
+    ):
+        sentences[0] += " The inputs that the estimator is given keep to their ranges too."
     if uncertain:
         ranges = ", ".join(
             f"{variable} in {span(*model.domain[variable])}" for variable in uncertain
@@ -50,8 +54,12 @@ def model_assumptions(model: Model) -> list[str]:
 
 def time_assumption(model: Model) -> str:
     if model.discrete:
-        return "Time is discrete, and the decay is per step."
+        return "Time is discrete: t counts steps, and the decay is per step."
+    held = (
+        " Each input is held from one sample to the next, unless it is interpolated, and its "
+        "distance from the true input is the error of that input."
+    )
     return (
-        "Time is continuous: u and y are known at every instant. On samples, what interpolation "
-        "misses acts as noise."
+        "Time is continuous: u and y are known at every instant. On samples, y is joined by "
+        "straight lines, whose distance from the true y is noise on it." + held * bool(model.inputs)
     )

@@ -17,8 +17,9 @@ class Certificate:
 
         |e(t)| <= overshoot exp(-decay t) |e(0)| + floor + sum of gains[d] sup|d|,
 
-    where d runs over the noises and disturbances. `disturbance_gain` sup|all d| may take the place
-    of the sum. Norms are Euclidean, in the model's units. A gain that is not proved is infinite.
+    where d runs over the noises, the disturbances and the errors of the inputs. `disturbance_gain`
+    sup|all d| may take the place of the sum, but for the inputs that declare no noise. Norms are
+    Euclidean, in the model's units. A gain that is not proved is infinite.
     """
 
     decay: float
@@ -33,6 +34,9 @@ class Certificate:
     #: A tighter bound in pieces (time, overshoot, decay). From each time until the next, overshoot
     #: exp(-decay (t - time)) may take the place of overshoot exp(-decay t).
     phases: tuple[tuple[float, float, float], ...] = ()
+    #: If the proof is about a discretised model: by state, an estimate of the plant's largest
+    #: departure from it, as noise on that state.
+    departures: Mapping[str, float] = field(default_factory=dict)
 
     def envelope(
         self, elapsed: ArrayLike, initial_error: float, peaks: Mapping[str, float] | None = None
@@ -51,3 +55,20 @@ class Certificate:
             self.gains.get(name, np.inf) * abs(peak) for name, peak in (peaks or {}).items() if peak
         )
         return np.asarray(factor * initial_error + self.floor + lasting)
+
+
+@dataclass(frozen=True, eq=False)
+class HumCertificate(Certificate):
+    """Rejected hum may be left out of the `peaks` of `envelope`, if `hum_bound` is added."""
+
+    hum_overshoot: float = 0.0
+
+    def hum_bound(self, elapsed: ArrayLike, amplitudes: ArrayLike) -> Array:
+        """What rejected hum adds to |e|, given the amplitude of each tone on each output."""
+        fading = np.exp(-self.decay * np.asarray(elapsed, dtype=float))
+        return np.asarray(self.hum_overshoot * np.linalg.norm(np.ravel(amplitudes)) * fading)
+
+
+def hum_overshoot(certificate: Certificate) -> float:
+    """0 where no hum is rejected."""
+    return certificate.hum_overshoot if isinstance(certificate, HumCertificate) else 0.0

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..._plain import plain
 from ...errors import CertificateError
-from .certificate import Certificate
+from .certificate import Certificate, hum_overshoot
 from .records import array, entry, number
 from .state_bounds import StateBounds
 
@@ -20,6 +20,7 @@ def claims_of(certificate: Certificate) -> dict[str, Any]:
         "decay": certificate.decay,
         **{name: getattr(certificate, name) * _HEADROOM for name in _UPPER_BOUNDS},
         "gains": {name: gain * _HEADROOM for name, gain in certificate.gains.items()},
+        "hum_overshoot": hum_overshoot(certificate) * _HEADROOM,
         "phases": [(start, c * _HEADROOM, decay) for start, c, decay in certificate.phases],
         "assumptions": certificate.assumptions,
     }
@@ -67,6 +68,8 @@ def check_claims(claims: dict[str, Any], proved: Certificate) -> None:
         (f"a gain from {name} of", claims["gains"], name, proved.gains.get(name, math.inf))
         for name in entry(claims, "gains", dict)
     ]
+    if "hum_overshoot" in claims:  # version 1 has none
+        bounds.append(("a hum's overshoot of", claims, "hum_overshoot", hum_overshoot(proved)))
     for title, table, key, value in bounds:
         if number(table, key, null=math.inf) < value:
             raise _refusal(title, table[key], value)

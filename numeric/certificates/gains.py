@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import sympy as sp
 
 from ...errors import CertificateError
 from ...symbolic.language.constants import Array, float_bounds
 from ...symbolic.lure.slopes import radius, typical
+from ...symbolic.lure_form import slope_ends
 from ...symbolic.model import Model, algebraic_rows, uncertainty
 from ...symbolic.ranges.balls import product, total
 from .certificate import Certificate
+
+SomeCertificate = TypeVar("SomeCertificate", bound=Certificate)
 
 
 def varying_part(slopes: Iterable[tuple[float, float]], row_bounds: Iterable[float]) -> float:
@@ -46,3 +53,23 @@ def certificate_of(
         )
     joint = min(joint, total(*by_name.values()))
     return Certificate(decay, overshoot, P, joint, by_name, floor, tuple(assumptions))
+
+
+def exact_inputs(model: Model) -> list[sp.Symbol]:
+    """Those that declare no noise, and that `disturbance_gain` leaves out."""
+    return [name for name in model.inputs if name not in uncertainty(model).noisy_inputs]
+
+
+def with_input_gains(model: Model, certificate: SomeCertificate) -> SomeCertificate:
+    """An error in an input is noise on each row of f and h, times that row's slope in the input."""
+    gains, names = dict(certificate.gains), (*model.state_names, *model.output_names)
+    for variable in exact_inputs(model):
+        slopes = [
+            max(map(abs, slope_ends(row, variable, model.domain))) for row in (*model.f, *model.h)
+        ]
+        row_gains = [
+            math.inf if row in algebraic_rows(model) else certificate.gains.get(name, math.inf)
+            for row, name in enumerate(names)
+        ]
+        gains[variable.name] = total(*map(product, slopes, row_gains))
+    return replace(certificate, gains=gains)

@@ -26,8 +26,8 @@ from ...symbolic.language.constants import Array
 from ...symbolic.lure_form import slope_ends
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.ranges.balls import norm_bound, product, total
-from .certificate import Certificate
-from .gains import certificate_of
+from .certificate import Certificate, hum_overshoot
+from .gains import certificate_of, with_input_gains
 
 #: Without it, a small mismatch of the model would restart a healthy filter.
 LEAST_RHO = 3.0
@@ -85,17 +85,19 @@ def guarded_certificate(model: Model, own: Certificate, tube: Tube) -> GuardedCe
     }
     floor = total(product(factor, own.floor), residual.floor, product(kappa, LEAST_RHO))
     joint = total(product(factor, own.disturbance_gain), residual.disturbance_gain)
-    return GuardedCertificate(
+    guarded = GuardedCertificate(
         own.decay,
         product(factor, own.overshoot),
         own.P,
         joint,
         gains,
         total(floor, transient),
-        (*own.assumptions, _GUARD),
+        (*own.assumptions, _GUARD + _HUM * bool(hum_overshoot(own))),
+        departures=own.departures,
         settled_floor=floor,
         transient=transient,
     )
+    return with_input_gains(model, guarded)
 
 
 _GUARD = (
@@ -103,3 +105,4 @@ _GUARD = (
     "assumes nothing of the EKF: it is the observer's bound plus the width of the tube, and so is "
     "wider than the observer's alone."
 )
+_HUM = " A hum widens the tube, so here it counts as noise on its output, even if it is cancelled."

@@ -169,7 +169,9 @@ def _assumptions(plant: LurePlant) -> list[str]:
             f"That is exact while {held} is held between samples."
             if _moves_linearly(plant)
             else "What the plant does otherwise between samples acts as noise on its states."
-        ),
+        )
+        + " Each input is held: its distance from the true input is its error."
+        * bool(model.inputs),
     ]
 
 

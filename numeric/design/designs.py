@@ -5,11 +5,13 @@ from __future__ import annotations
 import json
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from ..._files import PathLike, write_text
@@ -19,17 +21,20 @@ from ...errors import CertificateError, InputError, located, refuse_unknown
 from ...report.data import DesignSummary
 from ...report.sections import design_html
 from ...symbolic.model import Model
+from ...symbolic.observer import Observer
 from ..certificates.certificate import Certificate
 from ..certificates.claims import check_claims, check_state_claims, claims_of, state_claims_of
+from ..certificates.gains import with_input_gains
 from ..certificates.records import Record, entry, positive_number
 from ..certificates.saved import Recorded, Saved, read_saved
 from ..certificates.state_bounds import StateBounds, from_certificate
 from ..methods import method_named
 from ..options import as_lists
+from ..plant.departures import departures
 from ..plant.experiments import planned_step
 from ..plant.linearisation import frequency_response
 from .state_sentences import state_sentences
-from .summary import describe, gain_rows, guarantee, verdicts
+from .summary import describe, gain_rows, guarantee, status, verdicts
 
 
 class Design(Recorded):
@@ -44,7 +49,9 @@ class Design(Recorded):
         super().__init__(model, method, record)
         checked = method_named(method).check(model, self._record)
         self._observer = checked.observer
-        self.certificate: Certificate | None = checked.certificate
+        self.certificate: Certificate | None = checked.certificate and _completed(
+            checked.certificate, checked.observer
+        )
         self.gain = checked.gain
         self._gain_names = checked.gain_names
         self.details = checked.details
@@ -144,13 +151,18 @@ class Design(Recorded):
         state["_state_proofs"] = self._state_proofs
         return Design, (self.model, self.method, self._record), state
 
+    def _guarantee(self, step: float | None = None) -> list[str]:
+        """With the bounds for each state, at samples that are `step` apart."""
+        leading = (
+            state_sentences(self._observer, self._state_bounds(step)) if self.certified else []
+        )
+        return [*leading, *guarantee(self.model, self.certificate)]
+
     def _summary(self) -> DesignSummary:
-        status = "certified" if self.certified else "UNCERTIFIED"
-        leading = state_sentences(self._observer, self._state_bounds()) if self.certified else []
         return DesignSummary(
-            f"{self.method} observer for {self.model.name}: {status}",
+            f"{self.method} observer for {self.model.name}: {status(self.certificate)}",
             gain_rows(self._observer, self.gain, self._gain_names),
-            [*leading, *guarantee(self.certificate)],
+            self._guarantee(),
             self.certificate.assumptions if self.certificate else (),
             self.notes,
             verdicts(self.method, self.alternatives),
@@ -162,6 +174,14 @@ class Design(Recorded):
     def _repr_html_(self) -> str:
         summary = self._summary()
         return element("h2", summary.title) + design_html(summary)
+
+
+def _completed(certificate: Certificate, observer: Observer) -> Certificate:
+    """With what follows in the same way for every method."""
+    if observer.hold is not None:
+        found = departures(observer.model, observer.period, sp.ImmutableMatrix(observer.hold))
+        certificate = replace(certificate, departures=dict(found))
+    return with_input_gains(observer.model, certificate)
 
 
 def _as_data(value: Any) -> Any:

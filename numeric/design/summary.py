@@ -2,48 +2,104 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from ..._plain import rounded_down, rounded_up, table
 from ...report.data import DesignSummary
 from ...symbolic.language.constants import Array
+from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import Observer
-from ..certificates.certificate import Certificate
+from ..certificates.certificate import Certificate, hum_overshoot
+from ..certificates.gains import exact_inputs
 from ..certificates.guard import GuardedCertificate
 
 _MOST_ROWS = 12
 
 
-def guarantee(certificate: Certificate | None) -> list[str]:
-    """What is promised, a sentence at a time. Bounds are rounded up, and rates down."""
+def status(certificate: Certificate | None) -> str:
+    """For a headline."""
     if certificate is None:
-        return ["UNCERTIFIED: nothing is proved about this observer's error."]
-    rate = rounded_down(certificate.decay)
-    bound = f"|e(t)| <= {rounded_up(certificate.overshoot)} exp(-{rate} t) |e(0)|"
-    floor = "".join(f" + {term}" for term in floor_terms(certificate))
-    sentences = [f"Without noise or disturbances, {bound}{floor} from any first guess."]
+        return "UNCERTIFIED"
+    if not certificate.departures:
+        return "certified"
+    return (
+        "certified for a discretised model only, which may miss the plant's state by about "
+        + rounded_up(_departure_cost(certificate), 2)
+    )
+
+
+def guarantee(model: Model, certificate: Certificate | None) -> list[str]:
+    """What is promised, a sentence at a time. Bounds are rounded up, and rates down.
+
+    The summary, the report and the C header all print this.
+    """
+    if certificate is None:
+        return ["UNCERTIFIED: nothing is proved about the error of this estimator."]
+    fading = f"exp(-{rounded_down(certificate.decay)} t)"
+    floors = [rounded_up(certificate.floor)] if certificate.floor else []
+    if isinstance(certificate, GuardedCertificate):
+        floors = [
+            f"{rounded_up(certificate.transient)} {fading}",
+            rounded_up(certificate.settled_floor),
+        ]
+    floor = "".join(f" + {term}" for term in floors)
+    bound = f"|e(t)| <= {rounded_up(certificate.overshoot)} {fading} |e(0)|{floor}"
+    without = "On the discretised model and without" if certificate.departures else "Without"
+    sentences = [f"{without} noise, hum or disturbances, {bound} from any first guess."]
     sentences += [
         f"From t = {start:g}: |e(t)| <= {rounded_up(overshoot)} "
         f"exp(-{rounded_down(decay)} (t - {start:g})) |e(0)|{floor}"
         + (", until the switch." if index < len(certificate.phases) else ".")
         for index, (start, overshoot, decay) in enumerate(certificate.phases, 1)
     ]
+    if hum := hum_overshoot(certificate):
+        sentences.append(
+            f"The hum that is cancelled adds at most {rounded_up(hum)} {fading} a, where a is the "
+            "root of the sum of its squared amplitudes."
+        )
+    return [*sentences, *_gain_sentences(model, certificate), *_departure_sentences(certificate)]
+
+
+def _gain_sentences(model: Model, certificate: Certificate) -> Iterator[str]:
+    inputs = [name.name for name in exact_inputs(model)]
+    proved = {name: gain for name, gain in certificate.gains.items() if math.isfinite(gain)}
     if math.isfinite(certificate.disturbance_gain):
-        gain = rounded_up(certificate.disturbance_gain)
-        sentences.append(f"Noise and disturbances d add at most {gain} sup|d|.")
-    else:
-        unbounded = [name for name, gain in certificate.gains.items() if math.isinf(gain)]
-        which = f" on {', '.join(unbounded)}" if unbounded else ""
-        sentences.append(f"No bound is proved for the effect of noise{which}.")
-    return sentences
+        apart = f" That leaves out errors in {', '.join(inputs)}." if inputs else ""
+        kinds = [
+            "noise on the states' rates and the outputs",
+            *map(str, uncertainty(model).signals),
+        ]
+        kinds += [f"noise on {name}" for name in uncertainty(model).noisy_inputs]
+        yield (
+            f"Taken as one vector d, {' and '.join(kinds)} add{'s' * (len(kinds) == 1)} at most "
+            f"{rounded_up(certificate.disturbance_gain)} sup|d|.{apart}"
+        )
+    if len(proved) > _MOST_ROWS and math.isfinite(certificate.disturbance_gain):
+        proved = {name: proved[name] for name in inputs if name in proved}
+    if proved:
+        terms = " + ".join(f"{rounded_up(gain)} sup|d({name})|" for name, gain in proved.items())
+        yield (
+            f"One by one, signals add at most {terms}, where d(NAME) is the noise on that output "
+            "or that state's rate, the error in that input, or that disturbance."
+        )
+    if unproved := [name for name, gain in certificate.gains.items() if math.isinf(gain)]:
+        yield f"No bound is proved for the effect of noise on {', '.join(unproved)}."
 
 
-def floor_terms(certificate: Certificate, time: str = "t") -> list[str]:
-    """What the bound holds whatever the first error and the noise are."""
-    if not isinstance(certificate, GuardedCertificate):
-        return [rounded_up(certificate.floor)] if certificate.floor else []
-    fading = f"exp(-{rounded_down(certificate.decay)} {time})"
-    return [f"{rounded_up(certificate.transient)} {fading}", rounded_up(certificate.settled_floor)]
+def _departure_cost(certificate: Certificate) -> float:
+    return sum(
+        certificate.gains[name] * size for name, size in certificate.departures.items() if size
+    )
+
+
+def _departure_sentences(certificate: Certificate) -> Iterator[str]:
+    if certificate.departures:
+        yield (
+            "The plant departs from the discretised model, so the error does not vanish: that may "
+            f"add about {rounded_up(_departure_cost(certificate), 2)} to |e|. The figure is an "
+            "estimate from points across the domain, times the proved gains. The method sampled "
+            "has a proof about the plant itself."
+        )
 
 
 def gain_rows(
@@ -72,7 +128,7 @@ def verdicts(chosen: str, alternatives: Mapping[str, str]) -> list[str]:
 
 
 def describe(summary: DesignSummary) -> str:
-    lines = [summary.title, "Gain", table(summary.gain, "  ")]
+    lines = [textwrap.fill(summary.title, 100), "Gain", table(summary.gain, "  ")]
     sections = {
         "Guarantee": summary.guarantee,
         "Assumptions": summary.assumptions,

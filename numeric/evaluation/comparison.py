@@ -86,7 +86,7 @@ class Comparison:
         guard = self.runs[GUARDED].certificate if GUARDED in self.runs else None
         guard = guard if isinstance(guard, GuardedCertificate) else None
         sentences = findings(self.designs, self.scores, guard) if self.designs else self.notes[:1]
-        promise = [*guarantee(guard), *guard.assumptions] if guard else []
+        promise = [*guarantee(self.model, guard), *guard.assumptions] if guard else []
         figure = self._draw(Figure())
         write_report(path, self.model, sentences, self._repr_html_(), figure, promise, observers)
 

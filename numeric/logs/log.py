@@ -1,6 +1,6 @@
 """The samples of one experiment."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,12 @@ Array = NDArray[np.float64]
 def time_text(time: float) -> str:
     """Six digits, or as many as show the milliseconds of a clock that started long ago."""
     return f"{time:g}" if abs(time) < 1e3 else f"{round(float(time), 3):.15g}"
+
+
+def missing_notes(missing: Mapping[str, int], rows: int) -> Iterator[str]:
+    for name, count in missing.items():
+        if count:
+            yield f"{count:,} of {rows:,} samples of {name} are missing."
 
 
 @dataclass(frozen=True, eq=False, repr=False)

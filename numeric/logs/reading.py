@@ -20,7 +20,7 @@ from ...symbolic.model import Model
 from . import labels
 from .arrays import file_table, memory_table
 from .cells import NumberReader
-from .log import Array, Log, time_text
+from .log import Array, Log, missing_notes, time_text
 from .matching import Choice, Request, choose
 from .table import Block, Table
 from .text import text_table
@@ -210,9 +210,7 @@ def _refuse_gaps(inputs: Mapping[str, Array], choice: Choice, block: Block) -> N
 
 
 def _findings(log: Log) -> Iterator[str]:
-    for name, count in log.missing.items():
-        if count:
-            yield f"{count:,} of {len(log):,} samples of {name} are missing."
+    yield from missing_notes(log.missing, len(log))
     if log.repeated:
         yield f"{log.repeated:,} row(s) repeat the time of the row before."
     steps = np.diff(log.t)

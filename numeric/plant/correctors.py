@@ -1,10 +1,12 @@
 """Figures for an observer that predicts and corrects. They are estimates, and prove nothing."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import casadi as ca
 import numpy as np
+import sympy as sp
 
 from ...codegen.corrector import Steps
 from ...codegen.integration import substep_count
@@ -31,25 +33,30 @@ def integration_error(observer: Observer, points: Array | None = None) -> float:
     leaves the domain does not count: the continued terms have a kink there.
     """
     steps, model = Steps(observer), observer.model
-    lows, highs = np.transpose([ends(model, x) for x in model.states])
     stays_inside = points is None
-    points = _domain_points(model, steps.schedule.dt) if points is None else points
+    points = domain_points(model, steps.schedule.dt, model.inputs) if points is None else points
     at, span, inputs = ca.SX.sym("at", points.shape[1]), steps.corrector.substep, len(model.inputs)
     t, u, x = ca.vertsplit(at, [0, 1, 1 + inputs, at.numel()])
     one, two = (steps.predicted(steps.without_offsets(x), t, u, span, count) for count in (1, 2))
     trial = ca.Function("trial", [at], [ca.norm_2(one - two), one[: steps.size]])
     missed, reached = (part.full().T for part in trial.map(len(points))(points.T))
-    inside = ((lows <= reached) & (reached <= highs)).all(axis=1)
-    if stays_inside and inside.mean() > 0.5:  # if most leave, the kink is the rule
-        missed = missed[inside]
+    missed = mostly_inside(model, missed, reached) if stays_inside else missed
     return float(2 * missed[np.isfinite(missed)].max(initial=0) / span)
 
 
-def _domain_points(model: Model, dt: float) -> Array:
+def mostly_inside(model: Model, rows: Array, reached: Array) -> Array:
+    """The rows whose step ends in the domain. If most leave it, that is the rule: all of them."""
+    lows, highs = np.transpose([ends(model, x) for x in model.states])
+    inside = ((lows <= reached) & (reached <= highs)).all(axis=1)
+    return rows[inside] if inside.mean() > 0.5 else rows
+
+
+def domain_points(model: Model, dt: float, signals: Sequence[sp.Symbol]) -> Array:
+    """Rows of (t, signals, x)."""
     sizes = scales(model)
-    reaches = [1000 * max(dt, 1 / sizes.rate), *[1.0] * len(model.inputs), *sizes.states]
+    reaches = [1000 * max(dt, 1 / sizes.rate), *[1.0] * len(signals), *sizes.states]
     ranges = []
-    for variable, reach in zip((model.t, *model.inputs, *model.states), reaches, strict=True):
+    for variable, reach in zip((model.t, *signals, *model.states), reaches, strict=True):
         low, high = ends(model, variable)
         if math.isinf(high - low):
             middle = centre(low, high)

@@ -72,6 +72,11 @@ def design_noise(model: Model) -> NoiseLevels:
     return replace(levels, states=np.maximum(declared, trace), assumed=assumed)
 
 
+def with_default_floor(model: Model, noise: NoiseLevels) -> NoiseLevels:
+    """With very little process noise declared, the best observer would be uselessly slow."""
+    return replace(noise, states=np.maximum(noise.states, default_state_noise(model)))
+
+
 def with_default_noise(model: Model) -> Model:
     """The model with the levels declared that estimators assume for it."""
     levels = noise_levels(model)

@@ -15,7 +15,6 @@ import sympy as sp
 
 from ... import __version__
 from ..._files import PathLike, write_text
-from ..._plain import rounded_up
 from ...codegen.backends import Interpreted
 from ...codegen.c.cache import NoCompilerError
 from ...codegen.c.printer import identifier
@@ -28,7 +27,7 @@ from ...symbolic.model import Model
 from ...symbolic.observer import Corrector
 from ..certificates.certificate import Certificate
 from ..design.designs import Design
-from ..design.summary import floor_terms
+from ..design.summary import guarantee, status
 from ..filters.guard import RESTARTED_AT
 from ..options import choice, positive
 from ..plant.excursions import domain_limits
@@ -77,6 +76,7 @@ class _Subject(NamedTuple):
     humming: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     corrector: Corrector | None = None
+    promises: tuple[str, ...] = ()
 
 
 def export(
@@ -208,6 +208,11 @@ def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subjec
         tuple(selection.humming),
         (*(hum_notes(design, dt) if design else ()), *selection.tuning_notes()),
         observer.corrector if observer else None,
+        tuple(
+            design._guarantee(dt)
+            if design and not has_filter
+            else guarantee(model, selection.certificate)
+        ),
     )
 
 
@@ -246,36 +251,19 @@ def _about(subject: _Subject, name: str, precision: str, notes: list[str]) -> li
 def _guarantee(subject: _Subject) -> list[str]:
     certificate = subject.certificate
     if certificate is None:
-        return ["UNCERTIFIED. Nothing is proved about the error of this estimator."]
-    time = "k" if subject.model.discrete else "t"
-    terms = [f"{rounded_up(certificate.overshoot)} exp(-{certificate.decay!r} {time}) |e(0)|"]
-    terms += floor_terms(certificate, time)
-    terms += [
-        f"{rounded_up(gain)} sup|d({name})|"
-        for name, gain in certificate.gains.items()
-        if gain < math.inf
-    ]
+        return guarantee(subject.model, None)
     lines = [
-        "GUARANTEE. From any first guess, the error e = x - estimate obeys",
-        f"    |e({time})| <= {' + '.join(terms)}",
-        "where d(NAME) is the noise on NAME, or the disturbance of that name. Noise that is not "
-        "listed is not covered. It assumes:",
+        f"GUARANTEE: {status(certificate)}. e = x - estimate, and |e| is its Euclidean norm.",
+        *(f"  - {sentence}" for sentence in subject.promises),
+        "It assumes:",
         *(f"  - {assumption}" for assumption in certificate.assumptions),
     ]
-    if certificate.phases:
-        lines.append("From each of these times to the next, the factor of |e(0)| is also at most:")
-        lines += [
-            f"    {time} >= {start!r}: {rounded_up(overshoot)} exp(-{decay!r} ({time} - {start!r}))"
-            for start, overshoot, decay in certificate.phases
-        ]
     limits = "The proof does not cover rounding, nor stretches where a measurement is missing."
     if subject.corrector:
         limits = EXPORT_LIMITS
     elif not subject.is_discrete:
         limits += (
-            " It is about the observer in continuous time. This code joins the samples of y by "
-            "straight lines, whose distance from the true y counts as noise on y, and integrates "
-            "numerically."
+            " It is about the observer in continuous time, which this code integrates numerically."
         )
     return ["\n".join(lines), limits]
 

@@ -5,14 +5,13 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..._files import PathLike
 from ...codegen.kernel import TOO_STIFF, Estimator
-from ...codegen.observers import held_outputs
 from ...errors import InputError, refuse_unknown
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
@@ -28,15 +27,15 @@ from .runs import Run
 from .sampling import (
     DRIFT,
     JITTER,
+    ROWS_ARE_STEPS,
     counts_steps,
     failure_text,
-    hum_notes,
+    jitter_note,
+    sample_notes,
+    time_rounding,
     wrong_count,
     wrong_period,
 )
-
-#: A sensor is slow for a gain beyond this (fastest rate) x (time between its samples).
-_SELDOM = 4
 
 
 def replay(
@@ -94,32 +93,11 @@ def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> l
                 refuse_other_rate(schedule, log)
             else:
                 notes += _check_period(period, log.t)
-    # A corrector's own run tells which gaps it covers.
-    if any(made.certified and not schedule_of(made) for made in designs) and np.isnan(log.y).any():
-        notes.append("The guarantee does not cover the stretches where a measurement is missing.")
-    step = float(log.t[-1] - log.t[0]) / max(len(log) - log.repeated - 1, 1)
-    for made in designs:
-        notes += [*hum_notes(made, step), *_gap_notes(made, log)]
-    return notes
-
-
-def _gap_notes(design: Design, log: Log) -> Iterator[str]:
-    lacking = {name: count for name, count in log.missing.items() if count}
-    held = held_outputs(design._observer) if lacking else []
-    rate = design._observer.fastest_rate or 0
-    for name, count in lacking.items():
-        spacing = (log.t[-1] - log.t[0]) / max(len(log) - count, 1)
-        if name in held:
-            yield (
-                f"The {design.method} observer cannot predict {name}, so the last sample stands in "
-                "for a missing one."
-            )
-        elif len(log) / 2 <= count < len(log) and spacing * rate > _SELDOM:
-            yield (
-                f"{name} comes about every {spacing:.3g} s, which is seldom for the gain of the "
-                f"{design.method} observer. If the estimate does not settle, lower the decay, or "
-                "design for that period (--dt) and keep those rows only."
-            )
+    span = float(log.t[-1] - log.t[0])
+    return [
+        *notes,
+        *sample_notes(designs, log.missing, len(log), len(log) - log.repeated - 1, span),
+    ]
 
 
 def run_estimator(
@@ -174,8 +152,7 @@ def _worst_step(t: Array, period: float) -> tuple[float, int]:
         misfit = np.where(steps > 0, np.abs(steps / period - 1), 0)
         if misfit.max() > worst:
             worst, worst_row = float(misfit.max()), first + int(misfit.argmax()) + 1
-    rounding = 1e-6 + 2 * float(np.spacing(max(-t[0], t[-1]))) / period
-    return worst if worst > min(rounding, DRIFT) else 0.0, worst_row
+    return worst if worst > time_rounding(max(-t[0], t[-1]), period) else 0.0, worst_row
 
 
 def _check_count(must_count: bool, t: Array) -> list[str]:
@@ -186,10 +163,7 @@ def _check_count(must_count: bool, t: Array) -> list[str]:
         return []
     if must_count:
         raise wrong_count(t[row - 1], t[row])
-    return [
-        "The model is in discrete time, so each row is one step, though t does not count in "
-        "ones. Give a step that was not measured a row with empty outputs."
-    ]
+    return [ROWS_ARE_STEPS]
 
 
 def _check_period(period: float, t: Array) -> list[str]:
@@ -205,7 +179,4 @@ def _check_period(period: float, t: Array) -> list[str]:
             f"{t[row] - t[row - 1]:g} s after the one before. Give a lost sample a row with empty "
             "outputs, or design without a period (--dt), which allows any steps."
         )
-    return [
-        f"The log's steps differ from the design's period of {period:g} s by up to "
-        f"{100 * worst:.2g}%. The observer and its guarantee take each step to be one period."
-    ]
+    return [jitter_note(period, worst)]

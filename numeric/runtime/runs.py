@@ -147,7 +147,7 @@ class Run:
                 row.insert(2, std)
         lines.append(table(rows, indent="  "))
         is_guarded = isinstance(self.certificate, GuardedCertificate)
-        notes = [*(guarantee(self.certificate) if is_guarded else ()), *self.notes]
+        notes = [*(guarantee(self.model, self.certificate) if is_guarded else ()), *self.notes]
         return "\n".join([*lines, *(f"  - {note}" for note in notes)])
 
 

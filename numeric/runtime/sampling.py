@@ -1,9 +1,11 @@
 """What replay, streaming and export share: a design's observer, run on samples."""
 
 import itertools
-from collections.abc import Iterable
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from ...codegen.kernel import MAX_SUBSTEPS, TOO_STIFF
+from ...codegen.observers import held_outputs
 from ...errors import InputError
 from ...symbolic.model import Model, depends_on_time
 from ..certificates.assumptions import SAMPLES_A_PERIOD
@@ -12,6 +14,12 @@ from ..logs import time_text
 
 #: For a design with a period: how far one step, and the mean step, may differ from it.
 JITTER, DRIFT = 0.5, 0.02
+#: A sensor is slow for a gain beyond this (fastest rate) x (time between its samples).
+_SELDOM = 4
+ROWS_ARE_STEPS = (
+    "The model is in discrete time, so each row is one step, though t does not count in ones. Give "
+    "a step that was not measured a row with empty outputs."
+)
 
 
 def hum_by_output(model: Model, designs: Iterable[Design]) -> dict[str, list[float]]:
@@ -33,6 +41,45 @@ def hum_notes(design: Design, step: float) -> list[str]:
         f"of that hum gets through. Design with dt={step:.3g} (--dt), which cancels it exactly "
         "below half the sample rate."
     ]
+
+
+def sample_notes(
+    designs: Collection[Design], missing: Mapping[str, int], rows: int, steps: int, span: float
+) -> Iterator[str]:
+    """For `rows` samples that take `steps` steps over `span`, of which some lack an output."""
+    lacking = {name: count for name, count in missing.items() if count}
+    # A corrector's own run tells which gaps it covers.
+    if lacking and any(made.certified and not made._observer.corrector for made in designs):
+        yield "The guarantee does not cover the stretches where a measurement is missing."
+    for made in designs:
+        yield from hum_notes(made, span / max(steps, 1))
+        held = held_outputs(made._observer) if lacking else []
+        rate = made._observer.fastest_rate or 0
+        for name, count in lacking.items():
+            spacing = span / max(rows - count, 1)
+            if name in held:
+                yield (
+                    f"The {made.method} observer cannot predict {name}, so the last sample stands "
+                    "in for a missing one."
+                )
+            elif rows / 2 <= count < rows and spacing * rate > _SELDOM:
+                yield (
+                    f"{name} comes about every {spacing:.3g} s, which is seldom for the gain of "
+                    f"the {made.method} observer. If the estimate does not settle, lower the "
+                    "decay, or design for that period (--dt) and keep those rows only."
+                )
+
+
+def jitter_note(period: float, share: float) -> str:
+    return (
+        f"The log's steps differ from the design's period of {period:g} s by up to "
+        f"{100 * share:.2g}%. The observer and its guarantee take each step to be one period."
+    )
+
+
+def time_rounding(largest: float, period: float) -> float:
+    """The share of a period that time stamps up to `largest` may be off without being jitter."""
+    return min(1e-6 + 2 * math.ulp(largest) / period, DRIFT)
 
 
 def wrong_period(period: float, found: str) -> InputError:

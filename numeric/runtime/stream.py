@@ -18,6 +18,7 @@ from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
 from ..design.designs import Design
 from ..logs import time_text
+from ..logs.log import missing_notes
 from ..plant.excursions import DomainWatch
 from ..plant.guesses import first_guess
 from .coverage import coverage_notes
@@ -26,9 +27,12 @@ from .events import Events
 from .sampling import (
     DRIFT,
     JITTER,
+    ROWS_ARE_STEPS,
     counts_steps,
     failure_text,
-    hum_notes,
+    jitter_note,
+    sample_notes,
+    time_rounding,
     wrong_count,
     wrong_period,
 )
@@ -39,6 +43,10 @@ VERSION = 1
 
 #: Samples are looked through for events so many at a time.
 _BATCH = 512
+
+
+class _ReadOnlyError(InputError, AttributeError):
+    """Bad input, and also what Python raises for an attribute that cannot be set."""
 
 
 def stream(
@@ -96,9 +104,26 @@ class Stream:
         self._unseen: list[list[float]] = []
         self._steps, self._first_time = 0, 0.0
         self._row: Array | None = None
-        #: The time and the estimate of the last sample; None before the first.
-        self.t: float | None = None
-        self.estimate: Array | None = None
+        self._t: float | None = None
+        #: The samples so far, how many lack each output, and the worst share by which a step
+        #: missed the period.
+        self._rows, self._missing, self._jitter = 0, [0] * len(self.model.output_names), 0.0
+
+    @property
+    def t(self) -> float | None:
+        """Of the last sample; None before the first."""
+        return self._t
+
+    @property
+    def estimate(self) -> Array | None:
+        return None if self._row is None else self._row[: len(self.names)].copy()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("x0", "estimate", "t"):
+            raise _ReadOnlyError(
+                f"a stream's {name} cannot be set. To start again from a guess, call reset(x0)."
+            )
+        super().__setattr__(name, value)
 
     def step(self, t: float, u: Any, y: Any) -> Array:
         """Take in the sample at time t, and return the estimate for that time.
@@ -122,21 +147,26 @@ class Stream:
             raise InputError(failure_text(failure, t, step))
         if self.t is None:
             self._first_time = t
-        self._memory, self.t, self._row, self.estimate = memory, t, row, row[: len(self.names)]
+        self._memory, self._t, self._row = memory, t, row
         self._steps += step > 0
+        if step and (period := 1.0 if model.discrete else self._period):
+            misfit = abs(step / period - 1)
+            if misfit > self._jitter and misfit > time_rounding(abs(t), period):
+                self._jitter = misfit
         values = row.tolist()
         self._watch.see_sample(t, time=[t], input=inputs, output=outputs, estimate=values)
         self._unseen.append([t, *inputs, *outputs, *values])
         if len(self._unseen) == _BATCH:
             self._events_so_far()
-        return self.estimate.copy()
+        return row[: len(self.names)].copy()
 
     def _events_so_far(self) -> Events:
         if self._unseen:
             edges = np.cumsum([1, len(self.model.inputs), len(self.model.output_names)])
             t, u, y, rows = np.split(np.array(self._unseen), edges, axis=1)
             self._events.see(t[:, 0], u, y, rows)
-            self._unseen = []
+            self._unseen, self._rows = [], self._rows + len(t)
+            self._missing = (self._missing + np.isnan(y).sum(axis=0)).tolist()
         return self._events
 
     def _new_watch(self) -> DomainWatch:
@@ -183,10 +213,16 @@ class Stream:
     @property
     def notes(self) -> tuple[str, ...]:
         span = 0.0 if self.t is None else self.t - self._first_time
-        on_hum = hum_notes(self.design, span / max(self._steps, 1)) if self.design else []
         found = *self._watch.notes(), *self._events_so_far().notes()
         found += (*coverage_notes(self.design, self._memory, self._selection.kind),)
-        return (*self._backend.notes, *self._selection.tuning_notes(), *on_hum, *found)
+        missing = dict(zip(self.model.output_names, self._missing, strict=True))
+        notes = list(missing_notes(missing, self._rows))
+        if self._jitter:
+            notes.append(
+                jitter_note(self._period, self._jitter) if self._period else ROWS_ARE_STEPS
+            )
+        notes += sample_notes(self._selection.designs, missing, self._rows, self._steps, span)
+        return (*notes, *self._backend.notes, *self._selection.tuning_notes(), *found)
 
     def save(self, path: PathLike | None = None) -> dict[str, Any]:
         """All that `resume` needs, as plain data. It is also written to `path`, as JSON."""
@@ -204,6 +240,9 @@ class Stream:
                 "first_time": self._first_time,
                 "row": self._row,
                 "events": self._events_so_far().found,
+                "rows": self._rows,
+                "missing": self._missing,
+                "jitter": self._jitter,
             }
         )
         if path is not None:
@@ -238,13 +277,19 @@ class Stream:
             if t is not None:
                 row = np.array(saved.get("row", saved["estimate"]), float)
                 t, row = float(t), row.reshape(len(self._backend.names))
+            rows, jitter = (
+                int(saved.get("rows", steps + (t is not None))),
+                float(saved.get("jitter", 0)),
+            )
+            nothing = np.zeros(len(self.model.output_names))
+            missing = np.array(saved.get("missing", nothing), int).reshape(nothing.shape).tolist()
             watch, events = self._new_watch(), Events(self._selection)
             watch.found, events.found = _table(saved["outside"], 3), _table(saved.get("events", {}))
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
             raise InputError("the saved stream is damaged. Start again with reset().") from None
         self._memory, self._guess, self._steps, self._watch = memory, guess, steps, watch
         self._first_time, self._row, self._events, self._unseen = first_time, row, events, []
-        self.t, self.estimate = t, None if row is None else row[: len(self.names)]
+        self._t, self._rows, self._missing, self._jitter = t, rows, missing, jitter
         return self
 
     def _fingerprint(self) -> str:

@@ -1,29 +1,14 @@
 """From the proof about plant and exosystem together to a certificate about the plant's states."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike
 
-from ....symbolic.language.constants import Array
 from ....symbolic.ranges.balls import total
-from ...certificates.certificate import Certificate
+from ...certificates.certificate import HumCertificate
 from ...certificates.lure import LureProof
 from .exosystem import Exosystem
-
-
-@dataclass(frozen=True, eq=False)
-class HumCertificate(Certificate):
-    """Rejected hum may be left out of the `peaks` of `envelope`, if `hum_bound` is added."""
-
-    hum_overshoot: float = 0.0
-
-    def hum_bound(self, elapsed: ArrayLike, amplitudes: ArrayLike) -> Array:
-        """What rejected hum adds to |e|, given the amplitude of each tone on each output."""
-        fading = np.exp(-self.decay * np.asarray(elapsed, dtype=float))
-        return np.asarray(self.hum_overshoot * np.linalg.norm(np.ravel(amplitudes)) * fading)
 
 
 def hum_certificate(exosystem: Exosystem, count: int, proof: LureProof) -> HumCertificate:

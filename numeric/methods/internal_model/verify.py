@@ -24,7 +24,7 @@ from ...certificates.stored_structure import restore_nominal
 from ...plant.lure import LurePlant
 from .. import method_named
 from ..base import Checked, FromErrors
-from .certificate import HumCertificate, hum_certificate
+from .certificate import hum_certificate
 from .exosystem import Exosystem
 from .filter import FrozenLoops, pole_decay, with_accurate_steps, with_predictor, wrapped
 from .injection import Injection, separated
@@ -94,12 +94,6 @@ def _what_is_cancelled(exosystem: Exosystem, checked: Checked) -> Iterator[str]:
         return
     columns = ", ".join(exosystem.extras)
     yield f"The filter cancels {exosystem.spell_all()}. Its estimate is in {columns}."
-    if isinstance(checked.certificate, HumCertificate):
-        yield (
-            "That hum leaves no lasting error, however large: it is proved to add at most "
-            f"{checked.certificate.hum_overshoot * 1.001:.4g} exp(-decay t) a, where a is the root "
-            "of the sum of its squared amplitudes."
-        )
     rate, step = SAMPLES_A_PERIOD * max(exosystem.hertz), exosystem.model._scenario.step
     if rate and not checked.observer.discrete:
         yield (
