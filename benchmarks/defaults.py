@@ -18,7 +18,7 @@ HERE = Path(__file__).resolve().parent
 
 def models():
     found = {name: ob.load_model(name) for name in ob.catalogue()}
-    for path in sorted((HERE / "default_models").glob("*.toml")):
+    for path in sorted((HERE.parent / "tests" / "field").glob("*.toml")):
         found[path.stem] = ob.load_model(path)
     for script, name in (("ekf_diverges", "latch"), ("mhe_wins", "cell")):
         found[name] = runpy.run_path(str(HERE.parent / "examples" / f"{script}.py"))[name]
@@ -26,7 +26,7 @@ def models():
 
 
 def late_rmse(design):
-    (score,) = ob.compare(design.model, design, baselines=[]).scores.values()
+    score = ob.compare(design.model, design, baselines=[]).scores[design.method]
     return score.late_rmse if score.late_rmse < math.inf else math.inf
 
 

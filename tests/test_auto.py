@@ -56,7 +56,7 @@ def late_rmse(design):
     ],
 )
 def test_the_default_is_near_the_best_and_as_fast_as_is_cheap(name, best, least_decay, root):
-    design = ob.design(root / "benchmarks" / "default_models" / f"{name}.toml")
+    design = ob.design(root / "tests" / "field" / f"{name}.toml")
     assert design.method == "polytopic" and design.decay >= least_decay
     assert late_rmse(design) < 1.3 * late_rmse(ob.design(design.model, "polytopic", decay=best))
 

@@ -50,10 +50,10 @@ def test_the_summary(serial):
         ordered = np.sort(serial.results[name]["rmse"])
         assert (summary.median_rmse, summary.p95_rmse) == (ordered[9], ordered[18])
         assert summary.divergence_rate == 0 and summary.settling_time < 2
-        assert summary.violations == (0 if name == "polytopic" else None)
+        assert summary.violations == (0 if name in ("polytopic", "guarded") else None)
     assert np.ptp(serial.draws["guess v"]) > 4 and np.abs(serial.draws["guess v"]).max() <= 4
     assert 0.4 <= serial.draws["parameter c"].min() < serial.draws["parameter c"].max() <= 0.6
-    assert len(serial.plot().axes[0].lines) == 4
+    assert len(serial.plot().axes[0].lines) == 5
 
 
 def test_the_trials_as_a_frame(serial):

@@ -33,7 +33,7 @@ def joint(designed):
 
 
 def test_scores_are_those_of_the_runs(joint):
-    assert list(joint.scores) == ["polytopic", "ekf", "ukf", "mhe"]
+    assert list(joint.scores) == ["polytopic", "guarded", "ekf", "ukf", "mhe"]
     for name, run in joint.runs.items():
         score, squares = joint.scores[name], (run.error**2).sum(axis=1)
         assert run.log is joint.log
@@ -41,7 +41,7 @@ def test_scores_are_those_of_the_runs(joint):
         assert score.late_rmse == pytest.approx(math.sqrt(squares[500:].mean()))
         assert score.rmse_by_name == pytest.approx(run.rmse)
         assert score.late_rmse < 0.05 and score.us_per_step > 0
-        assert score.certified == (name == "polytopic")
+        assert score.certified == (name in ("polytopic", "guarded"))
 
 
 def test_the_observer_is_run_as_replay_runs_it(joint):
@@ -72,8 +72,13 @@ def test_several_designs_are_named_apart(lag, observer):
     assert list(ob.compare(lag, [observer, other], baselines=[]).scores) == [
         "polytopic 1",
         "polytopic 2",
+        "guarded",
     ]
-    assert list(ob.compare(lag, {"$low$": observer}, baselines="ekf").scores) == ["$low$", "ekf"]
+    assert list(ob.compare(lag, {"$low$": observer}, baselines="ekf").scores) == [
+        "$low$",
+        "guarded",
+        "ekf",
+    ]
 
 
 def test_a_saved_design_will_do_for_the_model(observer, tmp_path):
@@ -141,7 +146,12 @@ def test_a_model_too_large_for_the_baselines_still_runs_its_observer(lag, observ
 def test_plots_label_what_is_certified(joint):
     figure = joint.plot()
     labels = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert labels[:3] == ["truth", "polytopic (certified)", "ekf (uncertified)"]
+    assert labels[:4] == [
+        "truth",
+        "polytopic (certified)",
+        "guarded (certified)",
+        "ekf (uncertified)",
+    ]
     bound = figure.axes[-1].lines[-1]
     assert bound.get_label() == "certified bound"
     assert np.array_equal(bound.get_ydata(), joint.noise_free["polytopic"].envelope)

@@ -178,7 +178,8 @@ def test_the_command_line_filters_from_a_model(cli):
 def test_with_no_design_the_baselines_still_run(cli, tmp_path):
     blind = tmp_path / "blind.toml"
     blind.write_text(
-        '[dynamics]\na = "-a"\nb = "0.1*b"\n[outputs]\ny = "a"\n[scenario]\nx0 = [1, 1]\nhorizon = 5\n'
+        '[dynamics]\na = "-a"\nb = "0.1*b"\n[outputs]\ny = "a"\n'
+        "[scenario]\nx0 = [1, 1]\nhorizon = 5\n"
     )
     with pytest.raises(ob.NoDesignError) as caught:
         ob.compare(blind)
