@@ -7,6 +7,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	mkdir -p build
 	$(BIN)/obsynth compare flexible-joint -o build/flexible-joint.html
+	cd build && "$(abspath $(BIN))/python" ../examples/ekf_diverges.py
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --dist worksteal

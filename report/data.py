@@ -34,6 +34,8 @@ class Trace:
 
 class DesignSummary(NamedTuple):
     title: str
+    #: The end of the title: whether it is certified, and for what.
+    status: str
     #: A table with headings.
     gain: Sequence[Sequence[object]]
     guarantee: Sequence[str]

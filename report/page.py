@@ -65,8 +65,7 @@ def write_report(
 
 
 def _observer(name: str, design: DesignSummary, tradeoff: Tradeoff | None) -> Iterator[str]:
-    status = "certified" if design.assumptions else "UNCERTIFIED"
-    yield element("h2", f"The {name} observer ({status})")
+    yield element("h2", f"The {name} observer ({design.status})")
     yield design_html(design)
     if tradeoff and len(tradeoff.errors) > 1 and 0 < tradeoff.errors[tradeoff.chosen] < math.inf:
         yield element("h3", "Speed against noise")

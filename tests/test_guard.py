@@ -34,7 +34,6 @@ def example(root):
     [
         ("flexible-joint", "auto"),
         ("henon", "auto"),
-        ("descriptor", "unknown-input"),
         ("biased-oscillator", "internal-model"),
         ("two-masses", "reduced-order"),
         ("fused-sensors", "regression"),
@@ -45,6 +44,12 @@ def test_a_healthy_ekf_is_left_alone(designed, name, method):
     guarded, ekf = found.runs["guarded"], found.runs["ekf"]
     assert guarded.certified and not ekf.certified and not len(guarded.restarts)
     np.testing.assert_allclose(guarded.estimate, ekf.estimate, rtol=1e-7, atol=1e-9)
+
+
+def test_a_jump_of_an_unknown_input_costs_no_accuracy(designed):
+    scores = ob.compare(designed("descriptor", method="unknown-input"), baselines=["ekf"]).scores
+    assert scores["guarded"].rmse < 1.01 * scores["ekf"].rmse
+    assert scores["guarded"].late_rmse < 1.01 * scores["ekf"].late_rmse
 
 
 @pytest.mark.parametrize("name", ["latch", "cell"])

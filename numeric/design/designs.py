@@ -161,6 +161,7 @@ class Design(Recorded):
     def _summary(self) -> DesignSummary:
         return DesignSummary(
             f"{self.method} observer for {self.model.name}: {status(self.certificate)}",
+            status(self.certificate),
             gain_rows(self._observer, self.gain, self._gain_names),
             self._guarantee(),
             self.certificate.assumptions if self.certificate else (),

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from ..certificates.guard import GuardedCertificate
 from ..design.designs import Design
+from ..design.summary import status
 from ..runtime.estimators import FILTERS
 from .scores import Score
 
@@ -43,13 +44,14 @@ def findings(
     }
     best = min(rivals, key=lambda name: rivals[name].late_rmse, default=None)
     if guard:
-        yield from _on_the_guard(scores["guarded"], scores.get("ekf"))
+        yield from _on_the_guard(guard, scores["guarded"], scores.get("ekf"))
     for name, made in designs.items():
         if made.decay:
             unit = "steps" if made.model.discrete else "units of time"
             yield (
-                f"The {name} observer is certified: while the assumptions below hold, the bound on "
-                f"its error halves every {math.log(2) / made.decay:.3g} {unit}, from any guess."
+                f"The {name} observer is {status(made.certificate)}: while the assumptions below "
+                "hold, the bound on its "
+                f"error halves every {math.log(2) / made.decay:.3g} {unit}, from any guess."
             )
         else:
             yield f"The {name} observer is UNCERTIFIED: no rate of convergence is proved."
@@ -65,11 +67,11 @@ def findings(
             )
 
 
-def _on_the_guard(own: Score, ekf: Score | None) -> Iterator[str]:
+def _on_the_guard(guard: GuardedCertificate, own: Score, ekf: Score | None) -> Iterator[str]:
     yield (
-        "The guarded EKF is certified: it is an EKF that is restarted whenever it leaves a tube "
-        "around the observer, so that, under the assumptions below, its error stays bounded from "
-        "any guess."
+        f"The guarded EKF is {status(guard)}: it is an EKF that is restarted whenever it leaves a "
+        "tube around the observer, so that, under the assumptions below, its error stays bounded "
+        "from any guess."
     )
     if own.failure:
         yield f"In this run it failed: {own.failure}."
