@@ -21,6 +21,7 @@ from ...errors import (
 from ...symbolic.lure_form import find_structure
 from ...symbolic.model import Model
 from ...symbolic.model_file import as_model
+from ...symbolic.stand_ins import singularities
 from ..methods import METHODS, method_named
 from ..methods.base import Method
 from ..options import positive
@@ -28,6 +29,7 @@ from ..synthesis.budget import without_advice
 from ..synthesis.decay import is_costly, two_digits
 from ..synthesis.forecast import Forecast, forecast_for
 from .designs import Design, make_design
+from .singular import with_stand_ins
 
 #: A method displaces an earlier one only if its error is below this share of that one's.
 _CLEARLY_BETTER = 0.9
@@ -53,9 +55,14 @@ def design(
     options = {name: value for name, value in options.items() if value is not None}
     if decay is not None:
         options["decay"] = positive(decay, "decay")
-    if method == "auto":
-        return _best_design(model, options)
-    return make_design(model, method, options)
+
+    def designed(regular: Model) -> Design:
+        if method == "auto":
+            return _best_design(regular, options)
+        return make_design(regular, method, options)
+
+    found = singularities(model)
+    return with_stand_ins(found, designed) if found else designed(model)
 
 
 def _best_design(model: Model, options: Mapping[str, Any]) -> Design:

@@ -22,10 +22,12 @@ from ...report.data import DesignSummary
 from ...report.sections import design_html
 from ...symbolic.model import Model
 from ...symbolic.observer import Observer
+from ...symbolic.stand_ins import singularities
+from ..certificates.assumptions import model_assumptions
 from ..certificates.certificate import Certificate
 from ..certificates.claims import check_claims, check_state_claims, claims_of, state_claims_of
 from ..certificates.gains import with_input_gains
-from ..certificates.records import Record, entry, positive_number
+from ..certificates.records import Record, array, damaged, entry, positive_number
 from ..certificates.saved import Recorded, Saved, read_saved
 from ..certificates.state_bounds import StateBounds, from_certificate
 from ..methods import method_named
@@ -47,10 +49,12 @@ class Design(Recorded):
 
     def __init__(self, model: Model, method: str, record: Record):
         super().__init__(model, method, record)
-        checked = method_named(method).check(model, self._record)
-        self._observer = checked.observer
+        #: The model that the method sees: this one, or one with stand-ins that covers it.
+        self._proved_model, sentences = _covering(model, self._record)
+        checked = method_named(method).check(self._proved_model, self._record)
+        self._observer = replace(checked.observer, model=model) if sentences else checked.observer
         self.certificate: Certificate | None = checked.certificate and _completed(
-            checked.certificate, checked.observer
+            checked.certificate, checked.observer, model, sentences
         )
         self.gain = checked.gain
         self._gain_names = checked.gain_names
@@ -177,12 +181,34 @@ class Design(Recorded):
         return element("h2", summary.title) + design_html(summary)
 
 
-def _completed(certificate: Certificate, observer: Observer) -> Certificate:
+def _covering(model: Model, record: Record) -> tuple[Model, list[str]]:
+    if "stand_in_widths" not in record:
+        return model, []
+    found = singularities(model)
+    if found is None:
+        raise CertificateError(
+            "the design has stand-ins, but its model has no term that needs one."
+        )
+    sizes = array(record, "stand_in_widths", len(found.terms)).tolist()
+    if min(sizes) <= 0:
+        raise damaged("stand_in_widths", "positive")
+    widths = [sp.Rational(repr(size)) for size in sizes]
+    return found.covering(widths), [found.sentence(widths)]
+
+
+def _completed(
+    certificate: Certificate, observer: Observer, model: Model, on_stand_ins: list[str]
+) -> Certificate:
     """With what follows in the same way for every method."""
+    proved = observer.model
     if observer.hold is not None:
-        found = departures(observer.model, observer.period, sp.ImmutableMatrix(observer.hold))
+        found = departures(proved, observer.period, sp.ImmutableMatrix(observer.hold))
         certificate = replace(certificate, departures=dict(found))
-    return with_input_gains(observer.model, certificate)
+    if on_stand_ins:
+        others = [text for text in certificate.assumptions if text not in model_assumptions(proved)]
+        sentences = (*model_assumptions(model), *on_stand_ins, *others)
+        certificate = replace(certificate, assumptions=sentences)
+    return with_input_gains(proved, certificate)
 
 
 def _as_data(value: Any) -> Any:

@@ -27,7 +27,9 @@ def tradeoff(chosen: Design) -> Tradeoff | None:
             break
         try:
             with without_advice():
-                other = make_design(chosen.model, chosen.method, {**options, "decay": decay})
+                other = make_design(
+                    chosen._proved_model, chosen.method, {**options, "decay": decay}
+                )
             errors[decay] = typical_error(other._observer, noise) if other.certified else math.nan
         except ObsynthError:
             errors[decay] = math.nan

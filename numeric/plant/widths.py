@@ -1,0 +1,33 @@
+"""How wide the stand-ins for jumps and roots are, and the model that a filter runs."""
+
+import math
+
+import sympy as sp
+
+from ...symbolic.model import Model
+from ...symbolic.ranges.enclosures import value_range
+from ...symbolic.stand_ins import Singularities, singularities
+from .guesses import centre, ends
+from .scales import scales
+
+#: Of an argument's reach. A narrow stand-in is nearer to the term, and a wide one less steep.
+SHARES = (1e-3, 2e-2, 0.4)
+_FILTER_SHARE = 1e-4
+
+
+def widths(found: Singularities, share: float) -> list[sp.Rational]:
+    model, box = found.model, dict(found.model.domain)
+    for state, size in zip(model.states, scales(model).states, strict=True):
+        low, high = ends(model, state)
+        if math.isinf(high - low):
+            middle = centre(low, high)
+            box[state] = sp.Rational(max(low, middle - size)), sp.Rational(min(high, middle + size))
+    reaches = (value_range(abs(term.argument), box).hi for term in found.terms)
+    return [sp.Rational(f"{share * (r if 0 < r < math.inf else 1):.1g}") for r in reaches]
+
+
+def for_filters(model: Model) -> Model:
+    found = singularities(model)
+    if found is None or not any(term.exponent for term in found.terms):
+        return model
+    return found.without_roots(widths(found, _FILTER_SHARE))
