@@ -5,11 +5,13 @@ from __future__ import annotations
 import json
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from ..._files import PathLike, write_text
@@ -19,17 +21,22 @@ from ...errors import CertificateError, InputError, located, refuse_unknown
 from ...report.data import DesignSummary
 from ...report.sections import design_html
 from ...symbolic.model import Model
+from ...symbolic.observer import Observer
+from ...symbolic.stand_ins import singularities
+from ..certificates.assumptions import model_assumptions
 from ..certificates.certificate import Certificate
 from ..certificates.claims import check_claims, check_state_claims, claims_of, state_claims_of
-from ..certificates.records import Record, entry, positive_number
+from ..certificates.gains import with_input_gains
+from ..certificates.records import Record, array, damaged, entry, positive_number
 from ..certificates.saved import Recorded, Saved, read_saved
 from ..certificates.state_bounds import StateBounds, from_certificate
 from ..methods import method_named
 from ..options import as_lists
+from ..plant.departures import departures
 from ..plant.experiments import planned_step
 from ..plant.linearisation import frequency_response
 from .state_sentences import state_sentences
-from .summary import describe, gain_rows, guarantee, verdicts
+from .summary import describe, gain_rows, guarantee, status, verdicts
 
 
 class Design(Recorded):
@@ -42,9 +49,13 @@ class Design(Recorded):
 
     def __init__(self, model: Model, method: str, record: Record):
         super().__init__(model, method, record)
-        checked = method_named(method).check(model, self._record)
-        self._observer = checked.observer
-        self.certificate: Certificate | None = checked.certificate
+        #: The model that the method sees: this one, or one with stand-ins that covers it.
+        self._proved_model, sentences = _covering(model, self._record)
+        checked = method_named(method).check(self._proved_model, self._record)
+        self._observer = replace(checked.observer, model=model) if sentences else checked.observer
+        self.certificate: Certificate | None = checked.certificate and _completed(
+            checked.certificate, checked.observer, model, sentences
+        )
         self.gain = checked.gain
         self._gain_names = checked.gain_names
         self.details = checked.details
@@ -144,13 +155,19 @@ class Design(Recorded):
         state["_state_proofs"] = self._state_proofs
         return Design, (self.model, self.method, self._record), state
 
+    def _guarantee(self, step: float | None = None) -> list[str]:
+        """With the bounds for each state, at samples that are `step` apart."""
+        leading = (
+            state_sentences(self._observer, self._state_bounds(step)) if self.certified else []
+        )
+        return [*leading, *guarantee(self.model, self.certificate)]
+
     def _summary(self) -> DesignSummary:
-        status = "certified" if self.certified else "UNCERTIFIED"
-        leading = state_sentences(self._observer, self._state_bounds()) if self.certified else []
         return DesignSummary(
-            f"{self.method} observer for {self.model.name}: {status}",
+            f"{self.method} observer for {self.model.name}: {status(self.certificate)}",
+            status(self.certificate),
             gain_rows(self._observer, self.gain, self._gain_names),
-            [*leading, *guarantee(self.certificate)],
+            self._guarantee(),
             self.certificate.assumptions if self.certificate else (),
             self.notes,
             verdicts(self.method, self.alternatives),
@@ -162,6 +179,36 @@ class Design(Recorded):
     def _repr_html_(self) -> str:
         summary = self._summary()
         return element("h2", summary.title) + design_html(summary)
+
+
+def _covering(model: Model, record: Record) -> tuple[Model, list[str]]:
+    if "stand_in_widths" not in record:
+        return model, []
+    found = singularities(model)
+    if found is None:
+        raise CertificateError(
+            "the design has stand-ins, but its model has no term that needs one."
+        )
+    sizes = array(record, "stand_in_widths", len(found.terms)).tolist()
+    if min(sizes) <= 0:
+        raise damaged("stand_in_widths", "positive")
+    widths = [sp.Rational(repr(size)) for size in sizes]
+    return found.covering(widths), [found.sentence(widths)]
+
+
+def _completed(
+    certificate: Certificate, observer: Observer, model: Model, on_stand_ins: list[str]
+) -> Certificate:
+    """With what follows in the same way for every method."""
+    proved = observer.model
+    if observer.hold is not None:
+        found = departures(proved, observer.period, sp.ImmutableMatrix(observer.hold))
+        certificate = replace(certificate, departures=dict(found))
+    if on_stand_ins:
+        others = [text for text in certificate.assumptions if text not in model_assumptions(proved)]
+        sentences = (*model_assumptions(model), *on_stand_ins, *others)
+        certificate = replace(certificate, assumptions=sentences)
+    return with_input_gains(proved, certificate)
 
 
 def _as_data(value: Any) -> Any:
