@@ -6,8 +6,9 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError
-from ..symbolic.language.constants import floats
-from ..symbolic.model import Model, algebraic_rows, row_places
+from ..symbolic.language.constants import Array, floats
+from ..symbolic.model import Model, algebraic_rows, eliminated_states, row_places, uncertainty
+from .expressions import evaluate
 from .kernel import function
 
 #: Damped Newton steps from a first guess, and from the solution of a moment ago.
@@ -88,6 +89,20 @@ def as_explicit(model: Model, f: ca.SX, x: ca.SX, rest: ca.SX, rate: float) -> t
     constraints = Constraints(model, f, x, rest)
     state = constraints.consistent(x, rest)
     return constraints.moving(ca.substitute(f, x, state)) + rate * (state - x), state
+
+
+def eliminated_columns(model: Model, t: Array, u: Array, x: Array) -> dict[str, Array]:
+    """The eliminated states as an estimator knows them, but for those that need an unknown input."""
+    hidden = uncertainty(model)
+    values = {
+        name: value.xreplace(hidden.nominal)
+        for name, value in eliminated_states(model).items()
+        if not value.has(*hidden.unknown_inputs)
+    }
+    if not values or not len(t):
+        return dict.fromkeys(values, t)
+    symbols, points = (model.t, *model.inputs, *model.states), np.column_stack([t, u, x])
+    return dict(zip(values, evaluate(list(values.values()), symbols, points).T, strict=True))
 
 
 def _require_index_one(model: Model, slope: ca.Function) -> None:

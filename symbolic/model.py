@@ -30,7 +30,7 @@ from .language.declaration import (
 from .language.elements import named_elements
 from .language.implicit import jacobian, solve_for_rates
 from .language.matrices import matrix_declaration
-from .language.model_text import equation_sides, model_text, motion_texts
+from .language.model_text import equation_sides, model_text, motion_texts, moving_states
 from .language.parser import parse, symbol
 from .language.printing import rounded, to_text
 from .language.scenario import Scenario, read_scenario, scenario_texts
@@ -136,9 +136,9 @@ class Model:
         }
         if not self._texts["outputs"]:
             raise InputError("the model has no [outputs]. Name at least one measured signal.")
-        self.state_names: tuple[str, ...] = tuple(
-            self._texts.get("states") or self._texts["dynamics"]
-        )
+        #: With the eliminated ones, for which a start may give values.
+        self._listed_states = tuple(self._texts.get("states") or self._texts["dynamics"])
+        self.state_names: tuple[str, ...] = moving_states(self._texts)
         if len(self.state_names) > MAX_STATES:
             raise InputError(f"{len(self.state_names)} states pass the limit of {MAX_STATES}.")
         self.input_names: tuple[str, ...] = tuple(self._texts["inputs"])
@@ -151,6 +151,9 @@ class Model:
         mass, rates = self._read_motion(scope)
         self.mass: sp.ImmutableMatrix | None = mass
         self.f = sp.ImmutableMatrix(rates)
+        self._eliminated = {
+            name: scope[name] for name in self._listed_states if name not in self.state_names
+        }
         self.h = sp.ImmutableMatrix(self._read_table("outputs", scope))
         self.angles: tuple[str, ...] = tuple(self._texts["angles"])
         self._angles = self._read_angles()
@@ -172,7 +175,9 @@ class Model:
 
         self._uncertainty = self._read_uncertainty()
         with located("[scenario]"):
-            self._texts["scenario"] = scenario_texts(scenario, self.state_names)
+            self._texts["scenario"] = scenario_texts(
+                scenario, self.state_names, self._listed_states
+            )
             self._scenario = self._read_scenario(self._texts["scenario"], scope)
 
     @classmethod
@@ -370,6 +375,11 @@ def _nominal_value(low: sp.Expr, high: sp.Expr, is_parameter: bool) -> sp.Expr:
 
 def uncertainty(model: Model) -> Uncertainty:
     return model._uncertainty
+
+
+def eliminated_states(model: Model) -> Mapping[str, sp.Expr]:
+    """The names in `states` that have a definition in place of an equation, with their values."""
+    return model._eliminated
 
 
 def angle_positions(model: Model) -> Angles:

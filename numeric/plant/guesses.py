@@ -44,7 +44,7 @@ def first_guess(model: Model, values: Any = None, name: str = "x0") -> Array:
         values = np.ravel(values)
     elif isinstance(values, np.ndarray) and values.size in values.shape:
         values = values.ravel()
-    texts = state_texts(values, model.state_names, name)
+    texts = state_texts(values, model.state_names, name, model._listed_states)
     with located(name):
         numbers = np.array([_number(text) for text in texts])
         if not np.isfinite(numbers).all():

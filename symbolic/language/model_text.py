@@ -30,6 +30,14 @@ def motion_texts(dynamics: Any, states: Any, equations: Any, discrete: bool) -> 
     return {"states": names, "equations": rows}
 
 
+def moving_states(texts: Mapping[str, Any]) -> tuple[str, ...]:
+    """Without the states that have a definition in place of an equation."""
+    if "dynamics" in texts:
+        return tuple(texts["dynamics"])
+    kept = [name for name in texts["states"] if name not in texts["definitions"]]
+    return tuple(kept if 0 < len(kept) == len(texts["equations"]) else texts["states"])
+
+
 def equation_sides(text: str, names: Mapping[str, sp.Expr]) -> list[sp.Expr]:
     sides = _EQUALS.split(text)
     if len(sides) > 2:

@@ -31,7 +31,7 @@ class Scenario:
     step: float | None = None
 
 
-def scenario_texts(table: Any, states: Sequence[str]) -> dict[str, Any]:
+def scenario_texts(table: Any, states: Sequence[str], whole: Sequence[str] = ()) -> dict[str, Any]:
     """The table with model text for values, and its starts in the order of the states."""
     if table is None:
         return {}
@@ -43,20 +43,25 @@ def scenario_texts(table: Any, states: Sequence[str]) -> dict[str, Any]:
         if key in _SIGNALS:
             texts[key] = text_table(value, key)
         elif key in _STARTS:
-            texts[key] = state_texts(value, states, key)
+            texts[key] = state_texts(value, states, key, whole)
         else:
             with located(key):
                 texts[key] = to_text(value)
     return texts
 
 
-def state_texts(values: Any, states: Sequence[str], place: str) -> list[str]:
+def state_texts(
+    values: Any, states: Sequence[str], place: str, whole: Sequence[str] = ()
+) -> list[str]:
+    """`whole` also lists the eliminated states, whose values may be given and are passed over."""
     if isinstance(values, Mapping):
         by_name = text_table(values, place)
         with located(place):
-            refuse_unknown(by_name, states, "state")
+            refuse_unknown(by_name, whole or states, "state")
         values = [by_name[name] for name in states if name in by_name]
     entries = listed(values, place)
+    if len(entries) == len(whole) > len(states):
+        entries = [entry for entry, name in zip(entries, whole, strict=True) if name in states]
     with located(place):
         if len(entries) != len(states):
             raise InputError(
