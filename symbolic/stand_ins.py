@@ -54,14 +54,16 @@ class Singularities:
         return with_rows(self.model, self._filled(values), {})
 
     def sentence(self, widths: Sequence[sp.Expr]) -> str:
+        alike: dict[tuple[sp.Expr, str], list[str]] = {}
+        for term, width in zip(self.terms, widths, strict=True):
+            alike.setdefault((width, _distance(term, width)), []).append(spelt(term))
         each = "; ".join(
-            f"{spelt(term)} is a straight line for |{rounded(term.argument)}| < {float(width):g}, "
-            f"at most {_distance(term, width)} from it"
-            for term, width in zip(self.terms, widths, strict=True)
+            f"for {', '.join(names)} within {float(width):g} of 0, at most {distance} off"
+            for (width, distance), names in alike.items()
         )
         return (
-            f"The observer runs a stand-in for each term whose slope has no bound: {each}. The "
-            "floor covers that distance, so the bound is about the plant as written."
+            f"Where a slope has no bound, the observer runs a straight line as a stand-in: {each}. "
+            "The floor covers that distance, so the bound is about the plant as written."
         )
 
 
@@ -87,7 +89,9 @@ def _distance(term: Singularity, width: sp.Expr) -> str:
 
 def spelt(term: Singularity) -> str:
     argument = rounded(term.argument)
-    return f"({argument})^{float(term.exponent):g}" if term.exponent else f"sign({argument})"
+    if term.exponent in (0, sp.S.Half):
+        return f"{'sqrt' if term.exponent else 'sign'}({argument})"
+    return f"({argument})^{float(term.exponent):g}"
 
 
 @lru_cache(maxsize=64)

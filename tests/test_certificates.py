@@ -14,6 +14,7 @@ from obsynth.numeric.certificates.lyapunov import ErrorSystem, Lyapunov
 from obsynth.symbolic.language.work_limit import OutOfWork, work_limit
 from obsynth.symbolic.lure.slopes import SlopeBox
 from obsynth.symbolic.observer import feedthrough, measured
+from scipy.integrate import solve_ivp
 
 POLYTOPIC = [
     "battery", "bioreactor", "double-pendulum", "flexible-joint", "henon", "lorenz", "pendulum",
@@ -243,10 +244,23 @@ DAMPED = ob.Model(
 )
 
 
-@pytest.mark.parametrize("method", ["polytopic", "auto"])
-def test_an_infinite_floor_is_refused_with_the_missing_range(method):
-    with pytest.raises(ob.InputError, match=r"parameter c multiplies -b.*Give b a range"):
-        ob.design(DAMPED.replace(domain={}), method)
+@pytest.mark.parametrize("method", ["polytopic", "reduced-order", "dynamic-extension"])
+def test_a_parameter_that_multiplies_an_unbounded_state_has_a_gain_in_that_state(method):
+    design, t = ob.design(DAMPED.replace(domain={}), method, decay=1), np.arange(0, 10, 0.002)
+    plant = solve_ivp(
+        lambda _, x: (x[1], -math.sin(x[0]) - x[1]), (0, 10), (0, 50), t_eval=t, rtol=1e-10
+    ).y.T
+    run = ob.replay(design, {"t": t, "y": plant[:, 0]}, x0=plant[0])
+    error, certificate = np.linalg.norm(run.estimate - plant, axis=1), design.certificate
+    bound = certificate.envelope(t, 0, {"|b|": 50})
+    assert (error <= bound).all() and error.max() > 0.05 * bound.max()
+    assert "sup|b|" in str(design) and np.isinf(certificate.envelope(t, 0)).all()
+
+
+def test_a_parameter_whose_effect_has_no_such_bound_is_refused_with_the_missing_range():
+    model = DAMPED.replace(dynamics={"a": "b", "b": "-a - b + sin(t)*sin(c*t*t)*exp(c*t)"})
+    with pytest.raises(ob.InputError, match=r"parameter c acts through.*Give t a range"):
+        ob.design(model)
 
 
 def test_a_parameter_in_an_output_may_not_meet_an_unbounded_slope():

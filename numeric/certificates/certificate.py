@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array
 
 
@@ -44,7 +45,8 @@ class Certificate:
         """The bound on |e| after `elapsed` time (steps, for a discrete-time model).
 
         `peaks` holds sup|d| for the signals that are not zero: the noise on an output or a state
-        under that name, a disturbance under its own.
+        under that name, a disturbance under its own. Where an uncertain parameter multiplies an x
+        that has no range, `gains` has the key "|x|", and without its peak the bound is infinite.
         """
         times = np.asarray(elapsed, dtype=float)
         factor = self.overshoot * np.exp(-self.decay * times)
@@ -54,6 +56,8 @@ class Certificate:
         lasting = sum(
             self.gains.get(name, np.inf) * abs(peak) for name, peak in (peaks or {}).items() if peak
         )
+        if any(is_magnitude(name) and name not in (peaks or {}) for name in self.gains):
+            lasting = np.inf
         return np.asarray(factor * initial_error + self.floor + lasting)
 
 

@@ -1,13 +1,14 @@
 """From proved bounds on each input of an error system to a certificate."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 import sympy as sp
 
-from ...errors import CertificateError
+from ...errors import CertificateError, InputError
+from ...symbolic.growth import growth, magnitude_name
 from ...symbolic.language.constants import Array, float_bounds
 from ...symbolic.lure.slopes import radius, typical
 from ...symbolic.lure_form import slope_ends
@@ -36,23 +37,42 @@ def certificate_of(
     uncertain symbol. `joint` is one from all of these but the parameters together.
     """
     by_name: dict[str, float] = {}
-    floor, names = 0.0, (*model.state_names, *model.output_names)
+    lasting, names = {sp.S.One: 0.0}, (*model.state_names, *model.output_names)
     for row, name in enumerate(names):
         if row not in algebraic_rows(model):
             by_name[name] = total(by_name.get(name, 0.0), bounds[row])
     for variable, gain in zip(uncertainty(model).symbols, bounds[len(names) :], strict=False):
         if variable in uncertainty(model).parameters:
             low, high = model.domain[variable]
-            floor = total(floor, product(gain, float_bounds((high - low) / 2)[1]))
+            reach = float_bounds((high - low) / 2)[1]
+            for factor, part in _by_factor(model, variable, gain, bounds) if reach else ():
+                lasting[factor] = total(lasting.get(factor, 0.0), product(part, reach))
         else:
             by_name[variable.name] = total(by_name.get(variable.name, 0.0), gain)
-    if math.isinf(floor):
+    if math.isinf(max(lasting.values())):
         raise CertificateError(
             "nothing bounds the error that the uncertain parameters cause. Give the states a range "
             "under [domain], or give each parameter a single value."
         )
     joint = min(joint, total(*by_name.values()))
+    floor = lasting.pop(sp.S.One)
+    by_name |= {magnitude_name(factor): gain for factor, gain in lasting.items() if gain}
     return Certificate(decay, overshoot, P, joint, by_name, floor, tuple(assumptions))
+
+
+def _by_factor(
+    model: Model, parameter: sp.Symbol, gain: float, row_gains: Sequence[float]
+) -> Iterator[tuple[sp.Expr, float]]:
+    """A parameter that multiplies something without a range is noise on each row, of that size."""
+    if math.isfinite(gain):
+        yield sp.S.One, gain
+        return
+    try:
+        rows = growth(model, parameter)
+    except InputError as error:
+        raise CertificateError(str(error)) from None
+    for row, row_gain in zip(rows, row_gains, strict=False):
+        yield from ((factor, product(size, row_gain)) for factor, size in row.items())
 
 
 def exact_inputs(model: Model) -> list[sp.Symbol]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from ..._plain import rounded_down, rounded_up, table
 from ...report.data import DesignSummary
+from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import Observer
@@ -42,6 +43,11 @@ def guarantee(model: Model, certificate: Certificate | None) -> list[str]:
             f"{rounded_up(certificate.transient)} {fading}",
             rounded_up(certificate.settled_floor),
         ]
+    floors += [
+        f"{rounded_up(gain)} sup{name}"
+        for name, gain in certificate.gains.items()
+        if is_magnitude(name)
+    ]
     floor = "".join(f" + {term}" for term in floors)
     bound = f"|e(t)| <= {rounded_up(certificate.overshoot)} {fading} |e(0)|{floor}"
     without = "On the discretised model and without" if certificate.departures else "Without"
@@ -62,7 +68,11 @@ def guarantee(model: Model, certificate: Certificate | None) -> list[str]:
 
 def _gain_sentences(model: Model, certificate: Certificate) -> Iterator[str]:
     inputs = [name.name for name in exact_inputs(model)]
-    proved = {name: gain for name, gain in certificate.gains.items() if math.isfinite(gain)}
+    proved = {
+        name: gain
+        for name, gain in certificate.gains.items()
+        if math.isfinite(gain) and not is_magnitude(name)
+    }
     if math.isfinite(certificate.disturbance_gain):
         apart = f" That leaves out errors in {', '.join(inputs)}." if inputs else ""
         kinds = [

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
+from ...symbolic.growth import growing_factors
 from ...symbolic.language.constants import Array
-from ...symbolic.lure_form import find_structure, refuse_unbounded_parameters
+from ...symbolic.lure_form import find_structure
 from ...symbolic.model import Model, algebraic_rows, uncertainty
 from .scales import NOISE_SHARE, scales
 
@@ -62,7 +63,7 @@ def noise_levels(model: Model) -> NoiseLevels:
 def design_noise(model: Model) -> NoiseLevels:
     """The declared noise, with a trace on every state: without it P may grow without bound."""
     find_structure(model)  # refuses a pole at any value of an uncertain parameter
-    refuse_unbounded_parameters(model)
+    growing_factors(model)  # refuses a parameter whose effect has no bound
     levels, default = noise_levels(model), default_state_noise(model)
     if not model.noise:
         return levels

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ....errors import CertificateError, InputError, NoDesignError, Reason
+from ....symbolic.growth import growing_factors
 from ....symbolic.language.constants import Array, floats
 from ....symbolic.lure.slopes import SlopeBox
-from ....symbolic.lure_form import refuse_unbounded_parameters
 from ....symbolic.model import Model, uncertainty
 from ....symbolic.observer import Observer
 from ...certificates.stored_structure import structure_record
@@ -51,7 +51,7 @@ def design_record(
     projection: str,
 ) -> dict[str, Any]:
     Formulation(len(model.states)).require_room()
-    refuse_unbounded_parameters(model)
+    growing_factors(model)  # refuses a parameter whose effect has no bound
     search = _Search(_mismatch(model, form, projection))
     plant = search.mismatch.plant
     hidden = slowest_hidden_mode(plant)

@@ -222,5 +222,5 @@ def _iss_sentence(certificate: IssCertificate, model: Model) -> str:
         f"With omega = ({', '.join(spelt)}) and no other noise or disturbance, the ISS bound is "
         f"|e(t)| <= max({2.002 * certificate.overshoot:.4g} exp(-decay t) |e(0)|, "
         f"{2.002 * certificate.iss_gain:.4g} sup|omega|)"
-        + (" plus the floor." if certificate.floor else ".")
+        + (" plus what the parameters add." if uncertainty(model).parameters else ".")
     )

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ....errors import InputError, NoDesignError
+from ....symbolic.growth import growing_factors
 from ....symbolic.language.constants import Array, floats
 from ....symbolic.lure.structure import Structure
-from ....symbolic.lure_form import find_structure, refuse_unbounded_parameters
+from ....symbolic.lure_form import find_structure
 from ....symbolic.observer import Observer
 from ...certificates.lure_observer import LureObserver
 from ...certificates.saved import Recorded, read_saved
@@ -238,7 +239,7 @@ def _around(
 ) -> dict[str, Any]:
     """The record's entries for a filter around `given`: with a proof if one is found."""
     fixed = _fixed_gain(exosystem, option, spec)
-    refuse_unbounded_parameters(exosystem.model)
+    growing_factors(exosystem.model)  # refuses a parameter whose effect has no bound
     refuse_resonance(exosystem)
     lure, best = given.lure, 0.0
     hosting = replace(exosystem, model=lure.plant.model) if lure else exosystem

@@ -9,8 +9,8 @@ import numpy as np
 
 from ....codegen.expressions import evaluate
 from ....errors import InputError, NoDesignError, Reason
+from ....symbolic.growth import growing_factors
 from ....symbolic.language.constants import Array, floats
-from ....symbolic.lure_form import refuse_unbounded_parameters
 from ....symbolic.model import Model
 from ....symbolic.persidskii.form import is_confined, prove_form
 from ....symbolic.persidskii.recognition import nonlinear_parts
@@ -51,7 +51,7 @@ def design_record(
         excitation = None
     proof, notes = None, []
     if excitation and (found := _proved(regressors, excitation, given, decay)):
-        refuse_unbounded_parameters(model)
+        growing_factors(model)  # refuses a parameter whose effect has no bound
         matrix, proof = found
     elif given is not None:
         matrix = given

@@ -1,0 +1,74 @@
+"""How the effect of an uncertain parameter grows, where it multiplies something without a range."""
+
+import math
+from functools import lru_cache
+
+import sympy as sp
+
+from ..errors import InputError, SlopeError, located, shorten
+from .language.printing import rounded, to_text
+from .model import Model, row_places, uncertainty
+from .ranges.balls import total
+from .ranges.derivatives import derivative
+from .ranges.enclosures import slope_range, value_range
+
+
+def magnitude_name(factor: sp.Expr) -> str:
+    """Its key among a certificate's gains. No declared name has bars."""
+    return f"|{to_text(factor)}|"
+
+
+def is_magnitude(name: str) -> bool:
+    return name.startswith("|")
+
+
+@lru_cache(maxsize=256)
+def growth(model: Model, parameter: sp.Symbol) -> list[dict[sp.Expr, float]]:
+    """For each row of f and h, the c_j in |its slope in the parameter| <= the sum of c_j |g_j|.
+
+    Each g_j is 1, or a product of factors that have no bound and hold no parameter.
+    """
+    rows = []
+    for row, place in zip((*model.f, *model.h), row_places(model), strict=True):
+        with located(place):
+            rows.append(_row_growth(model, row, parameter) if row.has(parameter) else {})
+    return rows
+
+
+def _row_growth(model: Model, row: sp.Expr, parameter: sp.Symbol) -> dict[sp.Expr, float]:
+    def largest(expression: sp.Expr) -> float:
+        found = value_range(expression, model.domain)
+        return max(-found.lo, found.hi)
+
+    slope = slope_range(row, parameter, model.domain)  # refuses a jump
+    if math.isfinite(slope.hi - slope.lo):
+        return {sp.S.One: max(-slope.lo, slope.hi)}
+    terms: dict[sp.Expr, float] = {}
+    for summand in sp.Add.make_args(sp.expand_mul(derivative(row, parameter))):
+        try:
+            factor = sp.Mul(*(f for f in sp.Mul.make_args(summand) if math.isinf(largest(f))))
+            size = largest(summand / factor)
+        except InputError:
+            factor, size = summand, math.inf
+        if math.isinf(size) or factor.has(*uncertainty(model).parameters):
+            raise _refusal(model, parameter, factor)
+        terms[factor] = total(terms.get(factor, 0.0), size)
+    return terms
+
+
+def _refusal(model: Model, parameter: sp.Symbol, factor: sp.Expr) -> SlopeError:
+    open_ended = sorted(
+        name.name for name in factor.free_symbols if any(e.is_infinite for e in model.domain[name])
+    )
+    return SlopeError(
+        f"the uncertain parameter {parameter} acts through {shorten(rounded(factor), 60)}, which "
+        f"has no bound, so neither has the error. Give {' and '.join(open_ended) or 'the states'} "
+        f"a range under [domain], or give {parameter} a single value."
+    )
+
+
+def growing_factors(model: Model) -> list[sp.Expr]:
+    """Raises where the effect of a parameter has no such bound."""
+    varying = (p for p in uncertainty(model).parameters if len(set(model.domain[p])) > 1)
+    found = (factor for name in varying for row in growth(model, name) for factor in row)
+    return [factor for factor in dict.fromkeys(found) if factor != 1]
