@@ -1,6 +1,6 @@
 import argparse
-import warnings
 
+from .._warning_filters import filtered
 from .estimator_options import SOURCE_HELP, add_estimator_options, estimator_options
 from .log_options import add_log_options, open_log
 from .output import Result
@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> Result:
     selection = select(arguments.design, **options)
     first_guess(selection.model, arguments.x0, "--x0")
     log = open_log(arguments, arguments.log, selection.model)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is in the notes
+    with filtered("ignore", RuntimeWarning):  # it is in the notes
         result = replay(selection.source, log, x0=arguments.x0, **options)
     if arguments.output:
         result.to_csv(arguments.output)

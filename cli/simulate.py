@@ -1,6 +1,6 @@
 import argparse
-import warnings
 
+from .._warning_filters import filtered
 from .estimator_options import SOURCE_HELP, add_estimator_options, estimator_options
 from .output import Result
 from .run_options import add_run_outputs, check_run_outputs, report_run
@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.runtime.simulate import simulate
 
     check_run_outputs(arguments, [arguments.design], arguments.save_log)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is in the notes
+    with filtered("ignore", RuntimeWarning):  # it is in the notes
         result = simulate(
             arguments.design,
             keep=arguments.keep,

@@ -5,7 +5,6 @@ at the end of its state, so that every way of running it, under a guard too, can
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,13 +14,12 @@ import sympy as sp
 
 from ..symbolic.language.constants import Array, floats
 from ..symbolic.observer import Observer, measured
+from .compensation import added
 from .integration import RATE_TIMES_STEP, increment, substep
 from .kernel import Kernel, Sample, function, is_present
 from .multirate import late_correction
 from .observer_functions import ObserverFunctions
 
-#: Gives z + change, and what rounding drops from it.
-Adder = Callable[[ca.SX, ca.SX], tuple[ca.SX, ca.SX]]
 #: An output is late after so many of its longest steps.
 _LATE = 1.5
 
@@ -118,9 +116,9 @@ def period_map(observer: Observer) -> ca.Function:
     return function("observer", {"z": ca.vertcat(prior, phase), "t": t, "u": u, "y": y}, results)
 
 
-def corrector_kernel(observer: Observer, interpolate_inputs: bool, add: Adder | None) -> Kernel:
-    """With `add`, what rounding drops from z is carried along."""
-    builder = _Builder(observer, add)
+def corrector_kernel(observer: Observer, interpolate_inputs: bool, compensated: bool) -> Kernel:
+    """A `compensated` kernel carries along what rounding drops from z."""
+    builder = _Builder(observer, compensated)
     return Kernel.of(
         observer.names,
         guess=builder.guess,
@@ -139,14 +137,14 @@ class _Builder(Steps):
     with the same time stamp then completes the sample, and does not correct twice.
     """
 
-    def __init__(self, observer: Observer, add: Adder | None):
+    def __init__(self, observer: Observer, compensated: bool):
         super().__init__(observer)
         model, order = observer.model, self.functions.size
         self.previous = Sample.symbols("previous", model.input_names, model.output_names)
         self.current = Sample.symbols("current", model.input_names, model.output_names)
         self.guess, self.s = ca.SX.sym("guess", self.size), ca.SX.sym("s")
-        self._add, outputs = None if model.discrete else add, len(model.output_names)
-        self._sizes = order, order * bool(self._add), 1, outputs, 1, len(Coverage._fields)
+        outputs = len(model.output_names)
+        self._sizes = order, order * compensated, 1, outputs, 1, len(Coverage._fields)
         self.core = _Core(*map(ca.SX.sym, _Core._fields, self._sizes))
         self._before = _Core(*map(ca.SX.sym, (f"before.{f}" for f in _Core._fields), self._sizes))
         self._y, self._has = ca.SX.sym("last_y", outputs), ca.SX.sym("has_y", outputs)
@@ -163,20 +161,23 @@ class _Builder(Steps):
     def flow(self, interpolate_inputs: bool) -> tuple[ca.SX, Any]:
         core, previous, current = self.core, self.previous, self.current
 
-        def rate(z: ca.SX, s: Any) -> ca.SX:
+        def known(s: Any) -> ca.SX:
             u = previous.u + s * (current.u - previous.u) if interpolate_inputs else previous.u
-            return self.motion(z, self.functions.signals(previous.t + s * current.h, 0, u, u))
+            return self.functions.signals(previous.t + s * current.h, 0, u, u)
 
         if self.schedule.discrete:
-            return self.state(core._replace(z=rate(core.z, 0))), 1
-        reached = substep(self.s, current.h * (RATE_TIMES_STEP / self.corrector.substep))
-        change = increment(rate, core.z, self.s, reached, current.h)
+            z, carry = self.functions.mapped(core.z, known(0), 0, core.carry)
+            return self.state(core._replace(z=z, carry=carry)), 1
+        stiffness = current.h * (RATE_TIMES_STEP / self.corrector.substep)
+        stiffness = self.functions.time_terms.raised(stiffness, current.h, core.z, known(self.s), 0)
+        reached = substep(self.s, stiffness)
+        change = increment(
+            lambda z, s: self.motion(z, known(s)), core.z, self.s, reached, current.h
+        )
         return self.state(self._moved(core, change)), reached
 
     def _moved(self, core: _Core, change: ca.SX) -> _Core:
-        if self._add is None:
-            return core._replace(z=core.z + change)
-        z, carry = self._add(core.z, change + core.carry)
+        z, carry = added(core.z, change, core.carry)
         return core._replace(z=z, carry=carry)
 
     def finish(self) -> tuple[ca.SX, ca.SX]:
@@ -239,7 +240,7 @@ class _Builder(Steps):
         change += ca.mtimes(self.gain(phase), due * innovation)
         if phases > 1:
             change += ca.mtimes(self.gain(0), (1 - due) * innovation)
-        carry = self.without_offsets(core.carry) if self._add else core.carry
+        carry = self.without_offsets(core.carry) if core.carry.numel() else core.carry
         return self._moved(core._replace(z=z, carry=carry), change)._replace(
             clock=0,
             ages=ca.if_else(used, 0, core.ages),

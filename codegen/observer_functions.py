@@ -1,5 +1,6 @@
 """A symbolic observer as CasADi functions."""
 
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -7,8 +8,10 @@ import sympy as sp
 
 from ..symbolic.model import nominal
 from ..symbolic.observer import ELAPSED, Observer, feedthrough, measured
+from .compensation import added, increments
 from .expressions import bind, named, to_casadi
 from .kernel import function
+from .time_terms import TimeTerms
 
 
 class ObserverFunctions:
@@ -43,6 +46,21 @@ class ObserverFunctions:
         self.prediction = None
         if observer.prediction is not None:
             self.prediction = made("prediction", {"z": z}, observer.prediction)
+        self._observer, self._values, self._t = observer, values, t
+        self._arguments = [z, known["known"], y]
+
+    @cached_property
+    def time_terms(self) -> TimeTerms:
+        """Those of the dynamics, with the same arguments."""
+        return TimeTerms(self.dynamics(*self._arguments), self._t, self._arguments)
+
+    def mapped(self, z: ca.SX, known: ca.SX, y: Any, carry: ca.SX, more: Any = 0) -> Any:
+        """In discrete time: the next z, plus `more`, and the next `carry` of `added`."""
+        if not carry.numel():
+            return self.dynamics(z, known, y) + more, carry
+        kept, rows = increments(self._observer.dynamics, self._observer.state)
+        change = ca.Function("change", self._arguments, [to_casadi(rows, self._values)])
+        return added(kept * z, change(z, known, y) + more, kept * carry)
 
     @staticmethod
     def signals(t: Any, elapsed: Any, u: Any, seen: Any) -> ca.SX:

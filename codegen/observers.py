@@ -7,9 +7,10 @@ import casadi as ca
 
 from ..symbolic.observer import Observer
 from .backends import Backend, load
+from .compensation import added
 from .corrector import corrector_kernel
 from .expressions import named
-from .integration import increment, stiffness_bound, substep
+from .integration import RATE_TIMES_STEP, increment, stiffness_bound, substep
 from .kernel import Kernel, Sample, function, is_present
 from .multirate import late_correction, moves_little
 from .observer_functions import ObserverFunctions
@@ -19,12 +20,12 @@ from .output_prediction import OutputPredictor
 def observer_kernel(
     observer: Observer, *, interpolate_inputs: bool = False, compensated: bool = False
 ) -> Kernel:
-    """A `compensated` kernel carries along what rounding drops from z at each substep.
+    """A `compensated` kernel carries along what rounding drops from z at each step.
 
     In single precision a slow state would otherwise stand still.
     """
     if observer.corrector:
-        return corrector_kernel(observer, interpolate_inputs, _add if compensated else None)
+        return corrector_kernel(observer, interpolate_inputs, compensated)
     builder = _Builder(observer, compensated)
     return Kernel.of(
         observer.names,
@@ -46,6 +47,15 @@ def held_outputs(observer: Observer) -> list[str]:
     predictor = _predictor(observer, ObserverFunctions(observer))
     names = observer.model.output_names
     return [name for row, name in enumerate(names) if not (predictor and predictor.channels[row])]
+
+
+def substep_rate(observer: Observer) -> tuple[float, bool]:
+    """The least rate that sets the substeps where no sample is missing, and if it is constant."""
+    terms = ObserverFunctions(observer).time_terms
+    if observer.corrector:
+        return max(RATE_TIMES_STEP / observer.corrector.substep, terms.least), terms.is_steady
+    own = observer.fastest_rate
+    return max(own or 0.0, terms.least), own is not None and terms.is_steady
 
 
 def _predictor(observer: Observer, functions: ObserverFunctions) -> OutputPredictor | None:
@@ -90,7 +100,7 @@ class _Builder:
             named(
                 f"returned_after.{name}" for name in outputs if corrects_late and not is_continuous
             ),
-            ca.SX.sym("carry", size if compensated and is_continuous else 0),
+            ca.SX.sym("carry", size * compensated),
             named([] if is_continuous else ["step.count"]),
         )
 
@@ -109,11 +119,11 @@ class _Builder:
             late = late_correction(
                 self._functions, state.z, known, state.last_y - y, state.returned_after
             )
-        z = self._functions.dynamics(state.z, known, y) + late
+        z, carry = self._functions.mapped(state.z, known, y, state.carry, late)
         if self._predictor:
             at = self._is_predicted(), state.z, known, state.last_y
             state = state._replace(last_y=self._predictor.following(*at, self.current.u))
-        return ca.vertcat(*state._replace(z=z, steps=state.steps + 1)), ca.SX(1)
+        return ca.vertcat(*state._replace(z=z, carry=carry, steps=state.steps + 1)), ca.SX(1)
 
     def substep(self, interpolate_inputs: bool) -> tuple[ca.SX, ca.SX]:
         state, previous, current, s = self.state, self.previous, self.current, self.s
@@ -135,6 +145,7 @@ class _Builder:
             stiffness = stiffness_bound(ca.jacobian(slope, state.z), current.h)
         else:
             stiffness = self._observer.fastest_rate * current.h
+        stiffness = self._functions.time_terms.raised(stiffness, current.h, state.z, known, y)
         moving = state.z
         fixed = {"last_y": state.last_y, "age": state.age}
         fixed |= {"previous": previous.column, "current": current.column}
@@ -144,16 +155,14 @@ class _Builder:
             u_rate = (current.u - previous.u) / current.h
             slope = ca.vertcat(slope, self._predictor.rate(*at, u_rate))
             stiffness += self._predictor.plant_rate(*at) * current.h
+            stiffness = self._predictor.raised(stiffness, current.h, *at)
         rate = function("dynamics", {"z": moving, "s": s} | fixed, {"slope": slope}, shared=True)
         reached = substep(s, stiffness)
         change = increment(lambda *at: rate(*at, *fixed.values()), moving, s, reached, current.h)
         if self._predictor:
             change, drift = ca.vertsplit(change, [0, state.z.numel(), moving.numel()])
             state = state._replace(last_y=state.last_y + drift)
-        if state.carry.numel():
-            z, carry = _add(state.z, change + state.carry)
-        else:
-            z, carry = state.z + change, state.carry
+        z, carry = added(state.z, change, state.carry)
         return ca.vertcat(*state._replace(z=z, carry=carry)), reached
 
     def finish(self) -> tuple[ca.SX, ca.SX]:
@@ -202,15 +211,6 @@ class _Builder:
 
     def _measured_or(self, stand_in: Any) -> ca.SX:
         return ca.if_else(is_present(self.current.y), self.current.y, stand_in)
-
-
-def _add(z: ca.SX, change: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """z + change, and what rounding drops from it. Seen whole, CasADi would call that zero."""
-    symbols = {name: ca.SX.sym(name, z.numel()) for name in ("before", "change", "after")}
-    lost = symbols["change"] - (symbols["after"] - symbols["before"])
-    dropped = function("rounded_away", symbols, {"carry": lost}, shared=True)
-    following = z + change
-    return following, dropped(z, change, following)
 
 
 @functools.lru_cache(maxsize=16)

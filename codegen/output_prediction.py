@@ -15,6 +15,7 @@ from .expressions import bind, to_casadi
 from .integration import global_rate, stiffness_bound
 from .kernel import is_present, only_if
 from .multirate import depths, shares
+from .time_terms import TimeTerms
 
 
 class OutputPredictor:
@@ -80,6 +81,17 @@ class OutputPredictor:
             return ca.if_else(is_present(value), value, 0)
 
         return only_if(ca.sum1(is_predicted), plant_rate, z=z, known=known, y=y)
+
+    def raised(
+        self, stiffness: Any, h: ca.SX, is_predicted: ca.SX, z: ca.SX, known: ca.SX, y: ca.SX
+    ) -> Any:
+        """While a channel is predicted, substeps follow the plant's own terms in t."""
+        point = self._f.sx_in()
+        terms = TimeTerms(ca.vertcat(self._f(*point), self._h(*point)), point[2], point)
+        if terms.is_steady and not terms.least:
+            return stiffness
+        raised = terms.raised(stiffness, h, *self._state(z, known, y))
+        return ca.if_else(ca.sum1(is_predicted), raised, stiffness)
 
     def following(self, is_predicted: ca.SX, z: ca.SX, known: ca.SX, y: ca.SX, u: ca.SX) -> ca.SX:
         """In discrete time: y with the predicted channels one step on, where the input is u."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -15,6 +14,7 @@ import numpy as np
 from ..._files import PathLike
 from ..._html import bullets, element, grid
 from ..._plain import data_frame, plain, table
+from ..._warning_filters import filtered
 from ...errors import InputError, ObsynthError, refuse_unknown
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
@@ -283,7 +283,7 @@ def _noise_free(lineup: Lineup, experiment: Experiment | None, notes: list[str])
     runs = {}
     for name in filter(lineup.is_certified, lineup.designs):
         try:
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            with filtered("ignore", RuntimeWarning):
                 runs[name] = simulate(lineup.designs[name], noise=False, **scenario)
         except InputError as error:
             notes.append(f"There is no noise-free run of {name}: {error}")

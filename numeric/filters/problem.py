@@ -12,9 +12,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...codegen.algebraic import as_explicit
+from ...codegen.compensation import increments
 from ...codegen.expressions import bind, named, to_casadi
-from ...codegen.integration import runge_kutta, stiffness_bound
+from ...codegen.integration import increment, stiffness_bound
 from ...codegen.kernel import function
+from ...codegen.time_terms import FINEST, TimeTerms
 from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.language.parser import symbol
@@ -58,6 +60,11 @@ class Problem:
     upper: Array
     #: The natural size of each entry of x.
     sizes: Array
+    #: Those of `rate`, with the same arguments.
+    time_terms: TimeTerms
+    #: A step takes x to kept x + a change. In discrete time, `change` gives that like `rate`.
+    kept: ca.DM
+    change: ca.Function
 
     @property
     def size(self) -> int:
@@ -82,22 +89,31 @@ class Problem:
         x[count : estimate.numel(), 0] = estimate[count:, 0]
         return x
 
-    def motion(self) -> Motion:
+    def least_rate(self) -> float:
+        """What sets the substeps, whatever the estimate."""
+        return _STIFFNESS_MARGIN * self.time_terms.least
+
+    def motion(self, finest: int = FINEST) -> Motion:
+        """`finest` is that of `TimeTerms`."""
         x, u = ca.SX.sym("x", self.size), ca.SX.sym("u", len(self.model.inputs))
         t, h = ca.SX.sym("t"), ca.SX.sym("h")
         slope = self.rate(x, u, t)
         if self.model.discrete:
             following, stiffness, noise = slope, ca.SX(0), ca.sparsify(ca.DM(self.process))
+            change = self.change(x, u, t)
         else:
-            following = runge_kutta(lambda at, s: self.rate(at, u, t + s * h), x, 0, 1, h)
-            jacobian = ca.jacobian(slope, x)
+            change = increment(lambda at, s: self.rate(at, u, t + s * h), x, 0, 1, h)
+            following, jacobian = x + change, ca.jacobian(slope, x)
             stiffness = _STIFFNESS_MARGIN * stiffness_bound(jacobian, h)
+            stiffness = self.time_terms.raised(
+                stiffness, _STIFFNESS_MARGIN * h, x, u, t, finest=finest
+            )
             midway = ca.substitute(
                 jacobian, ca.vertcat(x, t), ca.vertcat(x + h * 0.5 * slope, t + h * 0.5)
             )
             noise = _noise_factor(midway, ca.sparsify(ca.DM(self.process)), h)
-        results = following, ca.jacobian(following, x), noise, stiffness
-        names = ("step", "transition", "noise", "stiffness")
+        results = following, change, ca.jacobian(following, x), noise, stiffness
+        names = ("step", "change", "transition", "noise", "stiffness")
         return Motion(
             *(
                 ca.Function(name, [x, u, t, h], [ca.SX(result)])
@@ -121,6 +137,8 @@ class Motion:
     """Functions of (x, u, t, h) for one substep of length h, over which u is held."""
 
     step: ca.Function
+    #: `step` less `Problem.kept` x, without the rounding of that difference.
+    change: ca.Function
     #: The derivative of `step` in x.
     transition: ca.Function
     #: G, where G G' is the covariance that the process noise adds.
@@ -172,9 +190,12 @@ def estimation_problem(
     values = assumed | bind(variables, x) | bind(model.inputs, u) | {model.t: t}
     still = walks if model.discrete else ca.SX.zeros(walks.numel())
     natural = scales(model)
-    f, state = as_explicit(
-        model, to_casadi(model.f, values), own, ca.vertcat(walks, u, t), natural.rate
-    )
+    written = to_casadi(model.f, values)
+    f, state = as_explicit(model, written, own, ca.vertcat(walks, u, t), natural.rate)
+    kept, change = ca.DM.ones(own.numel()) * (not model.discrete), f
+    if model.discrete and model.mass is None:
+        kept, rows = increments(model.f, model.states)
+        change = to_casadi(rows, values)
     h = to_casadi(model.h, values | bind(model.states, state))
     output = h + ca.mtimes(ca.diagcat(*shapes), x[len(names) :, 0])
     first_walks = [assumed[variable] for variable in variables[own.numel() :]]
@@ -207,6 +228,9 @@ def estimation_problem(
         lower=lower,
         upper=upper,
         sizes=np.concatenate([sizes, hum_sizes]),
+        time_terms=TimeTerms(written, t, [x, u, t]),
+        kept=ca.vertcat(kept, ca.DM.ones(walks.numel())),
+        change=function("change", at, {"change": ca.vertcat(change, ca.SX.zeros(walks.numel()))}),
     )
 
 

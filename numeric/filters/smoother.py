@@ -53,7 +53,7 @@ def _forward(kalman: KalmanFilter, follows: bool) -> Kernel:
     moved, moved_root, reached = kalman.predicted()
     cross = ca.mtimes(moved.of_result, moved.of_x.T)
     step = ca.solve(moved_root.T, ca.solve(moved_root, cross)).T
-    x, root = kalman.corrected(now.y)
+    x, root, _ = kalman.corrected(now.y)
     given, ignored = (ca.SX.sym(name, len(problem.names) * follows) for name in ("along", "before"))
     x = ca.vertcat(given, x[given.numel() :, 0])
     squares = (ca.mtimes(factor, factor.T) for factor in (root, kalman.root))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...codegen.compensation import added
 from ...codegen.expressions import named
 from ...codegen.integration import substep
 from ...codegen.kernel import Kernel, Sample, is_present
@@ -25,7 +26,8 @@ class Transformed(NamedTuple):
     of_x: ca.SX
 
 
-#: (x, S, u, t, h) to the state after a substep of length h, without the process noise.
+#: (x, S, u, t, h) to the state after a substep of length h, without the process noise. The mean
+#: leaves out `Problem.kept` x.
 Predict = Callable[[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX], Transformed]
 #: (x, S, u, t) to the output, without the sensor noise.
 Measure = Callable[[ca.SX, ca.SX, ca.SX, ca.SX], Transformed]
@@ -33,6 +35,7 @@ Measure = Callable[[ca.SX, ca.SX, ca.SX, ca.SX], Transformed]
 
 class KalmanFilter:
     """The state is x, the lower triangle of S by columns, and with a gate, a count for each output.
+    A `compensated` filter also carries along what rounding drops from x.
 
     A row of the kernel holds the estimates; with `std`, their standard deviations; and with a
     `gate`, which may be infinite, each output's innovation in standard deviations.
@@ -45,6 +48,7 @@ class KalmanFilter:
         transforms: tuple[Predict, Measure],
         std: bool = False,
         gate: float | None = None,
+        compensated: bool = False,
     ):
         self.problem, self._motion, self._std, self._gate = problem, motion, std, gate
         self._predict, self._measure = transforms
@@ -55,7 +59,8 @@ class KalmanFilter:
         self.x, self.root = ca.SX.sym("x", size), ca.SX.sym("S", ca.Sparsity.lower(size))
         #: How many samples in a row have been outside the gate.
         self._outside = ca.SX.sym("outside", len(problem.sensor) * (gate not in (None, math.inf)))
-        self.state = ca.vertcat(packed(self.x, self.root), self._outside)
+        self._carry = ca.SX.sym("carry", size * compensated)
+        self.state = ca.vertcat(packed(self.x, self.root), self._outside, self._carry)
         self._output = self._measure(self.x, self.root, self.current.u, self.current.t)
 
     def first(self) -> tuple[ca.SX, ca.SX]:
@@ -65,17 +70,25 @@ class KalmanFilter:
 
     def predicted(self) -> tuple[Transformed, ca.SX, ca.SX]:
         """After one substep: x without the process noise, S with it, and the fraction reached."""
+        return self._predicted()[:3]
+
+    def _predicted(self) -> tuple[Transformed, ca.SX, ca.SX, ca.SX]:
+        """With the next carry."""
         motion, x, s, h = self._motion, self.x, self.s, self.current.h
         t = self.previous.t + s * h
         reached = substep(s, motion.stiffness(x, self.previous.u, t, h))
         at = self.previous.u, t, (reached - s) * h
         moved = self._predict(x, self.root, *at)
         rows = ca.horzcat(moved.of_result, motion.noise(x, *at))
-        return moved, _triangular(rows, self.problem.floor), reached
+        kept, carry = self.problem.kept, self._carry
+        mean, carry = added(kept * x, moved.mean, kept * carry if carry.numel() else carry)
+        return moved._replace(mean=mean), _triangular(rows, self.problem.floor), reached, carry
 
-    def corrected(self, y: ca.SX) -> tuple[ca.SX, ca.SX]:
-        x, root = _updated(self.problem, self.x, self._output, y)
-        return _projected(self.problem, x, root), root
+    def corrected(self, y: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """x, S and the carry."""
+        change, root = _updated(self.problem, self._output, y)
+        x, carry = added(self.x, change, self._carry)
+        return _projected(self.problem, x, root), root, carry
 
     def gated(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         """y with NaN for what the gate holds back, the innovations, and the new counts."""
@@ -96,12 +109,16 @@ class KalmanFilter:
         others = np.linalg.norm(problem.spread[count:], axis=1)
         root = ca.diag(ca.vertcat(deviations, *others) + problem.floor)
         x = problem.from_estimate(estimate, now.u, now.t)
-        return ca.vertcat(packed(x, root), ca.SX.zeros(self._outside.numel()))
+        return self._fresh(x, root)
+
+    def _fresh(self, x: ca.SX, root: ca.SX) -> ca.SX:
+        return ca.vertcat(packed(x, root), ca.SX.zeros(self._outside.numel() + self._carry.numel()))
 
     def kernel(self) -> Kernel:
         problem, now = self.problem, self.current
-        (moved, moved_root, reached), (y, innovations, counts) = self.predicted(), self.gated()
-        x, root = self.corrected(y)
+        moved, moved_root, reached, moved_carry = self._predicted()
+        y, innovations, counts = self.gated()
+        x, root, carry = self.corrected(y)
         row = [problem.readout(x, now.u, now.t)]
         if self._std:
             slope = problem.linearised(problem.readout)(x, now.u, now.t)[1]
@@ -113,10 +130,10 @@ class KalmanFilter:
             previous=self.previous,
             current=now,
             s=self.s,
-            start=ca.vertcat(packed(*self.first()), ca.SX.zeros(counts.numel())),
-            flow=(ca.vertcat(packed(moved.mean, moved_root), self._outside), reached),
+            start=self._fresh(*self.first()),
+            flow=(ca.vertcat(packed(moved.mean, moved_root), self._outside, moved_carry), reached),
             finish=(
-                ca.vertcat(packed(x, root), counts),
+                ca.vertcat(packed(x, root), counts, carry),
                 ca.vertcat(*row, *[innovations] * (self._gate is not None)),
             ),
         )
@@ -139,8 +156,8 @@ def _triangular(rows: ca.SX, floor: Array) -> ca.SX:
     return ca.horzcat(*columns)
 
 
-def _updated(problem: Problem, x: ca.SX, output: Transformed, y: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """x and S given y. A missing channel is made independent of the rest, and as expected."""
+def _updated(problem: Problem, output: Transformed, y: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The change in x, and S. A missing channel is made independent of the rest, as expected."""
     count = y.numel()
     present = is_present(y)
     rows = [ca.if_else(present[row], output.of_result[row, :], ca.SX(1, 1)) for row in range(count)]
@@ -153,7 +170,7 @@ def _updated(problem: Problem, x: ca.SX, output: Transformed, y: ca.SX) -> tuple
         ),
         np.concatenate([np.zeros(count), problem.floor]),
     )
-    surprise = ca.vertcat(ca.if_else(present, y - output.mean, 0), -x)
+    surprise = ca.vertcat(ca.if_else(present, y - output.mean, 0), ca.SX.zeros(problem.size))
     for row in range(count):
         surprise = surprise - joint[:, row] * (surprise[row] / joint[row, row])
     return -surprise[count:], joint[count:, count:]

@@ -15,29 +15,34 @@ _LEAST_ALPHA = 0.01
 
 
 def unscented_filter(
-    problem: Problem, std: bool = False, gate: float | None = None
+    problem: Problem, std: bool = False, gate: float | None = None, compensated: bool = False
 ) -> KalmanFilter:
     problem.check_size()
     motion = problem.motion()
     arguments = motion.step.sx_in()
     named = dict(zip(("x", "u", "t", "h"), arguments, strict=True))
-    step = function("step", named, {"next": motion.step(*arguments)}, shared=True)
+    change = function("change", named, {"by": motion.change(*arguments)}, shared=True)
 
     def predict(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:
-        return _unscented(problem, lambda point: step(point, *at), x, root)
+        return _unscented(problem, lambda point: change(point, *at), x, root, problem.kept)
 
     def measure(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:
         return _unscented(problem, lambda point: problem.output(point, *at), x, root)
 
-    return KalmanFilter(problem, motion, (predict, measure), std, gate)
+    return KalmanFilter(problem, motion, (predict, measure), std, gate, compensated)
 
 
 def _unscented(
-    problem: Problem, transform: Callable[[ca.SX], ca.SX], x: ca.SX, root: ca.SX
+    problem: Problem,
+    transform: Callable[[ca.SX], ca.SX],
+    x: ca.SX,
+    root: ca.SX,
+    kept: ca.DM | None = None,
 ) -> Transformed:
     """The scaled unscented transform with kappa = 0, taken about the central point.
 
-    In that form every weight is positive, for any alpha up to 1.
+    In that form every weight is positive, for any alpha up to 1. With `kept` it is the transform
+    of kept x + transform(x), whose mean is given without the first term.
     """
     alpha = _alpha(problem, x, root)
     reach = alpha * math.sqrt(problem.size)
@@ -46,6 +51,8 @@ def _unscented(
     changes = [transform(x + reach * direction) - centre for direction in ca.horzsplit(directions)]
     slopes = ca.horzcat(*changes) * (1 / reach)
     shift = ca.sum2(slopes) * (0.5 / reach)
+    if kept is not None:
+        slopes += ca.mtimes(ca.sparsify(ca.diag(kept)), directions)
     return Transformed(
         centre + shift,
         ca.horzcat(slopes * math.sqrt(0.5), shift * ca.sqrt(_BETA - alpha**2)),

@@ -72,7 +72,7 @@ class StageFunctions:
                 problem, rate=one_sided(problem.rate), output=one_sided(problem.output)
             )
         self.problem = problem
-        motion = self.motion = problem.motion()
+        motion = self.motion = problem.motion(finest=MOST_SUBSTEPS)  # its substeps are even
         x, u, t, h = at = motion.step.sx_in()
         s = ca.SX.sym("s")
         point = {"x": x, "u": u, "t": t}

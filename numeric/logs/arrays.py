@@ -1,6 +1,5 @@
 """Samples that are numbers already: arrays, data frames, and NumPy and MATLAB files."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any
@@ -8,6 +7,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._warning_filters import filtered
 from ...errors import InputError, shorten
 from ...symbolic.model import Model
 from .table import Block, Cells, Column, Table
@@ -43,7 +43,7 @@ def memory_table(source: Any, model: Model, timed: bool) -> Table:
 def file_table(file: IO[bytes], kind: str, model: Model) -> Table:
     """`kind` is "NumPy" or "MATLAB". Neither is allowed to unpickle."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with filtered("ignore"):
             contents = _load_matlab(file) if kind == "MATLAB" else _load_numpy(file)
     except InputError:
         raise

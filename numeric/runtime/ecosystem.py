@@ -18,7 +18,7 @@ from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import names_in
 from ...symbolic.language.parser import is_name
 from ...symbolic.model import Model
-from ...symbolic.observer import ELAPSED, Observer
+from ...symbolic.observer import ELAPSED, STEP_TOLERANCE, Observer
 from ..design.designs import Design, as_design
 from ..options import positive
 from ..plant.guesses import first_guess
@@ -172,11 +172,17 @@ def to_control(
         timebase = positive(dt, "dt") if model.discrete else timebase
     step = to_casadi(design)
     count = len(model.inputs)
-    unit = dt if model.discrete and dt else 1  # a discrete-time model's t counts steps
+
+    def own_time(t: float) -> float:
+        """A discrete-time model's t counts steps. 4.3 / 0.1 is just short of 43."""
+        if not model.discrete:
+            return t
+        steps = t / (dt or 1)
+        return round(steps) if abs(steps - round(steps)) < STEP_TOLERANCE else steps
 
     def result(index: int) -> Any:
         def evaluate(t: float, z: Array, signals: Array, params: object) -> Array:
-            return np.ravel(step(z, t / unit, signals[:count], signals[count:])[index].full())
+            return np.ravel(step(z, own_time(t), signals[:count], signals[count:])[index].full())
 
         return evaluate
 

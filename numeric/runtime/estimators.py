@@ -12,8 +12,9 @@ import numpy as np
 
 from ..._files import PathLike
 from ...codegen.backends import load
+from ...codegen.integration import substep_count
 from ...codegen.kernel import Estimator, Kernel
-from ...codegen.observers import observer_backend, observer_kernel
+from ...codegen.observers import observer_backend, observer_kernel, substep_rate
 from ...errors import InputError
 from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model, uncertainty
@@ -116,7 +117,7 @@ class Selection:
 
     def kernel(self, *, compensated: bool = False) -> Kernel:
         if self.design is None:
-            return self._kalman(self.std, self.gate).kernel()
+            return self._kalman(self.std, self.gate, compensated).kernel()
         observer, is_guarded = self.design._observer, self.kind == "guarded"
         observing = observer_kernel(
             observer, interpolate_inputs=self.interpolate_inputs, compensated=compensated
@@ -125,7 +126,7 @@ class Selection:
             return observing
         # An observer has no covariance of its own, so it is gated by a guarded EKF beside it.
         try:
-            kalman = self._kalman(self.std, self.gate or math.inf)
+            kalman = self._kalman(self.std, self.gate or math.inf, compensated)
         except TuningError:
             raise
         except InputError as error:
@@ -137,9 +138,11 @@ class Selection:
         guard = Guard(observer, self.design.certificate, _tube(self.design), kalman, observing)
         return guard.kernel(shows_observer=not is_guarded)
 
-    def _kalman(self, std: bool = False, gate: float | None = None) -> KalmanFilter:
+    def _kalman(
+        self, std: bool = False, gate: float | None = None, compensated: bool = False
+    ) -> KalmanFilter:
         return (unscented_filter if self.kind == "ukf" else extended_filter)(
-            self.problem, std, gate
+            self.problem, std, gate, compensated
         )
 
     @cached_property
@@ -175,6 +178,50 @@ class Selection:
         if hums := self.tuning.get("hum_hz"):
             listed = (f"{', '.join(map('{:g}'.format, own))} Hz on {y}" for y, own in hums.items())
             yield f"The filters also estimate a hum at {'; '.join(listed)}."
+
+    def least_rate(self) -> float:
+        """No substep is longer than `RATE_TIMES_STEP` over this."""
+        rates = [
+            substep_rate(made._observer)[0] for made in self.designs if self._observer_integrates()
+        ]
+        return max([*rates, self.problem.least_rate() if self._filter_integrates() else 0.0])
+
+    def substep_notes(self, dt: float) -> list[str]:
+        """How many Runge-Kutta substeps a step of dt takes."""
+
+        def counted(rate: float) -> str:
+            count = max(1, int(substep_count(rate * dt)))
+            return f"{count:,} Runge-Kutta substep{'s' * (count > 1)}"
+
+        notes, is_pair = [], self.design is not None and self._filter_integrates()
+        if self.design and self._observer_integrates():
+            observer = self.design._observer
+            rate, is_constant = substep_rate(observer)
+            who, text = "Each step" + " of the observer" * is_pair, counted(rate)
+            if not is_constant:
+                is_fixed = observer.corrector or observer.fastest_rate is not None
+                cause = "the terms in t" if is_fixed else "the estimate"
+                text = f"at least {text}: the number depends on {cause}"
+            elif observer.prediction is None:
+                text += ", or more around a missing sample"
+            notes.append(f"{who} takes {text}.")
+            if observer.corrector:
+                notes[0] += (
+                    " The design's option substeps trades their number against the integration "
+                    "error."
+                )
+        if self._filter_integrates():
+            notes.append(
+                f"Each step{' of the EKF' * is_pair} takes at least "
+                f"{counted(self.problem.least_rate())}: the number depends on the estimate."
+            )
+        return notes
+
+    def _filter_integrates(self) -> bool:
+        return (self.kind != "observer" or self.gate is not None) and not self.model.discrete
+
+    def _observer_integrates(self) -> bool:
+        return any(not made._observer.has_fixed_step for made in self.designs)
 
     def split(self, rows: Array) -> tuple[Array, Array | None]:
         """The estimates and their deviations."""

@@ -1,11 +1,11 @@
 """Changes of coordinates in which the LMIs are well conditioned."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._warning_filters import filtered
 from ...symbolic.language.constants import Array
 from .problem import Candidate, LureProblem
 
@@ -96,8 +96,7 @@ def kalman_scaling(problem: LureProblem) -> Scaling:
     drift = covariance[:size, :size]
     drift = drift + (1e-4 * drift.diagonal().max() or levels.min() ** 2) * np.eye(size)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
+        with filtered("error"):
             shifted = A + problem.beta / 2 * np.eye(size)
             relative = np.diag((levels / levels.min()) ** 2)
             gain = solve_continuous_are(shifted.T, C.T, drift / levels.min() ** 2, relative)
@@ -146,8 +145,7 @@ def _discrete_filter(problem: LureProblem) -> tuple[Array, Array]:
     size, middle = problem.size, problem.middle()
     step, C = np.eye(size) + problem.step * middle[:size], middle[size:]
     kept = math.sqrt(1 - problem.beta * problem.step)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with filtered("ignore"):
         X = solve_discrete_are(step.T / kept, C.T, np.eye(size), np.eye(len(C)))
     gain = step @ X @ C.T @ np.linalg.inv(C @ X @ C.T + np.eye(len(C)))
     return np.linalg.inv(X), gain / problem.step

@@ -1,14 +1,18 @@
 """The way to the SDP solvers. What comes back is a proposal: only a proof makes it a design."""
 
 import importlib.util
-import warnings
-from collections.abc import Iterable, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import cvxopt.coneprog
+import cvxopt.solvers
 import numpy as np
 import picos
 
+from ..._warning_filters import filtered
 from ...errors import InputError, NoDesignError
 from ...symbolic.language.constants import Array
 from ...symbolic.lure.slopes import MAX_VERTICES, SlopeBox
@@ -23,6 +27,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "cvxopt": {"cvxopt_kktsolver": "chol", "max_iterations": 60},
     "qics": {"max_iterations": 100},
 }
+_SOLVING = threading.Lock()
 
 
 def solvers() -> list[str]:
@@ -87,14 +92,28 @@ def gain_over_limit(limit: float, least: float) -> NoDesignError:
     return NoDesignError(f"no gain under {limit:g} was found.", advice=[advice])
 
 
+@contextmanager
+def _own_options() -> Iterator[None]:
+    """PICOS clears and fills CVXOPT's one table of options, so threads must take turns."""
+    with _SOLVING:
+        # The solver reads the second, which is another table if the user has assigned the first.
+        named, read = cvxopt.solvers.options, cvxopt.coneprog.options
+        before, cvxopt.solvers.options = dict(read), read
+        try:
+            yield
+        finally:
+            read.clear()
+            read.update(before)
+            cvxopt.solvers.options = named
+
+
 def minimise(objective: Any, constraints: Iterable[Any], solver: str = "cvxopt") -> Status:
     """Solve, and leave the last iterate in the variables: it may be good whatever the status."""
     problem = picos.Problem()
     problem.set_objective("min", objective)
     problem.add_list_of_constraints(list(constraints))
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with _own_options(), filtered("ignore"), np.errstate(all="ignore"):
             solution = problem.solve(
                 solver=solver,
                 primals=None,

@@ -1,8 +1,8 @@
 """Exact constants: their floats, and their proved bounds and signs in Arb's ball arithmetic."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import threading
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -20,13 +20,30 @@ Mask = NDArray[np.bool_]
 _BITS = 192
 
 
-@contextmanager
-def precision() -> Iterator[None]:
-    before, ctx.prec = ctx.prec, _BITS
-    try:
-        yield
-    finally:
-        ctx.prec = before
+class _Precision:
+    """Arb's precision is one for all threads, so only the last block to end puts it back."""
+
+    def __init__(self) -> None:
+        self._lock, self._blocks, self._before = threading.RLock(), 0, _BITS
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._blocks or ctx.prec != _BITS:  # the user's thread may have set its own
+                self._before, ctx.prec = ctx.prec, _BITS
+            self._blocks += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._blocks -= 1
+            if not self._blocks and ctx.prec == _BITS:
+                ctx.prec = self._before
+
+
+_PRECISION = _Precision()
+
+
+def precision() -> _Precision:
+    return _PRECISION
 
 
 def ball(constant: sp.Expr) -> arb:

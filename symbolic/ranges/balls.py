@@ -89,9 +89,11 @@ def norm_bound(matrix: Any) -> float:
 
 def product(*bounds: float) -> float:
     """An upper bound on a product of bounds that are not negative. Zero times infinity is zero."""
-    return above(math.prod(map(arb, bounds))) if all(bounds) else 0.0
+    with precision():
+        return above(math.prod(map(arb, bounds))) if all(bounds) else 0.0
 
 
 def total(*bounds: float) -> float:
     """An upper bound on a sum of bounds."""
-    return above(sum(map(arb, bounds), arb(0)))
+    with precision():
+        return above(sum(map(arb, bounds), arb(0)))

@@ -1,23 +1,26 @@
 """Filter gains to start from, found from the loop's poles alone."""
 
 import math
-import warnings
+import threading
 from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, optimize
 
+from ...._warning_filters import filtered
 from ....symbolic.language.constants import Array
 from ...plant.scales import scales
 from .exosystem import Exosystem
 from .filter import pole_decay
 
 _SHIFTS = 12
+#: SciPy's line search swaps the warning filters, which two threads at once would not put back.
+_SEARCHING = threading.Lock()
 
 
 def discrete_lyapunov(motion: Array, source: Array) -> Array:
     """Only ever a first guess, so it may be ill-conditioned."""
-    with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
+    with filtered("ignore", linalg.LinAlgWarning):
         return np.asarray(linalg.solve_discrete_lyapunov(motion, source))
 
 
@@ -91,8 +94,7 @@ def refined_gain(
         if (before := speed(values)) >= 1:
             break
         shift = before - 0.05 * max(abs(before), 0.1)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with _SEARCHING, filtered("ignore"):
             fit = optimize.minimize(cost, values, (shift,), "BFGS", True, options={"maxiter": 40})
         if speed(fit.x) < before + 0.01 * abs(before):
             break

@@ -1,0 +1,49 @@
+"""Compensated sums. Without them a slow state stands still in single precision."""
+
+from collections.abc import Iterable
+
+import casadi as ca
+import sympy as sp
+
+from .kernel import function
+
+
+def added(z: ca.SX, change: ca.SX, carry: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """z + change + carry, and what rounding drops from it. An empty carry stays empty."""
+    if not carry.numel():
+        return z + change, carry
+    # Seen whole, CasADi would call the loss zero.
+    symbols = {name: ca.SX.sym(name, z.numel()) for name in ("before", "change", "after")}
+    lost = symbols["change"] - (symbols["after"] - symbols["before"])
+    dropped = function("rounded_away", symbols, {"carry": lost}, shared=True)
+    change = change + carry
+    following = z + change
+    return following, dropped(z, change, following)
+
+
+def increments(rows: Iterable[sp.Expr], states: Iterable[sp.Expr]) -> tuple[ca.DM, list[sp.Expr]]:
+    """(kept, changes), such that a map's rows are kept x + changes.
+
+    `kept` is 1 where a row is mostly its own state, and else 0. The state is taken out exactly:
+    after rounding, a small change would be lost already.
+    """
+    kept, changes = [], []
+    for row, state in zip(rows, states, strict=True):
+        shares = {term: term.diff(state) for term in sp.Add.make_args(row) if _is_line(term, state)}
+        share = sp.Add(*shares.values())
+        kept.append(float(bool(shares) and abs(float(share) - 1) < 0.5))
+        others = (term for term in sp.Add.make_args(row) if term not in shares)
+        offsets = (term.xreplace({state: sp.S.Zero}) for term in shares)
+        changes.append(sp.Add(*others, *offsets, (share - 1) * state) if kept[-1] else row)
+    return ca.DM(kept), changes
+
+
+def _is_line(term: sp.Expr, state: sp.Expr) -> bool:
+    """Whether it is a constant times the state, plus what is free of the state."""
+    varying = [part for part in term.args if part.has(state)]
+    if term.is_Mul:
+        others = (part for part in term.args if part not in varying)
+        return len(varying) == 1 and _is_line(*varying, state) and all(p.is_number for p in others)
+    if term.is_Add:
+        return bool(varying) and all(_is_line(part, state) for part in varying)
+    return bool(term == state)
