@@ -29,12 +29,18 @@ def increments(rows: Iterable[sp.Expr], states: Iterable[sp.Expr]) -> tuple[ca.D
     """
     kept, changes = [], []
     for row, state in zip(rows, states, strict=True):
-        shares = {term: term.diff(state) for term in sp.Add.make_args(row) if _is_line(term, state)}
-        share = sp.Add(*shares.values())
-        kept.append(float(bool(shares) and abs(float(share) - 1) < 0.5))
-        others = (term for term in sp.Add.make_args(row) if term not in shares)
-        offsets = (term.xreplace({state: sp.S.Zero}) for term in shares)
-        changes.append(sp.Add(*others, *offsets, (share - 1) * state) if kept[-1] else row)
+        terms = sp.Add.make_args(row)
+        shares = {term: term.diff(state) for term in terms if _is_line(term, state)}
+        # One term only: a gain times y - y^ must stay whole.
+        own = min(shares, key=lambda term: abs(float(shares[term]) - 1), default=None)
+        if own is None or abs(float(shares[own]) - 1) > 0.5:
+            kept.append(0)
+            changes.append(row)
+        else:
+            rest = (shares[own] - 1) * state, own.xreplace({state: sp.S.Zero})
+            kept.append(1)
+            place = terms.index(own)
+            changes.append(sp.Add(*terms[:place], *rest, *terms[place + 1 :]))
     return ca.DM(kept), changes
 
 

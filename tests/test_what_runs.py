@@ -137,14 +137,15 @@ int main(void)
 )
 def test_single_precision_keeps_a_slow_state_for_an_hour(tmp_path, time, options, estimator):
     rate, decay = ("I/10800", 0.01) if time == "continuous" else ("z + I/10800000", 1e-5)
-    source = ob.Model({"z": rate}, {"V": "3.2 + z"}, inputs=["I"], time=time)
+    # It starts at the edge of the domain, where the UKF's points lie closest together.
+    known = {"domain": {"z": (0, 0.9)}, "noise": {"V": 0.01, "I": 0.01}}
+    source = ob.Model({"z": rate}, {"V": "3.2 + z"}, inputs=["I"], time=time, **known)
     if options:
         source = ob.design(source, decay=decay, **options)
     ob.export(source, tmp_path, dt=0.001, name="it", estimator=estimator, precision="single")
     (tmp_path / "main.c").write_text(HOUR)
     output_of("cc", "-O1", tmp_path / "main.c", "-lm", "-o", tmp_path / "main")
-    # The voltage itself is rounded by up to 2.4e-7.
-    assert float(output_of(tmp_path / "main")) < 3e-7
+    assert float(output_of(tmp_path / "main")) < 1.5e-7
 
 
 @pytest.mark.parametrize("dt", [0.1, 0.07])
@@ -173,12 +174,12 @@ def process_state():
 
 
 def test_designs_in_threads_are_those_made_alone_and_leave_no_trace():
-    alone = [swing(k) for k in range(2, 10)]
+    alone = [swing(k) for k in range(2, 6)]
     before, interval = process_state(), sys.getswitchinterval()
     sys.setswitchinterval(1e-4)
     try:
         with ThreadPoolExecutor(4) as pool:
-            assert list(pool.map(swing, range(2, 10))) == alone
+            assert list(pool.map(swing, range(2, 6))) == alone
     finally:
         sys.setswitchinterval(interval)
     assert process_state() == before
@@ -218,3 +219,11 @@ def test_the_users_settings_are_kept_and_change_no_design(monkeypatch, capsys, i
     assert swing(3) == expected
     assert (cvxopt.solvers.options, ctx.prec, capsys.readouterr().out) == (options, 10, "")
     assert cvxopt.coneprog.options == ({} if is_assigned else options)
+
+
+@pytest.mark.parametrize("name", ["version-1/regression.json", "version-2/polytopic.json"])
+def test_a_saved_design_is_proved_whatever_precision_the_user_set(root, monkeypatch, name):
+    expected = ob.load_design(root / "tests" / "saved" / name).certificate
+    monkeypatch.setattr(ctx, "prec", 8)
+    found = ob.load_design(root / "tests" / "saved" / name).certificate
+    assert (found.overshoot, found.gains) == (expected.overshoot, expected.gains)

@@ -20,6 +20,7 @@ from ..._plain import plain
 from ...errors import CertificateError, InputError, located, refuse_unknown
 from ...report.data import DesignSummary
 from ...report.sections import design_html
+from ...symbolic.language.constants import precision
 from ...symbolic.model import Model
 from ...symbolic.observer import Observer
 from ..certificates.certificate import Certificate
@@ -45,6 +46,7 @@ class Design(Recorded):
     says how each method fared. `rms_bounds` and `peak_gains` are found when first asked for.
     """
 
+    @precision()
     def __init__(self, model: Model, method: str, record: Record):
         super().__init__(model, method, record)
         checked = method_named(method).check(model, self._record)
@@ -95,6 +97,7 @@ class Design(Recorded):
     def _fixed_step(self) -> float | None:
         return 1.0 if self.model.discrete else self._observer.period or self.model._scenario.step
 
+    @precision()
     def _state_bounds(self, step: float | None = None) -> StateBounds:
         step = step or self.rms_step
         if self._states is None:
@@ -198,6 +201,7 @@ def _as_data(value: Any) -> Any:
     return float(value) if is_number else str(value)
 
 
+@precision()
 def make_design(model: Model, method: str, options: Mapping[str, Any]) -> Design:
     refuse_unknown(options, method_named(method).options, f"option for the method {method}:")
     made = Design(model, method, method_named(method).record(model, options))

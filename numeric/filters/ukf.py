@@ -12,6 +12,8 @@ from .square_root import KalmanFilter, Transformed
 #: The weight that suits a Gaussian.
 _BETA = 2
 _LEAST_ALPHA = 0.01
+#: Four times the resolution of single precision.
+_ROUNDING = 2.0**-21
 
 
 def unscented_filter(
@@ -23,32 +25,49 @@ def unscented_filter(
     named = dict(zip(("x", "u", "t", "h"), arguments, strict=True))
     change = function("change", named, {"by": motion.change(*arguments)}, shared=True)
 
+    output = problem.linearised_output()
+
     def predict(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:
-        return _unscented(problem, lambda point: change(point, *at), x, root, problem.kept)
+        centre = change(x, *at)
+        return _unscented(
+            problem, centre, lambda by: change(x + by, *at) - centre, x, root, problem.kept
+        )
 
     def measure(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:
-        return _unscented(problem, lambda point: problem.output(point, *at), x, root)
+        centre = problem.output(x, *at)
+
+        def difference(by: ca.SX) -> ca.SX:
+            plain = problem.output(x + by, *at) - centre
+            if not compensated:
+                return plain
+            # The weights magnify rounding by 1 / alpha^2. The midpoint rule has next to none.
+            slope = output(x + 0.5 * by, *at)[1]
+            midpoint = ca.mtimes(slope, by)
+            size = ca.fabs(centre) + ca.mtimes(ca.fabs(slope), ca.fabs(x))
+            return ca.if_else(ca.fabs(plain - midpoint) <= _ROUNDING * size, midpoint, plain)
+
+        return _unscented(problem, centre, difference, x, root)
 
     return KalmanFilter(problem, motion, (predict, measure), std, gate, compensated)
 
 
 def _unscented(
     problem: Problem,
-    transform: Callable[[ca.SX], ca.SX],
+    centre: ca.SX,
+    difference: Callable[[ca.SX], ca.SX],
     x: ca.SX,
     root: ca.SX,
     kept: ca.DM | None = None,
 ) -> Transformed:
     """The scaled unscented transform with kappa = 0, taken about the central point.
 
-    In that form every weight is positive, for any alpha up to 1. With `kept` it is the transform
-    of kept x + transform(x), whose mean is given without the first term.
+    In that form every weight is positive, for any alpha up to 1. A function is `centre` at x, and
+    `difference(d)` more at x + d. With `kept`, kept x is added to it, but not to the mean.
     """
     alpha = _alpha(problem, x, root)
     reach = alpha * math.sqrt(problem.size)
     directions = ca.horzcat(root, -root)
-    centre = transform(x)
-    changes = [transform(x + reach * direction) - centre for direction in ca.horzsplit(directions)]
+    changes = [difference(reach * direction) for direction in ca.horzsplit(directions)]
     slopes = ca.horzcat(*changes) * (1 / reach)
     shift = ca.sum2(slopes) * (0.5 / reach)
     if kept is not None:

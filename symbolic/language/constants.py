@@ -2,7 +2,7 @@
 
 import math
 import threading
-from contextlib import suppress
+from contextlib import ContextDecorator, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -20,7 +20,7 @@ Mask = NDArray[np.bool_]
 _BITS = 192
 
 
-class _Precision:
+class _Precision(ContextDecorator):
     """Arb's precision is one for all threads, so only the last block to end puts it back."""
 
     def __init__(self) -> None:
