@@ -47,7 +47,8 @@ def filtered(
         with _lock:
             _open.pop()
             if not _open:
-                for filters in (warnings.filters, *_changed.values()):
+                _changed[id(warnings.filters)] = warnings.filters
+                for filters in _changed.values():
                     for entry in _FILTERS:
                         with suppress(ValueError):
                             filters.remove(entry)

@@ -49,7 +49,8 @@ def _is_line(term: sp.Expr, state: sp.Expr) -> bool:
     varying = [part for part in term.args if part.has(state)]
     if term.is_Mul:
         others = (part for part in term.args if part not in varying)
-        return len(varying) == 1 and _is_line(*varying, state) and all(p.is_number for p in others)
+        is_scaled = len(varying) == 1 and all(part.is_number for part in others)
+        return is_scaled and _is_line(varying[0], state)
     if term.is_Add:
         return bool(varying) and all(_is_line(part, state) for part in varying)
     return bool(term == state)
