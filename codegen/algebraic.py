@@ -92,7 +92,7 @@ def as_explicit(model: Model, f: ca.SX, x: ca.SX, rest: ca.SX, rate: float) -> t
 
 
 def eliminated_columns(model: Model, t: Array, u: Array, x: Array) -> dict[str, Array]:
-    """The eliminated states as an estimator knows them, but for those that need an unknown input."""
+    """The eliminated states as an estimator knows them, unless they need an unknown input."""
     hidden = uncertainty(model)
     values = {
         name: value.xreplace(hidden.nominal)
