@@ -15,7 +15,6 @@ import pytest
 from c_programs import output_of
 from flint import ctx
 from obsynth._warning_filters import filtered
-from obsynth.numeric.runtime.estimators import select
 from obsynth.symbolic.language.constants import precision
 from scipy.integrate import solve_ivp
 
@@ -83,9 +82,10 @@ def test_substeps_follow_other_terms_in_t(kind):
 @pytest.mark.parametrize("dt", [None, 0.02])
 def test_exported_c_takes_the_substeps_that_are_named(mains, build, tmp_path, dt):
     designs, x = mains
-    count = int(select(designs[dt]).substep_notes(0.02)[0].split()[3])
+    made = ob.export(designs[dt], tmp_path, dt=0.02, name="it", x0=[0, 0])
+    (note,) = (note for note in made.notes if note.startswith("Each step takes"))
+    count, source = int(note.split()[3]), made.files[1]
     assert count >= W * 0.02 / 0.5
-    source = ob.export(designs[dt], tmp_path, dt=0.02, name="it", x0=[0, 0]).files[1]
     for limit in (count, count - 1):
         main = tmp_path / f"main{limit}.c"
         main.write_text(

@@ -23,6 +23,7 @@ from ...symbolic.language.parser import symbol
 from ...symbolic.model import Model, uncertainty
 from ..plant.scales import scales
 from ..plant.unknown_inputs import drift_levels, input_sizes
+from ..plant.widths import for_filters
 from .tuning import assumed_noise, prior_factor
 
 #: Code for a covariance grows with the cube of this.
@@ -174,6 +175,7 @@ def estimation_problem(
     hum_hz: Mapping[str, Iterable[float]] | None = None,
 ) -> Problem:
     """Options override the model's own: `drifts` by unknown input, `hum_hz` by output."""
+    model = for_filters(model)
     unknown = input_sizes(model)
     names = (*model.state_names, *unknown)
     t = ca.SX.sym("time.now")

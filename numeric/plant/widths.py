@@ -4,6 +4,7 @@ import math
 
 import sympy as sp
 
+from ...errors import InputError
 from ...symbolic.model import Model
 from ...symbolic.ranges.enclosures import value_range
 from ...symbolic.stand_ins import Singularities, singularities
@@ -27,7 +28,10 @@ def widths(found: Singularities, share: float) -> list[sp.Rational]:
 
 
 def for_filters(model: Model) -> Model:
-    found = singularities(model)
+    try:
+        found = singularities(model)
+    except InputError:  # a filter does not need the model to be defined all over its domain
+        return model
     if found is None or not any(term.exponent for term in found.terms):
         return model
     return found.without_roots(widths(found, _FILTER_SHARE))

@@ -3,10 +3,9 @@
 import numpy as np
 
 from ...codegen.corrector import Coverage
-from ...codegen.integration import RATE_TIMES_STEP, substep_count
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ...symbolic.observer import Corrector, Schedule
+from ...symbolic.observer import Schedule
 from ..design.designs import Design
 from ..logs import Log, time_text
 from .sampling import JITTER
@@ -50,16 +49,6 @@ def _lapse(schedule: Schedule, found: Coverage) -> str:
         f"The guarantee does not cover the run from t = {time_text(found.first)}: {cause}.{more} "
         f"{then} {remedy}."
     )
-
-
-def export_notes(corrector: Corrector, dt: float) -> list[str]:
-    if corrector.schedule.discrete:
-        return []
-    count = max(1, int(substep_count(RATE_TIMES_STEP * dt / corrector.substep)))
-    return [
-        f"Each step takes {count:,} Runge-Kutta substep{'s' * (count > 1)}. The design's option "
-        "substeps trades their number against the integration error."
-    ]
 
 
 def refuse_other_rate(schedule: Schedule, log: Log) -> None:

@@ -34,7 +34,7 @@ from ..plant.excursions import domain_limits
 from ..plant.experiments import made_up_samples, plan
 from ..plant.guesses import ends, first_guess
 from ..plant.trajectories import first_time, sample_plant
-from .coverage import EXPORT_LIMITS, export_notes, schedule_of
+from .coverage import EXPORT_LIMITS, schedule_of
 from .estimators import Selection, select
 from .sampling import failure_text, hum_notes, wrong_period
 
@@ -71,7 +71,7 @@ class _Subject(NamedTuple):
     equations: tuple[sp.Basic, ...]
     is_discrete: bool
     certificate: Certificate | None = None
-    fastest_rate: float | None = None
+    substep_notes: tuple[str, ...] = ()
     #: The outputs that may carry a hum.
     humming: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -182,8 +182,8 @@ def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subjec
     if period is not None and dt and not math.isclose(dt, period, rel_tol=1e-6):
         raise wrong_period(period, f"dt is {dt:g} s")
     dt, has_filter = period or _period(model, dt), selection.kind != "observer" or selection.gate
-    rate = observer.fastest_rate if observer and not observer.discrete else None
-    if rate and substep_count(rate * dt) > MAX_SUBSTEPS:
+    rate = selection.least_rate()
+    if substep_count(rate * dt) > MAX_SUBSTEPS:
         raise InputError(
             f"dt = {dt:g} s needs more than {MAX_SUBSTEPS:,} substeps. The longest that works is "
             f"{0.99 * MAX_SUBSTEPS * RATE_TIMES_STEP / rate:.3g} s; or design with a lower decay."
@@ -204,7 +204,7 @@ def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subjec
         tuple(equations),
         observer.has_fixed_step if observer else model.discrete,
         selection.certificate,
-        None if has_filter else rate,
+        tuple(selection.substep_notes(dt)),
         tuple(selection.humming),
         (*(hum_notes(design, dt) if design else ()), *selection.tuning_notes()),
         observer.corrector if observer else None,
@@ -220,13 +220,7 @@ def _remarks(subject: _Subject, dt: float | None, has_coarse_time: bool) -> list
     notes = list(subject.notes)
     if subject.model.discrete and dt not in (None, 1):
         notes.append("The model is in discrete time: each call is one step, and dt is not used.")
-    if subject.corrector:
-        notes += export_notes(subject.corrector, subject.dt)
-    elif subject.fastest_rate is not None:
-        count = max(1, int(substep_count(subject.fastest_rate * subject.dt)))
-        notes.append(f"Each step takes {count:,} Runge-Kutta substep{'s' * (count > 1)}.")
-    elif not subject.is_discrete:
-        notes.append("The number of Runge-Kutta substeps in a step depends on the estimate.")
+    notes += subject.substep_notes
     if has_coarse_time and any(part.has(subject.model.t) for part in subject.equations):
         notes.append(
             "The equations depend on t, and see it to seven digits: to within a step up to "
