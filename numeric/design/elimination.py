@@ -4,18 +4,16 @@ from collections.abc import Callable
 
 from ...errors import InputError, NoDesignError
 from ...symbolic.elimination import eliminated, has_nonlinear_constraint
-from ...symbolic.model import Model
+from ...symbolic.model import Model, algebraic_obstacle
+from ..methods import method_named
 from .designs import Design
-
-#: They take algebraic equations as they stand.
-_DESCRIPTOR_METHODS = ("unknown-input", "proportional-integral")
 
 
 def with_elimination(model: Model, method: str, attempt: Callable[[Model], Design]) -> Design:
-    """`auto` keeps the algebraic states if it finds a design with them."""
-    if method in _DESCRIPTOR_METHODS or not has_nonlinear_constraint(model):
+    """The algebraic states stay wherever a design is found with them."""
+    if not has_nonlinear_constraint(model):
         return attempt(model)
-    if method != "auto":
+    if method != "auto" and method_named(method).obstacle(model) == algebraic_obstacle(model):
         return attempt(eliminated(model))
     try:
         return attempt(model)
@@ -23,7 +21,7 @@ def with_elimination(model: Model, method: str, attempt: Callable[[Model], Desig
         try:
             reduced = eliminated(model)
         except InputError as error:
-            advice = f"The other methods do not apply, since {error}"
+            advice = f"As it stands, {error}"
             if isinstance(failure, NoDesignError):
                 failure.advice += (advice,)
             failure.args = (f"{failure}\n  - {advice}",)

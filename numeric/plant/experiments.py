@@ -13,7 +13,7 @@ import sympy as sp
 from ...codegen.expressions import bind, to_casadi
 from ...codegen.plant import Plant, driven
 from ...codegen.simulator import fastest_frequency
-from ...errors import InputError
+from ...errors import InputError, shorten
 from ...symbolic.language.constants import Array
 from ...symbolic.language.printing import rounded
 from ...symbolic.language.scenario import Scenario, scenario_texts
@@ -196,8 +196,9 @@ def _instability(experiment: Experiment) -> tuple[str, ...]:
         return ()
     remedy = "an x0 and a horizon for which it stays in its domain"
     if model.inputs:
-        law = f'{model.input_names[0]} = "-k*{model.state_names[0]}"'
-        remedy = f"inputs that hold it by feedback from the states, in the form {law}"
+        terms = [f"k{index}*{name}" for index, name in enumerate(model.state_names, 1)]
+        law = f'{model.input_names[0]} = "-{shorten(" - ".join(terms), 60)}"'
+        remedy = f"inputs that hold it by feedback, such as {law} with stabilising gains"
     return (f"The plant is unstable, and runs away. It needs a [scenario] with {remedy}.",)
 
 
