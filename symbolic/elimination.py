@@ -24,9 +24,11 @@ _MOST_DEAD_ENDS = 50
 _MOST_CALLS = 20_000_000
 
 
-def has_nonlinear_constraint(model: Model) -> bool:
-    rows = [model.f[row] for row in algebraic_rows(model)]
-    slopes = (row.diff(state) for row in rows for state in row.free_symbols & {*model.states})
+def has_nonlinear_constraint(model: Model, *, in_algebraic_states: bool = False) -> bool:
+    solved = algebraic_rows(model)
+    states = {model.states[row] for row in solved} if in_algebraic_states else {*model.states}
+    rows = [model.f[row] for row in solved]
+    slopes = (row.diff(state) for row in rows for state in row.free_symbols & states)
     return any(slope.free_symbols for slope in slopes)
 
 

@@ -15,6 +15,10 @@ def with_elimination(model: Model, method: str, attempt: Callable[[Model], Desig
         return attempt(model)
     if method != "auto" and method_named(method).obstacle(model) == algebraic_obstacle(model):
         return attempt(eliminated(model))
+    # The descriptor methods are made for the other kind, so their refusal of it stands.
+    is_implicit = has_nonlinear_constraint(model, in_algebraic_states=True)
+    if method != "auto" and not is_implicit:
+        return attempt(model)
     try:
         return attempt(model)
     except (NoDesignError, InputError) as failure:
@@ -26,4 +30,7 @@ def with_elimination(model: Model, method: str, attempt: Callable[[Model], Desig
                 failure.advice += (advice,)
             failure.args = (f"{failure}\n  - {advice}",)
             raise failure from None
-    return attempt(reduced)
+        try:
+            return attempt(reduced)
+        except (NoDesignError, InputError) as second:
+            raise (second if is_implicit else failure) from None
