@@ -25,6 +25,7 @@ from .observer_functions import ObserverFunctions
 from .plant import Plant, driven
 from .step_control import TOLERANCE, StepControl, controlled_substep
 from .switching import filippov, inside_walls, switches
+from .time_terms import TimeTerms
 
 #: Past this many substeps in a step, the stiff integrator is the cheaper one.
 MAX_FIXED_SUBSTEPS = 2000
@@ -221,7 +222,7 @@ class Simulator:
 
         if self._setup.model.discrete:
             return self._settled(rate(self._moving, 0), 1), 1
-        s, stiffness = self._s, self._stiffness()
+        s, stiffness = self._s, self._raised(self._stiffness())
         if stiffness.is_constant() and float(stiffness) <= RATE_TIMES_STEP:
             s, reached = 0, 1
         else:
@@ -306,6 +307,16 @@ class Simulator:
             else:
                 local.append(stiffness_bound(jacobian, self._current.h))
         return ca.mmax(ca.vertcat(ca.SX(max(rates) * setup.step), *local))
+
+    def _raised(self, stiffness: Any) -> Any:
+        """For the model's own terms in t."""
+        model, t = self._setup.model, ca.SX.sym("t")
+        signals = ca.SX.sym("signals", len(driven(model)))
+        values = bind(model.states, self._w) | bind(driven(model), signals) | {model.t: t}
+        terms = TimeTerms(to_casadi([*model.f, *model.h], values), t, [self._w, signals, t])
+        now = self._between(self._s, self._waves, self._w)
+        at = self._w, now.applied, now.t
+        return terms.raised(stiffness, self._setup.step, *at, finest=MAX_FIXED_SUBSTEPS // 2)
 
     def _build_slope(self) -> ca.SX:
         moment = self._between(self._s, self._waves, self._w, is_open=True)

@@ -18,8 +18,8 @@ from .model import Model
 MAX_FILE_BYTES = 1_000_000
 
 _KEYS = tuple(inspect.signature(Model).parameters)
-_NAME_LISTS = ("inputs", "unknown_inputs", "disturbances", "states", "equations")
-_TABLES = ("parameters", "definitions", "dynamics", "outputs", "domain", "noise")
+_NAME_LISTS = ("inputs", "unknown_inputs", "disturbances", "angles", "states", "equations")
+_TABLES = ("parameters", "definitions", "dynamics", "outputs", "domain", "noise", "correlation")
 _MAX_KEY_PARTS = 20
 
 # A comment or a string is matched whole, so that nothing inside it is taken for a key.

@@ -72,11 +72,11 @@ def with_rows(model: Model, rows: Sequence[sp.Expr], parameters: Mapping[str, An
     declared, size = model.to_dict(), len(model.states)
     declared["outputs"] = dict(zip(model.output_names, rows[size:], strict=True))
     declared["parameters"] = {**declared.get("parameters", {}), **parameters}
-    if model.mass is None:
-        declared = {key: declared[key] for key in declared if key not in ("states", "equations")}
+    if "dynamics" in declared:
         declared["dynamics"] = dict(zip(model.state_names, rows, strict=False))
     else:
-        moving = model.mass * sp.Matrix([der(state) for state in model.states])
+        mass = sp.eye(size) if model.mass is None else model.mass
+        moving = mass * sp.Matrix([der(state) for state in model.states])
         declared["equations"] = [
             f"{to_text(a)} = {to_text(b)}" for a, b in zip(moving, rows, strict=False)
         ]

@@ -254,6 +254,8 @@ def test_a_parameter_that_multiplies_an_unbounded_state_has_a_gain_in_that_state
     error, certificate = np.linalg.norm(run.estimate - plant, axis=1), design.certificate
     bound = certificate.envelope(t, 0, {"|b|": 50})
     assert (error <= bound).all() and error.max() > 0.05 * bound.max()
+    simulated = ob.simulate(design, x0=[0, 50], estimate0=[0, 50], inputs={"c": 1}, horizon=5)
+    assert simulated.envelope == pytest.approx(bound[0])
     assert "sup|b|" in str(design) and np.isinf(certificate.envelope(t, 0)).all()
 
 

@@ -38,7 +38,7 @@ def plant(a, b, outputs, unknown=("w",), **more):
         (
             ob.Model(
                 states=["a", "b"],
-                equations=["der(a) = w - a", "b^3 + b = a"],
+                equations=["der(a) = w - a", "exp(b) + b = a"],
                 outputs=["a"],
                 unknown_inputs=["w"],
                 domain={"b": (-1, 1)},

@@ -138,3 +138,12 @@ def test_the_range_of_an_eliminated_state_confines_the_others():
     reduced = eliminated(implicit("b^2", (1, 2)))
     assert reduced.domain[reduced.states[0]] == (1, 4)
     assert reduced.h[0] == reduced.states[0] + sp.sqrt(reduced.states[0]) / 10
+
+
+def test_design_and_compare_eliminate_by_themselves_and_report_the_solution():
+    made = ob.design(LOAD, "polytopic", decay=0.5)
+    comparison = ob.compare(LOAD, made, baselines=["ekf"], x0=[0.8, 0, 0], noise=False)
+    run = comparison.runs["polytopic"]
+    assert run.certified and any("no other branch" in line for line in made.certificate.assumptions)
+    assert run["v"] * run["i"] == pytest.approx(run.log.u[:, 0])
+    assert run["v"][-1] == pytest.approx(run.log.y[-1, 0], abs=1e-3)

@@ -162,7 +162,7 @@ def test_an_unstable_plant_gets_a_horizon_that_ends_inside():
         ({"step": 20}, "holds 0.5 steps"),
         ({"horizon": 1e7}, "too many to hold"),
         ({"inputs": {"tua": 1}}, "unknown input 'tua'"),
-        ({"inputs": {"tau": "theta"}}, "t and fixed parameters only"),
+        ({"inputs": {"tau": "tau"}}, "t, the states and fixed parameters only"),
         ({"inputs": {"tau": "1/t"}}, "cannot start"),
         ({"hum": {"theta": 1}}, "unknown output"),
         ({"seed": -1}, "seed"),

@@ -76,6 +76,8 @@ def test_substeps_follow_other_terms_in_t(kind):
     model, x = forced(kind)
     assert miss(ob.design(model, decay=1), x) < 2e-4
     assert miss(model, x, estimator="ekf") < 2e-4
+    run = ob.simulate(model, estimator="ekf", x0=[0, 0], horizon=0.5, step=0.02, noise=False)
+    assert np.abs(run.log.truth["b"] - x[:, 1]).max() < 2e-4
 
 
 @needs_cc

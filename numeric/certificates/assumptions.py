@@ -3,7 +3,7 @@
 import sympy as sp
 
 from ...symbolic.language.printing import span
-from ...symbolic.model import Model, depends_on_time, uncertainty
+from ...symbolic.model import Model, depends_on_time, eliminated_states, uncertainty
 
 #: With fewer, what straight lines between the samples miss of a hum is no longer small.
 SAMPLES_A_PERIOD = 4
@@ -24,6 +24,11 @@ def model_assumptions(model: Model) -> list[str]:
         if confined
         else "The plant obeys the model. It and the estimate may go anywhere."
     ]
+    if solved := ", ".join(eliminated_states(model)):
+        sentences.append(
+            f"The algebraic equations keep to the solution for {solved} that [definitions] gives, "
+            "and to no other branch. The bounds are on the remaining states only."
+        )
     noisy = [
         variable.name
         for variable in uncertainty(model).noisy_inputs

@@ -29,6 +29,7 @@ from ..synthesis.budget import without_advice
 from ..synthesis.decay import is_costly, two_digits
 from ..synthesis.forecast import Forecast, forecast_for
 from .designs import Design, make_design
+from .elimination import with_elimination
 from .singular import with_stand_ins
 
 #: A method displaces an earlier one only if its error is below this share of that one's.
@@ -61,8 +62,11 @@ def design(
             return _best_design(regular, options)
         return make_design(regular, method, options)
 
-    found = singularities(model)
-    return with_stand_ins(found, designed) if found else designed(model)
+    def attempt(plant: Model) -> Design:
+        found = singularities(plant)
+        return with_stand_ins(found, designed) if found else designed(plant)
+
+    return with_elimination(model, method, attempt)
 
 
 def _best_design(model: Model, options: Mapping[str, Any]) -> Design:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...codegen.kernel import Block, Estimator
 from ...errors import InputError, refuse_unknown, shorten
+from ...symbolic.elimination import eliminated, has_nonlinear_constraint
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.model_file import as_model
@@ -158,6 +159,8 @@ def line_up(
     named = _by_name(design(model) if designs is None else designs)
     if not named and not baselines:
         raise InputError("there is nothing to compare. Give a design or a baseline.")
+    if has_nonlinear_constraint(model) and any(made.model.mass is None for made in named.values()):
+        model = eliminated(model)
     for name, made in named.items():
         if _signature(made.model) != _signature(model):
             raise InputError(

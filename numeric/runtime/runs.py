@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._files import PathLike, replacing
 from ..._plain import data_frame, table
+from ...codegen.algebraic import eliminated_columns
 from ...errors import InputError, refuse_unknown
 from ...report.data import RmsBands, Trace
 from ...symbolic.language.constants import Array, Mask
@@ -94,7 +95,10 @@ class Run:
         }
 
     def __getitem__(self, name: object) -> Array:
-        refuse_unknown([str(name)], self.names, "estimate")
+        if str(name) not in self.names:
+            solved = self._eliminated()
+            refuse_unknown([str(name)], (*self.names, *solved), "estimate")
+            return solved[str(name)]
         return self.estimate[:, self.names.index(str(name))]
 
     def __len__(self) -> int:
@@ -114,8 +118,13 @@ class Run:
 
         return save(plot_run(self.model, self.method or "estimate", trace_of(self)), path)
 
+    def _eliminated(self) -> dict[str, Array]:
+        x = self.estimate[:, : len(self.model.states)]
+        return eliminated_columns(self.model, self.t, self.log.u, x)
+
     def _columns(self, truth: bool) -> dict[str, Array]:
         columns = {"t": self.t} | dict(zip(self.names, self.estimate.T, strict=True))
+        columns |= self._eliminated()
         if self.std is not None:
             columns |= {f"std {name}": self.std[:, index] for index, name in enumerate(self.names)}
         return columns | {

@@ -13,12 +13,16 @@ import numpy as np
 import sympy as sp
 
 from ..._files import PathLike
+from ...codegen.expressions import evaluate
 from ...codegen.plant import Plant, driven
 from ...errors import InputError
+from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array, floats
+from ...symbolic.language.parser import parse
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import INTEGRATION, Observer
 from ...symbolic.ranges.enclosures import value_range
+from ..certificates.certificate import Certificate
 from ..design.designs import Design
 from ..options import whole_number
 from ..plant.correctors import integration_error
@@ -97,9 +101,12 @@ def simulate_experiment(
         pieces = _with_departures(pieces, experiment.model, floats(observer.hold), departures)
     elif on_samples and is_continuous:
         pieces = _with_bends(pieces, experiment.model, bends)
+    magnitudes: dict[str, float] = {}
+    if selection.certificate and any(map(is_magnitude, selection.certificate.gains)):
+        pieces = _with_magnitudes(pieces, experiment.model, selection.certificate, magnitudes)
     t, x, rows, signals, y = gather(pieces, experiment.steps + 1, keep)
     run = selection.run_of(as_log(experiment.model, t, x, signals, y), rows)
-    peaks = trajectory.peaks
+    peaks = trajectory.peaks | magnitudes
     peaks |= {name: max(peak, peaks.get(name, 0.0)) for name, peak in departures.items()}
     peaks |= {name: peak + peaks.get(name, 0.0) for name, peak in bends.items()}
     if observer and observer.corrector and not observer.model.discrete:
@@ -200,6 +207,20 @@ def _with_bends(pieces: Iterable[Piece], model: Model, peaks: dict[str, float]) 
         bends = np.abs(np.diff(y, 2, axis=0)).max(axis=0, initial=0) / 4
         for name, bend in zip(model.output_names, bends.tolist(), strict=True):
             peaks[name] = max(peaks.get(name, 0.0), bend)
+        yield piece
+
+
+def _with_magnitudes(
+    pieces: Iterable[Piece], model: Model, certificate: Certificate, peaks: dict[str, float]
+) -> Iterator[Piece]:
+    """Fills `peaks` with the largest size of whatever an uncertain parameter multiplies."""
+    variables = (model.t, *model.states, *driven(model))
+    names, scope = list(filter(is_magnitude, certificate.gains)), {v.name: v for v in variables}
+    factors = [parse(name.strip("|"), scope) for name in names]
+    for piece in pieces:
+        values = evaluate(factors, variables, np.column_stack([piece.t, piece.x, piece.signals]))
+        for name, peak in zip(names, np.abs(values).max(axis=0).tolist(), strict=True):
+            peaks[name] = max(peaks.get(name, 0.0), peak)
         yield piece
 
 
