@@ -4,6 +4,7 @@ import copy
 import functools
 import json
 import math
+import operator
 import pickle
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import obsynth as ob
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from obsynth.numeric.methods.sampled import state_search as sampled_search
 from obsynth.numeric.synthesis import state_search
 from scipy.linalg import expm, solve_continuous_lyapunov, solve_discrete_lyapunov
 
@@ -339,3 +341,186 @@ def test_a_plot_has_bands_only_where_the_bound_is_about_the_run():
     assert all(axes.collections for axes in ob.replay(design, samples).plot().axes)
     uneven = ob.replay(design, samples | {"t": run.t**1.1})
     assert not any(axes.collections for axes in uneven.plot().axes)
+
+
+def corrected(design):
+    """For `oscillator` with u in y: the loop at a sample, and what noise on y and on u brings."""
+    gain = design.gain
+    return np.eye(2) - gain @ [[1, 0]], -0.05 * gain, -0.3 * 0.2 * gain
+
+
+def exact_sampled_rms(design, steps, spring=4.0, damping=0.5):
+    """Just after the samples of a repeating pattern of steps: with held noise, and with white."""
+    A, (J, sensor, direct) = np.array([[0, 1], [-spring, -damping]]), corrected(design)
+    found = []
+    for is_white in (False, True):
+        maps, added = [], []
+        for h in steps:  # from just before one sample to just before the next
+            F, hold = np.hsplit(expm(np.block([[A, np.eye(2)], [np.zeros((2, 4))]]) * h)[:2], 2)
+            loan = expm(np.block([[-A, np.diag([0, 0.2**2])], [0 * A, A.T]]) * h)
+            rate = F @ loan[:2, 2:] if is_white else hold[:, [1]] @ hold[:, [1]].T * 0.2**2 / h
+            others = np.hstack([F @ sensor, F @ direct + 0.9 * hold[:, [1]]])
+            maps.append(F @ J)
+            added.append(rate + others @ others.T)
+        whole, total = np.eye(2), np.zeros((2, 2))
+        for M, Q in zip(maps, added, strict=True):
+            whole, total = M @ whole, M @ total @ M.T + Q
+        before, squares = solve_discrete_lyapunov(whole, total), []
+        for M, Q in zip(maps, added, strict=True):
+            squares.append(np.diag(J @ before @ J.T + sensor @ sensor.T + direct @ direct.T))
+            before = M @ before @ M.T + Q
+        found.append(np.sqrt(np.mean(squares, axis=0)))
+    return np.max(found, axis=0)
+
+
+def fed_through(spring=4.0, damping=0.5):
+    noise = {"b": 0.2, "y": 0.05, "u": 0.3}
+    dynamics = {"a": "b", "b": f"-{spring}*a - {damping}*b + 3*u"}
+    return ob.Model(dynamics, {"y": "a + u/5"}, inputs=["u"], noise=noise)
+
+
+@settings(max_examples=8)
+@given(st.integers(1, 30), st.integers(0, 3), st.sampled_from([0.001, 0.02, 0.2]))
+def test_a_sampled_linear_plant_is_just_above_the_lyapunov_equation(spring, damping, dt):
+    design = ob.design(fed_through(spring, damping), "sampled", decay=1, dt=dt)
+    ratios = rms(design) / exact_sampled_rms(design, [dt], spring, damping)
+    assert (ratios >= 1).all()
+    assert (ratios < 1.05).all()
+
+
+def test_a_range_of_steps_is_covered_in_any_order():
+    design = ob.design(fed_through(), "sampled", decay=1, dt=0.05, max_dt=0.15)
+    patterns = [0.05], [0.1], [0.15], [0.05, 0.15], [0.05] * 8 + [0.15] * 5
+    ratios = rms(design) / np.max([exact_sampled_rms(design, h) for h in patterns], axis=0)
+    assert (ratios >= 1).all()
+    assert (ratios < 2).all()
+    assert "0.05 to 0.15 s apart, in any order" in " ".join(str(design).split())
+
+
+@pytest.mark.parametrize("longest", [1, 3])
+def test_a_discrete_corrector_meets_its_closed_form(longest):
+    model = ob.Model({"x": "1.1*x"}, {"y": "x"}, time="discrete", noise={"x": 0.1, "y": 0.3})
+    design = ob.design(model, "sampled", decay=0.1, max_dt=longest)
+    gain, growth = design.gain[0, 0], 1.1**longest
+    added = (1 - gain) ** 2 * 0.1**2 * (growth**2 - 1) / 0.21 + (0.3 * gain) ** 2
+    exact = math.sqrt(added / (1 - ((1 - gain) * growth) ** 2))
+    assert exact <= design.rms_bounds["x"] <= 1.01 * exact
+    # The worst estimate is the last prediction before a sample.
+    worst = gain / (1 - (1 - gain) * growth) * growth / 1.1
+    assert worst <= design.peak_gains["x"]["y"] <= 1.2 * worst
+    assert list(design.peak_gains["x"]) == ["x", "y"]
+
+
+def test_sampled_peak_gains_are_just_above_the_worst_signals_of_a_linear_plant():
+    design, dt, parts = ob.design(oscillator(), "sampled", decay=1, dt=0.05), 0.05, 20
+    F, J = expm(np.array([[0, 1], [-4, -0.5]]) * dt / parts), corrected(design)[0]
+    back, areas = np.eye(2), 0  # from a time in the past to just before a sample
+    for _ in range(400):
+        for _ in range(parts):
+            columns = [*np.abs(back.T), 0 * back[0], 3 * abs(back[:, 1]), np.hypot(*back.T)]
+            areas, back = areas + np.column_stack(columns) * dt / parts, back @ F
+        areas[:, 2] += np.abs(back @ design.gain)[:, 0]
+        back = back @ J
+    assert list(design.peak_gains["a"]) == ["a", "b", "y", "u", "integration error"]
+    gains = np.array([list(row.values()) for row in design.peak_gains.values()])
+    assert (areas <= gains).all()
+    assert (gains <= 1.7 * areas).all()
+
+
+def two_sensors():
+    noise = {"v'": 0.1, "fix": 0.05, "speed": 0.05}
+    outputs = {"fix": "p", "speed": "v + tanh(v)/2"}
+    return ob.Model({"p": "v", "v": "-sin(p) - v"}, outputs, noise=noise)
+
+
+SAMPLED = {
+    "even": (friction, {"dt": 0.01}),
+    "range": (friction, {"dt": 0.02, "max_dt": 0.06}),
+    "slow": (friction, {"dt": 0.25}),
+    "noisy input": (lambda: friction(3, noise={"u": 0.5, "y": 0.02}), {"dt": 0.02}),
+    "two rates": (two_sensors, {"dt": 0.05, "periods": {"fix": 0.15}}),
+    "discrete": (lambda: "henon", {"decay": 0.3}),
+}
+
+
+@functools.cache
+def sampled(name):
+    model, options = SAMPLED[name]
+    return ob.design(model(), "sampled", **{"decay": 1} | options)
+
+
+@pytest.mark.parametrize("name", SAMPLED)
+def test_long_sampled_runs_stay_within_the_bound(name):
+    design = sampled(name)
+    step = design.details["max_dt"]
+    run = ob.simulate(design, step=step, horizon=30_000 * step, x0=[0.1, 0])
+    measured = steady_rmse(run, 1000 * step)
+    assert (measured <= 1.04 * rms(design)).all()
+    assert (rms(design) <= 2.5 * measured).all()
+    assert not design._state_bounds().coarse
+
+
+def test_a_costly_sampled_design_rests_on_its_own_proof(monkeypatch):
+    monkeypatch.setattr(sampled_search, "_RMS_SECONDS", 0)
+    monkeypatch.setattr(sampled_search, "_PEAK_SECONDS", 0)
+    design = ob.design(fed_through(), "sampled", decay=1, dt=0.05)
+    assert design.to_dict()["state_bounds"]["proof"] == {"peak": {}, "rms": {}}
+    assert (exact_sampled_rms(design, [0.05]) < rms(design)).all()
+    assert "the design's own" in " ".join(str(design).split())
+    assert "white" not in str(design)
+    model = ob.Model({"x": "x"}, {"y": "x"}, noise={"y": 0.3})
+    design = ob.design(model, "sampled", decay=1, dt=0.05)
+    gain = design.gain[0, 0]
+    exact = 0.3 * gain / math.sqrt(1 - ((1 - gain) * math.exp(0.05)) ** 2)
+    assert exact <= design.rms_bounds["x"] <= 1.1 * exact
+
+
+def test_a_correctors_summary_says_what_it_leaves_out():
+    text = " ".join(str(sampled("even")).split())
+    assert "Not counted: the integration error, and what holding misses of u" in text
+    assert "Samples come 0.01 s apart" in text
+    assert "straight lines" not in text
+    assert "integration error" not in str(sampled("discrete"))
+
+
+@pytest.mark.parametrize(
+    ("path", "change"),
+    [
+        (("rms_bounds", "b"), lambda value: 0.99 * value),
+        (("peak_gains", "a", "integration error"), lambda value: 0.99 * value),
+        (("proof", "rms"), lambda table: {}),
+        (("proof", "rms"), lambda table: {"a": table["b"], "b": table["a"]}),
+        (("proof", "rms", "b", "pieces"), lambda value: 0),
+        (("proof", "rms", "b", "phases"), lambda value: []),
+        (("proof", "rms", "b", "phases", 0, "Lambda"), lambda value: scaled(value, 0.9)),
+        (("proof", "rms", "b", "phases", 0, "P"), lambda value: scaled(value, 0.9)),
+        (("proof", "rms", "b", "phases", 0, "X"), lambda value: scaled(value, 0)),
+        (("proof", "peak", "row 2", "phases", 0, "P"), lambda value: scaled(value, 1.2)),
+        (("proof", "peak", "row 2", "shares"), lambda value: [2]),
+        (("proof", "peak", "row 1", "rate"), lambda value: 0),
+        (("proof", "peak"), lambda table: table | {"row 9": table["row 2"]}),
+    ],
+)
+def test_a_changed_sampled_claim_or_proof_is_refused(path, change, tmp_path):
+    saved = copy.deepcopy(sampled("even").to_dict())
+    table = functools.reduce(operator.getitem, path[:-1], saved["state_bounds"])
+    table[path[-1]] = change(table[path[-1]])
+    (tmp_path / "d.json").write_text(json.dumps(saved))
+    with pytest.raises((ob.CertificateError, ob.InputError)):
+        ob.load_design(tmp_path / "d.json")
+
+
+def test_saved_sampled_bounds_are_proved_again_without_a_solver(tmp_path):
+    code = (
+        "import obsynth as ob, sys, json; designs = map(ob.load_design, sys.argv[1:]); "
+        "print(json.dumps([[d.rms_bounds, d.peak_gains] for d in designs])); "
+        "assert not {'picos', 'cvxopt'} & set(sys.modules)"
+    )
+    names = "range", "two rates", "discrete"
+    for name in names:
+        sampled(name).save(tmp_path / name)
+    files = [tmp_path / name for name in names]
+    printed = subprocess.run([sys.executable, "-c", code, *files], check=True, capture_output=True)
+    assert json.loads(printed.stdout) == [
+        [sampled(name).rms_bounds, sampled(name).peak_gains] for name in names
+    ]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from ..._plain import rounded_up
 from ...symbolic.model import Model, uncertainty
-from ...symbolic.observer import Observer
+from ...symbolic.observer import INTEGRATION, Observer, Schedule
 from ..certificates.state_bounds import StateBounds, disturbance_reaches
 
 #: More states than this are summed up, and a list names no more.
@@ -27,9 +27,11 @@ def state_sentences(observer: Observer, bounds: StateBounds) -> list[str]:
     if missing := [name for name in model.state_names if name not in proved]:
         sentences.append(f"No RMS bound is proved for {_listed(missing)}.")
     if coarse := [name for name in useful if name in bounds.coarse]:
+        how = "takes the noise for a worst-case disturbance"
+        if observer.corrector:
+            how = "is the design's own, made for all states at once"
         sentences.append(
-            f"For {_listed(coarse)} the proof takes the noise for a worst-case disturbance, so the "
-            "real error may be far smaller."
+            f"For {_listed(coarse)} the proof {how}, so the real error may be far smaller."
         )
     return [*sentences, *(_conditions(observer, bounds) if useful else ())]
 
@@ -80,11 +82,14 @@ def _conditions(observer: Observer, bounds: StateBounds) -> Iterator[str]:
     ranged = [name for name, reach in disturbance_reaches(model).items() if math.isfinite(reach)]
     if ranged := [*ranged, *map(str, uncertainty(model).parameters)]:
         counted.append(f"any {_listed(ranged)} within the declared range")
+    samples = "the estimates just after a sample" if observer.corrector else "the samples"
     yield (
-        "Each is a long-run mean over the samples, and no limit on a single one. It holds once the "
+        f"Each is a long-run mean over {samples}, and no limit on a single one. It holds once the "
         f"first error has died away and while the plant keeps to its domain, for "
         f"{', and '.join(counted)}."
     )
+    if observer.corrector:
+        yield _schedule(observer.model, observer.corrector.schedule, bool(bounds.coarse))
     yield (
         f"Not counted: {'; '.join(_left_out(observer, bounds))}. Such a signal adds at most its "
         "peak times its entry in peak_gains."
@@ -94,7 +99,7 @@ def _conditions(observer: Observer, bounds: StateBounds) -> Iterator[str]:
 def _noise(observer: Observer, bounds: StateBounds) -> str:
     model = observer.model
     noise = "the declared noise, with no mean and independent from one sample to the next"
-    if model.discrete:
+    if model.discrete or observer.corrector:
         return noise
     is_held = any(model.process_noise.values()) and (observer.discrete or bounds.coarse)
     return f"{noise}, at steps of {bounds.step:g} with none lost" + (
@@ -102,10 +107,28 @@ def _noise(observer: Observer, bounds: StateBounds) -> str:
     )
 
 
+def _schedule(model: Model, schedule: Schedule, is_coarse: bool) -> str:
+    """The steps that a corrector's bounds cover, and how noise may act within one."""
+    sentence = f"Samples come {schedule} apart"
+    if schedule.max_dt > schedule.dt:
+        sentence += ", in any order of steps that does not depend on the noise"
+    sentence += ", and each holds every output" + " that is due" * (schedule.phases > 1) + "."
+    if model.discrete:
+        return sentence
+    held = "held from each sample to the next"
+    if any(model.process_noise.values()):
+        sentence += f" Noise on a rate is {'' if is_coarse else 'white, or '}{held}."
+    if any(model.actuator_noise.values()):
+        sentence += f" Noise on an input is {held}."
+    return sentence
+
+
 def _left_out(observer: Observer, bounds: StateBounds) -> Iterator[str]:
     model = observer.model
     if observer.hold is not None:
         yield "how far the plant departs from the discretised model, which can be far more"
+    elif observer.corrector and not model.discrete:
+        yield f"the {INTEGRATION}" + ", and what holding misses of u" * bool(model.inputs)
     elif not model.discrete:
         held = " and what holding misses of u" if model.inputs else ""
         yield f"on samples, what straight lines miss of the plant's own y{held}"

@@ -113,7 +113,9 @@ def _find_mean_squares(
 
 def _find_mean_square(dynamics: ErrorModel, state: int, way: Sampling, step: float) -> Proof | None:
     prove = partial(prove_mean_square, dynamics, state, way, step)
-    for loop in () if is_read_directly(dynamics, state) else loops_to_try(dynamics.system, way.mixes):
+    for loop in (
+        () if is_read_directly(dynamics, state) else loops_to_try(dynamics.system, way.mixes)
+    ):
         with suppress(ArithmeticError, ValueError):
             if found := first_proved(_MeanSquare(dynamics, loop, state, way, step).solve, prove):
                 return found[0]

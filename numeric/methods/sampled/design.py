@@ -18,7 +18,7 @@ from ....symbolic.model import Model
 from ....symbolic.observer import INTEGRATION, Corrector, Schedule
 from ...plant.correctors import enough_substeps, fewest_substeps
 from ...plant.lure import LurePlant, lure_plant
-from ...plant.noise import default_state_noise
+from ...plant.noise import with_default_floor
 from ...plant.scales import scales
 from ...synthesis.budget import Budget, advice_seconds
 from ...synthesis.decay import decay_range, first_that, lure_decay, natural_decay, two_digits
@@ -197,9 +197,7 @@ def _at_default_decay(search: Search, decays: list[float]) -> Solved[SampledProo
     if search.span(decays[0], schedule.max_dt * max(schedule.multiples)) <= _FAST:
         with contextlib.suppress(NoDesignError):  # samples so fast hardly change the choice
             return search.find(decays[0], schedule, request)
-    # With next to no noise on the states, the slowest decay would always win.
-    floor = np.maximum(request.noise.states, default_state_noise(search.model))
-    trial = replace(request, noise=replace(request.noise, states=floor))
+    trial = replace(request, noise=with_default_floor(search.model, request.noise))
 
     def variance(decay: float) -> float:
         quick = replace(trial, quick=decay != decays[-1])

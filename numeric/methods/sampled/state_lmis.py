@@ -179,9 +179,8 @@ def jump_forms(
     """Those that must be negative at a sample. `square` is c' c."""
     for motion, P in itertools.product(maps.motions, grid.arrivals(before)):
         kept = _form(maps.e, P, maps.e) * (1 - share) + maps.supply * share
-        yield _form(motion.rate, after.P[0] + square, motion.rate) - kept + maps.sector(
-            after.jump_T, motion
-        )
+        following = _form(motion.rate, after.P[0] + square, motion.rate)
+        yield following - kept + maps.sector(after.jump_T, motion)
 
 
 class Hybrid:

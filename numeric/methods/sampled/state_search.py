@@ -4,9 +4,8 @@ Each problem is scaled around its solution for the middle of the slopes.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,6 +15,7 @@ from scipy.linalg import eigh, expm, solve_discrete_lyapunov
 from ....symbolic.language.constants import Array, floats
 from ....symbolic.ranges.balls import midpoints
 from ...certificates.state_errors import Loop, Motion, Source
+from ...synthesis.budget import Budget
 from ...synthesis.state_search import (
     MOST_ORDER,
     Proof,
@@ -26,10 +26,21 @@ from ...synthesis.state_search import (
     minimise_affine,
     solver_work,
 )
-from .state_lmis import Grid, Hybrid, Maps, Weights, flow_forms, jump_forms, prove_mean_square, prove_peak
+from .state_lmis import (
+    Grid,
+    Hybrid,
+    Maps,
+    Weights,
+    flow_forms,
+    jump_forms,
+    prove_mean_square,
+    prove_peak,
+)
 
-#: Operations in one step of the solver, summed over all solves: for the states, and for the signals.
-_RMS_WORK, _PEAK_WORK = 5e9, 2.5e9
+#: What the states share, and what the signals share.
+_RMS_SECONDS, _PEAK_SECONDS = 4.0, 2.0
+#: A solve takes a second for so many operations in each of its steps, or so many inequalities.
+_WORK_PER_SECOND, _FORMS_PER_SECOND = 1.5e9, 300
 #: The share of the design's own P that gives a guess its full rank.
 _WIDENING = 1e-2
 #: The part of a peak's rate that goes where the signal does not enter, to keep the forms definite.
@@ -45,19 +56,14 @@ def find_proofs(hybrid: Hybrid, signals: Mapping[str, Array], sources: Sequence[
     with np.errstate(all="ignore"):
         for name, columns in signals.items():
             with suppress(ArithmeticError, ValueError):
-                if proof := _find_peak(hybrid, columns, _Budget(_PEAK_WORK / len(signals))):
+                if proof := _find_peak(hybrid, columns, Budget(_PEAK_SECONDS / len(signals))):
                     record["peak"][name] = proof
         for state, name in enumerate(names if sources else ()):
             with suppress(ArithmeticError, ValueError):
-                budget = _Budget(_RMS_WORK / len(names))
+                budget = Budget(_RMS_SECONDS / len(names))
                 if proof := _find_mean_square(hybrid, state, sources, budget):
                     record["rms"][name] = proof
     return record
-
-
-@dataclass
-class _Budget:
-    work: float
 
 
 class _Centre:
@@ -166,8 +172,8 @@ def _diagonal(rows: Array) -> Array:
     return np.asarray(rows[..., None] * np.eye(rows.shape[-1]))
 
 
-def _shapes(grid: Grid, loops: list[Loop], size: int | None) -> tuple[Shapes, int]:
-    """The unknowns and the solver's work: for the peaks of `size` states, or else for an RMS."""
+def _shapes(grid: Grid, loops: list[Loop], size: int | None) -> tuple[Shapes, float]:
+    """The unknowns, and a solve's seconds: for the peaks of `size` states, or else for an RMS."""
     (flow, *jumps), counts = loops, grid.counts
     count, order = len(jumps), flow.size
     symmetric = {"P": (1, order), "D": (count * counts["P"] - 1, order)}
@@ -182,47 +188,34 @@ def _shapes(grid: Grid, loops: list[Loop], size: int | None) -> tuple[Shapes, in
         symmetric["R"] = 1, size
         sizes += [order + size] * (count * counts["P"])
     else:  # within the tolerance on a single step, one Lambda will do
-        symmetric["Lambda"] = count * (counts["Lambda"] if grid.width > 1 else grid.rows), flow.inputs
+        supplies = counts["Lambda"] if grid.width > 1 else grid.rows
+        symmetric["Lambda"] = count * supplies, flow.inputs
         others["X"] = count * counts["X"], order, flow.inputs
-    # Each inequality costs the solver's Python about as much as this many operations.
-    return (symmetric, others), solver_work((symmetric, others), sizes) + 10**6 * len(sizes)
+    work = solver_work((symmetric, others), sizes)
+    return (symmetric, others), work / _WORK_PER_SECOND + len(sizes) / _FORMS_PER_SECOND
 
 
 def _attempts(
-    hybrid: Hybrid, between: Array, at_samples: Array, size: int | None, budget: _Budget
+    hybrid: Hybrid, between: Array, at_samples: Array, size: int | None, budget: Budget
 ) -> Iterator[tuple[Grid, list[Loop]]]:
     """What the budget still allows: few pieces in each form, and then as many as the design has."""
     most, schedule = len(hybrid.proof.clock.knots) - 1, hybrid.schedule
     forms = [loop.at_vertices for loop in loops_to_try(hybrid.flow, [between])]
-    tried = set()
+    tried = dict.fromkeys(forms, 0)
     for wanted in (math.ceil(most / 4), math.ceil(most / 2), most):
         for form in forms:
             loops = hybrid.loops(between, at_samples, form)
             counts = [int(schedule.max_dt)] if schedule.discrete else range(wanted, 0, -1)
             grids = (Grid(schedule, pieces) for pieces in counts)
-            grid = next((g for g in grids if _shapes(g, loops, size)[1] <= budget.work), None)
-            if grid and all(grid.pieces > pieces for other, pieces in tried if other == form):
-                tried.add((form, grid.pieces))
+            grid = next((g for g in grids if _shapes(g, loops, size)[1] <= budget.seconds), None)
+            if grid and grid.pieces > tried[form]:
+                tried[form] = grid.pieces
+                budget.spend(_shapes(grid, loops, size)[1])
                 yield grid, loops
 
 
-def _solve(
-    problem: _Problem,
-    sized: tuple[Shapes, int],
-    cost: Callable[[Values], Array],
-    forms: Callable[[Values], Iterator[Array]],
-    budget: _Budget,
-) -> Proof | None:
-    shapes, work = sized
-    if work > budget.work:
-        return None
-    budget.work -= work
-    values = minimise_affine(shapes, cost, forms, math.inf)
-    return None if values is None else problem.record(values)
-
-
 def _find_mean_square(
-    hybrid: Hybrid, state: int, sources: Sequence[Source], budget: _Budget
+    hybrid: Hybrid, state: int, sources: Sequence[Source], budget: Budget
 ) -> Proof | None:
     columns, moving = hybrid.noise(sources)
     deviations = np.array([source.deviation for source in sources])
@@ -231,7 +224,7 @@ def _find_mean_square(
     guess = _periodic(backwards, [square] * len(backwards), centre.P)
     fall = -math.expm1(-centre.rate * centre.dt)
     sizes = np.sqrt(fall / np.diag(centre.held.T @ guess @ centre.held)[moving])
-    brought = [B * deviations for _, B in centre.jumps]
+    brought, held = [B * deviations for _, B in centre.jumps], deviations[moving]
     unit = sum(np.trace(B.T @ guess @ B) for B in (*brought, centre.held * deviations))
 
     def solve(grid: Grid, loops: list[Loop], margin: float) -> Proof | None:
@@ -244,12 +237,13 @@ def _find_mean_square(
                 supply = grid.pieces * np.mean(weights.Lambda, axis=0)
                 crossed = 2 * B[:, moving].T @ np.mean(weights.X[: grid.width], axis=0)
                 total += np.einsum("bii->b", B.T @ weights.P[0] @ B)
-                total += np.einsum("bii,i->b", supply * deviations[moving] + crossed, deviations[moving])
+                total += np.einsum("bii,i->b", supply * held + crossed, held)
             return np.asarray(total / unit)
 
         shares = np.zeros(len(brought))
         forms = partial(problem.forms, margin=margin, square=square, rate=0.0, shares=shares)
-        return _solve(problem, _shapes(grid, loops, None), cost, forms, budget)
+        values = minimise_affine(_shapes(grid, loops, None)[0], cost, forms, math.inf)
+        return None if values is None else problem.record(values)
 
     prove = partial(prove_mean_square, hybrid, state, sources)
     for grid, loops in _attempts(hybrid, columns[:, moving], columns[:, :0], None, budget):
@@ -258,7 +252,7 @@ def _find_mean_square(
     return None
 
 
-def _find_peak(hybrid: Hybrid, columns: Array, budget: _Budget) -> Proof | None:
+def _find_peak(hybrid: Hybrid, columns: Array, budget: Budget) -> Proof | None:
     """One ellipsoid for a signal, which all states share."""
     centre, size, proved = _Centre(hybrid, columns), hybrid.size, 2 * hybrid.proof.decay
     enters = np.array([B.any() for _, B in centre.jumps])
@@ -298,17 +292,20 @@ def _find_peak(hybrid: Hybrid, columns: Array, budget: _Budget) -> Proof | None:
         def cost(values: Values) -> Any:
             return np.einsum("bkii->b", values["R"])
 
-        found = _solve(problem, _shapes(grid, loops, size), cost, forms, budget)
-        return found and found | {"rate": rate, "shares": shares.tolist()}
+        values = minimise_affine(_shapes(grid, loops, size)[0], cost, forms, math.inf)
+        if values is None:
+            return None
+        return problem.record(values) | {"rate": rate, "shares": shares.tolist()}
 
     candidates = [centre.rate * share for share in (0.3, 0.5, 0.7, 0.9)]
     best = min(candidates, key=lambda whole: np.log(reach(whole).diagonal()[:size]).sum())
     is_linear = not hybrid.proof.system.plant.box.varying
-    # The design's own rate comes first: it has a solution, should the budget allow only one try.
+    # Where the budget allows only one, it is the rate that the design's own P can prove.
     rates = [best] if is_linear or best < 0.6 * proved else [min(best / 2, 0.6 * proved), best]
     prove = partial(prove_peak, hybrid, columns)
     for grid, loops in _attempts(hybrid, columns, columns, size, budget):
-        found = (first_proved(partial(solve, grid, loops, whole), prove) for whole in rates)
+        tried = rates if _shapes(grid, loops, size)[1] <= budget.seconds / 2 else rates[:1]
+        found = (first_proved(partial(solve, grid, loops, whole), prove) for whole in tried)
         if pairs := [pair for pair in found if pair]:
             return min(pairs, key=lambda pair: np.log(pair[1]).sum())[0]
     return None

@@ -79,9 +79,10 @@ class SampledStates:
         sensors = self._proof.sensor_rms([s for s in sources if s.is_on_a_sensor])
         others = gains.of_sources([s for s in sources if not s.is_on_a_sensor])
         found = list(map(min, map(total, sensors, others), gains.of_sources(sources)))
-        for state, (name, rest) in enumerate(zip(names, gains.of_varying_parts(sources), strict=True)):
+        varying = gains.of_varying_parts(sources)
+        for state, name in enumerate(names):
             if name in proofs:
                 proved = prove_mean_square(self._hybrid, state, sources, entry(proofs, name, dict))
-                found[state] = total(proved, rest)
+                found[state] = total(proved, varying[state])
         coarse = (name for name, rms in zip(names, found, strict=True) if 0 < rms < np.inf)
         return found, tuple(name for name in coarse if name not in proofs)
