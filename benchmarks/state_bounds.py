@@ -23,6 +23,8 @@ from obsynth.numeric.synthesis.budget import without_advice
 TIME_CONSTANTS, MOST_STEPS = 30, 100_000
 #: Beyond this, rounding in an unstable plant would show in the error.
 LARGEST_STATE = 1e6
+#: And beyond this, so would a sampled design's integration error, which the bound leaves out.
+LARGEST_SAMPLED = 1e3
 
 
 def steady_squares(design, run):
@@ -30,7 +32,8 @@ def steady_squares(design, run):
     model = design.model
     x = np.column_stack([run.log.truth[name] for name in model.state_names])
     ends = np.array([model.domain[state] for state in model.states], dtype=float)
-    low, high = ends.clip(-LARGEST_STATE, LARGEST_STATE).T
+    largest = LARGEST_SAMPLED if design.method == "sampled" else LARGEST_STATE
+    low, high = np.nan_to_num(ends, neginf=-largest, posinf=largest).T
     outside = np.flatnonzero(((x < low) | (x > high)).any(axis=1))
     last = outside[0] if len(outside) else len(x)
     return np.mean((x - run.estimate[:, : x.shape[1]])[last // 2 : last] ** 2, axis=0)

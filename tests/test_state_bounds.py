@@ -394,7 +394,7 @@ def test_a_range_of_steps_is_covered_in_any_order():
     ratios = rms(design) / np.max([exact_sampled_rms(design, h) for h in patterns], axis=0)
     assert (ratios >= 1).all()
     assert (ratios < 2).all()
-    assert "0.05 to 0.15 s apart, in any order" in " ".join(str(design).split())
+    assert "0.05 to 0.15 s apart, at any times" in " ".join(str(design).split())
 
 
 @pytest.mark.parametrize("longest", [1, 3])
@@ -460,11 +460,19 @@ def test_long_sampled_runs_stay_within_the_bound(name):
     assert not design._state_bounds().coarse
 
 
+def test_states_share_a_proof_where_time_is_short(monkeypatch):
+    monkeypatch.setattr(sampled_search, "_RMS_SECONDS", 0.04)
+    design = ob.design(fed_through(), "sampled", decay=1, dt=0.05)
+    assert len(design.to_dict()["state_bounds"]["proof"]["rms"]) == 1
+    ratios = rms(design) / exact_sampled_rms(design, [0.05])
+    assert ratios == pytest.approx([math.sqrt(2)] * 2, rel=0.1)
+
+
 def test_a_costly_sampled_design_rests_on_its_own_proof(monkeypatch):
     monkeypatch.setattr(sampled_search, "_RMS_SECONDS", 0)
     monkeypatch.setattr(sampled_search, "_PEAK_SECONDS", 0)
     design = ob.design(fed_through(), "sampled", decay=1, dt=0.05)
-    assert design.to_dict()["state_bounds"]["proof"] == {"peak": {}, "rms": {}}
+    assert design.to_dict()["state_bounds"]["proof"] == {"peak": {}, "rms": []}
     assert (exact_sampled_rms(design, [0.05]) < rms(design)).all()
     assert "the design's own" in " ".join(str(design).split())
     assert "white" not in str(design)
@@ -477,7 +485,7 @@ def test_a_costly_sampled_design_rests_on_its_own_proof(monkeypatch):
 
 def test_a_correctors_summary_says_what_it_leaves_out():
     text = " ".join(str(sampled("even")).split())
-    assert "Not counted: the integration error, and what holding misses of u" in text
+    assert "Not counted: the integration error and what holding misses of u" in text
     assert "Samples come 0.01 s apart" in text
     assert "straight lines" not in text
     assert "integration error" not in str(sampled("discrete"))
@@ -488,13 +496,14 @@ def test_a_correctors_summary_says_what_it_leaves_out():
     [
         (("rms_bounds", "b"), lambda value: 0.99 * value),
         (("peak_gains", "a", "integration error"), lambda value: 0.99 * value),
-        (("proof", "rms"), lambda table: {}),
-        (("proof", "rms"), lambda table: {"a": table["b"], "b": table["a"]}),
-        (("proof", "rms", "b", "pieces"), lambda value: 0),
-        (("proof", "rms", "b", "phases"), lambda value: []),
-        (("proof", "rms", "b", "phases", 0, "Lambda"), lambda value: scaled(value, 0.9)),
-        (("proof", "rms", "b", "phases", 0, "P"), lambda value: scaled(value, 0.9)),
-        (("proof", "rms", "b", "phases", 0, "X"), lambda value: scaled(value, 0)),
+        (("proof", "rms"), lambda proofs: proofs[:1]),
+        (("proof", "rms", 1, "weights"), lambda value: [1, 1]),
+        (("proof", "rms", 1, "weights"), lambda value: [-1, 1]),
+        (("proof", "rms", 1, "pieces"), lambda value: 0),
+        (("proof", "rms", 1, "phases"), lambda value: []),
+        (("proof", "rms", 1, "phases", 0, "Lambda"), lambda value: scaled(value, 0.9)),
+        (("proof", "rms", 1, "phases", 0, "P"), lambda value: scaled(value, 0.9)),
+        (("proof", "rms", 1, "phases", 0, "X"), lambda value: scaled(value, 0)),
         (("proof", "peak", "row 2", "phases", 0, "P"), lambda value: scaled(value, 1.2)),
         (("proof", "peak", "row 2", "shares"), lambda value: [2]),
         (("proof", "peak", "row 1", "rate"), lambda value: 0),

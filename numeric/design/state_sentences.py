@@ -111,7 +111,7 @@ def _schedule(model: Model, schedule: Schedule, is_coarse: bool) -> str:
     """The steps that a corrector's bounds cover, and how noise may act within one."""
     sentence = f"Samples come {schedule} apart"
     if schedule.max_dt > schedule.dt:
-        sentence += ", in any order of steps that does not depend on the noise"
+        sentence += ", at any times that do not depend on the noise"
     sentence += ", and each holds every output" + " that is due" * (schedule.phases > 1) + "."
     if model.discrete:
         return sentence
@@ -128,7 +128,7 @@ def _left_out(observer: Observer, bounds: StateBounds) -> Iterator[str]:
     if observer.hold is not None:
         yield "how far the plant departs from the discretised model, which can be far more"
     elif observer.corrector and not model.discrete:
-        yield f"the {INTEGRATION}" + ", and what holding misses of u" * bool(model.inputs)
+        yield f"the {INTEGRATION}" + " and what holding misses of u" * bool(model.inputs)
     elif not model.discrete:
         held = " and what holding misses of u" if model.inputs else ""
         yield f"on samples, what straight lines miss of the plant's own y{held}"

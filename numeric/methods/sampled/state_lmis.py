@@ -19,6 +19,7 @@ The forms are written once: the proof gives them balls, and the search gives the
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -231,19 +232,20 @@ def prove_peak(hybrid: Hybrid, columns: Array, record: Record) -> list[float]:
         return [max(above(upper_root(R[i, i])) for R in reaches) for i in range(hybrid.size)]
 
 
-def prove_mean_square(
-    hybrid: Hybrid, state: int, sources: Sequence[Source], record: Record
-) -> float:
-    """A bound on the root of the lasting mean of E[z^2] just after the samples.
+def prove_mean_square(hybrid: Hybrid, sources: Sequence[Source], record: Record) -> list[float]:
+    """For each state, a bound on its lasting RMS error just after the samples.
 
+    It follows from one on z = c e, where the diagonal c' c weighs one state or several.
     The noise B w that a sample brings is independent of the error before it, and of the slopes of
     h. So it stays out of the jump's inequality, and adds the mean of V + z^2 at e = B w.
     """
     columns, moving = hybrid.noise(sources)
+    if ((diagonal := array(record, "weights", hybrid.size)) < 0).any():
+        raise damaged("weights", "at least 0")
     loops = hybrid.loops(columns[:, moving], columns[:, :0], entry(record, "at_vertices", bool))
     with precision():
         grid, phases = _read(hybrid, loops, record, is_peak=False)
-        square = ball_matrix(np.diag(np.eye(hybrid.order)[state]))
+        square = ball_matrix(np.diag(np.pad(diagonal, (0, hybrid.order - hybrid.size))))
         _prove(grid, loops, phases, square, 0.0, np.zeros(len(phases)))
         mean = arb(0)
         for weights, jump in zip(phases, hybrid.jumps, strict=True):
@@ -258,7 +260,7 @@ def prove_mean_square(
                     b = ball_matrix(hybrid.flow.B) * ball_matrix(columns[:, [j]])
                     cost += _flow_cost(grid, weights, place, b if source.is_on_a_rate else None)
                 mean += cost * arb(source.deviation) ** 2 / len(phases)
-        return above(upper_root(mean))
+        return [above(upper_root(mean / arb(c))) if c else math.inf for c in diagonal.tolist()]
 
 
 def _flow_cost(grid: Grid, weights: Weights, place: int, b: arb_mat | None) -> arb:

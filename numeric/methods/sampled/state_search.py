@@ -49,20 +49,20 @@ _TRACE = 1e-3
 
 def find_proofs(hybrid: Hybrid, signals: Mapping[str, Array], sources: Sequence[Source]) -> Proof:
     """What is not found, or would take too long, is left out."""
-    record = dict[str, Proof](peak={}, rms={})
+    record = dict[str, Any](peak={}, rms=[])
     if hybrid.order > MOST_ORDER:
         return record
-    names = hybrid.proof.system.plant.model.state_names
     with np.errstate(all="ignore"):
         for name, columns in signals.items():
             with suppress(ArithmeticError, ValueError):
                 if proof := _find_peak(hybrid, columns, Budget(_PEAK_SECONDS / len(signals))):
                     record["peak"][name] = proof
-        for state, name in enumerate(names if sources else ()):
+        groups = _groups(hybrid, sources) if sources else []
+        for group in groups:
             with suppress(ArithmeticError, ValueError):
-                budget = Budget(_RMS_SECONDS / len(names))
-                if proof := _find_mean_square(hybrid, state, sources, budget):
-                    record["rms"][name] = proof
+                budget = Budget(_RMS_SECONDS / len(groups))
+                if proof := _find_mean_square(hybrid, group, sources, budget):
+                    record["rms"].append(proof)
     return record
 
 
@@ -214,17 +214,33 @@ def _attempts(
                 yield grid, loops
 
 
+def _groups(hybrid: Hybrid, sources: Sequence[Source]) -> list[list[int]]:
+    """The states that share a V: each has its own if there is time. Among k it costs sqrt(k)."""
+    columns, moving = hybrid.noise(sources)
+    between, schedule = columns[:, moving], hybrid.schedule
+    grid = Grid(schedule, int(schedule.max_dt) if schedule.discrete else 1)
+    forms = (loop.at_vertices for loop in loops_to_try(hybrid.flow, [between]))
+    costs = (_shapes(grid, hybrid.loops(between, columns[:, :0], f), None)[1] for f in forms)
+    count = next((n for seconds in costs if (n := int(_RMS_SECONDS / seconds))), 0)
+    return [list(range(first, hybrid.size, count)) for first in range(min(count, hybrid.size))]
+
+
 def _find_mean_square(
-    hybrid: Hybrid, state: int, sources: Sequence[Source], budget: Budget
+    hybrid: Hybrid, group: list[int], sources: Sequence[Source], budget: Budget
 ) -> Proof | None:
     columns, moving = hybrid.noise(sources)
     deviations = np.array([source.deviation for source in sources])
-    centre, square = _Centre(hybrid, columns), np.diag(np.eye(hybrid.order)[state])
+    centre = _Centre(hybrid, columns)
+    brought, held = [B * deviations for _, B in centre.jumps], deviations[moving]
+    # Each state of the group counts relative to its variance at the middle of the slopes.
+    first, *others = (J @ centre.held * deviations + B * deviations for J, B in centre.jumps)
+    spread = _periodic(centre.steps, [B @ B.T for B in (*others, first)], np.linalg.inv(centre.P))
+    square = np.zeros_like(spread)
+    square[group, group] = spread[group[0], group[0]] / spread[group, group]
     backwards = [M.T for M in centre.steps[::-1]]
     guess = _periodic(backwards, [square] * len(backwards), centre.P)
     fall = -math.expm1(-centre.rate * centre.dt)
     sizes = np.sqrt(fall / np.diag(centre.held.T @ guess @ centre.held)[moving])
-    brought, held = [B * deviations for _, B in centre.jumps], deviations[moving]
     unit = sum(np.trace(B.T @ guess @ B) for B in (*brought, centre.held * deviations))
 
     def solve(grid: Grid, loops: list[Loop], margin: float) -> Proof | None:
@@ -243,9 +259,10 @@ def _find_mean_square(
         shares = np.zeros(len(brought))
         forms = partial(problem.forms, margin=margin, square=square, rate=0.0, shares=shares)
         values = minimise_affine(_shapes(grid, loops, None)[0], cost, forms, math.inf)
-        return None if values is None else problem.record(values)
+        weights = {"weights": square.diagonal()[: hybrid.size].tolist()}
+        return None if values is None else problem.record(values) | weights
 
-    prove = partial(prove_mean_square, hybrid, state, sources)
+    prove = partial(prove_mean_square, hybrid, sources)
     for grid, loops in _attempts(hybrid, columns[:, moving], columns[:, :0], None, budget):
         if found := first_proved(partial(solve, grid, loops), prove):
             return found[0]

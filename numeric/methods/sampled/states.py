@@ -1,5 +1,6 @@
 """The bounds for each state. They cover the design's whole schedule, whatever step is asked for."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -59,7 +60,7 @@ class SampledStates:
             for name in proofs
         }
         gains = PeakGains(self._errors, own)
-        noise, coarse = self._noise_rms(gains, entry(record, "rms", dict))
+        noise, coarse = self._noise_rms(gains, entry(record, "rms", list))
         bounds = added_up(self._errors, gains, self._hybrid.schedule.dt, noise, coarse)
         if self._model.discrete:
             return bounds
@@ -71,18 +72,21 @@ class SampledStates:
         }
         return replace(bounds, peak_gains=peaks)
 
-    def _noise_rms(self, gains: PeakGains, proofs: Record) -> tuple[list[float], tuple[str, ...]]:
+    def _noise_rms(
+        self, gains: PeakGains, proofs: list[Record]
+    ) -> tuple[list[float], tuple[str, ...]]:
         """The RMS error that the noise causes, and the states for which that bound is coarse."""
         names, sources = self._model.state_names, self._sources
-        if proofs and not (sources and proofs.keys() <= set(names)):
+        if len(proofs) > len(names) * bool(sources):
             raise damaged("rms", "proofs for states of this design")
         sensors = self._proof.sensor_rms([s for s in sources if s.is_on_a_sensor])
         others = gains.of_sources([s for s in sources if not s.is_on_a_sensor])
-        found = list(map(min, map(total, sensors, others), gains.of_sources(sources)))
-        varying = gains.of_varying_parts(sources)
-        for state, name in enumerate(names):
-            if name in proofs:
-                proved = prove_mean_square(self._hybrid, state, sources, entry(proofs, name, dict))
-                found[state] = total(proved, varying[state])
-        coarse = (name for name, rms in zip(names, found, strict=True) if 0 < rms < np.inf)
-        return found, tuple(name for name in coarse if name not in proofs)
+        own = map(min, map(total, sensors, others), gains.of_sources(sources))
+        proved = [prove_mean_square(self._hybrid, sources, proof) for proof in proofs]
+        least = np.min([[math.inf] * len(names), *proved], axis=0).tolist()
+        found, coarse = list(map(total, least, gains.of_varying_parts(sources))), []
+        for state, bound in enumerate(own):
+            if math.isinf(least[state]):
+                found[state] = bound
+                coarse += [names[state]] * (0 < bound < math.inf)
+        return found, tuple(coarse)
