@@ -78,7 +78,9 @@ class _Centre:
         if not hybrid.schedule.discrete:
             generator = np.pad(np.hstack([self.F, self.held]), [(0, columns.shape[1]), (0, 0)])
             self.F, self.held = np.hsplit(expm(generator * self.dt)[:order], [order])
+        #: The design's own P(0), and its inverse.
         self.P = floats(hybrid.proof.phases[0].P[0])
+        self.reach: Array = np.asarray(np.linalg.inv(self.P), dtype=float)
         #: From just after each sample to just after the next.
         self.steps = [J @ self.F for J, _ in (*self.jumps[1:], self.jumps[0])]
         radius = np.abs(np.linalg.eigvals(np.linalg.multi_dot([np.eye(order), *self.steps[::-1]])))
@@ -142,9 +144,8 @@ class _Problem:
         T = flow_T.reshape(points, count * counts["T"], len(self._units[0])) / self._units[0] ** 2
         parts = (np.split(each.swapaxes(0, 1), count) for each in (P, X, Lambda, _diagonal(T)))
         at_samples = (_diagonal(t / u**2) for t, u in zip(jump_T, self._units[1:], strict=True))
-        return [
-            Weights(*map(list, part), last) for *part, last in zip(*parts, at_samples, strict=True)
-        ]
+        by_phase = zip(*(map(list, part) for part in parts), at_samples, strict=True)
+        return list(map(Weights._make, by_phase))
 
     def forms(
         self, values: Values, margin: float, square: Array, rate: float, shares: Array
@@ -195,12 +196,18 @@ def _shapes(grid: Grid, loops: list[Loop], size: int | None) -> tuple[Shapes, fl
     return (symmetric, others), work / _WORK_PER_SECOND + len(sizes) / _FORMS_PER_SECOND
 
 
+def _forms(hybrid: Hybrid) -> list[bool]:
+    """Whether to work at the vertices, in the order to try. The part with more of them decides."""
+    system = max(hybrid.flow, hybrid.jumps[0], key=lambda part: part.box.vertex_count)
+    return [loop.at_vertices for loop in loops_to_try(system, [np.zeros((system.B.cols, 0))])]
+
+
 def _attempts(
     hybrid: Hybrid, between: Array, at_samples: Array, size: int | None, budget: Budget
 ) -> Iterator[tuple[Grid, list[Loop]]]:
     """What the budget still allows: few pieces in each form, and then as many as the design has."""
     most, schedule = len(hybrid.proof.clock.knots) - 1, hybrid.schedule
-    forms = [loop.at_vertices for loop in loops_to_try(hybrid.flow, [between])]
+    forms = _forms(hybrid)
     tried = dict.fromkeys(forms, 0)
     for wanted in (math.ceil(most / 4), math.ceil(most / 2), most):
         for form in forms:
@@ -219,7 +226,7 @@ def _groups(hybrid: Hybrid, sources: Sequence[Source]) -> list[list[int]]:
     columns, moving = hybrid.noise(sources)
     between, schedule = columns[:, moving], hybrid.schedule
     grid = Grid(schedule, int(schedule.max_dt) if schedule.discrete else 1)
-    forms = (loop.at_vertices for loop in loops_to_try(hybrid.flow, [between]))
+    forms = _forms(hybrid)
     costs = (_shapes(grid, hybrid.loops(between, columns[:, :0], f), None)[1] for f in forms)
     count = next((n for seconds in costs if (n := int(_RMS_SECONDS / seconds))), 0)
     return [list(range(first, hybrid.size, count)) for first in range(min(count, hybrid.size))]
@@ -234,7 +241,7 @@ def _find_mean_square(
     brought, held = [B * deviations for _, B in centre.jumps], deviations[moving]
     # Each state of the group counts relative to its variance at the middle of the slopes.
     first, *others = (J @ centre.held * deviations + B * deviations for J, B in centre.jumps)
-    spread = _periodic(centre.steps, [B @ B.T for B in (*others, first)], np.linalg.inv(centre.P))
+    spread = _periodic(centre.steps, [B @ B.T for B in (*others, first)], centre.reach)
     square = np.zeros_like(spread)
     square[group, group] = spread[group[0], group[0]] / spread[group, group]
     backwards = [M.T for M in centre.steps[::-1]]
@@ -288,11 +295,11 @@ def _find_peak(hybrid: Hybrid, columns: Array, budget: Budget) -> Proof | None:
         pairs = zip(centre.jumps, shares, strict=True)
         first, *added = (J @ flowing @ J.T + B @ B.T / share for (J, B), share in pairs)
         maps = [M * math.exp(whole * centre.dt / 2) for M in centre.steps]
-        return _periodic(maps, [*added, first], np.linalg.inv(centre.P))
+        return _periodic(maps, [*added, first], centre.reach)
 
     def solve(grid: Grid, loops: list[Loop], whole: float, margin: float) -> Proof | None:
         """Minimise trace(R) with [P, C'; C, R] > 0, each row of C relative to the middle."""
-        (rate, shares), guess = split(whole), np.linalg.inv(reach(whole))
+        (rate, shares), guess = split(whole), np.asarray(np.linalg.inv(reach(whole)), dtype=float)
         fall = -math.expm1(-whole * centre.dt)
         problem = _Problem(grid, loops, guess, np.ones(columns.shape[1]), fall)
         rows = problem.basis[:size] / np.linalg.norm(problem.basis[:size], axis=1)[:, None]
