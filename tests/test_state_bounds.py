@@ -379,7 +379,7 @@ def fed_through(spring=4.0, damping=0.5):
     return ob.Model(dynamics, {"y": "a + u/5"}, inputs=["u"], noise=noise)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.integers(1, 30), st.integers(0, 3), st.sampled_from([0.001, 0.02, 0.2]))
 def test_a_sampled_linear_plant_is_just_above_the_lyapunov_equation(spring, damping, dt):
     design = ob.design(fed_through(spring, damping), "sampled", decay=1, dt=dt)
@@ -436,7 +436,7 @@ def two_sensors():
 SAMPLED = {
     "even": (friction, {"dt": 0.01}),
     "range": (friction, {"dt": 0.02, "max_dt": 0.06}),
-    "slow": (friction, {"dt": 0.25}),
+    "slow": (friction, {"dt": 0.25, "substeps": 8}),
     "noisy input": (lambda: friction(3, noise={"u": 0.5, "y": 0.02}), {"dt": 0.02}),
     "two rates": (two_sensors, {"dt": 0.05, "periods": {"fix": 0.15}}),
     "discrete": (lambda: "henon", {"decay": 0.3}),

@@ -187,7 +187,9 @@ def _candidate_decays(search: Search) -> list[float]:
     fastest = min(natural_decay(plant), limit)
     with contextlib.suppress(NoDesignError):
         fastest = lure_decay(plant, replace(search.request, form="auto"), (slowest, limit))
-    fastest = min(fastest, 0.5 / (schedule.max_dt * max(schedule.multiples)))
+    # A decay near the sample rate costs far more noise here than in a continuous design.
+    most = 0.5 if schedule.discrete else _FAST
+    fastest = min(fastest, most / (schedule.max_dt * max(schedule.multiples)))
     halvings = max(math.ceil(math.log2(fastest / slowest)), 4)
     return [two_digits(fastest / 2**k) for k in range(halvings + 1)]
 
