@@ -131,10 +131,8 @@ def test_an_epidemic_is_observable_only_while_somebody_is_infectious(root):
     assert ob.design(model.replace(domain={"S": (0, 1), "E": (0, 1), "I": (0.02, 1)})).certified
 
 
-def test_three_tanks_need_levels_that_cannot_meet(root):
+def test_three_tanks_have_a_floor_only_if_their_levels_can_meet(root):
     model = ob.load_model(root / "examples" / "textbook" / "three-tank.toml")
-    with pytest.raises(ob.InputError, match="infinite slope"):
-        ob.design(model)
-    assert ob.design(
-        model.replace(domain={"h1": (0.4, 0.6), "h3": (0.25, 0.38), "h2": (0.05, 0.2)})
-    ).certified
+    apart = model.replace(domain={"h1": (0.4, 0.6), "h3": (0.25, 0.38), "h2": (0.05, 0.2)})
+    floors = [ob.design(each, "polytopic", decay=0.01).certificate.floor for each in (model, apart)]
+    assert 0 < floors[0] < 0.1 and floors[1] == 0

@@ -218,15 +218,14 @@ def test_the_battery_has_about_31_milliohm(root, recordings):
     ("model", "options", "words"),
     [
         ("pendulum", {}, "omega makes theta change"),
-        ("descriptor", {}, "algebraic equation"),
+        ("descriptor", {}, "x2 makes x1 change"),
         (constants("a + a*b"), {}, r"the term a\*b"),
         (constants("a + b*sin(t)"), {"gain": -1}, "greater than zero"),
         (constants("a + b*sin(t)"), {"gain": [[1, 2], [2, 1]]}, "positive definite"),
         (constants("a + b*sin(t)"), {"gain": [1, 2, 3]}, "2 x 2"),
         (constants("a + b*sin(t)"), {"window": 3}, "Give log"),
         (constants("a + b*sin(t)"), {"log": {"t": [0, 1], "v": [0, 1]}}, "option 'columns="),
-        (constants("sign(a + b*sin(t))"), {}, r"s1 = a \+ b\*sin\(t\).*jumps"),
-        (constants("a + k*b*sin(t)", parameters={"k": (1, 2)}), {}, "parameter k multiplies"),
+        (constants("a + b*exp(k*t)", parameters={"k": (1, 2)}), {}, "parameter k acts through"),
     ],
 )
 def test_refusals(model, options, words):

@@ -39,6 +39,8 @@ from ..plant.linearisation import frequency_response
 from .state_sentences import state_sentences
 from .summary import describe, gain_rows, guarantee, status, verdicts
 
+_UNPROVED_STAND_INS = "Where a slope has no bound, the observer runs a straight line as a stand-in."
+
 
 class Design(Recorded):
     """An observer for `model`, with its `certificate`. Made by `design` and `load_design`.
@@ -62,6 +64,7 @@ class Design(Recorded):
         self._gain_names = checked.gain_names
         self.details = checked.details
         remarks = entry(self._record, "notes", list) if "notes" in self._record else []
+        remarks = [*remarks, _UNPROVED_STAND_INS] if sentences and not self.certified else remarks
         self.notes: tuple[str, ...] = (*checked.notes, *map(str, remarks))
         self.alternatives: Mapping[str, str] = {}
         #: Those with which it was made, if they are known.

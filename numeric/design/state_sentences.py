@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from ..._plain import rounded_up
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import INTEGRATION, Observer, Schedule
+from ...symbolic.stand_ins import singularities
 from ..certificates.state_bounds import StateBounds, disturbance_reaches
 
 #: More states than this are summed up, and a list names no more.
@@ -19,7 +20,7 @@ def state_sentences(observer: Observer, bounds: StateBounds) -> list[str]:
     proved = [name for name, bound in bounds.rms.items() if math.isfinite(bound)]
     useful = list(useful_bounds(model, bounds))
     if not proved:
-        return [f"No RMS bound is proved: {_why_none(model)}"]
+        return [f"No RMS bound is proved: {_why_none(model, bounds)}"]
     sentences = [_result(observer, bounds, name) for name in useful[:_MOST_LISTED]]
     if rest := useful[_MOST_LISTED:]:
         sentences.append(f"rms_bounds holds the figures for {_listed(rest)}.")
@@ -41,7 +42,9 @@ def useful_bounds(model: Model, bounds: StateBounds) -> dict[str, float]:
     return {name: bound for name, bound in bounds.rms.items() if bound < _width(model, name)}
 
 
-def _why_none(model: Model) -> str:
+def _why_none(model: Model, bounds: StateBounds) -> str:
+    if uncertainty(model).parameters and math.inf in bounds.floors.values():
+        return "an uncertain parameter multiplies something that has no range."
     if not any(model.noise.values()):
         return "the model declares no [noise]."
     return "the proof does not cover the declared noise. peak_gains holds what it does cover."
@@ -82,6 +85,8 @@ def _conditions(observer: Observer, bounds: StateBounds) -> Iterator[str]:
     ranged = [name for name, reach in disturbance_reaches(model).items() if math.isfinite(reach)]
     if ranged := [*ranged, *map(str, uncertainty(model).parameters)]:
         counted.append(f"any {_listed(ranged)} within the declared range")
+    if singularities(model) and any(bounds.floors.values()):
+        counted.append("the distance of the stand-ins")
     samples = "the estimates just after a sample" if observer.corrector else "the samples"
     yield (
         f"Each is a long-run mean over {samples}, and no limit on a single one. It holds once the "

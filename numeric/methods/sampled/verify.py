@@ -182,7 +182,8 @@ def _sampling_assumptions(model: Model, schedule: Schedule) -> Iterator[str]:
 
 def _integration(substeps: int, size: float, gain: float) -> str:
     return (
-        f"The prediction takes {substeps} Runge-Kutta substep{'s' * (substeps > 1)} in each dt. "
+        f"The prediction takes {substeps} Runge-Kutta substep{'s' * (substeps > 1)} in each dt, or "
+        "more where terms in t call for them. "
         f"What that misses of the rates is the disturbance '{INTEGRATION}', whose gain of "
         f"{rounded_up(gain)} is proved. Its size is not: it is estimated at {size:.2g} from points "
         f"of the domain, which would add {size * gain:.2g} to the bound."
