@@ -1,0 +1,1 @@
+"""Parameters, noise levels and first states from logs, by maximum likelihood."""
