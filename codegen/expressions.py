@@ -15,6 +15,7 @@ import sympy as sp
 from ..errors import InputError, shorten
 from ..symbolic.language.constants import Array
 from ..symbolic.language.functions import RECIPROCALS, RealPower
+from .exponentials import Scaled
 
 _SAME_NAME = (
     "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh",
@@ -78,6 +79,7 @@ class _Translator:
         self._known: dict[Any, ca.SX] = {key: ca.SX(value) for key, value in values.items()}
         self._known |= {sp.true: ca.SX(1), sp.false: ca.SX(0)}
         self._depths: dict[sp.Basic, int] = {}
+        self._scales: dict[sp.Basic, Scaled] = {}
 
     def __call__(self, node: sp.Basic) -> ca.SX:
         if node not in self._known:
@@ -89,6 +91,10 @@ class _Translator:
             raise InputError(f"'{node}' has no value here.")
         if node.is_Atom:
             return ca.SX(_real(node))
+        if isinstance(node, sp.log) and _grows(node.args[0]):
+            return self._scaled(node.args[0]).log()
+        if _may_cancel(node):
+            return self._scaled(node).value()
         if node.is_Add:
             return self._sum(node.args)
         if node.is_Mul:
@@ -108,6 +114,28 @@ class _Translator:
         if node.func not in _OPERATIONS:
             raise InputError(f"cannot compile {shorten(node)}. Write it with other functions.")
         return _OPERATIONS[node.func](*map(self, node.args))
+
+    def _scaled(self, node: sp.Expr) -> Scaled:
+        if node not in self._scales:
+            self._scales[node] = self._scale(node) if _grows(node) else Scaled(self(node))
+        return self._scales[node]
+
+    def _scale(self, node: sp.Expr) -> Scaled:
+        if node.func in RECIPROCALS:
+            return self._scaled(RECIPROCALS[node.func](*node.args))
+        if node.is_Add or node.is_Mul:
+            parts = [self._scaled(part) for part in node.args if _grows(part)]
+            if plain := [part for part in node.args if not _grows(part)]:
+                parts.append(Scaled(self._sum(plain) if node.is_Add else self._product(plain)))
+            return functools.reduce(operator.add if node.is_Add else operator.mul, parts)
+        if isinstance(node, sp.exp):
+            return Scaled(ca.SX(1), self(node.args[0]))
+        if isinstance(node, sp.sinh | sp.cosh):
+            return Scaled.hyperbolic(self(node.args[0]), odd=isinstance(node, sp.sinh))
+        base, exponent = node.args
+        if exponent.is_number:
+            return self._scaled(base) ** _real(exponent)
+        return Scaled(ca.SX(1), self(exponent) * self._scaled(base).log())
 
     def _sum(self, terms: Iterable[sp.Expr]) -> ca.SX:
         """Terms that are ready first are added first, so that the processor waits the least."""
@@ -151,6 +179,31 @@ class _Translator:
         if exponent < 0:
             return 1 / self._power(base, -exponent)
         return ca.sqrt(self(base)) if exponent == sp.S.Half else self(base) ** float(exponent)
+
+
+@functools.lru_cache(maxsize=65536)
+def _grows(node: sp.Basic) -> bool:
+    """Whether it is made of exponentials, by sums, products and powers."""
+    if node.is_Atom or node.is_number:
+        return False
+    if isinstance(node, sp.Pow | RealPower):
+        base, exponent = node.args
+        if exponent.is_number:
+            return _grows(base)
+        return bool(base.is_positive and (base.is_number or _grows(base)))
+    if node.is_Add or node.is_Mul:
+        return any(map(_grows, node.args))
+    return isinstance(node, sp.exp | sp.sinh | sp.cosh | sp.sech | sp.csch)
+
+
+def _may_cancel(node: sp.Basic) -> bool:
+    """Whether a part of this product or power may overflow although the whole does not."""
+    if node.is_Mul:
+        growing = [factor for factor in node.args if _grows(factor)]
+        return len(growing) > 1 or any(map(_may_cancel, growing))
+    if isinstance(node, sp.Pow | RealPower) and _grows(node.args[0]):
+        return _grows(node) and not (node.args[1].is_Integer and node.args[1] > 0)
+    return False
 
 
 def _is_negated(term: sp.Expr) -> bool:
