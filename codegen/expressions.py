@@ -15,7 +15,10 @@ import sympy as sp
 from ..errors import InputError, shorten
 from ..symbolic.language.constants import Array
 from ..symbolic.language.functions import RECIPROCALS, RealPower
-from .exponentials import Scaled
+from ..symbolic.language.remainders import ARGUMENT, Remainder
+from ..symbolic.language.tables import Lookup
+from .exponentials import Scaled, seam
+from .lookups import horner, look_up
 
 _SAME_NAME = (
     "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh",
@@ -109,6 +112,10 @@ class _Translator:
                     ca.if_else(self(condition), chosen, result) if condition != sp.true else chosen
                 )
             return result
+        if isinstance(node, Lookup):
+            return look_up(node.table, node.orders, list(map(self, node.args)))
+        if isinstance(node, Remainder):
+            return self._remainder(node).value()
         if node.func in RECIPROCALS:
             return self(RECIPROCALS[node.func](*node.args))
         if node.func not in _OPERATIONS:
@@ -128,6 +135,8 @@ class _Translator:
             if plain := [part for part in node.args if not _grows(part)]:
                 parts.append(Scaled(self._sum(plain) if node.is_Add else self._product(plain)))
             return functools.reduce(operator.add if node.is_Add else operator.mul, parts)
+        if isinstance(node, Remainder):
+            return self._remainder(node)
         if isinstance(node, sp.exp):
             return Scaled(ca.SX(1), self(node.args[0]))
         if isinstance(node, sp.sinh | sp.cosh):
@@ -136,6 +145,15 @@ class _Translator:
         if exponent.is_number:
             return self._scaled(base) ** _real(exponent)
         return Scaled(ca.SX(1), self(exponent) * self._scaled(base).log())
+
+    def _remainder(self, node: Remainder) -> Scaled:
+        """Its series near 0, and its quotient elsewhere. The one not taken gets a safe argument."""
+        x, (radius, weights, _) = self(node.args[0]), node.series()
+        is_near = seam(radius**2 - x * x)
+        near = horner(list(map(float, weights)), ca.if_else(is_near, x, 0))
+        outside = _Translator({ARGUMENT: ca.if_else(is_near, radius, x)})
+        far = outside._scaled(node.quotient(ARGUMENT))
+        return Scaled(ca.if_else(is_near, near, far.mantissa), ca.if_else(is_near, 0, far.scale))
 
     def _sum(self, terms: Iterable[sp.Expr]) -> ca.SX:
         """Terms that are ready first are added first, so that the processor waits the least."""
@@ -193,6 +211,8 @@ def _grows(node: sp.Basic) -> bool:
         return bool(base.is_positive and (base.is_number or _grows(base)))
     if node.is_Add or node.is_Mul:
         return any(map(_grows, node.args))
+    if isinstance(node, Remainder):
+        return _grows(node.whole(ARGUMENT))
     return isinstance(node, sp.exp | sp.sinh | sp.cosh | sp.sech | sp.csch)
 
 

@@ -14,6 +14,7 @@ from .._files import PathLike, read_text
 from ..errors import InputError, located, refuse_unknown, shorten, suggest
 from ..models import catalogue
 from .model import Model
+from .table_files import with_lists
 
 MAX_FILE_BYTES = 1_000_000
 
@@ -55,7 +56,19 @@ def read_model(path: PathLike) -> Model:
     # refuses the replacement character anywhere else.
     text = read_text(path, max_bytes=MAX_FILE_BYTES, fallback="utf-8")
     with located(path):
-        return model_from_table({"name": Path(path).stem, **_read_toml(text)})
+        table = {
+            key: value if key in ("name", "description") else _with_tables(value, Path(path).parent)
+            for key, value in _read_toml(text).items()
+        }
+        return model_from_table({"name": Path(path).stem, **table})
+
+
+def _with_tables(value: Any, folder: Path, depth: int = 3) -> Any:
+    if isinstance(value, dict) and depth:
+        return {key: _with_tables(entry, folder, depth - 1) for key, entry in value.items()}
+    if isinstance(value, list) and depth:
+        return [_with_tables(entry, folder, depth - 1) for entry in value]
+    return with_lists(value, folder) if isinstance(value, str) else value
 
 
 def _read_toml(text: str) -> dict[str, Any]:

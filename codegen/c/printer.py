@@ -21,6 +21,7 @@ import casadi as ca
 import numpy as np
 
 from ...errors import InputError
+from .arrays import ROW, SEARCH, c_parts
 
 #: A function whose first input has this name gives zeros where that input is 0.
 NEEDED = "needed"
@@ -113,8 +114,19 @@ class _Unit:
             name = self.names[hash(function)] = distinct([*self.names.values(), function.name()])[
                 -1
             ]
-            self.bodies.append(_Printer(function, self).definition(name))
+            if function.name() in (ROW, SEARCH):
+                self.bodies.append(self._array_reader(function, name))
+            else:
+                self.bodies.append(_Printer(function, self).definition(name))
         return self.names[hash(function)]
+
+    def _array_reader(self, function: ca.Function, name: str) -> str:
+        real, (data, statements) = self.real, c_parts(function, self.real)
+        entries = ", ".join(literal(entry, real) for entry in data)
+        array = _wrapped(f"static const {real} data[] = {{{entries}}};", "    ")
+        return (
+            f"static void {name}(const {real} *x, {real} *found)\n{{\n{array}\n{statements}\n}}\n"
+        )
 
 
 @dataclass(eq=False)

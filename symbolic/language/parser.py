@@ -4,29 +4,46 @@ import ast
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
+from typing import Any
 
 import sympy as sp
+from flint import fmpq
 
 from ...errors import InputError, shorten, suggest
 from .constants import float_bounds
 from .functions import FUNCTIONS, der, power
+from .remainders import KINDS, MAX_ORDER, remainder
+from .removable import without_removable
+from .splines import as_table
+from .tables import TABLES, table
 from .work_limit import OutOfWork, work_limit
 
 MAX_LENGTH = 100_000
+_MAX_LENGTH_WITH_LISTS = 3_000_000
 MAX_DEPTH = 60
 MAX_NODES = 100_000
 _MAX_BITS = 12_000
 _MAX_ROOT_BITS = 1500
 _MAX_CALLS = 3_000_000
+#: SymPy works hard on each of these, however flat the expression is.
+_KINKS, _CALLS_PER_KINK = ("min", "max", "sat", "clip", "abs", "if"), 100_000
 
 KEYWORDS = frozenset({"if", "else", "and", "or", "not", "True"})
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")  # with combining marks, such as a dot above
+_NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
+#: A list of plain numbers is one token, and is read without SymPy: it may hold thousands.
+_LIST = re.compile(rf"\[(?:\s*+[-+]?{_NUMBER}(?:/[0-9]++)?\s*+(?:,|(?=\])))++\s*+\]")
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|<=|>=|[-+*/^(),<>])|(?P<other>\S))"
+    rf"\s*(?:(?P<number>{_NUMBER})|(?P<list>{_LIST.pattern})"
+    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|<=|>=|[-+*/^(),<>\[\]])|(?P<other>\S))"
 )
+_REMAINDERS = {f"{kind}_remainder": kind for kind in KINDS}
+_STRAY_LIST = f"Square brackets hold the lists of a table, as in {TABLES['interp'][0]}."
+_TABLE_FILE = "Only a model file can read a table from a file. Here, give its lists."
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–‐‑", "-")
     | dict.fromkeys("×·⋅∙∗", "*")
@@ -69,16 +86,21 @@ def names_used(text: str) -> list[str]:
 
 def parse(text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False) -> sp.Expr:
     """The expression that `text` spells. Decimal numbers are read exactly, as rationals."""
-    if len(text) > MAX_LENGTH:
+    if len(text) > _MAX_LENGTH_WITH_LISTS or len(_LIST.sub("", text)) > MAX_LENGTH:
         raise InputError(f"the expression is longer than the limit of {MAX_LENGTH:,} characters.")
     source, words = _mask(text)
     if not source:
         raise InputError("the expression is empty. Write 0 for nothing.")
+    calls = _MAX_CALLS + 1000 * len(words) + 10 * len(text)
+    calls += _CALLS_PER_KINK * sum(word.lower() in _KINKS for word in words)
     try:
         tree = ast.parse(source, mode="eval")
-        with work_limit(_MAX_CALLS + 1000 * len(words)):
+        with work_limit(calls):
             expression = _real_form(_Builder(words, names, derivatives).value(tree.body))
             _extent(expression)
+        # A quotient that is left as it was is still refused by the bounds, if it has to be.
+        with suppress(OutOfWork), work_limit(calls):
+            expression = without_removable(expression)
     except OutOfWork:
         raise InputError(
             f"'{shorten(text)}' takes too long to read. Nest fewer functions inside each other."
@@ -128,6 +150,10 @@ def _mask(text: str) -> tuple[str, list[str]]:
     words: list[str] = []
     for token in _TOKEN.finditer(_untypeset(text)):
         word = token.group().strip()
+        if word[0] in "[]" and TABLES.keys().isdisjoint(words):
+            raise InputError(f"{word[0]!r} is not allowed in '{shorten(text)}'. {_STRAY_LIST}")
+        if word in "'\"" and not TABLES.keys().isdisjoint(words):
+            raise InputError(f"{word!r} is not allowed in '{shorten(text)}'. {_TABLE_FILE}")
         if token.lastgroup == "other":
             hint = _HINTS.get(word) or (
                 "An expression holds numbers, declared names, + - * / ^, brackets and functions "
@@ -169,11 +195,20 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     return power(base, exponent)
 
 
-def _number(word: str) -> sp.Expr:
+def _in_range(word: str) -> str:
     exponent = word.lower().partition("e")[2]
     if len(word) > _MAX_BITS // 4 or abs(int(exponent or 0)) > 330:
         raise InputError(f"the number {shorten(word, 30)} is out of range. Change its units.")
-    return sp.Rational(Fraction(word))
+    return word
+
+
+@lru_cache(maxsize=1024)
+def _plain_list(word: str) -> tuple[fmpq, ...]:
+    entries = (entry.partition("/") for entry in word[1:-1].replace(",", " ").split())
+    return tuple(
+        fmpq(*Decimal(_in_range(top)).as_integer_ratio()) / int(_in_range(bottom or "1"))
+        for top, _, bottom in entries
+    )
 
 
 class _Builder:
@@ -223,12 +258,14 @@ class _Builder:
 
     def _word(self, word: str) -> sp.Expr:
         if word[0] in "0123456789.":
-            return _number(word)
+            return sp.Rational(Fraction(_in_range(word)))
+        if word[0] == "[":
+            raise InputError(f"a list is not a value. {_STRAY_LIST}")
         if word in self.names:
             return self.names[word]
         if word in _CONSTANTS:
             return _CONSTANTS[word]
-        if word in FUNCTIONS:
+        if word in FUNCTIONS or word in TABLES:
             raise InputError(f"'{word}' is a function. Write {word}(...).")
         alike = [name for name in self.names if _folded(name) == _folded(word)]
         if len(alike) == 1:
@@ -269,10 +306,19 @@ class _Builder:
             if not self.derivatives or len(arguments) != 1:
                 raise InputError("der(state) belongs in 'equations', with one state inside.")
             return der(self.value(arguments[0]))
+        if name in TABLES:
+            size = TABLES[name][1]
+            lookup = table(name, tuple(map(self._list, arguments[size:]))).function()
+            return lookup(*map(self.value, arguments[:size]))
+        if name in _REMAINDERS and len(arguments) == 2:
+            value, order = map(self.value, arguments)
+            if not (order.is_Integer and 1 <= order <= MAX_ORDER):
+                raise InputError(f"the order of {name} is a whole number from 1 to {MAX_ORDER}.")
+            return remainder(_REMAINDERS[name], int(order))(value)
         if name not in FUNCTIONS:
             if name in self.names or not is_name(name):
                 raise InputError(f"'{name}' is not a function. For a product write {name}*(...).")
-            raise InputError(f"unknown function '{name}'. {suggest(name, FUNCTIONS)}")
+            raise InputError(f"unknown function '{name}'. {suggest(name, [*TABLES, *FUNCTIONS])}")
         build, counts = FUNCTIONS[name]
         if len(arguments) not in counts:
             wanted = counts[0] if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
@@ -280,6 +326,22 @@ class _Builder:
         if name == "sqrt":
             return _power(self.value(arguments[0]), sp.S.Half)
         return build(*map(self.value, arguments))
+
+    def _list(self, node: ast.expr, place: int = 1) -> Any:
+        """Exact numbers in tuples. An irrational is rounded up, or down in the first place, so
+        that knots from -pi to pi cover that range."""
+        if isinstance(node, ast.List | ast.Tuple):
+            return tuple(self._list(entry, index) for index, entry in enumerate(node.elts))
+        if isinstance(node, ast.Name) and self._spelling(node)[0] == "[":
+            return _plain_list(self._spelling(node))
+        value = self.value(node)
+        if not value.is_number:
+            raise InputError(
+                f"a table's lists hold numbers and fixed parameters, and '{shorten(value, 40)}' is "
+                "neither. Write each list out in square brackets, and any factor outside the table."
+            )
+        exact = value if value.is_Rational else sp.Rational(float_bounds(value)[place > 0])
+        return fmpq(exact.p, exact.q)
 
     def _piecewise(self, arguments: list[ast.expr]) -> sp.Expr:
         branches = [
@@ -289,6 +351,8 @@ class _Builder:
         ]
         if not branches or len(branches) < len(arguments):
             raise InputError("write piecewise((a, x < 0), (b, True)).")
+        if branches[-1][1] != sp.true and (spline := as_table(branches)) is not None:
+            return spline
         expression = sp.Piecewise(*branches)
         if isinstance(expression, sp.Piecewise) and expression.args[-1].cond != sp.true:
             raise InputError("a piecewise function needs a last branch (value, True).")

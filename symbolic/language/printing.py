@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from sympy.printing.str import StrPrinter
 
 from ...errors import InputError, shorten
 from .functions import der
+from .remainders import Remainder, written_out
+from .tables import Lookup, Table, rational
 
 
 def plain_name(variable: sp.Basic) -> str:
@@ -34,7 +37,24 @@ def _decimal(number: sp.Rational) -> str | None:
     return str(Decimal(f"{number.p * 10**places // number.q}e-{places}")).lower()
 
 
+@lru_cache(maxsize=64)
+def _lists(table: Table, brief: bool) -> str:
+    def text(part: Any) -> str:
+        if not isinstance(part, tuple):
+            number = rational(part)
+            return f"{float(number):.6g}" if brief else _decimal(number) or str(part)
+        if brief and len(part) > 3:
+            return f"[{text(part[0])}, ..., {text(part[-1])}]"
+        return f"[{', '.join(map(text, part))}]"
+
+    return ", ".join(map(text, table.lists))
+
+
 class _Printer(StrPrinter):  # type: ignore[misc]
+    def __init__(self, brief: bool):
+        super().__init__()
+        self._brief = brief
+
     def _print_Symbol(self, variable: sp.Basic) -> str:
         return plain_name(variable)
 
@@ -51,7 +71,15 @@ class _Printer(StrPrinter):  # type: ignore[misc]
     def _print_Function(self, call: sp.Basic) -> str:
         if isinstance(call, AppliedUndef) and call.func != der and is_signal(call):
             return plain_name(call)
+        if isinstance(call, Lookup):
+            name = call.table.kind + "'" * sum(call.orders)
+            return f"{name}({self.stringify(call.args, ', ')}, {_lists(call.table, self._brief)})"
+        if isinstance(call, Remainder):
+            name = f"{call.kind}_remainder" + "'" * call.times
+            return f"{name}({self._print(call.args[0])}, {call.order})"
         name = call.func.__name__
+        if name == "sinc":
+            return f"sin_remainder({self._print(call.args[0])}, 1)"
         return f"{'abs' if name == 'Abs' else name}({self.stringify(call.args, ', ')})"
 
     def _print_Float(self, number: sp.Float) -> str:
@@ -114,8 +142,11 @@ def is_signal(variable: Any) -> bool:
     return isinstance(variable, AppliedUndef) and [str(a) for a in variable.args] == ["t"]
 
 
-def to_text(value: object) -> str:
-    """Model text for a SymPy expression or a number. Text is returned as it is."""
+def to_text(value: object, *, brief: bool = False) -> str:
+    """Model text for a SymPy expression or a number. Text is returned as it is.
+
+    `brief` leaves out the middle of each table, so that the text cannot be read back.
+    """
     if isinstance(value, str):
         return value
     if isinstance(value, sp.MatrixBase | np.ndarray) and math.prod(value.shape) == 1:
@@ -125,7 +156,7 @@ def to_text(value: object) -> str:
             return to_text(float(value))
         _refuse_namesakes(value)
         try:
-            return str(_Printer().doprint(value)).replace("**", "^")
+            return str(_Printer(brief).doprint(value)).replace("**", "^")
         except InputError:
             raise
         except (RecursionError, ValueError):  # Python will not print an integer of any length
@@ -150,7 +181,7 @@ def _refuse_namesakes(expression: sp.Expr) -> None:
 
 def rounded(expression: sp.Expr) -> str:
     """Text for people: long numbers are cut to six digits."""
-    expression = expression.replace(_has_root_factor, _with_one_factor)
+    expression = written_out(expression).replace(_has_root_factor, _with_one_factor)
     long = {
         number: sp.Rational(f"{float(number):.6g}")
         for number in expression.atoms(sp.Rational)
@@ -158,7 +189,7 @@ def rounded(expression: sp.Expr) -> str:
     }
     with sp.evaluate(False):
         short = expression.xreplace(long)
-    return to_text(short)
+    return to_text(short, brief=True)
 
 
 def _has_root_factor(node: sp.Basic) -> bool:

@@ -11,6 +11,7 @@ from .declaration import Ends
 from .functions import der
 from .model_text import equation_sides
 from .parser import parse, symbol
+from .remainders import written_out
 
 
 class _Printer(LatexPrinter):  # type: ignore[misc]
@@ -40,26 +41,38 @@ def _in_decimals(node: sp.Basic) -> sp.Basic:
     return node.func(*map(_in_decimals, node.args)) if node.args else node
 
 
+def _blank(text: str) -> str:
+    """A table's lists are not shown, and the parameters in them have no values here."""
+    return re.sub(r"\[([^][]*)\]", lambda row: str(list(range(_entries(row[1])))), text)
+
+
+def _entries(row: str) -> int:
+    while (flat := re.sub(r"\([^()]*\)", "", row)) != row:
+        row = flat
+    return row.strip().removesuffix(",").count(",") + 1
+
+
 def model_latex(
     texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends], rate: str = r"\dot{%s}"
 ) -> str:
     """`texts` is the declaration, and `rate` is how the derivative of a state is written."""
 
     def latex(expression: sp.Expr) -> str:
-        return str(_Printer(rate).doprint(_in_decimals(expression)))
+        return str(_Printer(rate).doprint(_in_decimals(written_out(expression))))
 
     named = {**texts.get("definitions", {}), **texts.get("parameters", {})}
     names = {name: symbol(name) for name in (*named, *map(str, domain))}
     rows = [
-        " &= ".join(map(latex, equation_sides(text, names))) for text in texts.get("equations", ())
+        " &= ".join(map(latex, equation_sides(_blank(text), names)))
+        for text in texts.get("equations", ())
     ]
     for name, text in texts.get("dynamics", {}).items():
         state = names[name]
         left = f"{{{latex(state)}}}^{{+}}" if texts["time"] == "discrete" else latex(der(state))
-        rows.append(f"{left} &= {latex(parse(text, names))}")
+        rows.append(f"{left} &= {latex(parse(_blank(text), names))}")
     for name, text in [*texts["outputs"].items(), *named.items()]:
         if isinstance(text, str):
-            rows.append(f"{latex(symbol(name))} &= {latex(parse(text, names))}")
+            rows.append(f"{latex(symbol(name))} &= {latex(parse(_blank(text), names))}")
     for variable, (low, high) in domain.items():
         if variable.name in named or variable.name in texts.get("domain", ()):
             rows.append(rf"{latex(variable)} &\in \left[{latex(low)},\ {latex(high)}\right]")

@@ -14,6 +14,7 @@ import sympy as sp
 from ...errors import InputError, SlopeError
 from ..language.constants import Array, floats
 from ..language.printing import rounded
+from ..language.remainders import written_out
 from ..language.work_limit import OutOfWork, work_limit
 from ..ranges.enclosures import Box, value_range
 from ..ranges.intervals import Interval
@@ -200,7 +201,7 @@ def _affine(
     expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box
 ) -> tuple[sp.Expr, Mapping[sp.Expr, sp.Expr]] | None:
     """The part free of the states, and their constant weights, if that is all there is."""
-    for attempt in (sp.expand_mul, sp.expand, sp.simplify):
+    for attempt in (sp.expand_mul, sp.expand, lambda rest: sp.simplify(written_out(rest))):
         with contextlib.suppress(OutOfWork, RecursionError), work_limit():
             free, bound = attempt(expression).as_independent(*states, as_Add=True)
             weights = bound.as_coefficients_dict(*states) if bound != 0 else {}

@@ -276,6 +276,8 @@ class Search:
         if edges and sum(splits) % 3 == 2:
             return neglected
         smear = {axis: (gradient[axis] * (cell[axis] - cell[axis])).mag for axis in axes}
+        if self.tape.may_jump and math.inf in smear.values():
+            return min((axis for axis in axes if smear[axis]), key=splits.__getitem__)
         return max(axes, key=lambda axis: (smear[axis], -splits[axis]))
 
     def _axis_to_bound(

@@ -11,6 +11,7 @@ from typing import Literal
 import sympy as sp
 
 from ..language.functions import RECIPROCALS
+from ..language.remainders import Remainder
 from .branch_and_bound import Region, Search
 from .pieces import UNDEFINED, TooManyPiecesError, first_switch, pieces
 from .reductions import one_period, reduced
@@ -42,6 +43,8 @@ def _needs(term: sp.Expr, region: Region) -> Iterator[tuple[sp.Expr, Need, str]]
             yield base, "nonnegative", _NOT_REAL
         else:
             yield base, "positive", _NOT_REAL
+    elif isinstance(term, Remainder):
+        yield from _needs(term.whole(*term.args), region)
     elif isinstance(term, sp.log):
         yield term.args[0], "positive", _NOT_REAL
     elif isinstance(term, sp.tan | sp.sec):
@@ -155,6 +158,8 @@ def _is_proved(quantity: sp.Expr, region: Region, need: Need) -> bool:
 def _is_evident(quantity: sp.Expr, need: Need, region: Region) -> bool:
     """What rounding would spoil: x - 0.2 is not negative from 0.2 on, and exp(x) is never 0."""
     if isinstance(quantity, sp.exp | sp.cosh):
+        return True
+    if isinstance(quantity, Remainder) and quantity.is_always_positive():
         return True
     if isinstance(quantity, sp.Abs) and need == "nonnegative":
         return True

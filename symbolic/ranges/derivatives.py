@@ -7,6 +7,8 @@ from typing import Any
 import sympy as sp
 
 from ..language.functions import RECIPROCALS
+from ..language.remainders import Remainder
+from ..language.tables import Lookup
 from .tapes import is_power, unsupported
 
 _RULES: dict[Any, Callable[[sp.Expr], sp.Expr]] = {
@@ -54,6 +56,11 @@ def derivative(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
     if isinstance(expression, sp.atan2):
         y, x = parts
         return (x * rates[0] - y * rates[1]) / (x**2 + y**2)
+    # The derivative of a table may jump, so its own slope says nothing of its differences.
+    if isinstance(expression, Remainder) or (
+        isinstance(expression, Lookup) and not any(expression.orders)
+    ):
+        return sp.Add(*(expression.fdiff(place) * rate for place, rate in enumerate(rates, 1)))
     if expression.func in _RULES:
         return _RULES[expression.func](parts[0]) * rates[0]
     if expression.func in RECIPROCALS:

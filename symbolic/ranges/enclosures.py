@@ -4,6 +4,7 @@ Results are rounded outwards and depend on the arguments alone. When the work bu
 a range is wider, and its gap says so.
 """
 
+import bisect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from ...errors import InputError, shorten
 from ..language.constants import float_bounds
 from ..language.declaration import Ends
 from ..language.printing import rounded
+from ..language.tables import Lookup, rational
 from .branch_and_bound import NOTHING, Enclosure, Region
 from .definedness import UndefinedError, require_defined
 from .derivatives import derivative
@@ -197,8 +199,30 @@ def _checked_slopes(expression: sp.Expr, variable: sp.Symbol, limits: _Limits) -
 def _hull(parts: list[Piece], known: Enclosure = NOTHING) -> Enclosure:
     found = NOTHING
     for expression, region in parts:
+        slopes = (node for node in expression.atoms(Lookup) if any(node.orders))
+        expression = expression.xreplace({node: _windowed(node, region) for node in slopes})
         found = found.join(smooth_range(expression, region, found.join(known), len(parts)))
     return found
+
+
+def _windowed(slope: Lookup, region: Region) -> sp.Expr:
+    """A table's derivative without the cells that the region only touches.
+
+    Rounded outwards, a range that ends on a knot would take in the slope beyond it.
+    """
+    window = []
+    for knots, argument in zip(slope.table.knots, slope.args, strict=True):
+        low, high = exact_ends(argument, region)
+        if (
+            not argument.is_Symbol
+            and (found := smooth_range(argument, region, shares=50)) != NOTHING
+        ):
+            low, high = meet((low, high), exact(found))
+        inner = knots[1:-1]
+        first = bisect.bisect(inner, False, key=lambda k: compare(rational(k), low) not in (0, -1))
+        last = bisect.bisect(inner, False, key=lambda k: compare(rational(k), high) in (0, 1))
+        window.append((min(first, last), max(first, last)))
+    return slope.table.function(slope.orders, tuple(window))(*slope.args)
 
 
 def _values(expression: sp.Expr, box: Region, known: Enclosure = NOTHING) -> Enclosure:

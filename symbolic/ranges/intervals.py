@@ -5,7 +5,7 @@ rest. Whether an expression is defined on a box is proved apart, in `guards`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -42,6 +42,13 @@ class Unary:
 def enclose(low: sp.Expr, high: sp.Expr | None = None) -> Interval:
     """The floats around an exact constant, or around the span between two."""
     return Interval(float_bounds(low)[0], float_bounds(low if high is None else high)[1])
+
+
+def horner(weights: Sequence[Interval], x: Interval) -> Interval:
+    total = weights[-1]
+    for weight in weights[-2::-1]:
+        total = total * x + weight
+    return total
 
 
 def _signed(function: Function, root: float = 0.0) -> Function:

@@ -10,6 +10,7 @@ import sympy as sp
 
 from ..language.constants import float_bounds, sign_of
 from ..language.declaration import Ends
+from ..language.remainders import Remainder
 from .branch_and_bound import NOTHING, Enclosure, Region, Search
 from .intervals import Interval, enclose
 from .regions import (
@@ -25,6 +26,10 @@ from .regions import (
 )
 from .rewriting import condensed
 from .tapes import Known, Tape
+
+
+#: The arguments of a remainder beyond which it may be, and from which it then is, written out.
+_FAR, _NEAR = 40, sp.Integer(2)
 
 
 def independent_parts(expression: sp.Expr) -> list[sp.Expr]:
@@ -208,6 +213,28 @@ def _divisors(expression: sp.Expr, region: Region) -> Known:
     return known
 
 
+def _near_and_far(expression: sp.Expr, region: Region) -> list[tuple[sp.Expr, Region]]:
+    """Far out, a remainder is its quotient, whose orders of growth can be followed."""
+    names = [name for name in region if name.is_Symbol]
+    calls = sorted(expression.atoms(Remainder), key=sp.default_sort_key)
+    for argument in dict.fromkeys(call.args[0] for call in calls):
+        plain = Tape(argument, names).value(tuple(enclose(*region[name]) for name in names))
+        scale, core, offset = affine(argument)
+        low, high = exact_ends(argument, region)
+        size = max(-float_bounds(low)[0], float_bounds(high)[1])
+        if min(plain.mag, size) > _FAR and sign_of(scale):
+            far = expression.xreplace(
+                {c: c.quotient(argument) for c in calls if argument in c.args}
+            )
+            sides = {(-_NEAR, _NEAR): expression, (_NEAR, sp.oo): far, (-sp.oo, -_NEAR): far}
+            ends = region.get(core, WHOLE_LINE)
+            return [
+                (form, {**region, core: meet(ends, scaled(side, 1 / scale, -offset / scale))})
+                for side, form in sides.items()
+            ]
+    return []
+
+
 def smooth_range(
     expression: sp.Expr, region: Region, known: Enclosure = NOTHING, shares: int = 1
 ) -> Enclosure:
@@ -230,6 +257,11 @@ def _smooth_range(
         if len(parts) > 1 and (known == NOTHING or sum(not p.is_number for p in parts) > 1):
             ranges = [smooth_range(part, region, NOTHING, shares) for part in parts]
             return reduce(lambda a, b: combined(a, b, product=expression.is_Mul), ranges)
+    if sides := _near_and_far(expression, region):
+        found = NOTHING
+        for form, part in sides:
+            found = found.join(smooth_range(form, part, found.join(known), shares * len(sides)))
+        return found
     cap = _periodic_cap(expression, region, shares)
     expression, region = _along_form(*_centred(expression, region))
     short = condensed(expression)

@@ -1,13 +1,17 @@
 """A smooth expression as a list of interval operations, with its gradient by a reverse sweep."""
 
+import math
 import operator
 from collections.abc import Sequence
+from functools import lru_cache, reduce
 from typing import Any
 
 import sympy as sp
 
 from ...errors import InputError, shorten
 from ..language.functions import RECIPROCALS, RealPower
+from ..language.remainders import ARGUMENT, Remainder, remainder
+from ..language.tables import Lookup
 from .intervals import (
     ENTIRE,
     ONE,
@@ -19,8 +23,10 @@ from .intervals import (
     atan2_slopes,
     clamp,
     enclose,
+    horner,
 )
 from .intervals import power as interval_power
+from .lookups import Cells, cells
 
 Cell = tuple[Interval, ...]
 #: Sub-terms, each with a range that is proved for the whole box.
@@ -50,6 +56,8 @@ class Tape:
         self.steps: list[tuple[int, Any, int, int]] = []
         #: The variables on which each slot depends, unless it is a constant.
         self._varying = {slot: frozenset([slot]) for slot in range(self.size)}
+        #: Whether it holds the derivative of a table, which may jump at a knot.
+        self.may_jump = False
         self.result = self._slot(expression)
         self._partial = [step for step in self.steps if isinstance(step[1], Unary)]
 
@@ -90,6 +98,14 @@ class Tape:
             return self._step(UNARY["exp"], product)
         if isinstance(expression, sp.atan2):
             return self._step(atan2, *map(self._slot, expression.args))
+        if isinstance(expression, Lookup):
+            self.may_jump |= any(expression.orders)
+            table = cells(expression.table, expression.orders, expression.window)
+            alone = Unary("table", table, lambda x, _: table.slopes(x)[0])
+            slots = [self._slot(argument) for argument in expression.args]
+            return self._step(alone if len(slots) == 1 else table, *slots)
+        if isinstance(expression, Remainder):
+            return self._step(_remainder(expression.func), self._slot(expression.args[0]))
         if type(expression).__name__ in UNARY:
             return self._step(UNARY[type(expression).__name__], self._slot(expression.args[0]))
         raise unsupported(expression)
@@ -111,11 +127,13 @@ class Tape:
         unbounded = (axes for slot, axes in self._varying.items() if not values[slot].is_common)
         return next(unbounded, frozenset())
 
+    def is_continuous(self, values: list[Interval]) -> bool:
+        return all(unary.is_continuous(values[first]) for _, unary, first, _ in self._partial)
+
     def gradient(self, values: list[Interval]) -> list[Interval] | None:
         """Its enclosure on the cell, or None unless the function is continuous all over it."""
-        for _, unary, first, _ in self._partial:
-            if not unary.is_continuous(values[first]):
-                return None
+        if not self.is_continuous(values):
+            return None
         varying = self._varying
         adjoints: dict[int, Interval] = {self.result: ONE}
         for slot, operation, first, second in reversed(self.steps):
@@ -127,6 +145,8 @@ class Tape:
             elif operation is operator.mul:
                 left = weight * values[second] if first in varying else ZERO
                 right = weight * values[first]
+            elif isinstance(operation, Cells):
+                left, right = (weight * s for s in operation.slopes(values[first], values[second]))
             elif slopes := atan2_slopes(values[first], values[second]):
                 left, right = weight * slopes[0], weight * slopes[1]
             else:
@@ -135,6 +155,35 @@ class Tape:
             if second >= 0:
                 adjoints[second] = adjoints[second] + right if second in adjoints else right
         return [or_entire(adjoints.get(slot, ZERO)) for slot in range(self.size)]
+
+
+@lru_cache(maxsize=256)
+def _remainder(function: type[Remainder]) -> Unary:
+    """By its series near 0, and by its quotient elsewhere."""
+    radius, terms, error = function.series()
+    weights = [*map(enclose, terms), enclose(-error, error)]
+    quotient = Tape(function.quotient(ARGUMENT), [ARGUMENT])
+    middle, sides = Interval(-radius, radius), Interval(radius, math.inf)
+
+    def outer(x: Interval) -> list[Interval]:
+        return [part for part in (x & sides, x & -sides) if not part.is_empty]
+
+    def anywhere(x: Interval) -> Interval:
+        parts = [quotient.value((part,)) for part in outer(x)]
+        return reduce(operator.or_, parts, horner(weights, x & middle))
+
+    def value(x: Interval) -> Interval:
+        if function.kind == "exp" and x.is_common:  # it increases, as do all its derivatives
+            return anywhere(Interval(x.lo)) | anywhere(Interval(x.hi))
+        return anywhere(x)
+
+    def slope(x: Interval, _: Interval) -> Interval:
+        return _remainder(remainder(function.kind, function.order, function.times + 1)).value(x)
+
+    def is_continuous(x: Interval) -> bool:
+        return all(quotient.is_continuous(quotient.forward((part,))) for part in outer(x))
+
+    return Unary("remainder", value, slope, is_continuous)
 
 
 def or_entire(value: Interval) -> Interval:
