@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from ..symbolic.language.constants import Array
 from ..symbolic.language.tables import Table

@@ -1,6 +1,7 @@
 """Tables from CSV files beside a model file. Their numbers become part of the model's text."""
 
 import csv
+import itertools
 import re
 from collections.abc import Sequence
 from decimal import Decimal
@@ -188,7 +189,7 @@ def _numbers(rows: list[_Row]) -> list[list[str]]:
 def _in_order(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
     """Knots that fall throughout, as a discharge is recorded, are read from the other end."""
     knots = [Decimal(row[0]) for row in rows]
-    return rows[::-1] if all(a > b for a, b in zip(knots, knots[1:], strict=False)) else rows
+    return rows[::-1] if all(a > b for a, b in itertools.pairwise(knots)) else rows
 
 
 def _listed(entries: Sequence[str]) -> str:

@@ -87,7 +87,7 @@ class Cells:
         return horner(weights, distances[0]) & Interval(float(lows[cell]), float(highs[cell]))
 
     def slopes(self, *box: Interval) -> list[Interval]:
-        """In each argument. Across a jump, which a derivative may have at a knot, it is anything."""
+        """In each argument. Where a derivative may jump, at a knot, its slope is anything."""
         found = []
         for axis, (x, knots) in enumerate(zip(box, self._knots, strict=True)):
             met, order = self._met(axis, x), self._orders[axis]

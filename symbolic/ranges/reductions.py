@@ -27,7 +27,6 @@ from .regions import (
 from .rewriting import condensed
 from .tapes import Known, Tape
 
-
 #: The arguments of a remainder beyond which it may be, and from which it then is, written out.
 _FAR, _NEAR = 40, sp.Integer(2)
 
