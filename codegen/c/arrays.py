@@ -4,6 +4,8 @@ CasADi's virtual machine runs them as they are, and the printer gives them a C f
 """
 
 import functools
+import hashlib
+import re
 
 import casadi as ca
 import numpy as np
@@ -11,8 +13,7 @@ import numpy as np
 from ...symbolic.language.constants import Array
 
 SEARCH, ROW = "table_search", "table_row"
-#: The results are constant between jumps, so CasADi must not differentiate the calls.
-_OPTIONS = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
+_NAME = re.compile(rf"(?P<derivative>(?:(?:fwd|adj)[0-9]+_)*)(?P<kind>{SEARCH}|{ROW})_[0-9a-f]+")
 
 _BODIES = {
     SEARCH: """\
@@ -39,7 +40,7 @@ def search(levels: Array, x: ca.SX) -> ca.SX:
 def row(matrix: Array, index: ca.SX) -> ca.SX:
     if index.is_constant():
         return ca.SX(matrix[int(index)])
-    # CasADi gives such a call the derivative NaN, unless that of its input is plainly 0.
+    # With floor, CasADi sees that no derivative passes through the index.
     return _function(ROW, matrix.tobytes(), matrix.shape[1])(ca.floor(index))
 
 
@@ -50,7 +51,20 @@ def _function(name: str, content: bytes, width: int) -> ca.Function:
         found = ca.low(data, x, {"lookup_mode": "binary"})
     else:
         found = data[width * x + ca.DM(range(width))]
-    return ca.Function(name, [x], [found], ["x"], ["found"], _OPTIONS)
+    name += "_" + hashlib.sha256(content + bytes([width])).hexdigest()[:12]
+    # Not is_diff_in: in SX, such a call gets whatever derivative was last in its register.
+    return ca.Function(name, [x], [found], ["x"], ["found"], {"never_inline": True})
+
+
+def reader(function: ca.Function) -> str | None:
+    """SEARCH or ROW, if it is one of these functions."""
+    match = _NAME.fullmatch(function.name())
+    return match["kind"] if match and not match["derivative"] else None
+
+
+def is_zero(function: ca.Function) -> bool:
+    """Whether it is a derivative of one of them."""
+    return _NAME.fullmatch(function.name()) is not None and not reader(function)
 
 
 def c_parts(function: ca.Function, real: str) -> tuple[list[float], str]:
@@ -59,4 +73,4 @@ def c_parts(function: ca.Function, real: str) -> tuple[list[float], str]:
     reading = next(step for step in steps if step.op() in (ca.OP_LOW, ca.OP_GETNONZEROS_PARAM))
     data = ca.evalf(reading.dep(0)).nonzeros()
     sizes = {"last": len(data) - 1, "width": function.nnz_out(0)}
-    return data, _BODIES[function.name()].format(real=real, **sizes)
+    return data, _BODIES[str(reader(function))].format(real=real, **sizes)

@@ -21,7 +21,7 @@ import casadi as ca
 import numpy as np
 
 from ...errors import InputError
-from .arrays import ROW, SEARCH, c_parts
+from .arrays import c_parts, is_zero, reader
 
 #: A function whose first input has this name gives zeros where that input is 0.
 NEEDED = "needed"
@@ -111,10 +111,10 @@ class _Unit:
 
     def add(self, function: ca.Function) -> str:
         if hash(function) not in self.names:
-            name = self.names[hash(function)] = distinct([*self.names.values(), function.name()])[
-                -1
-            ]
-            if function.name() in (ROW, SEARCH):
+            kind = reader(function)
+            name = distinct([*self.names.values(), kind or function.name()])[-1]
+            self.names[hash(function)] = name
+            if kind:
                 self.bodies.append(self._array_reader(function, name))
             else:
                 self.bodies.append(_Printer(function, self).definition(name))
@@ -213,6 +213,10 @@ class _Printer:
                 continue
             elements = function.instructions_sx() if elements is None else elements
             callee = node.callee = elements[index].which_function()
+            if is_zero(callee):
+                zero = _Node(ca.OP_CONST, text=literal(0, self._real))
+                registers.update(dict.fromkeys(writes, zero))
+                continue
             calls += 1
             node.text = str(calls)
             places = [

@@ -18,8 +18,8 @@ from .constants import float_bounds
 from .functions import FUNCTIONS, der, power
 from .remainders import KINDS, MAX_ORDER, remainder
 from .removable import without_removable
-from .splines import as_table
 from .tables import TABLES, table
+from .tabulation import spline_table, tabulated_sum
 from .work_limit import OutOfWork, work_limit
 
 MAX_LENGTH = 100_000
@@ -30,7 +30,7 @@ _MAX_BITS = 12_000
 _MAX_ROOT_BITS = 1500
 _MAX_CALLS = 3_000_000
 #: SymPy works hard on each of these, however flat the expression is.
-_KINKS, _CALLS_PER_KINK = ("min", "max", "sat", "clip", "abs", "if"), 100_000
+_KINKS, _CALLS_PER_KINK = ("min", "max", "sat", "clip", "abs", "if"), 50_000
 
 KEYWORDS = frozenset({"if", "else", "and", "or", "not", "True"})
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")  # with combining marks, such as a dot above
@@ -92,7 +92,7 @@ def parse(text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False)
     if not source:
         raise InputError("the expression is empty. Write 0 for nothing.")
     calls = _MAX_CALLS + 1000 * len(words) + 10 * len(text)
-    calls += _CALLS_PER_KINK * sum(word.lower() in _KINKS for word in words)
+    calls += _CALLS_PER_KINK * min(sum(word.lower() in _KINKS for word in words), 1000)
     try:
         tree = ast.parse(source, mode="eval")
         with work_limit(calls):
@@ -280,7 +280,7 @@ class _Builder:
             term = self.value(node.right)
             terms.append(term if isinstance(node.op, ast.Add) else -term)
             node = node.left
-        return sp.Add(self.value(node), *terms)
+        return tabulated_sum([self.value(node), *terms])
 
     def _factors(self, node: ast.expr) -> Iterator[sp.Expr]:
         """Taken two at a time, 3*(a + b)*c would become (3*a + 3*b)*c, unlike what was printed."""
@@ -351,7 +351,7 @@ class _Builder:
         ]
         if not branches or len(branches) < len(arguments):
             raise InputError("write piecewise((a, x < 0), (b, True)).")
-        if branches[-1][1] != sp.true and (spline := as_table(branches)) is not None:
+        if branches[-1][1] != sp.true and (spline := spline_table(branches)) is not None:
             return spline
         expression = sp.Piecewise(*branches)
         if isinstance(expression, sp.Piecewise) and expression.args[-1].cond != sp.true:

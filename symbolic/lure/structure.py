@@ -15,6 +15,7 @@ from ...errors import InputError, SlopeError
 from ..language.constants import Array, floats
 from ..language.printing import rounded
 from ..language.remainders import written_out
+from ..language.tabulation import as_kinks
 from ..language.work_limit import OutOfWork, work_limit
 from ..ranges.enclosures import Box, value_range
 from ..ranges.intervals import Interval
@@ -201,7 +202,7 @@ def _affine(
     expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box
 ) -> tuple[sp.Expr, Mapping[sp.Expr, sp.Expr]] | None:
     """The part free of the states, and their constant weights, if that is all there is."""
-    for attempt in (sp.expand_mul, sp.expand, lambda rest: sp.simplify(written_out(rest))):
+    for attempt in (sp.expand_mul, _expanded, lambda rest: sp.simplify(written_out(rest))):
         with contextlib.suppress(OutOfWork, RecursionError), work_limit():
             free, bound = attempt(expression).as_independent(*states, as_Add=True)
             weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
@@ -210,6 +211,11 @@ def _affine(
         if attempt is sp.expand_mul and visibly_bends(expression, states, domain):
             break
     return None
+
+
+def _expanded(expression: sp.Expr) -> sp.Expr:
+    """A saved term and its row may be read into different tables that cancel."""
+    return sp.expand(as_kinks(expression))
 
 
 def visibly_bends(
