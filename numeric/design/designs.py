@@ -20,6 +20,7 @@ from ..._plain import plain
 from ...errors import CertificateError, InputError, located, refuse_unknown
 from ...report.data import DesignSummary
 from ...report.sections import design_html
+from ...symbolic.language.constants import precision
 from ...symbolic.model import Model
 from ...symbolic.observer import Observer
 from ...symbolic.stand_ins import singularities
@@ -38,6 +39,8 @@ from ..plant.linearisation import frequency_response
 from .state_sentences import state_sentences
 from .summary import describe, gain_rows, guarantee, status, verdicts
 
+_UNPROVED_STAND_INS = "Where a slope has no bound, the observer runs a straight line as a stand-in."
+
 
 class Design(Recorded):
     """An observer for `model`, with its `certificate`. Made by `design` and `load_design`.
@@ -47,6 +50,7 @@ class Design(Recorded):
     says how each method fared. `rms_bounds` and `peak_gains` are found when first asked for.
     """
 
+    @precision()
     def __init__(self, model: Model, method: str, record: Record):
         super().__init__(model, method, record)
         #: The model that the method sees: this one, or one with stand-ins that covers it.
@@ -60,6 +64,7 @@ class Design(Recorded):
         self._gain_names = checked.gain_names
         self.details = checked.details
         remarks = entry(self._record, "notes", list) if "notes" in self._record else []
+        remarks = [*remarks, _UNPROVED_STAND_INS] if sentences and not self.certified else remarks
         self.notes: tuple[str, ...] = (*checked.notes, *map(str, remarks))
         self.alternatives: Mapping[str, str] = {}
         #: Those with which it was made, if they are known.
@@ -99,6 +104,7 @@ class Design(Recorded):
     def _fixed_step(self) -> float | None:
         return 1.0 if self.model.discrete else self._observer.period or self.model._scenario.step
 
+    @precision()
     def _state_bounds(self, step: float | None = None) -> StateBounds:
         step = step or self.rms_step
         if self._states is None:
@@ -224,6 +230,7 @@ def _as_data(value: Any) -> Any:
     return float(value) if is_number else str(value)
 
 
+@precision()
 def make_design(model: Model, method: str, options: Mapping[str, Any]) -> Design:
     refuse_unknown(options, method_named(method).options, f"option for the method {method}:")
     made = Design(model, method, method_named(method).record(model, options))

@@ -18,7 +18,7 @@ from ....symbolic.model import Model
 from ....symbolic.observer import INTEGRATION, Corrector, Schedule
 from ...plant.correctors import enough_substeps, fewest_substeps
 from ...plant.lure import LurePlant, lure_plant
-from ...plant.noise import default_state_noise
+from ...plant.noise import with_default_floor
 from ...plant.scales import scales
 from ...synthesis.budget import Budget, advice_seconds
 from ...synthesis.decay import decay_range, first_that, lure_decay, natural_decay, two_digits
@@ -187,7 +187,9 @@ def _candidate_decays(search: Search) -> list[float]:
     fastest = min(natural_decay(plant), limit)
     with contextlib.suppress(NoDesignError):
         fastest = lure_decay(plant, replace(search.request, form="auto"), (slowest, limit))
-    fastest = min(fastest, 0.5 / (schedule.max_dt * max(schedule.multiples)))
+    # A decay near the sample rate costs far more noise here than in a continuous design.
+    most = 0.5 if schedule.discrete else _FAST
+    fastest = min(fastest, most / (schedule.max_dt * max(schedule.multiples)))
     halvings = max(math.ceil(math.log2(fastest / slowest)), 4)
     return [two_digits(fastest / 2**k) for k in range(halvings + 1)]
 
@@ -197,9 +199,7 @@ def _at_default_decay(search: Search, decays: list[float]) -> Solved[SampledProo
     if search.span(decays[0], schedule.max_dt * max(schedule.multiples)) <= _FAST:
         with contextlib.suppress(NoDesignError):  # samples so fast hardly change the choice
             return search.find(decays[0], schedule, request)
-    # With next to no noise on the states, the slowest decay would always win.
-    floor = np.maximum(request.noise.states, default_state_noise(search.model))
-    trial = replace(request, noise=replace(request.noise, states=floor))
+    trial = replace(request, noise=with_default_floor(search.model, request.noise))
 
     def variance(decay: float) -> float:
         quick = replace(trial, quick=decay != decays[-1])
