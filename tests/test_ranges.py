@@ -7,6 +7,8 @@ import obsynth
 import pytest
 import sympy as sp
 from obsynth.symbolic.language.parser import parse, symbol
+from obsynth.symbolic.language.remainders import KINDS, Remainder
+from obsynth.symbolic.language.tables import Lookup
 from obsynth.symbolic.ranges.enclosures import sector_range, slope_range, value_range
 
 NAMES = {name: symbol(name) for name in "xyz"}
@@ -40,6 +42,10 @@ def evaluate(node, point):
     if name == "Piecewise":
         return evaluate(next(value for value, when in node.args if evaluate(when, point)), point)
     parts = [evaluate(part, point) for part in node.args]
+    if isinstance(node, Lookup):
+        return table_value(node.table.lists, *parts)
+    if isinstance(node, Remainder):
+        return remainder_value(node.kind, node.order, *parts)
     if name in ("exp", "sinh", "cosh", "sin", "cos", "tan", "erf") and abs(parts[0]) > 1e9:
         raise OverflowError
     if name in ("Pow", "RealPower") and abs(parts[1]) > 1e6:
@@ -48,6 +54,37 @@ def evaluate(node, point):
         raise ZeroDivisionError
     value = (OPERATIONS.get(name) or getattr(mpmath, name))(*parts)
     if isinstance(value, mpmath.mpc) or not mpmath.isfinite(value):
+        raise ZeroDivisionError
+    return value
+
+
+def table_value(lists, x, y=None):
+    knots, *others = (real(part) for part in lists)
+    x = min(max(x, knots[0]), knots[-1])
+    k = max(k for k in range(len(knots) - 1) if knots[k] <= x)
+    width = knots[k + 1] - knots[k]
+    s = (x - knots[k]) / width
+    values = others[0] if y is None else [table_value((lists[1], row), y) for row in lists[2]]
+    line = (1 - s) * values[k] + s * values[k + 1]
+    if y is not None or len(others) == 1:
+        return line
+    left, right = (width * slope - values[k + 1] + values[k] for slope in others[1][k : k + 2])
+    return line + s * (1 - s) * ((1 - s) * left - s * right)
+
+
+def real(part):
+    return list(map(real, part)) if isinstance(part, tuple) else mpmath.mpf(int(part.p)) / int(part.q)
+
+
+def remainder_value(kind, order, x):
+    if abs(x) > 1e9:
+        raise OverflowError
+    whole = mpmath.log1p if kind == "log" else getattr(mpmath, kind)
+    with mpmath.workdps(300):
+        x = x if abs(x) > 1e-60 else mpmath.mpf(10) ** -60
+        head = mpmath.polyval(mpmath.taylor(whole, 0, order - 1)[::-1], x)
+        value = (whole(x) - head) / x**order
+    if isinstance(value, mpmath.mpc):
         raise ZeroDivisionError
     return value
 
@@ -97,22 +134,34 @@ SHAPES = [
     *("{a} if {b} > 0 else {c}", "{a}^2 if {a} < 1 else 2*{a} - 1", "1/(1 + exp({a}))"),
     *("{a} if -1 <= {b} <= 1 else {c}", "sqrt({a}) if {a} >= 1 else {a}", "(1 + {a}^2)^{b}"),
 ]
+TABLES_AND_REMAINDERS = [
+    *["{a} + {b}", "{a} - {b}", "{a}*{b}"] * 5,
+    *("{a}/(1 + {b}^2)", "sin({a})", "abs({a})", "max({a}, {b})"),
+    *[
+        "interp({a}, [-1, 0, 0.2, 0.9, 2], [1, -2, 0.5, 0.5, 3])",
+        "hermite({a}, [-3, -0.5, 1, 2], [0, 1, -1, 2], [1, 4, 0, -3])",
+        "interp2({a}, {b}, [-1, 0.2, 1], [0, 0.5, 2], [[0, 1, 3], [2, -1, 0], [1, 1, 4]])",
+    ]
+    * 4,
+    *(f"{kind}_remainder({{a}}, {1 + index % 3})" for index, kind in enumerate(KINDS)),
+    *("{a}/(1 - exp(-{a}))", "sin({a})/{a}"),
+]
 SIDES = ["-1, 1", "0, 2", "0.2, 0.9", "-3, -1", "1, 4", "-2, 5", "0, pi", "-0.5, 0"]
 OPEN_SIDES = ["-oo, oo", "0, oo", "-oo, 1", "1, 1"]
 
 
-def random_text(chance, depth):
+def random_text(chance, depth, shapes):
     if depth == 0 or chance.random() < 0.1:
         return chance.choice(["x", "x", "x", "x", "y", "y", "z", "x - y", "2*x", "1", "0.5", "-2"])
-    parts = {key: f"({random_text(chance, depth - 1)})" for key in "abc"}
-    return chance.choice(SHAPES).format(**parts)
+    parts = {key: f"({random_text(chance, depth - 1, shapes)})" for key in "abc"}
+    return chance.choice(shapes).format(**parts)
 
 
-def random_problem(seed, sides=SIDES + OPEN_SIDES):
+def random_problem(seed, sides=SIDES + OPEN_SIDES, shapes=SHAPES, depths=(2, 2, 3)):
     chance = random.Random(seed)
     while True:
         try:
-            expression = parse(random_text(chance, chance.choice([2, 2, 3])), NAMES)
+            expression = parse(random_text(chance, chance.choice(depths), shapes), NAMES)
         except obsynth.InputError:
             continue
         if expression.has(X):
@@ -134,9 +183,9 @@ def random_coordinate(chance, ends):
             return mpmath.mpf(value)
 
 
-def check_problem(seed, samples=40):
+def check_problem(seed, samples=40, **options):
     """How many of the three ranges were granted. None of their samples may escape."""
-    expression, ranges, chance = random_problem(seed)
+    expression, ranges, chance = random_problem(seed, **options)
     origin = sp.Min(sp.Max(0, ranges[X][0]), ranges[X][1])
     claims = {
         "value": lambda: value_range(expression, ranges),
@@ -160,7 +209,7 @@ def check_problem(seed, samples=40):
             elif chance.random() < 0.5:
                 other = point[X] + (other - point[X]) * 1e-9
             try:
-                value, noise = evaluate(expression, point), 1e-30
+                value, noise = evaluate(expression, point), mpmath.mpf(1e-30)
                 if kind != "value":
                     if abs(other - point[X]) < 1e-15:
                         continue
@@ -176,6 +225,12 @@ def check_problem(seed, samples=40):
 def test_no_value_or_quotient_of_a_random_expression_escapes(first):
     with mpmath.workdps(70):
         assert sum(check_problem(seed) for seed in range(first, first + 30)) > 20
+
+
+def test_nor_does_one_escape_with_tables_and_removable_singularities():
+    kind = {"shapes": TABLES_AND_REMAINDERS, "depths": (1, 2)}
+    with mpmath.workdps(70):
+        assert sum(check_problem(seed, 20, **kind) for seed in range(30)) > 40
 
 
 ROOT_E = math.sqrt(math.e)

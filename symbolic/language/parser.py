@@ -84,8 +84,13 @@ def names_used(text: str) -> list[str]:
     return [word for word, following in pairs if following != "(" and NAME.fullmatch(word)]
 
 
-def parse(text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False) -> sp.Expr:
-    """The expression that `text` spells. Decimal numbers are read exactly, as rationals."""
+def parse(
+    text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False, saved: bool = False
+) -> sp.Expr:
+    """The expression that `text` spells. Decimal numbers are read exactly, as rationals.
+
+    Removable singularities are divided out, but not from a `saved` term: its bounds would change.
+    """
     if len(text) > _MAX_LENGTH_WITH_LISTS or len(_LIST.sub("", text)) > MAX_LENGTH:
         raise InputError(f"the expression is longer than the limit of {MAX_LENGTH:,} characters.")
     source, words = _mask(text)
@@ -100,7 +105,7 @@ def parse(text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False)
             _extent(expression)
         # A quotient that is left as it was is still refused by the bounds, if it has to be.
         with suppress(OutOfWork), work_limit(calls):
-            expression = without_removable(expression)
+            expression = expression if saved else without_removable(expression)
     except OutOfWork:
         raise InputError(
             f"'{shorten(text)}' takes too long to read. Nest fewer functions inside each other."
@@ -109,6 +114,7 @@ def parse(text: str, names: Mapping[str, sp.Expr], *, derivatives: bool = False)
         raise InputError(
             f"cannot read '{shorten(text)}'. Check that brackets pair up, nest at most {MAX_DEPTH} "
             "deep, that every product has its *, and that numbers have a decimal point."
+            + " Put commas between the entries of a list." * ("[" in text)
         ) from None
     except (RecursionError, MemoryError):
         raise InputError(
@@ -150,9 +156,9 @@ def _mask(text: str) -> tuple[str, list[str]]:
     words: list[str] = []
     for token in _TOKEN.finditer(_untypeset(text)):
         word = token.group().strip()
-        if word[0] in "[]" and TABLES.keys().isdisjoint(words):
+        if word[0] == "[" and source[-1:] not in ([","], ["("], ["["]):
             raise InputError(f"{word[0]!r} is not allowed in '{shorten(text)}'. {_STRAY_LIST}")
-        if word in "'\"" and not TABLES.keys().isdisjoint(words):
+        if word in ("'", '"') and not TABLES.keys().isdisjoint(words):
             raise InputError(f"{word!r} is not allowed in '{shorten(text)}'. {_TABLE_FILE}")
         if token.lastgroup == "other":
             hint = _HINTS.get(word) or (

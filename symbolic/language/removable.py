@@ -62,7 +62,7 @@ class _Root:
         if node.is_Pow and node.exp.is_Integer:
             order, rest = self.split(node.base, most)
             return order * int(node.exp), rest**node.exp
-        if node.is_Add and any(map(_divisors, node.args)):
+        if node.is_Add and _divisors(node):
             parts = [self.split(term, most) for term in node.args]
             if (order := min(0, *(own for own, _ in parts))) < 0:
                 rest = sp.Add(*(part * self.distance ** (own - order) for own, part in parts))
@@ -133,18 +133,24 @@ def without_removable(node: sp.Basic) -> sp.Basic:
     return _sum(changed) if changed.is_Add else changed
 
 
+@lru_cache(maxsize=65536)
 def _divisors(term: sp.Expr) -> list[sp.Expr]:
-    return [
-        factor.base if factor.is_Pow else 1 / RECIPROCALS[factor.func](*factor.args)
-        for factor in sp.Mul.make_args(term)
-        if not factor.is_number
-        and (factor.func in RECIPROCALS or (factor.is_Pow and factor.exp.is_negative))
-    ]
+    if term.is_number:
+        return []
+    if term.is_Add or term.is_Mul:
+        return list(dict.fromkeys(found for part in term.args for found in _divisors(part)))
+    if term.func in RECIPROCALS:
+        return [1 / RECIPROCALS[term.func](*term.args)]
+    if not term.is_Pow:
+        return []
+    if term.exp.is_negative:
+        return [term.base]
+    return _divisors(term.base) if term.exp.is_Integer else []
 
 
 def _zeros(form: sp.Expr) -> Iterator[_Root]:
     """Where a factor of it vanishes that is linear in a symbol."""
-    if form.is_Add and any(map(_divisors, form.args)) and len(form.args) <= 4:
+    if form.is_Add and _divisors(form) and len(form.args) <= 4:
         form = form.as_numer_denom()[0]
     for factor in sp.Mul.make_args(form):
         base = factor.base if factor.is_Pow else factor

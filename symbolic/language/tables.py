@@ -162,7 +162,8 @@ def table(kind: str, lists: tuple[Any, ...]) -> Table:
     wanted = tuple(len(knots) for knots in lists[:size])
     for shape in shapes[size:]:
         if shape != wanted:
-            given = f"{' by '.join(map(str, shape))} values" if shape else "rows of unequal length"
+            given = f"{' by '.join(map(str, shape))} values" if shape else "no such list"
+            given = "rows of unequal length" if shape is None else given
             raise InputError(
                 f"{kind} has {' by '.join(map(str, wanted))} knots, but {given}. Write {form}."
             )
@@ -180,14 +181,18 @@ def _check_knots(kind: str, knots: Sequence[Any]) -> None:
     for place, (before, knot) in enumerate(itertools.pairwise(knots), 2):
         if knot == before:
             raise InputError(
-                f"{kind} has the knot {rational(knot).evalf():.10g} twice, in places {place - 1} "
+                f"{kind} has the knot {_shown(knot)} twice, in places {place - 1} "
                 f"and {place}. Remove one; for a step, move them apart."
             )
         if knot < before:
             raise InputError(
-                f"the knots of {kind} must increase, but {rational(knot).evalf():.10g} follows "
-                f"{rational(before).evalf():.10g} in place {place}. Sort the points by their knots."
+                f"the knots of {kind} must increase, but {_shown(knot)} follows "
+                f"{_shown(before)} in place {place}. Sort the points by their knots."
             )
+
+
+def _shown(number: Any) -> str:
+    return f"{float(rational(number)):.10g}"
 
 
 def _unpickled(kind: str, lists: list[Any]) -> Table:

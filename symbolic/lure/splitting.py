@@ -123,7 +123,7 @@ def _as_saved(expression: sp.Expr) -> sp.Expr:
     """The form that comes back from a saved design. Another form could get other bounds."""
     names = {plain_name(variable): variable for variable in expression.free_symbols}
     for _ in range(_MAX_READINGS):
-        before, expression = expression, parse(to_text(expression), names)
+        before, expression = expression, parse(to_text(expression), names, saved=True)
         if expression == before:
             break
     return expression

@@ -15,6 +15,7 @@ from ...errors import InputError, SlopeError
 from ..language.constants import Array, floats
 from ..language.printing import rounded
 from ..language.remainders import written_out
+from ..language.removable import without_removable
 from ..language.tabulation import as_kinks
 from ..language.work_limit import OutOfWork, work_limit
 from ..ranges.enclosures import Box, value_range
@@ -214,8 +215,8 @@ def _affine(
 
 
 def _expanded(expression: sp.Expr) -> sp.Expr:
-    """A saved term and its row may be read into different tables that cancel."""
-    return sp.expand(as_kinks(expression))
+    """A saved term and its row may spell one table or one quotient differently."""
+    return sp.expand(as_kinks(without_removable(expression)))
 
 
 def visibly_bends(

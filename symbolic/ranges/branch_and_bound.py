@@ -183,6 +183,10 @@ class Search:
 
         centre = tuple(map(self._centre, cell, self.inner))
         value = self._probe(centre)
+        if self.tape.may_jump and all(span.is_common for span in cell):
+            for share in (1e-7, 1 - 1e-7):  # an extreme may be the limit at one side of a knot
+                near = (Interval(span.lo + share * span.wid) for span in cell)
+                self._probe(tuple(map(self._centre, near, self.inner)))
         if edges:
             self._probe(self._inside(cell, centre, edges))
         if gradient:
