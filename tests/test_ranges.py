@@ -73,7 +73,9 @@ def table_value(lists, x, y=None):
 
 
 def real(part):
-    return list(map(real, part)) if isinstance(part, tuple) else mpmath.mpf(int(part.p)) / int(part.q)
+    return (
+        list(map(real, part)) if isinstance(part, tuple) else mpmath.mpf(int(part.p)) / int(part.q)
+    )
 
 
 def remainder_value(kind, order, x):

@@ -57,6 +57,10 @@ def _saturate(value: sp.Expr, *limits: sp.Expr) -> sp.Expr:
         low = -high
     if (high - low).is_negative:
         raise InputError("the limits of a saturation are reversed. Write sat(x, low, high).")
+    is_line = value.as_coeff_Add()[1].as_coeff_Mul()[1].is_Symbol
+    if is_line and low.is_Rational and high.is_Rational and low != high:
+        # There is nothing to simplify, and SymPy needs 20 ms to find that out.
+        return sp.Min(sp.Max(value, low, evaluate=False), high, evaluate=False)
     return sp.Min(sp.Max(value, low), high)
 
 

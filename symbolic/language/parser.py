@@ -114,7 +114,8 @@ def parse(
         raise InputError(
             f"cannot read '{shorten(text)}'. Check that brackets pair up, nest at most {MAX_DEPTH} "
             "deep, that every product has its *, and that numbers have a decimal point."
-            + " Put commas between the entries of a list." * ("[" in text)
+            + " Put commas between the entries of a list."
+            * ("[" in text)
         ) from None
     except (RecursionError, MemoryError):
         raise InputError(
