@@ -115,7 +115,7 @@ def test_true_poles_and_jumps_stay(text, words):
         slope_range(parse(text, NAMES), X, {X: (-2, 4), Y: (0, 1)})
 
 
-def test_the_neuron_keeps_to_its_certificate(root, tmp_path):
+def test_the_neuron_keeps_to_its_certificate(root):
     def rate(_, x):
         V, m, h, n = x
         gates = [
@@ -126,8 +126,7 @@ def test_the_neuron_keeps_to_its_certificate(root, tmp_path):
         current = 10 - 120 * m**3 * h * (V - 50) - 36 * n**4 * (V + 77) - 0.3 * (V + 54.387)
         return [current, *(a * (1 - gate) - b * gate for gate, a, b in gates)]
 
-    ob.design(root / "tests/field/hodgkin.toml").save(tmp_path / "design.json")
-    design, t = ob.load_design(tmp_path / "design.json"), np.arange(0, 60, 0.002)
+    design, t = ob.design(root / "tests/field/hodgkin.toml"), np.arange(0, 60, 0.002)
     x = solve_ivp(rate, (0, 60), [-65, 0.053, 0.596, 0.318], t_eval=t, rtol=1e-9, atol=1e-11).y.T
     log = {"t": t, "Iapp": np.full_like(t, 10), "Vm": x[:, 0]}
     errors = {}
