@@ -271,8 +271,8 @@ def test_a_parameter_in_an_output_may_not_meet_an_unbounded_slope():
         ob.design(model, "polytopic", decay=1)
 
 
-def test_a_file_with_an_infinite_floor_is_not_certified(tmp_path):
-    saved = ob.design(DAMPED, "polytopic", decay=1).to_dict() | {"certificate": None}
+def test_a_file_whose_floor_needs_a_range_that_is_gone_is_refused(tmp_path):
+    saved = ob.design(DAMPED, "polytopic", decay=1).to_dict()
     del saved["model"]["domain"]
     (tmp_path / "open.json").write_text(json.dumps(saved))
     with pytest.raises(ob.CertificateError, match="uncertain parameters"):

@@ -243,11 +243,14 @@ def test_saving_verifying_and_tampering(cli, reference, tmp_path):
     ("model", "options", "words"),
     [
         ("henon", {}, "continuous time"),
-        ("descriptor", {}, "algebraic"),
+        (
+            ob.Model(states=["a", "b"], equations=["der(a) = b", "0 = a + b"], outputs=["a"]),
+            {},
+            "algebraic",
+        ),
         ("pendulum", {"beta": 1, "decay": 1}, "twice the decay"),
         ("pendulum", {"alpha": 0}, "alpha"),
         ("pendulum", {"projection": "none"}, "projection"),
-        (ob.Model({"x": "-k*x"}, {"y": "x"}, parameters={"k": [1, 2]}), {}, "Give x a range"),
         (ob.Model({"x": "-x^3"}, {"y": "x"}), {}, "Give x a range"),
         (ob.Model({"x": "-x + w^2"}, {"y": "x"}, disturbances=["w"]), {}, "Give w"),
     ],

@@ -190,8 +190,12 @@ def test_with_no_design_the_baselines_still_run(cli, tmp_path):
     assert "detect" in (tmp_path / "report.html").read_text()
 
 
-def test_the_baselines_need_no_slopes(cli, root):
-    words = "compare", root / "tests" / "field" / "dcmotor.toml", "--baselines", "ekf", "--json"
+def test_the_baselines_need_no_slopes(cli, tmp_path):
+    (tmp_path / "pole.toml").write_text(
+        '[dynamics]\na = "1/a - a"\n[outputs]\ny = "a"\n[domain]\na = [0, 3]\n'
+        "[scenario]\nx0 = [2]\nhorizon = 2\n"
+    )
+    words = "compare", "pole.toml", "--baselines", "ekf", "--json"
     alone, refused = cli(*words, "--no-observer"), cli(*words)
     assert (alone.returncode, refused.returncode) == (0, 2)
     assert refused.data["error"] and "ekf" in str(refused.data)

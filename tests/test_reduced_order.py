@@ -340,7 +340,10 @@ def test_random_plants_stay_within_their_envelopes(seed, discrete, first, second
         ("bioreactor", r"-D\*X mixes an input"),
         ("battery", r"\[outputs\] V: the term .*z\^5.* is nonlinear"),
         ("fused-sensors", "atan.*regression"),
-        ("descriptor", "algebraic equation"),
+        (
+            ob.Model(states=["a", "b"], equations=["der(a) = b", "0 = a + b"], outputs=["a"]),
+            "algebraic equation",
+        ),
         (ob.Model({"x": "-x"}, {"y": "x"}), "nothing to estimate"),
         (ob.Model({"a": "b", "b": "0"}, {"y": "sin(t)*a"}), "stays away from 0"),
     ],

@@ -225,7 +225,6 @@ def test_the_battery_has_about_31_milliohm(root, recordings):
         (constants("a + b*sin(t)"), {"gain": [1, 2, 3]}, "2 x 2"),
         (constants("a + b*sin(t)"), {"window": 3}, "Give log"),
         (constants("a + b*sin(t)"), {"log": {"t": [0, 1], "v": [0, 1]}}, "option 'columns="),
-        (constants("a + b*exp(k*t)", parameters={"k": (1, 2)}), {}, "parameter k acts through"),
     ],
 )
 def test_refusals(model, options, words):

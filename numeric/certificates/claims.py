@@ -6,6 +6,7 @@ from typing import Any
 
 from ..._plain import plain
 from ...errors import CertificateError
+from ...symbolic.growth import is_magnitude
 from .certificate import Certificate, hum_overshoot
 from .records import array, entry, number
 from .state_bounds import StateBounds
@@ -68,6 +69,10 @@ def check_claims(claims: dict[str, Any], proved: Certificate) -> None:
         (f"a gain from {name} of", claims["gains"], name, proved.gains.get(name, math.inf))
         for name in entry(claims, "gains", dict)
     ]
+    for name in filter(is_magnitude, proved.gains.keys() - claims["gains"].keys()):
+        raise _refusal(
+            f"for the uncertain parameters, a gain from {name} of", 0, proved.gains[name]
+        )
     if "hum_overshoot" in claims:  # version 1 has none
         bounds.append(("a hum's overshoot of", claims, "hum_overshoot", hum_overshoot(proved)))
     for title, table, key, value in bounds:
