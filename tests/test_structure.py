@@ -46,7 +46,7 @@ def test_a_pole_that_only_the_box_of_the_forms_holds_is_no_obstacle():
 
 def test_a_pole_is_refused_even_where_it_would_cancel():
     with pytest.raises(ob.InputError, match=r"\[dynamics\] a: .*pole"):
-        structure_of({"a": "(a^2 - a)/a"}, domain={"a": (-1, 1)})
+        structure_of({"a": "(a^2 - a*max(a, 0))/a"}, domain={"a": (-1, 1)})
 
 
 @pytest.mark.parametrize("name", list(ob.catalogue()))

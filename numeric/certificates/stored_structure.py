@@ -60,7 +60,8 @@ def restore_structure(
         terms = []
         for text, H, G, continuation in parts:
             arguments = argument_symbols(H.rows, domain)
-            expression = parse(text, {name.name: name for name in (*signals, *arguments)})
+            names = {name.name: name for name in (*signals, *arguments)}
+            expression = parse(text, names, saved=True)
             term = prove_term(expression, arguments, H, G, states, domain)
             terms.append(replace(term, continuation=continuation))
         structure = with_terms(rows, states, domain, terms)
