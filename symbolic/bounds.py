@@ -19,17 +19,19 @@ from .bounds_text import Section, as_html, as_text, sections
 from .language.constants import Array, floats
 from .language.printing import to_text
 from .lure.lipschitz import lipschitz, one_sided_lipschitz
+from .lure.singularities import is_regular
 from .lure.structure import Channel, Structure
 from .lure.terms import Term
 from .lure_form import find_structure
 from .model import Model, row_places
 from .model_file import as_model
 from .ranges.derivatives import derivative
-from .ranges.enclosures import sector_range, slope_range, value_range
+from .ranges.enclosures import sector_range, value_range
 from .ranges.intervals import Interval
 from .ranges.pieces import first_switch
 from .ranges.regions import compare
 from .spans import Span, TermBounds
+from .stand_ins import singularities, slopes_for
 
 _MAX_VERTEX_BYTES = 256 * 2**20
 _BYTES_PER_PAIR = 500
@@ -128,7 +130,8 @@ def bounds(model: Model | PathLike) -> Bounds:
     df = _jacobian_range(model.f, model, places[:count])
     dh = _jacobian_range(model.h, model, places[count:])
     structure = find_structure(model)
-    structure.refuse(structure.box.without_sector(discrete=False))
+    if not singularities(model):  # a stand-in needs no sector
+        structure.refuse(structure.box.without_sector(discrete=False))
     f_parts = _rows(structure, slice(count))
     h_parts = _rows(structure, slice(count, None))
     one_sided = math.inf  # with algebraic equations f is not x', and the constant has no meaning
@@ -157,7 +160,7 @@ def _jacobian_range(rows: sp.MatrixBase, model: Model, places: Sequence[str]) ->
         for column, state in enumerate(model.states):
             if state in used:
                 with located(place):
-                    found = slope_range(expression, state, model.domain)
+                    found = slopes_for(model)(expression, state, model.domain)
                 table[:, row, column] = found.lo, found.hi, found.gap
     return Span(*table)
 
@@ -191,7 +194,10 @@ def _term_bounds(term: Term, model: Model) -> TermBounds:
         (low, high), zero = term.box[0], sp.S.Zero
         origin = low if compare(low, zero) == 1 else high if compare(high, zero) == -1 else zero
         box = {**model.domain, term.arguments[0]: term.box[0]}
-        sector = Span(*astuple(sector_range(term.expression, term.arguments[0], box, origin)))
+        found = term.slopes[0]  # a sector lies within the slopes
+        if is_regular(term.expression, term.arguments, box):
+            found = sector_range(term.expression, term.arguments[0], box, origin)
+        sector = Span(*astuple(found))
     return TermBounds(
         expression=term.at(arguments),
         arguments=arguments,

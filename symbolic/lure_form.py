@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import sympy as sp
 
-from ..errors import InputError, SlopeError, located, shorten
-from .language.printing import rounded
+from ..errors import InputError, SlopeError
 from .lure.splitting import split
 from .lure.structure import Structure
 from .model import Model, nominal, row_places, uncertainty
 from .ranges.enclosures import Box, slope_range
+from .stand_ins import slopes_for
 
 
 def find_structure(model: Model, *, as_estimated: bool = False) -> Structure:
@@ -22,7 +22,7 @@ def find_structure(model: Model, *, as_estimated: bool = False) -> Structure:
 def _structure(model: Model, as_estimated: bool) -> Structure:
     f, h = nominal(model) if as_estimated else (model.f, model.h)
     try:
-        return split([*f, *h], model.states, model.domain, row_places(model))
+        return split([*f, *h], model.states, model.domain, row_places(model), slopes_for(model))
     except InputError as error:
         raise SlopeError(*error.args) from None
 
@@ -42,27 +42,3 @@ def uncertainty_slopes(model: Model, domain: Box) -> list[list[tuple[float, floa
     """For each uncertain symbol, the range of the slope of each row of f and h in it."""
     rows = (*model.f, *model.h)
     return [[slope_ends(row, name, domain) for row in rows] for name in uncertainty(model).symbols]
-
-
-def refuse_unbounded_parameters(model: Model) -> None:
-    """A certificate whose floor is infinite would promise nothing."""
-    for row, place in zip((*model.f, *model.h), row_places(model), strict=True):
-        for name in uncertainty(model).parameters:
-            low, high = model.domain[name]
-            if low == high or not row.has(name):
-                continue
-            with located(place):
-                slope = slope_range(row, name, model.domain)
-            if math.isinf(slope.hi - slope.lo):
-                factor = row.diff(name)
-                open_ended = sorted(
-                    other.name
-                    for other in factor.free_symbols
-                    if any(end.is_infinite for end in model.domain[other])
-                )
-                raise SlopeError(
-                    f"{place}: the uncertain parameter {name} multiplies "
-                    f"{shorten(rounded(factor), 60)}, which has no bound, so neither has the "
-                    f"error. Give {' and '.join(open_ended) or 'the states'} a range under "
-                    f"[domain], or give {name} a single value."
-                )

@@ -18,9 +18,10 @@ from .language.constants import float_bounds
 from .language.functions import der
 from .language.parser import symbol
 from .language.printing import rounded, to_text
-from .lure.singularities import Separation, Singularity, is_regular
+from .lure.singularities import Separation, Singularity, is_regular, singular_slope_range
+from .lure.terms import SlopesOf
 from .model import Model, row_places, unused_names
-from .ranges.enclosures import prove_defined
+from .ranges.enclosures import prove_defined, slope_range
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,14 @@ def singularities(model: Model) -> Singularities | None:
             with located(place):
                 prove_defined(row, model.domain)
         rows.append(separated(row))
+        if not separated.is_regular(rows[-1]):
+            return None  # whatever refuses it then speaks of the model as written
     used = {
         term: name for term, name in separated.symbols.items() if any(r.has(name) for r in rows)
     }
     return Singularities(model, tuple(rows), tuple(used), tuple(used.values())) if used else None
+
+
+def slopes_for(model: Model) -> SlopesOf:
+    """A jump is a slope without a bound only where a whole row has it, not just a piece."""
+    return singular_slope_range if singularities(model) else slope_range

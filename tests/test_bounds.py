@@ -104,7 +104,7 @@ def test_many_terms_get_constants_but_no_list_of_vertices():
     [
         ("x^2", r"Give x a range under \[domain\]"),
         ("u*x", r"Give u a range under \[domain\]"),
-        ("sign(x)", r"\[dynamics\] x: .*sign\(x\) jumps"),
+        ("sign(sign(x) + x)", r"\[dynamics\] x: .* jumps"),
         ("1/x", r"\[dynamics\] x: 1/x has a pole"),
         ("-x + log(u)", r"log\(u\) is not defined"),
     ],
@@ -226,22 +226,3 @@ def check_model(seed):
 def test_a_random_model_keeps_its_bounds_and_so_does_its_continuation_far_outside(seed):
     with mpmath.workdps(50):
         check_model(seed)
-
-
-@pytest.mark.parametrize(
-    ("term", "remedy"),
-    [
-        ("sign(a - b)*sqrt(2*abs(a - b))", "(a - b)/((a - b)^2 + 0.0004)^0.25"),
-        ("abs(a - b)^0.5", "((a - b)^2 + 0.0004)^0.25"),
-        ("sqrt(b + 1) + sqrt(a)", "(a + 0.02)^0.5"),
-    ],
-)
-def test_an_infinite_slope_comes_with_a_rounding_that_works(term, remedy):
-    def bounds(rate):
-        domain = {"a": (0, 2), "b": (0, 2)}
-        return obsynth.bounds(obsynth.Model({"a": rate, "b": "0"}, {"y": "a"}, domain=domain))
-
-    with pytest.raises(obsynth.InputError) as refusal:
-        bounds(term)
-    assert f"write {remedy} for" in str(refusal.value)
-    assert bounds(remedy).lipschitz < 20

@@ -172,3 +172,41 @@ def test_it_is_saved_checked_and_exported(field, build, tmp_path):
         (tmp_path / "e.json").write_text(json.dumps(saved))
         with pytest.raises(ob.CertificateError):
             ob.load_design(tmp_path / "e.json")
+
+
+SLIDER = ob.Model({"w": "u - w - 2*sign(w)"}, {"y": "w"}, inputs=["u"], noise={"y": 0.01, "w": 0.1})
+
+
+def test_monotone_friction_has_an_exact_proof_that_covers_sticking():
+    design, step = ob.design(SLIDER, decay=3), 1e-3
+    t, w = np.arange(0, 8, step), [1.0]
+    u = 3 * np.sin(t)
+    for held in np.repeat(u[:-1], 10):
+        w.append(with_friction(step / 10, held - w[-1], 2, w[-1]))
+    w = np.array(w[::10])
+    error = np.abs(ob.replay(design, {"t": t, "u": u, "y": w}, x0=[-4])["w"] - w)
+    assert design.certificate.floor == 0 and (w == 0).mean() > 0.2
+    assert (error <= design.certificate.envelope(t, 5) + 4 * step).all()  # a step's chatter
+
+
+def test_a_measurement_inside_a_jump_is_no_proof(tmp_path):
+    """The stuck plant's friction balances u, and sign(y) is 0."""
+    saved = ob.design(SLIDER, decay=0.5).to_dict() | {"certificate": None, "version": 1}
+    saved["solution"]["injection"] = [[1]]
+    del saved["state_bounds"]
+    (tmp_path / "e.json").write_text(json.dumps(saved))
+    with pytest.raises(ob.CertificateError, match="may not enter a term that jumps"):
+        ob.load_design(tmp_path / "e.json")
+
+
+def test_friction_that_pushes_has_a_floor():
+    model = SLIDER.replace(dynamics={"w": "u - w + 0.1*sign(w)"}, domain={"w": (-4, 4)})
+    assert ob.design(model, "polytopic", decay=3).certificate.floor > 0
+
+
+def test_the_bounds_show_the_side_on_which_a_slope_has_none(root):
+    found = ob.bounds(root / "tests" / "field" / "quadtank.toml")
+    assert [term.slopes[0].upper for term in found.terms] == [math.inf] * 4
+    assert found.terms[0].slopes[0].lower == pytest.approx(0.5 / math.sqrt(20))
+    with pytest.raises(ob.InputError, match="root's zero"):
+        found.vertices()

@@ -14,9 +14,10 @@ from ...errors import CertificateError, InputError
 from ...symbolic.language.parser import parse
 from ...symbolic.language.printing import to_text
 from ...symbolic.lure.structure import Structure, with_terms
-from ...symbolic.lure.terms import argument_symbols, prove_term
+from ...symbolic.lure.terms import SlopesOf, argument_symbols, prove_term
 from ...symbolic.model import Model, nominal_rows
-from ...symbolic.ranges.enclosures import Box, prove_defined
+from ...symbolic.ranges.enclosures import Box, prove_defined, slope_range
+from ...symbolic.stand_ins import slopes_for
 from .records import Record, array, damaged, entry, exact_matrix, exact_texts, stored_range
 
 
@@ -36,7 +37,11 @@ def structure_record(structure: Structure) -> dict[str, Any]:
 
 
 def restore_structure(
-    record: Record, rows: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Box
+    record: Record,
+    rows: Sequence[sp.Expr],
+    states: Sequence[sp.Symbol],
+    domain: Box,
+    slopes_of: SlopesOf = slope_range,
 ) -> Structure:
     """Raises `CertificateError` unless the stored terms make up these rows, with proved slopes."""
     stored = entry(record, "terms", list)
@@ -62,7 +67,7 @@ def restore_structure(
             arguments = argument_symbols(H.rows, domain)
             names = {name.name: name for name in (*signals, *arguments)}
             expression = parse(text, names, saved=True)
-            term = prove_term(expression, arguments, H, G, states, domain)
+            term = prove_term(expression, arguments, H, G, states, domain, slopes_of)
             terms.append(replace(term, continuation=continuation))
         structure = with_terms(rows, states, domain, terms)
     except InputError as error:
@@ -73,4 +78,6 @@ def restore_structure(
 
 
 def restore_nominal(record: Record, model: Model) -> Structure:
-    return restore_structure(record, nominal_rows(model), model.states, model.domain)
+    return restore_structure(
+        record, nominal_rows(model), model.states, model.domain, slopes_for(model)
+    )

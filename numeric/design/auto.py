@@ -30,7 +30,7 @@ from ..synthesis.decay import is_costly, two_digits
 from ..synthesis.forecast import Forecast, forecast_for
 from .designs import Design, make_design
 from .elimination import with_elimination
-from .singular import with_stand_ins
+from .singular import singular_design
 
 #: A method displaces an earlier one only if its error is below this share of that one's.
 _CLEARLY_BETTER = 0.9
@@ -64,7 +64,7 @@ def design(
 
     def attempt(plant: Model) -> Design:
         found = singularities(plant)
-        return with_stand_ins(found, designed) if found else designed(plant)
+        return singular_design(found, method, options, designed) if found else designed(plant)
 
     return with_elimination(model, method, attempt)
 

@@ -23,13 +23,12 @@ from ...report.sections import design_html
 from ...symbolic.language.constants import precision
 from ...symbolic.model import Model
 from ...symbolic.observer import Observer
-from ...symbolic.stand_ins import singularities
-from ..certificates.assumptions import model_assumptions
 from ..certificates.certificate import Certificate
 from ..certificates.claims import check_claims, check_state_claims, claims_of, state_claims_of
 from ..certificates.gains import with_input_gains
-from ..certificates.records import Record, array, damaged, entry, positive_number
+from ..certificates.records import Record, entry, positive_number
 from ..certificates.saved import Recorded, Saved, read_saved
+from ..certificates.singular import Covering
 from ..certificates.state_bounds import StateBounds, from_certificate
 from ..methods import method_named
 from ..options import as_lists
@@ -38,8 +37,6 @@ from ..plant.experiments import planned_step
 from ..plant.linearisation import frequency_response
 from .state_sentences import state_sentences
 from .summary import describe, gain_rows, guarantee, status, verdicts
-
-_UNPROVED_STAND_INS = "Where a slope has no bound, the observer runs a straight line as a stand-in."
 
 
 class Design(Recorded):
@@ -53,18 +50,19 @@ class Design(Recorded):
     @precision()
     def __init__(self, model: Model, method: str, record: Record):
         super().__init__(model, method, record)
-        #: The model that the method sees: this one, or one with stand-ins that covers it.
-        self._proved_model, sentences = _covering(model, self._record)
-        checked = method_named(method).check(self._proved_model, self._record)
-        self._observer = replace(checked.observer, model=model) if sentences else checked.observer
-        self.certificate: Certificate | None = checked.certificate and _completed(
-            checked.certificate, checked.observer, model, sentences
+        covering = Covering.of(model, method, self._record)
+        #: This one, or one with stand-ins that covers it.
+        self._proved_model = covering.proved
+        checked = method_named(method).check(covering.proved, self._record)
+        self._observer = covering.observer(checked.observer)
+        self.certificate: Certificate | None = checked.certificate and covering.certificate(
+            _completed(checked.certificate, checked.observer)
         )
         self.gain = checked.gain
         self._gain_names = checked.gain_names
         self.details = checked.details
         remarks = entry(self._record, "notes", list) if "notes" in self._record else []
-        remarks = [*remarks, _UNPROVED_STAND_INS] if sentences and not self.certified else remarks
+        remarks = [*remarks, *covering.notes(self.certificate)]
         self.notes: tuple[str, ...] = (*checked.notes, *map(str, remarks))
         self.alternatives: Mapping[str, str] = {}
         #: Those with which it was made, if they are known.
@@ -187,34 +185,12 @@ class Design(Recorded):
         return element("h2", summary.title) + design_html(summary)
 
 
-def _covering(model: Model, record: Record) -> tuple[Model, list[str]]:
-    if "stand_in_widths" not in record:
-        return model, []
-    found = singularities(model)
-    if found is None:
-        raise CertificateError(
-            "the design has stand-ins, but its model has no term that needs one."
-        )
-    sizes = array(record, "stand_in_widths", len(found.terms)).tolist()
-    if min(sizes) <= 0:
-        raise damaged("stand_in_widths", "positive")
-    widths = [sp.Rational(repr(size)) for size in sizes]
-    return found.covering(widths), [found.sentence(widths)]
-
-
-def _completed(
-    certificate: Certificate, observer: Observer, model: Model, on_stand_ins: list[str]
-) -> Certificate:
+def _completed(certificate: Certificate, observer: Observer) -> Certificate:
     """With what follows in the same way for every method."""
-    proved = observer.model
     if observer.hold is not None:
-        found = departures(proved, observer.period, sp.ImmutableMatrix(observer.hold))
+        found = departures(observer.model, observer.period, sp.ImmutableMatrix(observer.hold))
         certificate = replace(certificate, departures=dict(found))
-    if on_stand_ins:
-        others = [text for text in certificate.assumptions if text not in model_assumptions(proved)]
-        sentences = (*model_assumptions(model), *on_stand_ins, *others)
-        certificate = replace(certificate, assumptions=sentences)
-    return with_input_gains(proved, certificate)
+    return with_input_gains(observer.model, certificate)
 
 
 def _as_data(value: Any) -> Any:

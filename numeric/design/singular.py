@@ -1,19 +1,66 @@
 """Designing for a model with jumps or roots at 0."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from ...errors import CertificateError, InputError, NoDesignError
 from ...symbolic.model import Model
 from ...symbolic.stand_ins import Singularities
+from ..certificates.singular import MONOTONE_METHOD
+from ..methods import method_named
 from ..plant.widths import SHARES, widths
 from ..synthesis.budget import without_advice
-from .designs import Design
+from ..synthesis.forecast import Forecast, forecast_for
+from .designs import Design, make_design
 
+#: What a proof without a floor may cost, next to the error with stand-ins.
+_MOST_FOR_NO_FLOOR = 1.5
 _FAILURES = NoDesignError, InputError, CertificateError
 
 
-def with_stand_ins(found: Singularities, designed: Callable[[Model], Design]) -> Design:
+def singular_design(
+    found: Singularities,
+    method: str,
+    options: Mapping[str, Any],
+    designed: Callable[[Model], Design],
+) -> Design:
+    """The jumps as written, if that proves the same decay at little cost. Otherwise stand-ins."""
+    may_be_exact = method in ("auto", MONOTONE_METHOD) and not any(t.exponent for t in found.terms)
+    try:
+        made = _with_stand_ins(found, designed)
+    except NoDesignError:
+        if may_be_exact and (exact := _monotone(found.model, options)):
+            return exact
+        raise
+    is_rival = made.decay and method_named(made.method).rank == method_named(MONOTONE_METHOD).rank
+    if (
+        may_be_exact
+        and is_rival
+        and (exact := _monotone(found.model, {**options, "decay": made.decay}))
+    ):
+        forecast = forecast_for(made._proved_model, None)
+        if _error(exact, forecast) <= _MOST_FOR_NO_FLOOR * _error(made, forecast):
+            exact._options = options
+            return exact
+    return made
+
+
+def _error(design: Design, forecast: Forecast) -> float:
+    """Linearised at the jump, a stand-in would look far steeper than it mostly is."""
+    assert design.certificate
+    return (
+        forecast.error(design._observer) if forecast.runs else design.certificate.disturbance_gain
+    )
+
+
+def _monotone(model: Model, options: Mapping[str, Any]) -> Design | None:
+    with contextlib.suppress(*_FAILURES), without_advice():
+        return make_design(model, MONOTONE_METHOD, {"injection": "none", **options})
+    return None
+
+
+def _with_stand_ins(found: Singularities, designed: Callable[[Model], Design]) -> Design:
     """With the narrowest that can be proved."""
 
     def attempt(share: float) -> Design:

@@ -80,7 +80,8 @@ def _replayer(
     rows = len(t) * len(runs)
     substeps = 1 if observer.discrete else _substeps(observer.fastest_rate, t[1] - t[0])
     work = 4 * rows * substeps * functions.dynamics.n_instructions()
-    if substeps > _MOST_UNROLLED or work > _WORTH_COMPILING or np.isnan(runs[0].y).any():
+    needs_kernel = observer.corrector or np.isnan(runs[0].y).any()
+    if needs_kernel or substeps > _MOST_UNROLLED or work > _WORTH_COMPILING:
         backend = load(replace(observer_kernel(observer), max_substeps=4 * _MOST_STEPS // rows))
         return lambda run: backend.run(backend.init(guess), run.t, run.u, run.y).estimates
     steps = _step(functions, len(observer.model.inputs), int(substeps)).mapaccum(len(t))

@@ -76,7 +76,7 @@ class Separation:
         self.symbols: dict[Singularity, sp.Symbol] = {}
 
     def __call__(self, node: sp.Expr) -> sp.Expr:
-        if self._is_regular(node):
+        if self.is_regular(node):
             return node
         if isinstance(node, sp.Piecewise):
             return self._branches(node)
@@ -88,13 +88,13 @@ class Separation:
             return odd
         return node.func(*map(self, node.args))
 
-    def _is_regular(self, expression: sp.Expr) -> bool:
+    def is_regular(self, expression: sp.Expr) -> bool:
         """With stand-ins for what has been found in it, so that branches may still meet."""
         widths = {name: found.stand_in(sp.S.One) for found, name in self.symbols.items()}
         return is_regular(expression.xreplace(widths), self._variables, self._box)
 
     def _is_plain(self, argument: sp.Expr) -> bool:
-        return not argument.has(*self.symbols.values()) and self._is_regular(argument)
+        return not argument.has(*self.symbols.values()) and self.is_regular(argument)
 
     def _symbol(self, argument: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         """Multiples of one argument share a symbol."""
@@ -127,7 +127,7 @@ class Separation:
             for test in sp.ordered(condition.atoms(*_INEQUALITIES))
             if test.has(*self._variables) and self._is_plain(test.lhs - test.rhs)
         ] if isinstance(node, sp.Piecewise) else []  # fmt: skip
-        if not tests or self._is_regular(node):
+        if not tests or self.is_regular(node):
             return node
         g = tests[0].lhs - tests[0].rhs
         right, left, on = (_on_side(node, g, side) for side in (1, -1, 0))

@@ -13,7 +13,7 @@ from ..language.printing import plain_name, to_text
 from ..ranges.enclosures import Box, prove_defined, slope_range
 from .monomials import Forms, Monomials
 from .structure import Structure, with_terms
-from .terms import Term, argument_symbols, prove_term
+from .terms import SlopesOf, Term, argument_symbols, prove_term
 
 # Beyond this, the bounds of a merged term would be too loose to repay the saved channels.
 _MAX_MERGED_ARGUMENTS = 6
@@ -23,7 +23,11 @@ _Part = tuple[sp.ImmutableMatrix, sp.Expr]
 
 
 def split(
-    rows: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Box, places: Sequence[str]
+    rows: Sequence[sp.Expr],
+    states: Sequence[sp.Symbol],
+    domain: Box,
+    places: Sequence[str],
+    slopes_of: SlopesOf = slope_range,
 ) -> Structure:
     """The structure of any rows. `places` names each row for error messages."""
     for row, place in zip(rows, places, strict=True):
@@ -35,9 +39,9 @@ def split(
     # Taken apart, a row may show a pole or a jump that it does not have as a whole.
     with contextlib.suppress(InputError):
         parts = _absorbed(_merged(_independent(monomials, forms), forms), forms)
-        terms = [_term(column, value, forms, domain) for column, value in parts]
+        terms = [_term(column, value, forms, domain, slopes_of) for column, value in parts]
         structure = with_terms(rows, states, domain, terms)
-    return structure or _row_by_row(rows, forms, domain, places)
+    return structure or _row_by_row(rows, forms, domain, places, slopes_of)
 
 
 def _arguments(variables: Sequence[sp.Symbol], forms: Forms) -> tuple[sp.Symbol, ...]:
@@ -107,7 +111,9 @@ def _absorbed(parts: Sequence[_Part], forms: Forms) -> list[_Part]:
     return kept
 
 
-def _term(column: sp.ImmutableMatrix, value: sp.Expr, forms: Forms, domain: Box) -> Term:
+def _term(
+    column: sp.ImmutableMatrix, value: sp.Expr, forms: Forms, domain: Box, slopes_of: SlopesOf
+) -> Term:
     variables = _arguments(forms.variables(value), forms)
     if variables != forms.variables(value):
         value = value.xreplace(forms.meaning)
@@ -116,7 +122,7 @@ def _term(column: sp.ImmutableMatrix, value: sp.Expr, forms: Forms, domain: Box)
     expression = value.xreplace(dict(zip(variables, arguments, strict=True)))
     rows = sp.ImmutableMatrix([forms.row(variable) for variable in variables])
     expression = _as_saved(expression)
-    return prove_term(expression, arguments, rows, factor * column, forms.states, domain)
+    return prove_term(expression, arguments, rows, factor * column, forms.states, domain, slopes_of)
 
 
 def _as_saved(expression: sp.Expr) -> sp.Expr:
@@ -130,7 +136,7 @@ def _as_saved(expression: sp.Expr) -> sp.Expr:
 
 
 def _row_by_row(
-    rows: Sequence[sp.Expr], forms: Forms, domain: Box, places: Sequence[str]
+    rows: Sequence[sp.Expr], forms: Forms, domain: Box, places: Sequence[str], slopes_of: SlopesOf
 ) -> Structure:
     terms = []
     for index, (row, place) in enumerate(zip(rows, places, strict=True)):
@@ -139,9 +145,9 @@ def _row_by_row(
         if value != 0:
             with located(place):
                 for state in forms.variables(value):
-                    slope_range(value, state, domain)  # any refusal is in the user's own names
+                    slopes_of(value, state, domain)  # any refusal is in the user's own names
                 unit = sp.eye(len(rows))[:, index].as_immutable()
-                terms.append(_term(unit, value, forms, domain))
+                terms.append(_term(unit, value, forms, domain, slopes_of))
     structure = with_terms(rows, forms.states, domain, terms)
     if structure is None:
         raise InputError("cannot separate the model's nonlinear terms. Simplify its expressions.")

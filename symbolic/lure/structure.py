@@ -21,6 +21,7 @@ from ..language.work_limit import OutOfWork, work_limit
 from ..ranges.enclosures import Box, value_range
 from ..ranges.intervals import Interval
 from .monomials import Forms
+from .singularities import is_regular
 from .slopes import SlopeBox
 from .terms import Term, linear_slope
 
@@ -160,6 +161,15 @@ class Structure:
     def unbounded(self, channel: Channel) -> SlopeError:
         """The error for a channel whose slope needs a bound and has none."""
         term = self.terms[channel.term]
+        if not is_regular(
+            term.expression,
+            term.arguments,
+            {**self.domain, **dict(zip(term.arguments, term.box, strict=True))},
+        ):
+            return SlopeError(
+                f"the slope of {self.spell(term)} has no bound, at a jump or a root's zero. Narrow "
+                "[domain] to leave that out, or round the term off. A design needs neither."
+            )
         slope = term.expression.diff(term.arguments[channel.argument])
         meaning = dict(zip(term.arguments, term.H * sp.Matrix(self.states), strict=True))
         open_ended = sorted(

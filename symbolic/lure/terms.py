@@ -1,7 +1,7 @@
 """One nonlinear term G phi(H x, u, t), with its proved slopes."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -13,6 +13,8 @@ from ..ranges.enclosures import Box, Range, slope_range
 from .slopes import typical
 
 _WHOLE_LINE = (-sp.oo, sp.oo)
+#: `slope_range`, or one that takes jumps and roots too.
+SlopesOf = Callable[[sp.Expr, sp.Symbol, Box], Range]
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ def prove_term(
     G: sp.ImmutableMatrix,
     states: Sequence[sp.Symbol],
     domain: Box,
+    slopes_of: SlopesOf = slope_range,
 ) -> Term:
     box = tuple(
         form_range(H[index, :], states, domain)
@@ -104,6 +107,6 @@ def prove_term(
         for index, argument in enumerate(arguments)
     )
     ranges = {**domain, **dict(zip(arguments, box, strict=True))}
-    slopes = tuple(slope_range(expression, argument, ranges) for argument in arguments)
+    slopes = tuple(slopes_of(expression, argument, ranges) for argument in arguments)
     continuation = tuple(typical(slope.lo, slope.hi) for slope in slopes)
     return Term(expression, arguments, H, G, box, slopes, continuation)

@@ -6,7 +6,7 @@ a range is wider, and its gap says so.
 
 import bisect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, reduce
@@ -25,7 +25,6 @@ from .intervals import ZERO, Interval
 from .pieces import UNDEFINED, JumpError, Piece, TooManyPiecesError, first_switch, pieces
 from .reductions import combined, independent_parts, smooth_range
 from .regions import compare, exact, exact_ends, meet, scaled
-from .tapes import is_power
 
 #: Exact ends for each symbol. They may be infinite or equal.
 Box = Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
@@ -98,8 +97,7 @@ def _neutral(
         yield _renamed(expression, tuple(numbered.items())), limits, _numbered(0)
     except (UndefinedError, JumpError, _SteepError, TooManyPiecesError) as fault:
         names = {number: name for name, number in numbered.items()}
-        ranges = {names[number]: ends for number, ends in limits}
-        raise InputError(_wording(fault, expression, variable, names, ranges)) from None
+        raise InputError(_wording(fault, expression, variable, names)) from None
 
 
 def _numbered(index: int) -> sp.Symbol:
@@ -123,7 +121,6 @@ def _wording(
     whole: sp.Expr,
     variable: sp.Symbol | None,
     names: dict[sp.Symbol, sp.Symbol],
-    box: Region,
 ) -> str:
     def text(term: sp.Expr) -> str:
         return shorten(rounded(_renamed(term, tuple(names.items()))), 80)
@@ -146,11 +143,10 @@ def _wording(
             "for sign(x)), or narrow [domain] to one side of it."
         )
     if isinstance(fault, _SteepError) and fault.term is not None:
-        rounding = _rounding(whole, box, text)
         return (
             f"{text(whole)} has an infinite slope in {variable} {near(fault.point)}, or no bound "
             f"could be proved there: its derivative holds {text(fault.term)}. Narrow [domain] to "
-            f"leave this out, or round the term off{rounding}."
+            "leave this out, or round the term off."
         )
     if isinstance(fault, _SteepError):
         return (
@@ -158,30 +154,6 @@ def _wording(
             f"{variable}. Narrow [domain], or change the units."
         )
     return f"{text(whole)} switches in too many ways to be bounded. Write it as a sum."
-
-
-def _rounding(whole: sp.Expr, box: Region, text: Callable[[sp.Expr], str]) -> str:
-    """What to write for the first root that reaches 0, changed over 1% of its argument's range."""
-    for root in sp.preorder_traversal(whole):
-        if not (is_power(root) and root.args[1].is_Rational and 0 < root.args[1] < 1):
-            continue
-        base, power = root.args
-        low, high = exact_ends(base.args[0] if isinstance(base, sp.Abs) else base, box)
-        if not base.free_symbols or compare(low, sp.S.Zero) == 1:
-            continue
-        size = float(max(abs(low), abs(high)))
-        edge = 0.01 * size if size < math.inf else 0.01
-        if not isinstance(base, sp.Abs):
-            return f": write ({text(base)} + {edge:.1g})^{float(power):g} for {text(root)}"
-        inner = base.args[0]
-        soft = f"({text(inner**2)} + {edge**2:.1g})"
-        if not whole.has(sp.sign):
-            return f": write {soft}^{float(power / 2):g} for {text(root)}"
-        return (
-            f": write ({text(inner)})/{soft}^{float((1 - power) / 2):g} for "
-            f"sign({text(inner)})*{text(root)}, with any constant taken out of the root"
-        )
-    return ""
 
 
 @lru_cache(maxsize=16384)
