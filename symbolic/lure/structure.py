@@ -14,10 +14,14 @@ import sympy as sp
 from ...errors import InputError, SlopeError
 from ..language.constants import Array, floats
 from ..language.printing import rounded
+from ..language.remainders import written_out
+from ..language.removable import without_removable
+from ..language.tabulation import as_kinks
 from ..language.work_limit import OutOfWork, work_limit
 from ..ranges.enclosures import Box, value_range
 from ..ranges.intervals import Interval
 from .monomials import Forms
+from .singularities import is_regular
 from .slopes import SlopeBox
 from .terms import Term, linear_slope
 
@@ -157,6 +161,15 @@ class Structure:
     def unbounded(self, channel: Channel) -> SlopeError:
         """The error for a channel whose slope needs a bound and has none."""
         term = self.terms[channel.term]
+        if not is_regular(
+            term.expression,
+            term.arguments,
+            {**self.domain, **dict(zip(term.arguments, term.box, strict=True))},
+        ):
+            return SlopeError(
+                f"the slope of {self.spell(term)} has no bound, at a jump or a root's zero. Narrow "
+                "[domain] to leave that out, or round the term off. A design needs neither."
+            )
         slope = term.expression.diff(term.arguments[channel.argument])
         meaning = dict(zip(term.arguments, term.H * sp.Matrix(self.states), strict=True))
         open_ended = sorted(
@@ -200,7 +213,7 @@ def _affine(
     expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box
 ) -> tuple[sp.Expr, Mapping[sp.Expr, sp.Expr]] | None:
     """The part free of the states, and their constant weights, if that is all there is."""
-    for attempt in (sp.expand_mul, sp.expand, sp.simplify):
+    for attempt in (sp.expand_mul, _expanded, lambda rest: sp.simplify(written_out(rest))):
         with contextlib.suppress(OutOfWork, RecursionError), work_limit():
             free, bound = attempt(expression).as_independent(*states, as_Add=True)
             weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
@@ -209,6 +222,11 @@ def _affine(
         if attempt is sp.expand_mul and visibly_bends(expression, states, domain):
             break
     return None
+
+
+def _expanded(expression: sp.Expr) -> sp.Expr:
+    """A saved term and its row may spell one table or one quotient differently."""
+    return sp.expand(as_kinks(without_removable(expression)))
 
 
 def visibly_bends(

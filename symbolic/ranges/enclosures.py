@@ -4,8 +4,9 @@ Results are rounded outwards and depend on the arguments alone. When the work bu
 a range is wider, and its gap says so.
 """
 
+import bisect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, reduce
@@ -16,6 +17,7 @@ from ...errors import InputError, shorten
 from ..language.constants import float_bounds
 from ..language.declaration import Ends
 from ..language.printing import rounded
+from ..language.tables import Lookup, rational
 from .branch_and_bound import NOTHING, Enclosure, Region
 from .definedness import UndefinedError, require_defined
 from .derivatives import derivative
@@ -23,7 +25,6 @@ from .intervals import ZERO, Interval
 from .pieces import UNDEFINED, JumpError, Piece, TooManyPiecesError, first_switch, pieces
 from .reductions import combined, independent_parts, smooth_range
 from .regions import compare, exact, exact_ends, meet, scaled
-from .tapes import is_power
 
 #: Exact ends for each symbol. They may be infinite or equal.
 Box = Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
@@ -96,8 +97,7 @@ def _neutral(
         yield _renamed(expression, tuple(numbered.items())), limits, _numbered(0)
     except (UndefinedError, JumpError, _SteepError, TooManyPiecesError) as fault:
         names = {number: name for name, number in numbered.items()}
-        ranges = {names[number]: ends for number, ends in limits}
-        raise InputError(_wording(fault, expression, variable, names, ranges)) from None
+        raise InputError(_wording(fault, expression, variable, names)) from None
 
 
 def _numbered(index: int) -> sp.Symbol:
@@ -121,7 +121,6 @@ def _wording(
     whole: sp.Expr,
     variable: sp.Symbol | None,
     names: dict[sp.Symbol, sp.Symbol],
-    box: Region,
 ) -> str:
     def text(term: sp.Expr) -> str:
         return shorten(rounded(_renamed(term, tuple(names.items()))), 80)
@@ -144,11 +143,10 @@ def _wording(
             "for sign(x)), or narrow [domain] to one side of it."
         )
     if isinstance(fault, _SteepError) and fault.term is not None:
-        rounding = _rounding(whole, box, text)
         return (
             f"{text(whole)} has an infinite slope in {variable} {near(fault.point)}, or no bound "
             f"could be proved there: its derivative holds {text(fault.term)}. Narrow [domain] to "
-            f"leave this out, or round the term off{rounding}."
+            "leave this out, or round the term off."
         )
     if isinstance(fault, _SteepError):
         return (
@@ -156,30 +154,6 @@ def _wording(
             f"{variable}. Narrow [domain], or change the units."
         )
     return f"{text(whole)} switches in too many ways to be bounded. Write it as a sum."
-
-
-def _rounding(whole: sp.Expr, box: Region, text: Callable[[sp.Expr], str]) -> str:
-    """What to write for the first root that reaches 0, changed over 1% of its argument's range."""
-    for root in sp.preorder_traversal(whole):
-        if not (is_power(root) and root.args[1].is_Rational and 0 < root.args[1] < 1):
-            continue
-        base, power = root.args
-        low, high = exact_ends(base.args[0] if isinstance(base, sp.Abs) else base, box)
-        if not base.free_symbols or compare(low, sp.S.Zero) == 1:
-            continue
-        size = float(max(abs(low), abs(high)))
-        edge = 0.01 * size if size < math.inf else 0.01
-        if not isinstance(base, sp.Abs):
-            return f": write ({text(base)} + {edge:.1g})^{float(power):g} for {text(root)}"
-        inner = base.args[0]
-        soft = f"({text(inner**2)} + {edge**2:.1g})"
-        if not whole.has(sp.sign):
-            return f": write {soft}^{float(power / 2):g} for {text(root)}"
-        return (
-            f": write ({text(inner)})/{soft}^{float((1 - power) / 2):g} for "
-            f"sign({text(inner)})*{text(root)}, with any constant taken out of the root"
-        )
-    return ""
 
 
 @lru_cache(maxsize=16384)
@@ -197,8 +171,30 @@ def _checked_slopes(expression: sp.Expr, variable: sp.Symbol, limits: _Limits) -
 def _hull(parts: list[Piece], known: Enclosure = NOTHING) -> Enclosure:
     found = NOTHING
     for expression, region in parts:
+        slopes = (node for node in expression.atoms(Lookup) if any(node.orders))
+        expression = expression.xreplace({node: _windowed(node, region) for node in slopes})
         found = found.join(smooth_range(expression, region, found.join(known), len(parts)))
     return found
+
+
+def _windowed(slope: Lookup, region: Region) -> sp.Expr:
+    """A table's derivative without the cells that the region only touches.
+
+    Rounded outwards, a range that ends on a knot would take in the slope beyond it.
+    """
+    window = []
+    for knots, argument in zip(slope.table.knots, slope.args, strict=True):
+        low, high = exact_ends(argument, region)
+        if (
+            not argument.is_Symbol
+            and (found := smooth_range(argument, region, shares=50)) != NOTHING
+        ):
+            low, high = meet((low, high), exact(found))
+        inner = knots[1:-1]
+        first = bisect.bisect(inner, False, key=lambda k: compare(rational(k), low) not in (0, -1))
+        last = bisect.bisect(inner, False, key=lambda k: compare(rational(k), high) in (0, 1))
+        window.append((min(first, last), max(first, last)))
+    return slope.table.function(slope.orders, tuple(window))(*slope.args)
 
 
 def _values(expression: sp.Expr, box: Region, known: Enclosure = NOTHING) -> Enclosure:
