@@ -76,7 +76,7 @@ def on_innovations(
 def on_levels(levels: Sequence[Level], free: Array, is_raised: Array, noise: bool) -> Iterator[str]:
     own = [index for index, level in enumerate(levels) if free[index] and level.kind != "truth"]
     if small := [levels[index].key for index in own if is_raised[index]]:
-        yield f"The noise on {_joined(small)} cannot be told from 0. It got an upper estimate."
+        yield f"The noise on {_joined(small)} cannot be told from 0. Its level is a guess."
     if own and not noise:
         yield (
             f"The model declares no noise on {_joined(levels[index].key for index in own)}, so it "

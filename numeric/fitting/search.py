@@ -7,6 +7,7 @@ that were asked for, and the first states as unknowns of their own.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import casadi as ca
@@ -19,7 +20,7 @@ from ...symbolic.model import algebraic_rows
 from ..filters.problem import Problem, estimation_problem
 from .likelihood import GAUSSIAN, FilterFailedError, Innovations, Likelihood, Samples, Slopes
 from .scoring import Minimum, minimise
-from .statistics import FREEDOM, has_heavy_tails
+from .statistics import FREEDOM, has_heavy_tails, innovation_score
 from .unknowns import Unknowns
 
 #: The least square of a factor on a noise level.
@@ -27,7 +28,10 @@ _FLOOR = 1e-14
 #: What the filter takes as a first state's deviation, as a share of its standard error. With none,
 #: a sensor without noise would make the first sample infinitely likely.
 _FIRST_SHARE = 0.1
-_ITERATIONS = 150
+#: A level so many times its start may stand for a fault in the values.
+_SUSPECT = 10
+#: A first state is sought in so many rows with a measurement, and only refined in the rest.
+_HEAD = 1000
 
 
 class Search:
@@ -82,14 +86,29 @@ class Search:
             found = least_squares(lambda at: misses(at).full().ravel(), found, max_nfev=30).x
         return np.asarray(np.clip(guess + self.wide * found, problem.lower, problem.upper))
 
-    def run(self, free: Array, held: Array) -> Minimum:
-        """`free` tells which levels are fitted, and `held` has the values of the others."""
+    def _rough(self) -> Array:
+        """The parameters and all the levels, from wide first states."""
         point, shared = self._first_point(), np.arange(self.shared)
         point = self._minimise(point, self.levels, 1.0, 0.2).point
-        point = self._minimise(point, shared, 0.3, 0.5).point
-        if (heavy := [has_heavy_tails(column) for column in self._normalised(point)]).count(True):
-            self.freedom[heavy] = FREEDOM
-            point = self._minimise(point, shared, 0.3, 0.7).point
+        best = self._minimise(point, shared, 0.3, 0.4)
+        is_white = all(innovation_score(v, v).white for v in self._normalised(best.point) if len(v))
+        is_suspect = not is_white or best.point[self.levels].max() > _SUSPECT**2
+        if is_suspect and self.unknowns.parameters and math.isfinite(self.cost(self.start)):
+            # Noise may have taken the place of the model. So try trusting the model first.
+            with suppress(InputError):
+                point = self._minimise(
+                    self.start, np.delete(shared, self.levels), 1.0, 0.5, 20
+                ).point
+                other = self._minimise(point, shared, 0.3, 0.6, 20)
+                if other.cost < best.cost - 1:
+                    best = self._minimise(other.point, shared, 0.3, 0.6)
+        heavy = [has_heavy_tails(column) for column in self._normalised(best.point)]
+        self.freedom[heavy] = FREEDOM
+        return (self._minimise(best.point, shared, 0.3, 0.7) if any(heavy) else best).point
+
+    def run(self, free: Array, held: Array) -> Minimum:
+        """`free` tells which levels are fitted, and `held` has the values of the others."""
+        point, shared = self._rough(), np.arange(self.shared)
         moving = np.delete(shared, self.levels[~free])
         if not free.all():
             point[self.levels[~free]] = held[~free]
@@ -105,8 +124,11 @@ class Search:
             trial = np.where(np.arange(len(point)) == index, self.start, point)
             if abs(self.cost(trial) - self.cost(point)) < 1e-6:
                 point = trial
-        for number in range(len(self.logs)):
-            point = self._narrow(point, number)
+        for number, counted in enumerate(self._counted):
+            head = int(np.searchsorted(counted.any(axis=1).cumsum(), _HEAD))
+            point = self._narrow(point, number, head + 1)
+            if head + 1 < len(counted):
+                point = self._narrow(point, number, len(counted))
         self.moving = np.concatenate([moving, np.arange(self.shared, len(point))])
         return self._minimise(point, self.moving, 1e-3, 1.0)
 
@@ -136,13 +158,14 @@ class Search:
             "states ranges in [domain] on which the model is defined."
         )
 
-    def _narrow(self, point: Array, number: int) -> Array:
+    def _narrow(self, point: Array, number: int, rows: int) -> Array:
         """The first state, sought with ever smaller deviations: a wide one finds it from afar.
 
         The cost is the normal one here. Student's t would pass a wrong state off as outliers.
         """
         places, centre = self.first_state(number), point[self.first_state(number)]
-        log, counted, own = self.logs[number], self._counted[number], list(self.first_state(0))
+        log = Samples(*(part[:rows] for part in self.logs[number]))
+        counted, own = self._counted[number][:rows], list(self.first_state(0))
         pull = (10 * self.wide) ** -2  # holds a state that the log does not show
 
         def cost(x: Array) -> float:
@@ -162,12 +185,11 @@ class Search:
             try:
                 errors = np.sqrt(np.diag(np.linalg.inv(slopes(x)[1])))
                 self._deviations[number] = np.minimum(before, _FIRST_SHARE * errors)
-                found = minimise(cost, slopes, lambda _: bounds, x, 0.1, 10)
+                if (self._deviations[number] > before / 2).all():
+                    break
+                x = minimise(cost, slopes, lambda _: bounds, x, 0.1, 10).point
             except (FilterFailedError, np.linalg.LinAlgError):
                 self._deviations[number] = before
-                break
-            x = found.point
-            if (self._deviations[number] > before / 2).all():
                 break
         point = point.copy()
         point[places] = x
@@ -188,14 +210,14 @@ class Search:
         return [values[counted > 0] for values, counted in pairs]
 
     def raised(self, point: Array, free: Array, information: Array) -> tuple[Array, Array]:
-        """A level that cannot be told from 0 becomes its own error: a filter needs some noise.
+        """A level that cannot be told from 0 rises to its error, or to its start if that is less.
 
-        The point, and which levels those are.
+        A filter needs some noise. The point, and which levels those are.
         """
         point, places, is_raised = point.copy(), self.levels[free], free.copy()
         errors = np.diag(information)[np.searchsorted(self.moving, places)] ** -0.5
         is_raised[free] = point[places] < errors
-        point[places] = np.where(np.isfinite(errors), np.maximum(point[places], errors), 1)
+        point[places] = np.maximum(point[places], np.minimum(errors, 1))
         return point, is_raised
 
     def shortfall(self, point: Array) -> float:
@@ -250,7 +272,9 @@ class Search:
         counts = (moving >= self.levels[0]) | (effects > 1e-18) | (self.start[moving] == 0)
         return Slopes(np.concatenate(scores) * counts, information * np.outer(counts, counts))
 
-    def _minimise(self, point: Array, moving: Array, tolerance: float, until: float) -> Minimum:
+    def _minimise(
+        self, point: Array, moving: Array, tolerance: float, until: float, steps: int = 150
+    ) -> Minimum:
         """`until` is the share of the whole search that this completes."""
 
         def whole(part: Array) -> Array:
@@ -280,7 +304,7 @@ class Search:
 
         if not len(moving):
             return Minimum(point, self.cost(point), 0.0)
-        found = minimise(cost, slopes, reach, point[moving], tolerance, _ITERATIONS)
+        found = minimise(cost, slopes, reach, point[moving], tolerance, steps)
         return found._replace(point=whole(found.point))
 
     def _reach(self, point: Array) -> tuple[Array, Array]:

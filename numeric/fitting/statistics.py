@@ -94,17 +94,19 @@ def standard_errors(slopes: Slopes, sizes: Array, robust: bool) -> Errors:
     inverse = (vectors[:, ~is_null] / values[~is_null]) @ vectors[:, ~is_null].T
     null = vectors[:, is_null] @ vectors[:, is_null].T
     variances = np.diag(inverse)
-    is_lost = np.diag(null) > 1e-8
-    is_lost |= (variances > _CONFOUNDED**2) & (variances > (sizes * scale) ** 2)
+    is_free = np.diag(null) > 1e-8
+    is_lost = is_free | (variances > np.maximum(_CONFOUNDED, sizes * scale) ** 2)
     if robust:
         variances = np.maximum(variances, np.sum((slopes.scores / scale @ inverse) ** 2, axis=0))
 
-    lost = np.flatnonzero(is_lost)
-    covariance = (inverse + null / _NULL**2)[np.ix_(lost, lost)]
+    covariance = inverse + null * np.outer(is_free, is_free) / _NULL**2
     spread = np.sqrt(np.diag(covariance))
-    count, labels = connected_components(np.abs(covariance) > 0.3 * np.outer(spread, spread))
+    ties = np.abs(covariance) / np.outer(spread, spread)
+    # A value that is determined well enough may still be the reason why another is not.
+    links = is_lost[:, None] & (ties > np.where(is_lost, 0.3, 0.95))
+    labels = connected_components(links)[1]
     return Errors(
         np.where(is_lost, math.inf, np.sqrt(variances) / scale),
         np.where(is_idle, math.inf, 1 / scale),
-        [lost[labels == label].tolist() for label in range(count)],
+        [np.flatnonzero(labels == label).tolist() for label in np.unique(labels[is_lost])],
     )
