@@ -19,6 +19,7 @@ from .integration import RATE_TIMES_STEP, increment, substep
 from .kernel import Kernel, Sample, function, is_present
 from .multirate import late_correction
 from .observer_functions import ObserverFunctions
+from .unwrapping import Layout
 
 #: An output is late after so many of its longest steps.
 _LATE = 1.5
@@ -116,10 +117,10 @@ def period_map(observer: Observer) -> ca.Function:
     return function("observer", {"z": ca.vertcat(prior, phase), "t": t, "u": u, "y": y}, results)
 
 
-def corrector_kernel(observer: Observer, interpolate_inputs: bool, compensated: bool) -> Kernel:
+def corrector_kernel(observer: Observer, interpolate_inputs: bool, compensated: bool) -> tuple[Kernel, Layout]:
     """A `compensated` kernel carries along what rounding drops from z."""
     builder = _Builder(observer, compensated)
-    return Kernel.of(
+    kernel = Kernel.of(
         observer.names,
         guess=builder.guess,
         state=builder.state(builder.core),
@@ -130,6 +131,7 @@ def corrector_kernel(observer: Observer, interpolate_inputs: bool, compensated: 
         flow=builder.flow(interpolate_inputs),
         finish=builder.finish(),
     )
+    return kernel, builder.layout
 
 
 class _Builder(Steps):
@@ -151,6 +153,10 @@ class _Builder(Steps):
 
     def state(self, core: _Core) -> ca.SX:
         return ca.vertcat(self._y, self._has, *self._before, *core)
+
+    def layout(self, z: ca.SX, y: ca.SX) -> ca.SX:
+        core = _Core(*map(ca.SX.zeros, self._sizes))._replace(z=z)
+        return ca.vertcat(y, 0 * y, *core, *core)
 
     def start(self) -> ca.SX:
         # As the proof has it, the first guess is a prediction from dt earlier.

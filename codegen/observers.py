@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from ..symbolic.model import angle_positions
 from ..symbolic.observer import Observer
 from .backends import Backend, load
 from .compensation import added
@@ -15,6 +16,7 @@ from .kernel import Kernel, Sample, function, is_present
 from .multirate import late_correction, moves_little
 from .observer_functions import ObserverFunctions
 from .output_prediction import OutputPredictor
+from .unwrapping import Layout, with_angles
 
 
 def observer_kernel(
@@ -22,12 +24,21 @@ def observer_kernel(
 ) -> Kernel:
     """A `compensated` kernel carries along what rounding drops from z at each step.
 
-    In single precision a slow state would otherwise stand still.
+    In single precision a slow state would otherwise stand still. It also keeps its angles small.
     """
-    if observer.corrector:
-        return corrector_kernel(observer, interpolate_inputs, compensated)
+    build = corrector_kernel if observer.corrector else _kernel
+    kernel, layout = build(observer, interpolate_inputs, compensated)
+    angles = angle_positions(observer.model)
+    if angles.outputs or angles.periodic:
+        return with_angles(kernel, observer, layout, sheds_turns=compensated)
+    return kernel
+
+
+def _kernel(
+    observer: Observer, interpolate_inputs: bool, compensated: bool
+) -> tuple[Kernel, Layout]:
     builder = _Builder(observer, compensated)
-    return Kernel.of(
+    kernel = Kernel.of(
         observer.names,
         guess=builder.guess,
         state=ca.vertcat(*builder.state),
@@ -38,6 +49,7 @@ def observer_kernel(
         flow=builder.next_step() if observer.discrete else builder.substep(interpolate_inputs),
         finish=builder.finish(),
     )
+    return kernel, lambda z, y: ca.vertcat(z, y, *(0 * part for part in builder.state[2:]))
 
 
 def held_outputs(observer: Observer) -> list[str]:

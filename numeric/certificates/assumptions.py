@@ -1,9 +1,13 @@
 """The sentences that say what a certificate takes for granted."""
 
+from collections.abc import Iterable, Iterator
+
 import sympy as sp
 
+from ..._plain import rounded_down
 from ...symbolic.language.printing import span
-from ...symbolic.model import Model, depends_on_time, uncertainty
+from ...symbolic.model import Model, angle_positions, depends_on_time, uncertainty
+from ...symbolic.unwrapping import LONG_STEP, unwrapping
 
 #: With fewer, what straight lines between the samples miss of a hum is no longer small.
 SAMPLES_A_PERIOD = 4
@@ -49,7 +53,60 @@ def model_assumptions(model: Model) -> list[str]:
     if others:
         values = ", ".join(f"{name} = {float(value):.6g}" for name, value in others)
         sentences.append(f"Disturbances count by their distance from {values}.")
-    return sentences
+    return [*sentences, *_angle_assumptions(model)]
+
+
+def first_guesses(model: Model) -> str:
+    """Those from which a bound holds."""
+    plan = unwrapping(model)
+    if plan.suits_any_guess:
+        return "any first guess"
+    names = ", ".join(model.output_names[row] for row in plan.followed)
+    return f"a first guess that predicts {names} to within pi"
+
+
+def _angle_assumptions(model: Model) -> Iterator[str]:
+    angles, plan, outputs = angle_positions(model), unwrapping(model), model.output_names
+
+    def states(rows: Iterable[int]) -> str:
+        return ", ".join(model.state_names[row] for row in rows)
+
+    if followed := ", ".join(outputs[row] for row in plan.followed):
+        yield (
+            f"Each reading of {followed} is unwrapped to the turn nearest to the reading before. "
+            "So it must move by less than pi between readings, noise and hum included. After a gap "
+            "it must lie within pi of the estimate's prediction instead, which is not proved. A "
+            f"gap is a missing sample or a step over {LONG_STEP} times the one before; for the "
+            "method sampled, a wait longer than its schedule allows. Where a wrong turn is taken, "
+            "the bound does not hold across it."
+        )
+        if not plan.suits_any_guess:
+            yield (
+                f"Not every first guess will do: the first reading of {followed} is taken on the "
+                "turn nearest to what the guess predicts, and that must be the true turn"
+                + f", up to whole turns of {states(plan.states)}" * bool(plan.states)
+                + ". Otherwise the estimate may stay wrong for good."
+            )
+    for row, (centre, room, leader, ratio) in plan.anchors.items():
+        near, noise = f"{centre:.6g}", f"Its noise and hum must stay below {rounded_down(room)}."
+        if leader is not None:
+            led = f"{ratio:g} " * (ratio != 1) + outputs[leader]
+            near = led + f" + {near}" * (abs(centre) > 1e-9)
+            noise = f"{noise[:-1]}, with those of {led} added."
+        yield f"Each reading of {outputs[row]} is taken on the turn nearest to {near}. {noise}"
+    if angles.periodic:
+        first = (
+            f" e(0) takes the plant's {states(plan.states)} on the turn at which the first reading "
+            f"of {followed} lies within pi of what the guess predicts, so whole turns in the guess "
+            "cost nothing."
+        )
+        yield (
+            f"The estimate of {states(angles.periodic)} is given in [-pi, pi), and e(t) counts it "
+            "modulo 2 pi: the number of turns is not estimated."
+            + first * bool(plan.states and followed)
+        )
+    if counted := [row for row in angles.states if row not in plan.states]:
+        yield f"Whole turns of {states(counted)} in the first guess count in e(0)."
 
 
 def time_assumption(model: Model) -> str:

@@ -11,6 +11,8 @@ domain. So rho obeys the observer's bound times L, plus the noise and 3, and
     |x - m| <= (1 + L |kappa|) (the observer's bound) + |kappa| (3 + |weights noise|)
                + |start| exp(-decay t).
 
+For angles, m - z and y - h(z) are wrapped, which makes neither longer, and so is x - m.
+
 Nothing is assumed of how m is made, nor of how the tube was chosen.
 """
 
@@ -37,7 +39,7 @@ LEAST_RHO = 3.0
 class Tube:
     kappa: Array
     start: Array
-    #: For each output, 1 over its standard deviation, or 0 to leave it out of the residual.
+    #: For each output, 1 over its largest deviation, or 0 to leave it out of the residual.
     weights: Array
 
 

@@ -15,7 +15,8 @@ import casadi as ca
 import numpy as np
 
 from ...codegen.kernel import Kernel, is_present, skipped_unless_needed
-from ...symbolic.model import uncertainty
+from ...codegen.turns import wrapped_rows
+from ...symbolic.model import angle_positions, uncertainty
 from ...symbolic.observer import Observer
 from ..certificates.certificate import Certificate
 from ..certificates.guard import LEAST_RHO, Tube
@@ -127,7 +128,8 @@ class Guard:
         widths = self._tube.kappa * state.rho + self._tube.start * state.fading
         runs = self._runs(row[-self._outputs :], residuals, y)
         # Each test is false for a NaN.
-        tests = ca.fabs(row[:size] - z) <= widths, is_present(row[size:]), ca.fabs(runs) < 1
+        apart = wrapped_rows(row[:size] - z, angle_positions(model).periodic)
+        tests = ca.fabs(apart) <= widths, is_present(row[size:]), ca.fabs(runs) < 1
         is_kept = functools.reduce(ca.logic_and, ca.vertsplit(ca.vertcat(*tests)))
         fresh, fresh_row = self._restart(z, own, widths, row)
         state = state._replace(
@@ -143,6 +145,8 @@ class Guard:
         """The filter's state and row at z, spread evenly over the tube within the domain."""
         model, problem, size = self._observer.model, self._kalman.problem, z.numel()
         halves = [(high - low) / 2 for low, high in (ends(model, x) for x in model.states)]
+        for index in angle_positions(model).periodic:
+            halves[index] = math.pi
         deviations = ca.fmin(widths, ca.DM(halves)) * (1 / math.sqrt(3))
         known = {name.name: float(value) for name, value in uncertainty(model).nominal.items()}
         known |= dict(zip(self._observing.names, ca.vertsplit(own), strict=True))
@@ -179,6 +183,10 @@ class Guard:
         return state._replace(rho=ca.fmax(rho, LEAST_RHO), fading=fading, ages=ages)
 
     def _runs(self, innovations: ca.SX, residuals: ca.SX, y: ca.SX) -> ca.SX:
+        problem = self._kalman.problem
+        variances = problem.variances(self._now.u, self._now.t)
+        if not variances.is_constant():  # residuals count in the largest levels
+            residuals = residuals * problem.sensor / ca.sqrt(variances)
         runs, limits = self._state.runs, ca.fmax(2 * ca.fabs(residuals), _RUN_LEVEL)
         share = ca.fmin(ca.fmax(self._fall * (1 / _RUN_TIME), 1 / _MOST_IN_RUN), 1 / _FEWEST_IN_RUN)
         longer = ca.if_else(innovations > limits, ca.fmax(runs, 0) + share, 0)

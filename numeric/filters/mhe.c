@@ -22,9 +22,11 @@ typedef struct {
 } Constants;
 
 /* A sample in the window. h, substeps and Q belong to the interval that leads to it. `pull` is the
- * multiplier of a bound: positive on the lower one, negative on the upper. */
+ * multiplier of a bound: positive on the lower one, negative on the upper. With WHITENS, y is 0
+ * or NaN, and u ends with the readings and whether each is present. */
 typedef struct {
-    double t, h, substeps, u[INPUTS + 1], y[OUTPUTS], prior[N], P[N * N], Q[N * N], x[N], pull[N];
+    double t, h, substeps, u[INPUTS + WHITENS * 2 * OUTPUTS + 1], y[OUTPUTS];
+    double prior[N], P[N * N], Q[N * N], x[N], pull[N];
 } Stage;
 
 /* `innovation` is the last sample's. `gated` counts the samples in a row that were. */
@@ -148,8 +150,8 @@ static int predict(const Constants *given, const Stage *last, Stage *new)
 /* Gates the sample of `new`. h may not exist outside the domain, so it is extrapolated from x. */
 static void screen(const Constants *given, Memory *memory, Stage *new)
 {
-    double expected[OUTPUTS], C[OUTPUTS * N], Pc[N], outside[N];
-    sense(new->x, new->u, &new->t, expected, C);
+    double residual[OUTPUTS], C[OUTPUTS * N], variance[OUTPUTS], Pc[N], outside[N];
+    surprise(new->x, new->u, &new->t, new->y, residual, C, variance);
     EACH(i, N) outside[i] = new->prior[i] - new->x[i];
     EACH(o, OUTPUTS) {
         const double *c = C + o * N;
@@ -157,7 +159,7 @@ static void screen(const Constants *given, Memory *memory, Stage *new)
         *z = 0;
         if (!is_present(new->y[o])) continue;
         times(new->P, c, Pc);
-        *z = (new->y[o] - expected[o] - dot(c, outside)) / sqrt(dot(c, Pc) + given->variance[o]);
+        *z = (residual[o] - dot(c, outside)) / sqrt(dot(c, Pc) + variance[o]);
         if (!(fabs(*z) > given->gate)) {
             memory->gated[o] = 0;
         } else if (memory->gated[o] < MOST_GATED) {
@@ -188,6 +190,13 @@ static int admit(const Constants *given, Memory *memory, int capacity, double t,
     }
     EACH(i, N) new.x[i] = clip(given, i, new.prior[i]);
     if (GATE) screen(given, memory, &new);
+#if WHITENS
+    EACH(o, OUTPUTS) if (is_present(new.y[o])) {
+        new.u[INPUTS + o] = new.y[o];
+        new.u[INPUTS + OUTPUTS + o] = 1;
+        new.y[o] = 0;
+    }
+#endif
     if (length == capacity) memmove(memory->stage, memory->stage + 1, --length * sizeof new);
     memory->stage[length] = new;
     memory->length = length + 1;

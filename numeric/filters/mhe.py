@@ -73,8 +73,8 @@ class MovingHorizon(Estimator):
         self.problem = problem
         self.names = column_names(problem, std, gate)
         self.notes: tuple[str, ...] = ()
-        self._type = memory_type(problem, settings.capacity)
         self._functions = StageFunctions(problem)
+        self._type = memory_type(self._functions.problem, settings.capacity)
         self._loop: _CompiledLoop | InterpretedLoop
         try:
             compiler()
@@ -148,6 +148,7 @@ class _CompiledLoop:
             "N": problem.size,
             "MOVING": len(problem.model.states),
             "INPUTS": len(problem.model.inputs),
+            "WHITENS": int(functions.whitens),
             "OUTPUTS": len(problem.sensor),
             "ESTIMATE": len(problem.names),
             "MAX_SUBSTEPS": MAX_SUBSTEPS,
@@ -161,7 +162,7 @@ class _CompiledLoop:
             "MOST_GATED": MOST_GATED,
         }
         stage = [functions.sense, functions.step, functions.added_noise, functions.reach]
-        stage += [functions.readout_slope] * settings.std
+        stage += [functions.surprise, *[functions.readout_slope] * settings.std]
         parts = [
             "#include <math.h>",
             c_functions([problem.initial, problem.readout, *stage]),

@@ -62,7 +62,7 @@ class InterpretedLoop:
         self._initial, self._readout = Call(problem.initial), Call(problem.readout)
         self._sense, self._reach = Call(functions.sense), Call(functions.reach)
         self._step, self._added_noise = Call(functions.step), Call(functions.added_noise)
-        self._readout_slope = Call(functions.readout_slope)
+        self._readout_slope, self._surprise = Call(functions.readout_slope), Call(functions.surprise)
         self._moves: dict[tuple[int, int], Call] = {}
         self._senses: dict[int, Call] = {}
 
@@ -94,7 +94,7 @@ class InterpretedLoop:
     def _admit(self, fields: Any, t: float, u: Array, y: Array) -> str | None:
         problem, stages, length = self._problem, fields["stage"], int(fields["length"])
         new = np.zeros(1, stages.dtype)[0]
-        new["t"], new["u"][:-1], new["y"] = t, u, y
+        new["t"], new["u"][: len(u)], new["y"] = t, u, y
         if length == 0:
             [first] = self._initial(fields["guess"][: len(problem.model.states)], u, t)
             new["prior"] = np.clip(first, problem.lower, problem.upper)
@@ -103,19 +103,23 @@ class InterpretedLoop:
             return failure
         new["x"] = np.clip(new["prior"], problem.lower, problem.upper)
         if self._settings.gate is not None:
-            self._screen(fields, new, self._settings.gate)
+            self._screen(fields, new, u, self._settings.gate)
+        if self._functions.whitens:
+            is_present = np.isfinite(new["y"])
+            new["u"][len(u) : -1] = [*np.where(is_present, new["y"], 0), *is_present]
+            new["y"][is_present] = 0
         if length == self._settings.capacity:
             length -= 1
             stages[:-1] = stages[1:]
         stages[length], fields["length"] = new, length + 1
         return None
 
-    def _screen(self, fields: Any, new: Any, gate: float) -> None:
+    def _screen(self, fields: Any, new: Any, u: Array, gate: float) -> None:
         """h may not exist outside the domain, so it is extrapolated from x."""
-        expected, slopes = self._sense(new["x"], new["u"][:-1], new["t"])
+        residual, slopes, variances = self._surprise(new["x"], u, new["t"], new["y"])
         C, is_present = slopes.reshape(-1, self._problem.size), np.isfinite(new["y"])
-        spread = np.sqrt(np.sum(C @ new["P"] * C, axis=1) + self._problem.sensor**2)
-        z = np.where(is_present, (new["y"] - expected - C @ (new["prior"] - new["x"])) / spread, 0)
+        spread = np.sqrt(np.sum(C @ new["P"] * C, axis=1) + variances)
+        z = np.where(is_present, (residual - C @ (new["prior"] - new["x"])) / spread, 0)
         is_outside = np.abs(z) > gate
         is_gated = is_outside & (fields["gated"] < MOST_GATED)
         fields["gated"] = np.where(is_present & ~is_outside, 0, fields["gated"] + is_gated)

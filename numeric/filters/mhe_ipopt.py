@@ -54,7 +54,7 @@ class Ipopt:
     def _build(self, most: int) -> ca.Function:
         """The unknowns are the change in x, in its units, and v, where the noise is root v."""
         problem, count = self._functions.problem, self._capacity
-        size, inputs = problem.size, len(problem.model.inputs)
+        size, inputs = problem.size, problem.inputs
         change, v, start, unit = (ca.MX.sym(name, size, count) for name in ("d", "v", "x", "unit"))
         prior, roots = ca.MX.sym("prior", size), ca.MX.sym("roots", size, size * count)
         between, at = (

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import sympy as sp
 from scipy.linalg import block_diag
 
 from ...codegen.algebraic import as_explicit
@@ -17,10 +19,12 @@ from ...codegen.expressions import bind, named, to_casadi
 from ...codegen.integration import increment, stiffness_bound
 from ...codegen.kernel import function
 from ...codegen.time_terms import FINEST, TimeTerms
+from ...codegen.turns import nearest, wrapped, wrapped_rows
 from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.language.parser import symbol
-from ...symbolic.model import Model, uncertainty
+from ...symbolic.model import Model, angle_positions, uncertainty
+from ...symbolic.unwrapping import unwrapping
 from ..plant.scales import scales
 from ..plant.unknown_inputs import drift_levels, input_sizes
 from ..plant.widths import for_filters
@@ -55,8 +59,12 @@ class Problem:
     readout: ca.Function
     #: The covariance of the first x is spread spread'.
     spread: Array
+    #: With each level at its largest, and for the sensors only their standard deviations.
     process: Array
     sensor: Array
+    #: (u, t) to `process`, and to a factor of the sensors' covariance.
+    process_at: ca.Function
+    sensor_at: ca.Function
     lower: Array
     upper: Array
     #: The natural size of each entry of x.
@@ -70,6 +78,36 @@ class Problem:
     @property
     def size(self) -> int:
         return len(self.sizes)
+
+    @property
+    def inputs(self) -> int:
+        """The length of u. The MHE may put more behind the model's inputs."""
+        return int(self.rate.numel_in(1))
+
+    @property
+    def is_correlated(self) -> bool:
+        return not self.sensor_at.sparsity_out(0).is_diag()
+
+    def residual(self, y: ca.SX, expected: ca.SX) -> ca.SX:
+        """y - expected. An angle's is the shorter way round, unless its range settles the turn."""
+        result, anchors = y - expected, unwrapping(self.model).anchors
+        for row in angle_positions(self.model).outputs:
+            if row in anchors and anchors[row].leader is None:
+                result[row] = nearest(y[row], anchors[row].centre) - expected[row]
+            else:
+                result[row] = wrapped(result[row])
+        return result
+
+    def variances(self, u: ca.SX, t: ca.SX) -> ca.SX:
+        """Of the sensors."""
+        return ca.sum2(self.sensor_at(u, t) ** 2)
+
+    def sensor_factor(self, present: ca.SX, u: ca.SX, t: ca.SX) -> ca.SX:
+        """With the channels that are not present made independent of the rest."""
+        factor = self.sensor_at(u, t)
+        if not self.is_correlated:
+            return factor
+        return ca.horzcat(ca.mtimes(ca.diag(present), factor), ca.diag(1 - present))
 
     @property
     def floor(self) -> Array:
@@ -96,23 +134,23 @@ class Problem:
 
     def motion(self, finest: int = FINEST) -> Motion:
         """`finest` is that of `TimeTerms`."""
-        x, u = ca.SX.sym("x", self.size), ca.SX.sym("u", len(self.model.inputs))
+        x, u = ca.SX.sym("x", self.size), ca.SX.sym("u", self.inputs)
         t, h = ca.SX.sym("t"), ca.SX.sym("h")
-        slope = self.rate(x, u, t)
+        slope, own = self.rate(x, u, t), u[: len(self.model.inputs), 0]
         if self.model.discrete:
-            following, stiffness, noise = slope, ca.SX(0), ca.sparsify(ca.DM(self.process))
-            change = self.change(x, u, t)
+            following, stiffness, noise = slope, ca.SX(0), self.process_at(own, t)
+            change = self.change(x, own, t)
         else:
             change = increment(lambda at, s: self.rate(at, u, t + s * h), x, 0, 1, h)
             following, jacobian = x + change, ca.jacobian(slope, x)
             stiffness = _STIFFNESS_MARGIN * stiffness_bound(jacobian, h)
             stiffness = self.time_terms.raised(
-                stiffness, _STIFFNESS_MARGIN * h, x, u, t, finest=finest
+                stiffness, _STIFFNESS_MARGIN * h, x, own, t, finest=finest
             )
             midway = ca.substitute(
                 jacobian, ca.vertcat(x, t), ca.vertcat(x + h * 0.5 * slope, t + h * 0.5)
             )
-            noise = _noise_factor(midway, ca.sparsify(ca.DM(self.process)), h)
+            noise = _noise_factor(midway, self.process_at(own, t + h * 0.5), h)
         results = following, change, ca.jacobian(following, x), noise, stiffness
         names = ("step", "change", "transition", "noise", "stiffness")
         return Motion(
@@ -155,9 +193,9 @@ def column_names(problem: Problem, std: bool, gate: float | None) -> tuple[str, 
     return (*problem.names, *deviations, *innovations)
 
 
-def _noise_factor(jacobian: ca.SX, process: ca.DM, h: ca.SX) -> ca.SX:
+def _noise_factor(jacobian: ca.SX, process: ca.SX, h: ca.SX) -> ca.SX:
     """Gauss quadrature of exp(J s) W W' exp(J s)' over the substep, to the order of RK4."""
-    powers = [ca.SX(process)]
+    powers = [process]
     for order in (1, 2, 3):
         powers.append(ca.mtimes(jacobian, powers[-1]) * (h / order))
     at_nodes = (
@@ -191,20 +229,27 @@ def estimation_problem(
     assumed = {variable: float(value) for variable, value in uncertainty(model).nominal.items()}
     values = assumed | bind(variables, x) | bind(model.inputs, u) | {model.t: t}
     still = walks if model.discrete else ca.SX.zeros(walks.numel())
-    natural = scales(model)
+    natural, periodic = scales(model), angle_positions(model).periodic
     written = to_casadi(model.f, values)
     f, state = as_explicit(model, written, own, ca.vertcat(walks, u, t), natural.rate)
     kept, change = ca.DM.ones(own.numel()) * (not model.discrete), f
     if model.discrete and model.mass is None:
         kept, rows = increments(model.f, model.states)
         change = to_casadi(rows, values)
+        for row in periodic:  # a map that wraps its angle must not jump
+            if model.f[row].has(sp.atan2):
+                kept[row], change[row] = 1, wrapped(f[row] - own[row])
+                f[row] = own[row] + change[row]
     h = to_casadi(model.h, values | bind(model.states, state))
     output = h + ca.mtimes(ca.diagcat(*shapes), x[len(names) :, 0])
     first_walks = [assumed[variable] for variable in variables[own.numel() :]]
     initial = ca.vertcat(guess, *first_walks, ca.SX.zeros(count - len(names)))
 
-    process, sensor = assumed_noise(model, noise, drifts or drift_levels(model))
+    assumed_at = partial(assumed_noise, model, noise, drifts or drift_levels(model))
+    process, factor = (ca.evalf(part).full() for part in assumed_at())
+    sensor, varying = np.linalg.norm(factor, axis=1), assumed_at((u, t))
     sizes = np.concatenate([natural.states, list(unknown.values())])
+    sizes[list(periodic)] = math.pi
     hum_sizes = np.repeat(natural.outputs, waves)
     drift = np.repeat(sensor, waves) * _HUM_DRIFT * math.sqrt(natural.rate)
     process = block_diag(process, np.diag(drift))
@@ -223,10 +268,14 @@ def estimation_problem(
         initial=function("initial", {"guess": guess, "u": u, "t": t}, {"x": initial}),
         rate=function("rate", at, {"slope": ca.vertcat(f, still)}),
         output=function("output", at, {"expected": output}),
-        readout=function("readout", at, {"estimate": estimate}),
+        readout=function("readout", at, {"estimate": wrapped_rows(estimate, periodic)}),
         spread=block_diag(prior_factor(P0, names, sizes), np.diag(hum_sizes)),
-        process=process[:, process.any(axis=0)],
+        process=process,
         sensor=sensor,
+        process_at=ca.Function(
+            "process", [u, t], [ca.diagcat(varying.process, ca.SX(ca.diag(ca.DM(drift))))]
+        ),
+        sensor_at=ca.Function("sensor", [u, t], [varying.sensor]),
         lower=lower,
         upper=upper,
         sizes=np.concatenate([sizes, hum_sizes]),

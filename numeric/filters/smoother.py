@@ -12,8 +12,10 @@ import numpy as np
 
 from ...codegen.backends import load
 from ...codegen.kernel import Kernel
+from ...codegen.turns import nearest
 from ...errors import InputError
 from ...symbolic.language.constants import Array
+from ...symbolic.model import angle_positions
 from .square_root import KalmanFilter, packed
 
 _MOST_NUMBERS = 250_000_000
@@ -56,6 +58,8 @@ def _forward(kalman: KalmanFilter, follows: bool) -> Kernel:
     x, root, _ = kalman.corrected(now.y)
     given, ignored = (ca.SX.sym(name, len(problem.names) * follows) for name in ("along", "before"))
     x = ca.vertcat(given, x[given.numel() :, 0])
+    for index in angle_positions(problem.model).periodic if follows else ():
+        x[index] = nearest(x[index], kalman.x[index])
     squares = (ca.mtimes(factor, factor.T) for factor in (root, kalman.root))
     row = ca.vertcat(x, kalman.x, *(ca.vec(ca.densify(matrix)) for matrix in (*squares, G.T)))
     return Kernel.of(

@@ -5,6 +5,7 @@ A covariance so kept is symmetric and definite whatever the rounding, in single 
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -14,7 +15,9 @@ from ...codegen.compensation import added
 from ...codegen.expressions import named
 from ...codegen.integration import substep
 from ...codegen.kernel import Kernel, Sample, is_present
+from ...codegen.turns import wrapped_rows
 from ...symbolic.language.constants import Array
+from ...symbolic.model import angle_positions
 from .problem import MOST_GATED, Motion, Problem, column_names
 
 
@@ -65,7 +68,7 @@ class KalmanFilter:
 
     def first(self) -> tuple[ca.SX, ca.SX]:
         problem, now = self.problem, self.current
-        root = _triangular(ca.SX(ca.sparsify(ca.DM(problem.spread))), problem.floor)
+        root = triangular(ca.SX(ca.sparsify(ca.DM(problem.spread))), problem.floor)
         return problem.clipped(problem.initial(self.guess, now.u, now.t)), root
 
     def predicted(self) -> tuple[Transformed, ca.SX, ca.SX]:
@@ -82,19 +85,21 @@ class KalmanFilter:
         rows = ca.horzcat(moved.of_result, motion.noise(x, *at))
         kept, carry = self.problem.kept, self._carry
         mean, carry = added(kept * x, moved.mean, kept * carry if carry.numel() else carry)
-        return moved._replace(mean=mean), _triangular(rows, self.problem.floor), reached, carry
+        return moved._replace(mean=mean), triangular(rows, self.problem.floor), reached, carry
 
     def corrected(self, y: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
         """x, S and the carry."""
-        change, root = _updated(self.problem, self._output, y)
+        change, root = _updated(self.problem, self._output, replace(self.current, y=y))
         x, carry = added(self.x, change, self._carry)
         return _projected(self.problem, x, root), root, carry
 
     def gated(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         """y with NaN for what the gate holds back, the innovations, and the new counts."""
         y, gate, output = self.current.y, self._gate, self._output
-        deviations = ca.sqrt(ca.sum2(output.of_result**2) + self.problem.sensor**2)
-        innovations = ca.if_else(is_present(y), (y - output.mean) / deviations, 0)
+        variances = self.problem.variances(self.current.u, self.current.t)
+        deviations = ca.sqrt(ca.sum2(output.of_result**2) + variances)
+        residual = self.problem.residual(y, output.mean)
+        innovations = ca.if_else(is_present(y), residual / deviations, 0)
         if gate is None or math.isinf(gate):
             return y, innovations, self._outside
         is_outside = ca.fabs(innovations) > gate
@@ -119,6 +124,7 @@ class KalmanFilter:
         moved, moved_root, reached, moved_carry = self._predicted()
         y, innovations, counts = self.gated()
         x, root, carry = self.corrected(y)
+        x = wrapped_rows(x, angle_positions(problem.model).periodic)  # or single precision runs out
         row = [problem.readout(x, now.u, now.t)]
         if self._std:
             slope = problem.linearised(problem.readout)(x, now.u, now.t)[1]
@@ -143,7 +149,7 @@ def packed(x: ca.SX, root: ca.SX) -> ca.SX:
     return ca.vertcat(x, *ca.project(root, ca.Sparsity.lower(x.numel())).nonzeros())
 
 
-def _triangular(rows: ca.SX, floor: Array) -> ca.SX:
+def triangular(rows: ca.SX, floor: Array) -> ca.SX:
     """A lower triangular S with S S' = rows rows', by modified Gram-Schmidt."""
     size = rows.size1()
     columns = []
@@ -156,21 +162,22 @@ def _triangular(rows: ca.SX, floor: Array) -> ca.SX:
     return ca.horzcat(*columns)
 
 
-def _updated(problem: Problem, output: Transformed, y: ca.SX) -> tuple[ca.SX, ca.SX]:
+def _updated(problem: Problem, output: Transformed, sample: Sample) -> tuple[ca.SX, ca.SX]:
     """The change in x, and S. A missing channel is made independent of the rest, as expected."""
-    count = y.numel()
-    present = is_present(y)
+    count, present = sample.y.numel(), is_present(sample.y)
+    sensor = problem.sensor_factor(present, sample.u, sample.t)
     rows = [ca.if_else(present[row], output.of_result[row, :], ca.SX(1, 1)) for row in range(count)]
-    joint = _triangular(
+    joint = triangular(
         ca.blockcat(
             [
-                [ca.vertcat(*rows), ca.diag(problem.sensor)],
-                [output.of_x, ca.SX(problem.size, count)],
+                [ca.vertcat(*rows), sensor],
+                [output.of_x, ca.SX(problem.size, sensor.size2())],
             ]
         ),
         np.concatenate([np.zeros(count), problem.floor]),
     )
-    surprise = ca.vertcat(ca.if_else(present, y - output.mean, 0), ca.SX.zeros(problem.size))
+    residual = problem.residual(sample.y, output.mean)
+    surprise = ca.vertcat(ca.if_else(present, residual, 0), ca.SX.zeros(problem.size))
     for row in range(count):
         surprise = surprise - joint[:, row] * (surprise[row] / joint[row, row])
     return -surprise[count:], joint[count:, count:]

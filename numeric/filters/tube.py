@@ -10,9 +10,10 @@ import numpy as np
 from ...codegen.expressions import bind, to_casadi
 from ...codegen.kernel import is_present
 from ...codegen.observers import observer_backend
+from ...codegen.turns import state_errors, wrapped_rows
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model, nominal, uncertainty
+from ...symbolic.model import Model, angle_positions, nominal, uncertainty
 from ...symbolic.observer import Observer
 from ..certificates.guard import LEAST_RHO, Tube, output_slopes
 from ..plant.experiments import plan
@@ -38,7 +39,8 @@ def residual_function(model: Model, weights: Array) -> ca.Function:
         inside = clipped(given[index], *ends(model, state))
         z[index] = ca.if_else(is_present(given[index]), inside, math.nan)
     h = to_casadi(nominal(model)[1], bind(model.states, z) | bind(model.inputs, u) | {model.t: t})
-    residuals = ca.DM(weights) * ca.if_else(is_present(y - h), y - h, 0)
+    missed = wrapped_rows(y - h, angle_positions(model).outputs)
+    residuals = ca.DM(weights) * ca.if_else(is_present(missed), missed, 0)
     return ca.Function("residuals", [given, u, t, y], [z, ca.densify(residuals)])
 
 
@@ -72,7 +74,8 @@ def _resonant_errors(observer: Observer, decay: float | None) -> Array:
         )
     inner = np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None])
     responses = (linear.readout["z"] @ inner + linear.readout["y"])[:, : len(model.states)]
-    errors = np.linalg.norm(responses * noise_levels(model).outputs, axis=2).max(axis=0)
+    noise = noise_levels(model)
+    errors = np.linalg.norm(responses * noise.outputs @ noise.mixing, axis=2).max(axis=0)
     return np.where(np.isfinite(errors), errors, 0)
 
 
@@ -107,7 +110,7 @@ def _simulated(observer: Observer, decay: float, tube: Tube) -> Array:
         rho = np.exp(np.maximum.accumulate(logs) - fallen)
         # A slow tube stays wide throughout, and only the true start then shows the steady error.
         fading = np.exp(-fallen) * (seed > 0 or t < t[len(t) // 2])
-        errors = np.abs(x - z) - np.outer(fading, tube.start / 2)
+        errors = np.abs(state_errors(model, x, z)) - np.outer(fading, tube.start / 2)
         needed = np.maximum(needed, (errors / rho[:, None])[:done].max(axis=0, initial=0))
     return needed
 

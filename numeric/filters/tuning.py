@@ -3,20 +3,24 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from ...codegen.noise_levels import level_shares
 from ...codegen.plant import Plant, driven
 from ...errors import InputError, refuse_unknown
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model, algebraic_rows, uncertainty
+from ...symbolic.model import Model, algebraic_rows, uncertainty, varying_noise
 from ..options import as_lists, matrix_option, positive
 from ..plant.guesses import centre, ends
 from ..plant.noise import disturbance_levels, noise_levels
 from ..plant.scales import scales
 from ..plant.unknown_inputs import drift_levels
+
+#: Of a sensor's largest level.
+_LEAST_SHARE = 1e-9
 
 
 class TuningError(InputError):
@@ -46,10 +50,31 @@ def walks_for(model: Model, truth: Mapping[str, Array], step: float) -> dict[str
     return levels
 
 
+class AssumedNoise(NamedTuple):
+    """Factors F of covariances F F', as expressions in u and t."""
+
+    #: On the states and the unknown inputs.
+    process: ca.SX
+    #: Lower triangular in its first columns, and diagonal if the sensors are independent.
+    sensor: ca.SX
+
+
 def assumed_noise(
-    model: Model, given: Mapping[str, float] | None, walks: Mapping[str, float]
-) -> tuple[Array, Array]:
-    """A factor of the process noise on the states and unknown inputs, and the sensors' noise."""
+    model: Model,
+    given: Mapping[str, float] | None,
+    walks: Mapping[str, float],
+    at: tuple[ca.SX, ca.SX] | None = None,
+) -> AssumedNoise:
+    """`at` these u and t, or else with every level at its largest. A given level is constant."""
+    varying = varying_noise(model)
+    on_process, on_sensor, on_input = (
+        level_shares(model, levels, largest, *at) if at else {}
+        for levels, largest in (
+            (varying.process, model.process_noise),
+            (varying.sensor, model.sensor_noise),
+            (varying.actuator, model.actuator_noise),
+        )
+    )
     levels = noise_levels(model)
     process = dict(zip(model.state_names, levels.states, strict=True)) | dict(walks)
     sensor = dict(zip(model.output_names, levels.outputs, strict=True))
@@ -60,17 +85,33 @@ def assumed_noise(
             name = str(key).removesuffix("'")  # as in [noise], x' is a state named like an output
             if str(key) in sensor:
                 sensor[name] = positive(level, f"'{name}'")
+                on_sensor.pop(name, None)
             else:
                 refuse_unknown([name], process if name != str(key) else process | sensor, "name")
                 process[name] = positive(level, f"'{name}'", or_zero=True)
+                on_process.pop(name, None)
 
     process |= {model.state_names[row]: 0.0 for row in algebraic_rows(model)}
     on_rates, on_outputs = _disturbance_effects(model)
     on_rates = np.pad(on_rates * math.sqrt(levels.period), ((0, len(walks)), (0, 0)))
-    return (
-        np.hstack([np.diag(list(process.values())), on_rates]),
-        np.hypot(list(sensor.values()), np.linalg.norm(on_outputs, axis=1)),
-    )
+    factor = np.hstack([np.diag(list(process.values())), on_rates])
+    by_signal = [on_input.get(signal.name, 1) for signal in driven(model)][: on_rates.shape[1]]
+    shares = [*(on_process.get(name, 1) for name in process), *by_signal]
+    columns = [_sparse(part) * by for part, by in zip(factor.T, shares, strict=True) if part.any()]
+
+    # No sensor is free of noise.
+    own = ca.vertcat(*(sensor[y] * ca.fmax(on_sensor.get(y, 1), _LEAST_SHARE) for y in sensor))
+    fed = ca.sum2(ca.mtimes(_sparse(on_outputs), ca.diag(ca.vertcat(ca.SX(0, 1), *by_signal))) ** 2)
+    mixing = np.linalg.cholesky(model.sensor_correlation)
+    if np.count_nonzero(mixing) == len(mixing):
+        noise = ca.diag(ca.sqrt(own**2 + fed) if on_outputs.any() else ca.SX(own))
+    else:
+        noise = ca.horzcat(ca.mtimes(ca.diag(own), _sparse(mixing)), ca.diag(ca.sqrt(fed)))
+    return AssumedNoise(ca.horzcat(ca.SX(len(process), 0), *columns), noise)
+
+
+def _sparse(values: Array) -> ca.SX:
+    return ca.SX(ca.sparsify(ca.DM(values))) if values.size else ca.SX(*values.shape)
 
 
 def _disturbance_effects(model: Model) -> tuple[Array, Array]:

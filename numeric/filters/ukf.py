@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable
 
 import casadi as ca
+import sympy as sp
 
 from ...codegen.kernel import function
+from ...codegen.turns import nearest
+from ...symbolic.model import angle_positions
 from .problem import Problem
 from .square_root import KalmanFilter, Transformed
 
@@ -25,7 +28,7 @@ def unscented_filter(
     named = dict(zip(("x", "u", "t", "h"), arguments, strict=True))
     change = function("change", named, {"by": motion.change(*arguments)}, shared=True)
 
-    output = problem.linearised_output()
+    output, angles = problem.linearised_output(), _linear_parts(problem)
 
     def predict(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:
         centre = change(x, *at)
@@ -38,6 +41,8 @@ def unscented_filter(
 
         def difference(by: ca.SX) -> ca.SX:
             plain = problem.output(x + by, *at) - centre
+            for row, slopes in angles.items():  # so that the mean of a bearing holds at its cut
+                plain[row] = nearest(plain[row], ca.dot(slopes, by[: slopes.numel()]))
             if not compensated:
                 return plain
             # The weights magnify rounding by 1 / alpha^2. The midpoint rule has next to none.
@@ -49,6 +54,16 @@ def unscented_filter(
         return _unscented(problem, centre, difference, x, root)
 
     return KalmanFilter(problem, motion, (predict, measure), std, gate, compensated)
+
+
+def _linear_parts(problem: Problem) -> dict[int, ca.DM]:
+    """By wrapped output, the slopes of its linear terms. These may rightly spread past a turn."""
+    model, found = problem.model, {}
+    for row in angle_positions(model).outputs:
+        terms = sp.Add.make_args(sp.expand_mul(model.h[row]))
+        slopes = ([term.diff(x) for term in terms] for x in model.states)
+        found[row] = ca.DM([float(sum(s for s in own if s.is_number)) for own in slopes])
+    return found
 
 
 def _unscented(

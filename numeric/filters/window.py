@@ -8,10 +8,12 @@ import casadi as ca
 import numpy as np
 
 from ...codegen.integration import substep
-from ...codegen.kernel import function
+from ...codegen.kernel import function, is_present
 from ...symbolic.language.constants import Array
+from ...symbolic.model import angle_positions
 from .mhe_pieces import branched, one_sided
 from .problem import Problem
+from .square_root import triangular
 
 #: A solve has converged when its step is below this, in standard deviations of the prediction.
 TOLERANCE = 2e-8
@@ -42,7 +44,7 @@ def memory_type(problem: Problem, capacity: int) -> np.dtype[Any]:
     outputs = float, (len(problem.sensor),)
     stage = [
         *((name, float) for name in ("t", "h", "substeps")),
-        ("u", float, (len(problem.model.inputs) + 1,)),  # C has no empty arrays
+        ("u", float, (problem.inputs + 1,)),  # C has no empty arrays
         ("y", *outputs),
         *(("prior", *vector), ("P", *matrix), ("Q", *matrix), ("x", *vector), ("pull", *vector)),
     ]
@@ -61,10 +63,49 @@ def units(problem: Problem, stages: Stages) -> Array:
     return np.asarray(spread + 1e-4 * np.abs(stages["x"]) + 1e-6 * problem.sizes)
 
 
+def _whitened(problem: Problem) -> Problem:
+    """The same problem with independent sensors of unit noise that read 0.
+
+    The readings, and whether each is present, follow the inputs in u. So every solver gets wrapped
+    residuals, correlations and varying levels without knowing of them.
+    """
+    x, own, t = problem.output.sx_in()
+    count = len(problem.sensor)
+    y, present = ca.SX.sym("y", count), ca.SX.sym("present", count)
+    root = triangular(problem.sensor_factor(present, own, t), np.zeros(count))
+    residual = ca.if_else(present, problem.residual(y, problem.output(x, own, t)), 0)
+    for row in range(count):
+        residual[row] = (residual[row] - ca.mtimes(root[row, :row], residual[:row, 0])) / root[row, row]
+    at = {"x": x, "u": ca.vertcat(own, y, present), "t": t}
+    return replace(
+        problem,
+        rate=function("rate", at, {"slope": problem.rate(x, own, t)}),
+        output=function("output", at, {"expected": -residual}),
+        readout=function("readout", at, {"estimate": problem.readout(x, own, t)}),
+        sensor=np.ones(count),
+    )
+
+
 class StageFunctions:
     """The model as mhe.c calls it."""
 
     def __init__(self, problem: Problem):
+        x, u, t = problem.output.sx_in()
+        y = ca.SX.sym("y", len(problem.sensor))
+        expected, slope = problem.linearised_output()(x, u, t)
+        residual = ca.if_else(is_present(y), problem.residual(y, expected), 0)
+        #: For the gate, which judges each sensor in its own terms.
+        self.surprise = function(
+            "surprise",
+            {"x": x, "u": u, "t": t, "y": y},
+            {"residual": residual, "C": slope.T, "variance": problem.variances(u, t)},
+        )
+        self.whitens = bool(
+            angle_positions(problem.model).outputs
+            or problem.is_correlated
+            or ca.depends_on(problem.variances(u, t), ca.vertcat(u, t))
+        )
+        problem = _whitened(problem) if self.whitens else problem
         #: Whether the model has kinks or jumps in x.
         self.switches = any(branched(part).numel_out(1) for part in (problem.rate, problem.output))
         if self.switches:

@@ -134,6 +134,7 @@ def _variance(observer: Observer, linear: Linearised, noise: NoiseLevels) -> Arr
         [np.diag(noise.states / period**0.5), np.zeros((size, outputs)), linear.f["d"] * unknown]
     )
     seen = np.hstack([np.zeros((outputs, size)), np.diag(noise.outputs), linear.h["d"] * unknown])
+    seen = noise.mixed(seen, size)
     inputs = linear.dynamics["y"] @ seen - (observer.period or 1) * linear.target @ moved
     motion, (balance, _) = matrix_balance(linear.dynamics["z"], permute=False, separate=True)
     inputs = inputs / balance[:, None]

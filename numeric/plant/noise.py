@@ -9,7 +9,8 @@ import sympy as sp
 from ...symbolic.growth import growing_factors
 from ...symbolic.language.constants import Array
 from ...symbolic.lure_form import find_structure
-from ...symbolic.model import Model, algebraic_rows, uncertainty
+from ...symbolic.model import Model, algebraic_rows, uncertainty, varying_noise
+from ...symbolic.correlation import bounding_factor
 from .scales import NOISE_SHARE, scales
 
 
@@ -23,6 +24,14 @@ class NoiseLevels:
     period: float
     #: The states and outputs whose level is a default.
     assumed: tuple[str, ...]
+    #: The sensors' noise is at most outputs x (mixing w), for independent w of unit variance.
+    mixing: Array
+
+    def mixed(self, columns: Array, first: int) -> Array:
+        """From `first` on, a column for each sensor's noise becomes one for each w."""
+        result, sensors = np.array(columns), slice(first, first + len(self.outputs))
+        result[:, sensors] = columns[:, sensors] @ self.mixing
+        return result
 
 
 def default_state_noise(model: Model) -> Array:
@@ -57,7 +66,7 @@ def noise_levels(model: Model) -> NoiseLevels:
         for name, size in zip(model.output_names, sizes.outputs, strict=True)
     ]
     period = 1.0 if model.discrete else model._scenario.step or 0.02 / sizes.rate
-    return NoiseLevels(states, np.array(outputs), period, tuple(assumed))
+    return NoiseLevels(states, np.array(outputs), period, tuple(assumed), bounding_factor(model))
 
 
 def design_noise(model: Model) -> NoiseLevels:
@@ -90,4 +99,7 @@ def with_default_noise(model: Model) -> Model:
         if row not in solved
     }
     outputs = dict(zip(model.output_names, levels.outputs, strict=True))
-    return model.replace(noise=rates | outputs | dict(model.actuator_noise))
+    varying = varying_noise(model)
+    rates |= {f"{name}'": level for name, level in varying.process.items() if f"{name}'" in rates}
+    inputs = {**model.actuator_noise, **varying.actuator}
+    return model.replace(noise={**rates, **outputs, **varying.sensor, **inputs})
