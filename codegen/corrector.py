@@ -117,7 +117,9 @@ def period_map(observer: Observer) -> ca.Function:
     return function("observer", {"z": ca.vertcat(prior, phase), "t": t, "u": u, "y": y}, results)
 
 
-def corrector_kernel(observer: Observer, interpolate_inputs: bool, compensated: bool) -> tuple[Kernel, Layout]:
+def corrector_kernel(
+    observer: Observer, interpolate_inputs: bool, compensated: bool
+) -> tuple[Kernel, Layout]:
     """A `compensated` kernel carries along what rounding drops from z."""
     builder = _Builder(observer, compensated)
     kernel = Kernel.of(

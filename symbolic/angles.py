@@ -66,7 +66,7 @@ def read_angles(
             if output in counting or not row.has(state):
                 continue
             is_angle = output in wrapped or (discrete and index in turning.values())
-            turns = _turns(row, state)
+            turns = added_turns(row, state)
             if turns == 0 or (is_angle and turns.is_Integer):
                 continue
             fault = "move by whole turns" if is_angle else "stay the same"
@@ -88,7 +88,7 @@ def read_angles(
     return Angles(tuple(turning.values()), wrapped, tuple(counting), periodic)
 
 
-def _turns(row: sp.Expr, state: sp.Symbol) -> sp.Expr:
+def added_turns(row: sp.Expr, state: sp.Symbol) -> sp.Expr:
     """How many turns a turn of the state adds to the row."""
 
     def opened(expression: sp.Expr) -> sp.Expr:

@@ -17,7 +17,7 @@ import sympy as sp
 from sympy.matrices.normalforms import invariant_factors
 
 from ..errors import InputError
-from .angles import _turns
+from .angles import added_turns
 from .language.constants import Array
 from .model import Model, angle_positions
 from .ranges.enclosures import value_range
@@ -57,7 +57,7 @@ def unwrapping(model: Model) -> Unwrapping:
     states = tuple(index for index in angles.periodic if _keeps_turns(model, index))
     turns = np.zeros((len(model.h), len(states)))
     for row in angles.outputs:
-        turns[row] = [float(_turns(model.h[row], model.states[index])) for index in states]
+        turns[row] = [float(added_turns(model.h[row], model.states[index])) for index in states]
     anchors: dict[int, Anchor] = {}
     followed: list[int] = []
     # The sensor that turns least goes first: it can lead a geared one.
@@ -74,7 +74,7 @@ def _keeps_turns(model: Model, index: int) -> bool:
     if not model.discrete:
         return True
     rows = enumerate(model.f)
-    return all(_turns(row, model.states[index]) == int(place == index) for place, row in rows)
+    return all(added_turns(row, model.states[index]) == int(place == index) for place, row in rows)
 
 
 def _is_onto(turns: Array) -> bool:

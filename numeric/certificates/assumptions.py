@@ -6,7 +6,13 @@ import sympy as sp
 
 from ..._plain import rounded_down
 from ...symbolic.language.printing import span
-from ...symbolic.model import Model, angle_positions, depends_on_time, uncertainty
+from ...symbolic.model import (
+    Model,
+    angle_positions,
+    depends_on_time,
+    eliminated_states,
+    uncertainty,
+)
 from ...symbolic.unwrapping import LONG_STEP, unwrapping
 
 #: With fewer, what straight lines between the samples miss of a hum is no longer small.
@@ -28,6 +34,11 @@ def model_assumptions(model: Model) -> list[str]:
         if confined
         else "The plant obeys the model. It and the estimate may go anywhere."
     ]
+    if solved := ", ".join(eliminated_states(model)):
+        sentences.append(
+            f"The algebraic equations keep to the solution for {solved} that [definitions] gives, "
+            "and to no other branch. The bounds are on the remaining states only."
+        )
     noisy = [
         variable.name
         for variable in uncertainty(model).noisy_inputs
@@ -103,7 +114,8 @@ def _angle_assumptions(model: Model) -> Iterator[str]:
         yield (
             f"The estimate of {states(angles.periodic)} is given in [-pi, pi), and e(t) counts it "
             "modulo 2 pi: the number of turns is not estimated."
-            + first * bool(plan.states and followed)
+            + first
+            * bool(plan.states and followed)
         )
     if counted := [row for row in angles.states if row not in plan.states]:
         yield f"Whole turns of {states(counted)} in the first guess count in e(0)."

@@ -62,7 +62,10 @@ class InterpretedLoop:
         self._initial, self._readout = Call(problem.initial), Call(problem.readout)
         self._sense, self._reach = Call(functions.sense), Call(functions.reach)
         self._step, self._added_noise = Call(functions.step), Call(functions.added_noise)
-        self._readout_slope, self._surprise = Call(functions.readout_slope), Call(functions.surprise)
+        self._readout_slope, self._surprise = (
+            Call(functions.readout_slope),
+            Call(functions.surprise),
+        )
         self._moves: dict[tuple[int, int], Call] = {}
         self._senses: dict[int, Call] = {}
 

@@ -75,7 +75,9 @@ def _whitened(problem: Problem) -> Problem:
     root = triangular(problem.sensor_factor(present, own, t), np.zeros(count))
     residual = ca.if_else(present, problem.residual(y, problem.output(x, own, t)), 0)
     for row in range(count):
-        residual[row] = (residual[row] - ca.mtimes(root[row, :row], residual[:row, 0])) / root[row, row]
+        residual[row] = (residual[row] - ca.mtimes(root[row, :row], residual[:row, 0])) / root[
+            row, row
+        ]
     at = {"x": x, "u": ca.vertcat(own, y, present), "t": t}
     return replace(
         problem,

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
+from ...symbolic.correlation import bounding_factor
 from ...symbolic.growth import growing_factors
 from ...symbolic.language.constants import Array
 from ...symbolic.lure_form import find_structure
 from ...symbolic.model import Model, algebraic_rows, uncertainty, varying_noise
-from ...symbolic.correlation import bounding_factor
 from .scales import NOISE_SHARE, scales
 
 

@@ -96,9 +96,10 @@ class Selection:
         return any(made._observer.corrector for made in self.designs)
 
     @property
-    def humming(self) -> Collection[str]:
-        """The outputs that may carry a hum."""
-        return self.tuning.get("hum_hz") or hum_by_output(self.model, self.designs)
+    def unranged(self) -> Collection[str]:
+        """The outputs that need not keep to their range: they may carry a hum, or they wrap."""
+        humming = self.tuning.get("hum_hz") or hum_by_output(self.model, self.designs)
+        return (*humming, *(name for name in self.model.output_names if name in self.model.angles))
 
     @cached_property
     def certificate(self) -> Certificate | None:

@@ -1,9 +1,12 @@
-"""What happened during a run: the guard's restarts, gated samples and outliers."""
+"""What happened during a run: the guard's restarts, gated samples, outliers and wraps."""
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from ...symbolic.language.constants import Array
 from ..logs import time_text
+from ..logs.wraps import WINDOW, first_wrap, wrap_note
 from .estimators import Selection
 from .outliers import OutlierWatch
 
@@ -16,6 +19,8 @@ class Events:
         self._outliers = OutlierWatch(selection.model)
         #: kind -> output, or "" -> [how often, the first few times]
         self.found: dict[str, dict[str, list[float]]] = {}
+        #: By output, its last samples as rows of (t, y).
+        self._tails: dict[str, Array] = {}
 
     def see(self, t: Array, u: Array, y: Array, rows: Array) -> None:
         """`rows` are those of the selection's back end."""
@@ -26,6 +31,16 @@ class Events:
                 self._record("outlier", name, [time])
         for name, column in zip(selection.model.output_names, selection.gated(rows).T, strict=True):
             self._record("gated", name, t[column].tolist())
+        for name, values in zip(selection.model.output_names, y.T, strict=True):
+            if name not in self.found.get("wrap", {}):
+                self._watch_wraps(name, np.column_stack([t, values])[~np.isnan(values)])
+
+    def _watch_wraps(self, name: str, rows: Array) -> None:
+        """Under "wrap", `found` holds the first time and the size of the jump."""
+        rows = np.vstack([self._tails.get(name, rows[:0]), rows])
+        self._tails[name] = rows[-WINDOW:].copy()
+        if found := first_wrap(rows[:, 0], rows[:, 1], name in self._selection.model.angles):
+            self.found.setdefault("wrap", {})[name] = list(found)
 
     def _record(self, kind: str, name: str, times: list[float]) -> None:
         if times:
@@ -33,6 +48,8 @@ class Events:
             self.found[kind][name] = [count + len(times), *(first + times)[:_MOST_NAMED]]
 
     def notes(self) -> Iterator[str]:
+        for name, entry in self.found.get("wrap", {}).items():
+            yield wrap_note(self._selection.model, name, entry[0], entry[-1])
         for kind, sentence in _SENTENCES.items():
             for name, (count, *first) in self.found.get(kind, {}).items():
                 more = f" and {count - len(first):,.0f} more times" if count > len(first) else ""

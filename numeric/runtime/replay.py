@@ -12,13 +12,15 @@ import numpy as np
 
 from ..._files import PathLike
 from ...codegen.kernel import TOO_STIFF, Estimator
+from ...codegen.turns import nearest
 from ...errors import InputError, refuse_unknown
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model
+from ...symbolic.model import Model, angle_positions
 from ..design.designs import Design
 from ..logs import Log, read_log
+from ..logs.wraps import first_wrap, wrap_note
 from ..plant.excursions import DomainWatch
-from ..plant.guesses import first_guess
+from ..plant.guesses import centre, ends, first_guess
 from ..plant.trajectories import BLOCK_ROWS
 from .coverage import coverage_notes, refuse_other_rate, schedule_of
 from .estimators import Selection, select
@@ -85,6 +87,11 @@ def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> l
     if x0 is None:
         values = ", ".join(f"{value:g}" for value in first_guess(model))
         notes.insert(0, f"The first guess is [{values}], from the domain. Set it with x0.")
+    for name, values in log.truth.items():
+        known = ~np.isnan(values)
+        found = first_wrap(log.t[known], values[known], name in model.angles)
+        if found and name in model.state_names:
+            notes.append(wrap_note(model, name, *found, is_truth=True))
     if model.discrete:
         notes += _check_count(counts_steps(model, designs), log.t)
     for made in designs:
@@ -108,7 +115,7 @@ def run_estimator(
     t, u, y = log.t, log.u, log.y
     estimates = np.empty((len(t), len(estimator.names)))
     memory = estimator.init(guess)
-    watch, events = DomainWatch(model, selection.humming), Events(selection)
+    watch, events = DomainWatch(model, selection.unranged), Events(selection)
     diverged_at, last_words = None, []
     for first in range(0, len(t), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
@@ -141,6 +148,8 @@ def _true_states(model: Model, log: Log, rows: slice) -> Array:
     for index, name in enumerate(model.state_names):
         if name in log.truth:
             states[index] = log.truth[name][rows]
+    for index in angle_positions(model).states:  # the truth may be wrapped
+        states[index] = nearest(states[index], centre(*ends(model, model.states[index])))
     return states.T
 
 

@@ -13,10 +13,12 @@ import numpy as np
 
 from ..._files import PathLike, replacing
 from ..._plain import data_frame, table
+from ...codegen.algebraic import eliminated_columns
+from ...codegen.turns import nearest, wrapped_columns
 from ...errors import InputError, refuse_unknown
 from ...report.data import RmsBands, Trace
 from ...symbolic.language.constants import Array, Mask
-from ...symbolic.model import Model
+from ...symbolic.model import Model, angle_positions
 from ..certificates.certificate import Certificate
 from ..certificates.guard import GuardedCertificate
 from ..design.designs import Design
@@ -75,7 +77,7 @@ class Run:
 
     @property
     def error(self) -> Array:
-        """truth - estimate."""
+        """truth - estimate. An angle's is the shorter way round."""
         return self._stacked(list(truth_errors(self).values()))
 
     @property
@@ -89,12 +91,15 @@ class Run:
         return {
             name: math.nan
             if np.isnan(self[name][rows.stop - 1])
-            else root_mean_square(self.log.truth[name][rows] - self[name][rows])
+            else root_mean_square(_error(self, name, rows))
             for name in self.truth_names
         }
 
     def __getitem__(self, name: object) -> Array:
-        refuse_unknown([str(name)], self.names, "estimate")
+        if str(name) not in self.names:
+            solved = self._eliminated()
+            refuse_unknown([str(name)], (*self.names, *solved), "estimate")
+            return solved[str(name)]
         return self.estimate[:, self.names.index(str(name))]
 
     def __len__(self) -> int:
@@ -114,8 +119,13 @@ class Run:
 
         return save(plot_run(self.model, self.method or "estimate", trace_of(self)), path)
 
+    def _eliminated(self) -> dict[str, Array]:
+        x = self.estimate[:, : len(self.model.states)]
+        return eliminated_columns(self.model, self.t, self.log.u, x)
+
     def _columns(self, truth: bool) -> dict[str, Array]:
         columns = {"t": self.t} | dict(zip(self.names, self.estimate.T, strict=True))
+        columns |= self._eliminated()
         if self.std is not None:
             columns |= {f"std {name}": self.std[:, index] for index, name in enumerate(self.names)}
         return columns | {
@@ -139,7 +149,10 @@ class Run:
         for name in self.names:
             scores: list[object] = ["", "", ""]
             if name in whole:
-                scores = [float(self.log.truth[name][-1]), whole[name], late[name]]
+                last = float(self.log.truth[name][-1])
+                if name in _angle_names(self.model) and math.isfinite(self[name][-1]):
+                    last = float(nearest(last, self[name][-1]))
+                scores = [last, whole[name], late[name]]
             rows.append([name, float(self[name][-1]), *scores])
         rows = [row if whole else row[:2] for row in rows]
         if self.std is not None:
@@ -151,8 +164,29 @@ class Run:
         return "\n".join([*lines, *(f"  - {note}" for note in notes)])
 
 
+def _angle_names(model: Model) -> list[str]:
+    return [model.state_names[index] for index in angle_positions(model).states]
+
+
+def _error(run: Run, name: str, rows: slice) -> Array:
+    error = run.log.truth[name][rows] - run[name][rows]
+    return wrapped_columns(error[:, None], [0] * (name in _angle_names(run.model)))[:, 0]
+
+
 def truth_errors(run: Run) -> dict[str, Array]:
-    return {name: run.log.truth[name] - run[name] for name in run.truth_names}
+    return {name: _error(run, name, slice(None)) for name in run.truth_names}
+
+
+def _without_wraps(run: Run) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The estimates and the truth for drawing: an angle's run on, and lie on the same turn."""
+    estimates, truth = dict(zip(run.names, run.estimate.T, strict=True)), dict(run.log.truth)
+    for name in _angle_names(run.model):
+        guide = truth.get(name, estimates[name])
+        if (known := np.isfinite(guide)).any():
+            line = np.interp(run.t, run.t[known], np.unwrap(guide[known]))
+            estimates[name] = nearest(estimates[name], line)
+            truth |= {name: nearest(truth[name], line)} if name in truth else {}
+    return estimates, truth
 
 
 def error_norm(errors: Mapping[str, Array], counted: list[str]) -> Array:
@@ -170,10 +204,10 @@ def trace_of(
     """For the plots. By default the errors are those from the truth, and the states' are scored."""
     errors = truth_errors(run) if errors is None else errors
     counted = [name for name in scored or run.model.state_names if name in errors]
-    estimates = dict(zip(run.names, run.estimate.T, strict=True))
+    estimates, truth = _without_wraps(run)
     norm = error_norm(errors, counted) if counted else None
     std = {} if run.std is None else dict(zip(run.names, run.std.T, strict=True))
-    known = run.certified, run.t, estimates, run.log.truth, errors, norm, run.envelope
+    known = run.certified, run.t, estimates, truth, errors, norm, run.envelope
     return Trace(*known, std, run.restarts, _rms_bands(run))
 
 

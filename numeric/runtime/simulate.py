@@ -13,12 +13,19 @@ import numpy as np
 import sympy as sp
 
 from ..._files import PathLike
+from ...codegen.expressions import evaluate
 from ...codegen.plant import Plant, driven
+from ...codegen.turns import TURN, state_errors, whole_turns, wrapped_columns
+from ...codegen.unwrapping import output_motion
 from ...errors import InputError
+from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array, floats
-from ...symbolic.model import Model, uncertainty
+from ...symbolic.language.parser import parse
+from ...symbolic.model import Model, angle_positions, uncertainty
 from ...symbolic.observer import INTEGRATION, Observer
 from ...symbolic.ranges.enclosures import value_range
+from ...symbolic.unwrapping import unwrapping
+from ..certificates.certificate import Certificate
 from ..design.designs import Design
 from ..options import whole_number
 from ..plant.correctors import integration_error
@@ -58,8 +65,8 @@ def simulate(
 
     The first six options take the place of entries in the model's [scenario]; what neither gives
     is chosen, and named in the run's notes. `inputs` and `hum` map names to numbers or to
-    expressions in t. `noise` adds the model's [noise]. Every `keep`-th sample is kept. `estimator`
-    and the options after it are those of `replay`.
+    expressions in t, and `inputs` may use the true states. `noise` adds the model's [noise]. Every
+    `keep`-th sample is kept. `estimator` and the options after it are those of `replay`.
     """
     selection = select(
         design, estimator, std=std, smooth=smooth, gate=gate, P0=P0, assumed_noise=assumed_noise,
@@ -85,6 +92,8 @@ def simulate_experiment(
     observer = selection.design._observer if selection.design else None
     is_continuous = observer is not None and not observer.discrete
     on_samples = not is_continuous or selection.kind != "observer" or selection.gate is not None
+    angles = angle_positions(selection.model)
+    on_samples |= bool(angles.outputs or angles.periodic)  # unwrapping takes samples
     experiment = dataclasses.replace(experiment, hold_inputs=on_samples or experiment.hold_inputs)
     trajectory = Trajectory(experiment, seed, noise, None if on_samples else observer)
     events, restarts = Events(selection), [np.zeros(0)]
@@ -97,17 +106,23 @@ def simulate_experiment(
         pieces = _with_departures(pieces, experiment.model, floats(observer.hold), departures)
     elif on_samples and is_continuous:
         pieces = _with_bends(pieces, experiment.model, bends)
+    magnitudes: dict[str, float] = {}
+    if selection.certificate and any(map(is_magnitude, selection.certificate.gains)):
+        pieces = _with_magnitudes(pieces, experiment.model, selection.certificate, magnitudes)
     t, x, rows, signals, y = gather(pieces, experiment.steps + 1, keep)
     run = selection.run_of(as_log(experiment.model, t, x, signals, y), rows)
-    peaks = trajectory.peaks
+    peaks = trajectory.peaks | magnitudes
     peaks |= {name: max(peak, peaks.get(name, 0.0)) for name, peak in departures.items()}
     peaks |= {name: peak + peaks.get(name, 0.0) for name, peak in bends.items()}
     if observer and observer.corrector and not observer.model.discrete:
         peaks[INTEGRATION] = _integration_peak(observer, run)
         peaks |= _disturbance_peaks(experiment, run.t[0], run.t[-1])
+    envelope = _envelope(run, experiment, peaks)
+    if envelope is not None and trajectory.aliased_at is not None:
+        envelope[run.t >= trajectory.aliased_at] = math.inf
     run = dataclasses.replace(
         run,
-        envelope=_envelope(run, experiment, peaks),
+        envelope=envelope,
         restarts=np.concatenate(restarts),
         diverged_at=trajectory.diverged_at,
         left_domain=trajectory.watch.first_times(),
@@ -119,6 +134,11 @@ def simulate_experiment(
         *trajectory.watch.notes(),
         *events.notes(),
     ]
+    if run.certified and envelope is None:
+        notes.append(
+            "There is no envelope: the first guess puts a wrapped sensor on the wrong turn, which "
+            "the certificate rules out. Give a nearer estimate0."
+        )
     if departures and run.certified:
         notes.append(
             "The envelope counts how far the plant departs from the design's discretised model, "
@@ -172,12 +192,12 @@ def _on_samples(
 def _disturbance_peaks(experiment: Experiment, start: float, end: float) -> dict[str, float]:
     """Over all of the time: a disturbance may be at its nominal value at every sample."""
     model, peaks = experiment.model, {}
-    times = {model.t: (sp.Rational(start), sp.Rational(end))}
+    box = {**model.domain, model.t: (sp.Rational(start), sp.Rational(end))}
     for variable in uncertainty(model).signals:
         if variable not in model.inputs and variable.name in experiment.signals:
             signal = sp.nsimplify(experiment.signals[variable.name], rational=True)
             try:
-                found = value_range(signal - uncertainty(model).nominal[variable], times)
+                found = value_range(signal - uncertainty(model).nominal[variable], box)
                 peaks[variable.name] = max(-found.lo, found.hi)
             except InputError:
                 peaks[variable.name] = math.inf
@@ -197,9 +217,24 @@ def _with_bends(pieces: Iterable[Piece], model: Model, peaks: dict[str, float]) 
     y = np.empty((0, len(model.output_names)))
     for piece in pieces:
         y = np.vstack([y[-2:], piece.y])
-        bends = np.abs(np.diff(y, 2, axis=0)).max(axis=0, initial=0) / 4
+        steps = wrapped_columns(np.diff(y, axis=0), angle_positions(model).outputs)
+        bends = np.abs(np.diff(steps, axis=0)).max(axis=0, initial=0) / 4
         for name, bend in zip(model.output_names, bends.tolist(), strict=True):
             peaks[name] = max(peaks.get(name, 0.0), bend)
+        yield piece
+
+
+def _with_magnitudes(
+    pieces: Iterable[Piece], model: Model, certificate: Certificate, peaks: dict[str, float]
+) -> Iterator[Piece]:
+    """Fills `peaks` with the largest size of whatever an uncertain parameter multiplies."""
+    variables = (model.t, *model.states, *driven(model))
+    names, scope = list(filter(is_magnitude, certificate.gains)), {v.name: v for v in variables}
+    factors = [parse(name.strip("|"), scope) for name in names]
+    for piece in pieces:
+        values = evaluate(factors, variables, np.column_stack([piece.t, piece.x, piece.signals]))
+        for name, peak in zip(names, np.abs(values).max(axis=0).tolist(), strict=True):
+            peaks[name] = max(peaks.get(name, 0.0), peak)
         yield piece
 
 
@@ -221,15 +256,34 @@ def _with_departures(
         yield piece
 
 
+def _first_state(run: Run, guess: Array) -> Array | None:
+    """The plant's, on the turns at which the first readings are taken, if there are such."""
+    model, plan = run.model, unwrapping(run.model)
+    x = np.array([run.log.truth[name][0] for name in model.state_names])
+    if rows := list(plan.followed):
+        true, guessed = (
+            whole_turns(
+                output_motion(model)(at, run.log.u[0], run.t[0])[0].full().ravel() - run.log.y[0]
+            )
+            for at in (x, guess)
+        )
+        gained, turns = np.nan_to_num(guessed - true)[rows], plan.turns[rows]
+        shift = np.round(np.linalg.pinv(turns) @ gained)
+        if not np.array_equal(turns @ shift, gained):
+            return None
+        x[list(plan.states)] += TURN * shift
+    return x
+
+
 def _envelope(run: Run, experiment: Experiment, peaks: Mapping[str, float]) -> Array | None:
     certificate = run.certificate
-    if certificate is None:
+    if certificate is None or (x := _first_state(run, np.array(experiment.estimate0))) is None:
         return None
     # An observer whose read-out uses y does not start at the guess: take the larger of the two.
-    x = np.array([run.log.truth[name][0] for name in run.model.state_names])
-    initial = max(
-        math.hypot(*(x - run.estimate[0, : len(x)])), math.hypot(*(x - experiment.estimate0))
+    first_error = wrapped_columns(
+        x - run.estimate[0, : len(x)], angle_positions(run.model).periodic
     )
+    initial = max(math.hypot(*first_error), math.hypot(*(x - experiment.estimate0)))
     envelope = np.empty(len(run))
     last = certificate.envelope(run.t[-1] - run.t[0], initial, peaks)
     last_switch = max((start for start, _, _ in certificate.phases), default=0.0)
@@ -252,7 +306,7 @@ def first_breach(run: Run) -> float | None:
         x = np.array([run.log.truth[name][rows] for name in run.model.state_names])
         allowed = run.envelope[rows] + _INTEGRATION_ERROR * max(x.max(), -x.min(), 1e-9)
         with np.errstate(over="ignore"):
-            x -= run.estimate[rows, : len(x)].T
+            x = state_errors(run.model, x.T, run.estimate[rows, : len(x)]).T
             above = np.einsum("ij,ij->j", x, x) > allowed * allowed
         if above.any():
             return float(run.t[first + above.argmax()])

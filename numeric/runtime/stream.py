@@ -170,7 +170,7 @@ class Stream:
         return self._events
 
     def _new_watch(self) -> DomainWatch:
-        return DomainWatch(self.model, self._selection.humming)
+        return DomainWatch(self.model, self._selection.unranged)
 
     @property
     def std(self) -> Array | None:

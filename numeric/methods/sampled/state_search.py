@@ -26,7 +26,16 @@ from ...synthesis.state_search import (
     minimise_affine,
     solver_work,
 )
-from .state_lmis import Grid, Hybrid, Maps, Weights, flow_forms, jump_forms, prove_mean_square, prove_peak
+from .state_lmis import (
+    Grid,
+    Hybrid,
+    Maps,
+    Weights,
+    flow_forms,
+    jump_forms,
+    prove_mean_square,
+    prove_peak,
+)
 
 #: Operations in one step of the solver, summed over all solves: for the states, and for the signals.
 _RMS_WORK, _PEAK_WORK = 5e9, 2.5e9
@@ -182,7 +191,10 @@ def _shapes(grid: Grid, loops: list[Loop], size: int | None) -> tuple[Shapes, in
         symmetric["R"] = 1, size
         sizes += [order + size] * (count * counts["P"])
     else:  # within the tolerance on a single step, one Lambda will do
-        symmetric["Lambda"] = count * (counts["Lambda"] if grid.width > 1 else grid.rows), flow.inputs
+        symmetric["Lambda"] = (
+            count * (counts["Lambda"] if grid.width > 1 else grid.rows),
+            flow.inputs,
+        )
         others["X"] = count * counts["X"], order, flow.inputs
     # Each inequality costs the solver's Python about as much as this many operations.
     return (symmetric, others), solver_work((symmetric, others), sizes) + 10**6 * len(sizes)
@@ -244,7 +256,9 @@ def _find_mean_square(
                 supply = grid.pieces * np.mean(weights.Lambda, axis=0)
                 crossed = 2 * B[:, moving].T @ np.mean(weights.X[: grid.width], axis=0)
                 total += np.einsum("bii->b", B.T @ weights.P[0] @ B)
-                total += np.einsum("bii,i->b", supply * deviations[moving] + crossed, deviations[moving])
+                total += np.einsum(
+                    "bii,i->b", supply * deviations[moving] + crossed, deviations[moving]
+                )
             return np.asarray(total / unit)
 
         shares = np.zeros(len(brought))
