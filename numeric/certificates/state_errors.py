@@ -13,6 +13,7 @@ import sympy as sp
 from flint import arb, arb_mat
 
 from ...errors import CertificateError
+from ...symbolic.correlation import bounding_factor
 from ...symbolic.language.constants import Array, above, precision
 from ...symbolic.lure.slopes import radius, typical
 from ...symbolic.lure_form import slope_ends
@@ -91,8 +92,15 @@ class StateErrors:
         return {name: effect(name) for name in (*uncertainty(model).nominal, *model.inputs)}
 
     def sources(self, step: float) -> list[Source]:
-        """White noise of level q on a rate has the deviation q / sqrt(step) when it is held."""
+        """White noise of level q on a rate has the deviation q / sqrt(step) when it is held.
+
+        Correlated sensors share sources, whose covariance is at most the identity. That is enough:
+        a proof bounds a mean square by the trace of a fixed matrix times any covariance, so the
+        matrix is positive semidefinite. For the same reason a level counts at its largest.
+        """
         model, size = self.model, len(self.model.states)
+        levels = np.array([model.sensor_noise.get(name, 0.0) for name in model.output_names])
+        shared = np.pad(levels[:, None] * bounding_factor(model), ((size, 0), (0, 0)))
 
         def per_sample(level: float, over: float = 1.0) -> float:
             # The level is the nearest float to what was declared.
@@ -105,9 +113,9 @@ class StateErrors:
                 if (level := model.process_noise.get(name))
             ),
             *(
-                Source(effect, per_sample(level), is_on_a_sensor=True)
-                for effect, name in zip(self.row_effects[size:], model.output_names, strict=True)
-                if (level := model.sensor_noise.get(name))
+                Source(Effect(column / level, 0 * column), per_sample(level), is_on_a_sensor=True)
+                for column, level in zip(shared.T, levels.tolist(), strict=True)
+                if level
             ),
             *(
                 Source(self.symbol_effects[variable], per_sample(level))

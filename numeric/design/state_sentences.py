@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..._plain import rounded_up
-from ...symbolic.model import Model, uncertainty
+from ...symbolic.model import Model, angle_positions, uncertainty, varying_noise
 from ...symbolic.observer import INTEGRATION, Observer, Schedule
 from ...symbolic.stand_ins import singularities
 from ..certificates.state_bounds import StateBounds, disturbance_reaches
@@ -92,6 +92,8 @@ def _conditions(observer: Observer, bounds: StateBounds) -> Iterator[str]:
         f"Each is a long-run mean over {samples}, and no limit on a single one. It holds once the "
         f"first error has died away and while the plant keeps to its domain, for "
         f"{', and '.join(counted)}."
+        + " No wrapped sensor may be taken on a wrong turn."
+        * bool(angle_positions(model).outputs)
     )
     if observer.corrector:
         yield _schedule(observer.model, observer.corrector.schedule, bool(bounds.coarse))
@@ -104,6 +106,7 @@ def _conditions(observer: Observer, bounds: StateBounds) -> Iterator[str]:
 def _noise(observer: Observer, bounds: StateBounds) -> str:
     model = observer.model
     noise = "the declared noise, with no mean and independent from one sample to the next"
+    noise += ", at any level up to the largest" * bool(varying_noise(model))
     if model.discrete or observer.corrector:
         return noise
     is_held = any(model.process_noise.values()) and (observer.discrete or bounds.coarse)

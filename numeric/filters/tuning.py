@@ -110,7 +110,7 @@ def assumed_noise(
     return AssumedNoise(ca.horzcat(ca.SX(len(process), 0), *columns), noise)
 
 
-def _sparse(values: Array) -> ca.SX:
+def _sparse(values: Any) -> ca.SX:
     return ca.SX(ca.sparsify(ca.DM(values))) if values.size else ca.SX(*values.shape)
 
 

@@ -6,6 +6,7 @@ from ...codegen.corrector import Coverage
 from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.observer import Schedule
+from ...symbolic.unwrapping import unwrapping
 from ..design.designs import Design
 from ..logs import Log, time_text
 from .sampling import JITTER
@@ -29,6 +30,8 @@ def coverage_notes(design: Design | None, memory: Array, estimator: str) -> list
         return []
     found = Coverage.of(memory)
     notes = [_lapse(schedule, found)] if found.lapses else []
+    if notes and design and not unwrapping(design.model).suits_any_guess:
+        notes[0] += " The bound holds again only if each wrapped sensor is then on its true turn."
     return [*notes, _GUARD_NEEDS_ALL] if estimator == "guarded" and found.has_missed else notes
 
 

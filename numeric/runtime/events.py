@@ -4,13 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...codegen.turns import wrapped
 from ...symbolic.language.constants import Array
+from ...symbolic.unwrapping import unwrapping
 from ..logs import time_text
 from ..logs.wraps import WINDOW, first_wrap, wrap_note
 from .estimators import Selection
 from .outliers import OutlierWatch
 
 _MOST_NAMED, _OFTEN = 3, 10
+#: A step of a wrapped sensor that is this long may well have been the other way round.
+_NEARLY_PI = 2.5
 
 
 class Events:
@@ -21,6 +25,7 @@ class Events:
         self.found: dict[str, dict[str, list[float]]] = {}
         #: By output, its last samples as rows of (t, y).
         self._tails: dict[str, Array] = {}
+        self._last: dict[str, float] = {}
 
     def see(self, t: Array, u: Array, y: Array, rows: Array) -> None:
         """`rows` are those of the selection's back end."""
@@ -31,6 +36,12 @@ class Events:
                 self._record("outlier", name, [time])
         for name, column in zip(selection.model.output_names, selection.gated(rows).T, strict=True):
             self._record("gated", name, t[column].tolist())
+        for row in unwrapping(selection.model).followed if selection.design else ():
+            name = selection.model.output_names[row]
+            values = np.where(selection.gated(rows)[:, row], np.nan, y[:, row])
+            steps = wrapped(np.diff(values, prepend=self._last.get(name, np.nan)))
+            self._record("far", name, t[np.abs(steps) > _NEARLY_PI].tolist())
+            self._last[name] = values[-1] if len(values) else np.nan
         for name, values in zip(selection.model.output_names, y.T, strict=True):
             if name not in self.found.get("wrap", {}):
                 self._watch_wraps(name, np.column_stack([t, values])[~np.isnan(values)])
@@ -64,6 +75,8 @@ class Events:
 
 _SENTENCES = {
     "restart": "The guard restarted the EKF at {when}.",
+    "far": "{name} moves by nearly half a turn in one step at {when}. If it moved by more, it was "
+    "unwrapped to the wrong turn, which no guarantee covers.",
     "gated": "The gate held back {name} at {when}.",
     "outlier": "{name} has what looks like a gross outlier at {when}. A gate (--gate 5) would "
     "treat it as missing.",

@@ -87,9 +87,9 @@ def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> l
     if x0 is None:
         values = ", ".join(f"{value:g}" for value in first_guess(model))
         notes.insert(0, f"The first guess is [{values}], from the domain. Set it with x0.")
-    for name, values in log.truth.items():
-        known = ~np.isnan(values)
-        found = first_wrap(log.t[known], values[known], name in model.angles)
+    for name, column in log.truth.items():
+        known = ~np.isnan(column)
+        found = first_wrap(log.t[known], column[known], name in model.angles)
         if found and name in model.state_names:
             notes.append(wrap_note(model, name, *found, is_truth=True))
     if model.discrete:

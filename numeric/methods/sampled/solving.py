@@ -89,7 +89,7 @@ def _noise(system: SampledSystem, dt: float, levels: NoiseLevels) -> Array:
     """Stacked on f and h, per root unit of time. A sample is white noise averaged over dt."""
     plant, root = system.plant, math.sqrt(dt)
     each = [levels.states, root * levels.outputs, root * disturbance_levels(plant.model)]
-    return np.asarray(floats(plant.directions) * np.concatenate(each))
+    return levels.mixed(floats(plant.directions) * np.concatenate(each), plant.size)
 
 
 def _problem(
