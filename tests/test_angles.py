@@ -75,11 +75,21 @@ def test_an_observer_runs_as_on_readings_that_never_wrap(method, dt):
 
 @pytest.mark.parametrize("estimator", ["ekf", "ukf", "mhe"])
 def test_a_filter_and_its_smoother_do_too(estimator):
-    options = {"estimator": estimator, "gate": 5, "P0": [1, 100], "smooth": estimator != "ukf"}
+    options = {"estimator": estimator, "gate": 5, "P0": [0.4, 100], "smooth": estimator != "ukf"}
     log = {name: values[:200] for name, values in spun().items()}
     run = ob.replay(ROTOR, as_logged(log), x0=[3 * TURN, 5], **options)
     assert_same(run, ob.replay(ROTOR.replace(angles=[]), log, x0=[0, 5], **options), 1e-6)
     assert not run.gated.any()
+
+
+def test_the_mhe_is_smoothed_beside_an_algebraic_state():
+    equations = ["der(th) = w", "der(w) = i - sin(th)", "0 = 3 - i - 0.1*w"]
+    model = ob.Model(
+        states=["th", "w", "i"], equations=equations, outputs={"a": "th"}, angles=["th", "a"],
+        noise={"a": 0.01, "w": 0.01},
+    )  # fmt: skip
+    run = ob.simulate(model, x0=[1, 5, 0], horizon=4, step=0.02, estimator="mhe", smooth=True)
+    assert max(run.rmse.values()) < 0.02
 
 
 @settings(max_examples=25)

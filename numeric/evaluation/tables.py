@@ -3,6 +3,9 @@
 import math
 from collections.abc import Iterator, Mapping
 
+from ...symbolic.model import Model
+from ...symbolic.unwrapping import unwrapping
+from ..certificates.assumptions import first_guesses
 from ..certificates.guard import GuardedCertificate
 from ..design.designs import Design
 from ..design.summary import status
@@ -44,14 +47,16 @@ def findings(
     }
     best = min(rivals, key=lambda name: rivals[name].late_rmse, default=None)
     if guard:
-        yield from _on_the_guard(guard, scores["guarded"], scores.get("ekf"))
+        start = max((_guesses(made.model) for made in designs.values()), key=len)
+        yield from _on_the_guard(guard, start, scores["guarded"], scores.get("ekf"))
     for name, made in designs.items():
         if made.decay:
             unit = "steps" if made.model.discrete else "units of time"
             yield (
                 f"The {name} observer is {status(made.certificate)}: while the assumptions below "
                 "hold, the bound on its "
-                f"error halves every {math.log(2) / made.decay:.3g} {unit}, from any guess."
+                f"error halves every {math.log(2) / made.decay:.3g} {unit}, from "
+                f"{_guesses(made.model)}."
             )
         else:
             yield f"The {name} observer is UNCERTIFIED: no rate of convergence is proved."
@@ -67,11 +72,17 @@ def findings(
             )
 
 
-def _on_the_guard(guard: GuardedCertificate, own: Score, ekf: Score | None) -> Iterator[str]:
+def _guesses(model: Model) -> str:
+    return "any guess" if unwrapping(model).suits_any_guess else first_guesses(model)
+
+
+def _on_the_guard(
+    guard: GuardedCertificate, start: str, own: Score, ekf: Score | None
+) -> Iterator[str]:
     yield (
         f"The guarded EKF is {status(guard)}: it is an EKF that is restarted whenever it leaves a "
         "tube around the observer, so that, under the assumptions below, its error stays bounded "
-        "from any guess."
+        f"from {start}."
     )
     if own.failure:
         yield f"In this run it failed: {own.failure}."

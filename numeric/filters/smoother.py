@@ -14,8 +14,8 @@ from ...codegen.backends import load
 from ...codegen.kernel import Kernel
 from ...codegen.turns import nearest
 from ...errors import InputError
-from ...symbolic.language.constants import Array
-from ...symbolic.model import angle_positions
+from ...symbolic.language.constants import Array, floats
+from ...symbolic.model import Model, angle_positions
 from .square_root import KalmanFilter, packed
 
 _MOST_NUMBERS = 250_000_000
@@ -48,6 +48,17 @@ def smoothed(
     return values.full().T, np.sqrt(np.maximum(variances, 0))
 
 
+def _moved_to(model: Model, x: ca.SX, given: ca.SX) -> ca.SX:
+    """x with these estimates. What algebraic equations determine is no part of x, and stays."""
+    moved, size = ca.vertcat(given, x[given.numel() :, 0]), len(model.states)
+    for index in angle_positions(model).periodic:
+        moved[index] = nearest(moved[index], x[index])
+    if model.mass is not None:
+        mass = floats(model.mass)
+        moved[:size] = x[:size] + ca.mtimes(np.linalg.pinv(mass) @ mass, (moved - x)[:size])
+    return moved
+
+
 def _forward(kalman: KalmanFilter, follows: bool) -> Kernel:
     """Its rows are x, x-, P, P- and the G of the interval that ends there."""
     problem, now, size = kalman.problem, kalman.current, kalman.problem.size
@@ -57,9 +68,8 @@ def _forward(kalman: KalmanFilter, follows: bool) -> Kernel:
     step = ca.solve(moved_root.T, ca.solve(moved_root, cross)).T
     x, root, _ = kalman.corrected(now.y)
     given, ignored = (ca.SX.sym(name, len(problem.names) * follows) for name in ("along", "before"))
-    x = ca.vertcat(given, x[given.numel() :, 0])
-    for index in angle_positions(problem.model).periodic if follows else ():
-        x[index] = nearest(x[index], kalman.x[index])
+    if follows:
+        x = _moved_to(problem.model, x, given)
     squares = (ca.mtimes(factor, factor.T) for factor in (root, kalman.root))
     row = ca.vertcat(x, kalman.x, *(ca.vec(ca.densify(matrix)) for matrix in (*squares, G.T)))
     return Kernel.of(

@@ -95,10 +95,15 @@ def _unscented(
 
 
 def _alpha(problem: Problem, x: ca.SX, root: ca.SX) -> ca.SX:
-    """1, or less to keep the sigma points in the domain, outside which the model may not hold."""
+    """1, or less to keep the sigma points in the domain, outside which the model may not hold.
+
+    An angle's keep within a radian: half a turn to either side is one point, and shows no slope.
+    """
     alpha = ca.SX(1)
     for index in range(problem.size):
         reach = math.sqrt(problem.size) * ca.mmax(ca.fabs(root[index, :]))
+        if index in angle_positions(problem.model).periodic:
+            alpha = ca.fmin(alpha, 1 / reach)
         for side, end in ((1, problem.lower[index]), (-1, problem.upper[index])):
             if math.isfinite(end):
                 alpha = ca.fmin(alpha, side * (x[index] - end) / reach)

@@ -156,11 +156,12 @@ class Trajectory:
         y, self._last_y = np.vstack([self._last_y, piece.y]), piece.y[-1:].copy()
         for row in unwrapping(model).followed:
             far = np.flatnonzero(np.abs(np.diff(y[:, row])) >= math.pi)
-            if len(far) and self.aliased_at is None and not model.h[row].has(sp.atan2):
+            has_cut = model.h[row].has(sp.atan2) or (model.discrete and model.f.has(sp.atan2))
+            if len(far) and self.aliased_at is None and not has_cut:
                 self.aliased_at = float(piece.t[far[0] + 1 - len(y)])
                 self.notes.append(
                     f"{model.output_names[row]} moves by more than pi between two samples at "
-                    f"t = {self.aliased_at:g}, so no bound holds from there. Shorten the step."
+                    f"t = {self.aliased_at:g}, so unwrapping fails and no bound holds. Shorten the step."
                 )
         return wrapped_columns(piece.y, angles)
 
