@@ -161,7 +161,8 @@ class Trajectory:
                 self.aliased_at = float(piece.t[far[0] + 1 - len(y)])
                 self.notes.append(
                     f"{model.output_names[row]} moves by more than pi between two samples at "
-                    f"t = {self.aliased_at:g}, so unwrapping fails and no bound holds. Shorten the step."
+                    f"t = {self.aliased_at:g}, so unwrapping fails and no bound holds. Shorten "
+                    "the step."
                 )
         return wrapped_columns(piece.y, angles)
 
