@@ -73,7 +73,7 @@ def first_guesses(model: Model) -> str:
     if plan.suits_any_guess:
         return "any first guess"
     names = ", ".join(model.output_names[row] for row in plan.followed)
-    return f"a first guess that predicts {names} to within pi"
+    return f"a first guess that puts {names} on the true turn"
 
 
 def _angle_assumptions(model: Model) -> Iterator[str]:
