@@ -243,3 +243,9 @@ def test_single_precision_turns_for_three_hours(tmp_path, estimator, method):
     angle, rate = map(float, output_of(program).split())
     assert angle < 5e-6
     assert rate < 5e-5
+
+
+def test_the_default_decay_is_that_of_a_sensor_that_never_wraps():
+    model = ROTOR.replace(scenario={**ROTOR.to_dict()["scenario"], "estimate0": [0, 0]})
+    aware, unaware = (ob.design(m, "polytopic") for m in (model, model.replace(angles=[])))
+    assert aware.decay == unaware.decay
