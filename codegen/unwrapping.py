@@ -13,7 +13,7 @@ from ..symbolic.unwrapping import LONG_STEP, unwrapping
 from .expressions import bind, to_casadi
 from .kernel import Kernel, Sample, is_present, only_if
 from .observer_functions import ObserverFunctions
-from .turns import TURN, nearest, whole_turns, wrapped_rows
+from .turns import TURN, nearest, whole_turns, wrapped_columns, wrapped_rows
 
 #: From changes in an observer's z and in y to that in its kernel's state.
 Layout = Callable[[ca.SX, ca.SX], ca.SX]
@@ -60,19 +60,21 @@ def own_turns(observer: Observer) -> dict[int, Array]:
         return [scale * random.normal(size=function.numel_in(k)) for k in range(3)]
 
     for index, on_y in zip(plan.states, TURN * plan.turns.T, strict=True):
-        on_x = TURN * np.eye(len(observer.names))[index]
         guess, known, y = map(np.abs, drawn(parts.initial))
-        turned = parts.initial(guess + on_x[: len(guess)], known, y + on_y)
+        turned = parts.initial(guess + TURN * np.eye(len(guess))[index], known, y + on_y)
         on_z = (turned - parts.initial(guess, known, y)).full().ravel()
-        is_map = observer.has_fixed_step
-        agreed = []
-        for function, shift in 12 * [(parts.dynamics, on_z * is_map), (parts.readout, on_x)]:
+        agreed, moved = [], on_z * observer.has_fixed_step
+        for function, shift, angles in 12 * [
+            (parts.dynamics, moved, []),
+            (parts.readout, 0, [index]),
+        ]:
             z, known, y = drawn(function)
             known = np.abs(known)
             before = function(z, known, y).full().ravel()
             after = function(z + on_z, known, y + on_y).full().ravel()
-            room = 1e-7 * (1 + np.abs(before).max(initial=0))
-            agreed.append(np.allclose(after, before + shift, rtol=0, atol=room, equal_nan=True))
+            room = 1e-7 * (1 + np.abs(np.nan_to_num(before)).max(initial=0))
+            missed = wrapped_columns(after - before - shift, angles)
+            agreed.append(((np.abs(missed) <= room) | (np.isnan(before) & np.isnan(after))).all())
         if all(agreed) and np.isfinite(on_z).all():
             found[index] = np.where(np.abs(on_z) > 1e-12, on_z, 0)
     return found

@@ -162,6 +162,7 @@ def test_what_a_first_guess_must_know(changes, suits_any_guess, anchored):
     assert is_warned != suits_any_guess
     run = ob.simulate(design, x0=[3, 0.1], estimate0=[-20, 0], horizon=6, step=0.01, noise=False)
     assert (abs(run.error[-1, 0]) < 1e-3) == suits_any_guess == (run.envelope is not None)
+    assert any("holds only from" in note for note in run.notes) != suits_any_guess
     assert not any("passed the certified" in note or "measured" in note for note in run.notes)
 
 
@@ -188,7 +189,7 @@ def test_an_undeclared_wrap_gets_a_note(turn, remedy):
     for sample in zip(t, a, strict=True):
         stream.step(sample[0], None, sample[1])
     for notes in (stream.notes, ob.replay(design, {"t": t, "a": a}).notes):
-        assert any("at t = 1.05," in note and remedy in note for note in notes)
+        assert any("at t = 1.05. " in note and remedy in note for note in notes)
     wild = {"t": np.arange(1e4), "a": np.random.default_rng(0).normal(0, turn / 3, 10_000)}
     assert not any("jumps" in note for note in ob.replay(design, wild).notes)
 

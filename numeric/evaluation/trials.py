@@ -71,6 +71,8 @@ class Trials:
             guess = random.normal(start, self.deviations)
         else:
             guess = random_guess(model, start, random)
+            for index in angle_positions(model).periodic:
+                guess[index] = random.uniform(-math.pi, math.pi)
         drawn = {name: float(random.uniform(*span)) for name, span in self.ranges.items()}
         return Draw(seed, guess, drawn)
 

@@ -40,5 +40,5 @@ def wrap_note(model: Model, name: str, time: float, turn: float, is_truth: bool 
     harm = "the scores" if is_truth else "the estimate"
     return (
         f"{'The true ' * is_truth}{name} jumps by about {'360' if turn == 360 else '2 pi'} at "
-        f"t = {time_text(time)}, which spoils {harm}. If it is an angle that wraps, {remedy}."
+        f"t = {time_text(time)}. If it is an angle that wraps, that spoils {harm}: {remedy}."
     )

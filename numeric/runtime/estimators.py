@@ -19,6 +19,8 @@ from ...errors import InputError
 from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.model_file import as_model
+from ...symbolic.unwrapping import unwrapping
+from ..certificates.assumptions import first_guesses
 from ..certificates.certificate import Certificate
 from ..certificates.guard import Tube, guarded_certificate
 from ..design.designs import Design, as_design, is_design
@@ -164,7 +166,9 @@ class Selection:
         )  # fmt: skip
 
     def tuning_notes(self) -> Iterator[str]:
-        """What a filter assumes without having been told."""
+        """What the estimator assumes without having been told."""
+        if self.design and self.design.certified and not unwrapping(self.model).suits_any_guess:
+            yield f"The guarantee holds only from {first_guesses(self.model)}."
         if self.kind == "observer" and self.gate is None:
             return
         model, noise = self.model, self.tuning.get("noise") or {}
