@@ -13,9 +13,11 @@ from ...codegen.backends import load
 from ...codegen.integration import RATE_TIMES_STEP, runge_kutta
 from ...codegen.observer_functions import ObserverFunctions
 from ...codegen.observers import observer_kernel
+from ...codegen.turns import nearest, state_errors
+from ...codegen.unwrapping import output_motion
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model
+from ...symbolic.model import Model, angle_positions
 from ...symbolic.observer import Observer
 from ..plant.experiments import plan
 from ..plant.linearisation import typical_error
@@ -67,7 +69,8 @@ class Forecast:
         assert self.guess is not None
         replay, squares = _replayer(observer, self.runs, self.guess), []
         for run in self.runs:
-            late = (replay(run)[:, : len(self.guess)] - run.x)[len(run.t) // 2 :]
+            errors = state_errors(self.model, run.x, replay(run)[:, : len(self.guess)])
+            late = errors[len(run.t) // 2 :]
             squares.append(np.mean(np.sum(late**2, axis=1)))
         return math.sqrt(np.mean(squares))
 
@@ -138,7 +141,10 @@ def forecast_for(model: Model, period: float | None) -> Forecast:
         return Forecast(model)
     # From the true state, an observer that never settles would look best.
     offset = (experiment.estimate0 == experiment.x0) * scales(model).states / 10
-    return Forecast(model, tuple(runs), experiment.estimate0 + offset)
+    guess = experiment.estimate0 + offset
+    for index in angle_positions(model).periodic:
+        guess[index] = nearest(guess[index], experiment.x0[index])
+    return Forecast(model, tuple(runs), guess)
 
 
 def _substeps(rate: float | None, step: float) -> float:
@@ -150,6 +156,9 @@ def _run(experiment: Experiment, index: int) -> Samples:
     model = experiment.model
     declared, assumed = np.random.SeedSequence(index, spawn_key=_STREAM).spawn(2)
     run = sample_plant(experiment, declared)
+    if rows := list(angle_positions(model).outputs):  # the quick replay does not unwrap
+        true = output_motion(model).map(len(run.t))(run.x.T, run.u.T, run.t[None])[0].full().T
+        run.y[:, rows] = nearest(run.y[:, rows], true[:, rows])
     is_assumed = [name not in model.sensor_noise for name in model.output_names]
     noise = np.random.default_rng(assumed).standard_normal(run.y.shape)
     return run._replace(y=run.y + noise * noise_levels(model).outputs * is_assumed)

@@ -129,7 +129,7 @@ def _noise(plant: LurePlant, fixed: sp.MatrixBase, request: Request) -> Array:
         root = math.sqrt(plant.period or levels.period)
         uniform = disturbance_levels(plant.model)
         noise = directions * np.concatenate([levels.states / root, levels.outputs, uniform])
-        noise *= 1 if plant.discrete else root
+        noise = levels.mixed(noise, plant.size) * (1 if plant.discrete else root)
     driven = plant.driven(fixed)
     seen, columns = -floats(fixed)[driven] @ noise[plant.size :], floats(plant.G)[:, driven]
     # A driven term passes noise at the middle of its slopes, and at random around that.
