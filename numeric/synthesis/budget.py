@@ -8,10 +8,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
-#: Seconds for each kind of advice.
+from ...symbolic.model import Model
+
+#: Seconds for a search for advice.
 ADVICE_SECONDS = 8.0
 advice_seconds: ContextVar[float] = ContextVar("advice_seconds", default=ADVICE_SECONDS)
+
+_design: ContextVar[tuple[Model, dict[Any, Any]] | None] = ContextVar("design", default=None)
 
 
 @dataclass
@@ -37,3 +42,22 @@ def without_advice() -> Iterator[None]:
         yield
     finally:
         advice_seconds.reset(token)
+
+
+@contextmanager
+def one_design(model: Model) -> Iterator[None]:
+    """Around all attempts at one model. A failed search is repeated there only for its advice."""
+    token = _design.set((model, {}))
+    try:
+        yield
+    finally:
+        _design.reset(token)
+
+
+def model_as_written() -> Model | None:
+    """The user's own, where a method may have been given a rewritten one."""
+    return design[0] if (design := _design.get()) else None
+
+
+def known_failures() -> dict[Any, Any]:
+    return design[1] if (design := _design.get()) else {}

@@ -2,39 +2,57 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
+from ..._progress import progress
 from ...errors import InputError, NoDesignError, Reason
 from ...symbolic.language.constants import exact
-from ...symbolic.model import uncertainty
+from ...symbolic.model import Model, uncertainty
 from ..certificates.stage import Stage
+from ..plant.guesses import ends
 from ..plant.lure import LurePlant, lure_plant
 from ..plant.noise import noise_levels
 from ..plant.scales import scales
-from .budget import ADVICE_SECONDS, Budget, advice_seconds
+from .budget import ADVICE_SECONDS, Budget, advice_seconds, known_failures, model_as_written
 from .decay import decay_range, first_that, lure_decay, natural_decay, two_digits
+from .domains import Domains, Ranges, with_sampled_slopes
 from .lure_design import Request, find_stage
 from .modes import HiddenMode, is_aliased, slope_choices, slowest_hidden_mode, spell_pole
+from .observability import BlindPoints
 from .solver import solvers
 from .solving import Solved
 
+#: Seconds that a failing trial spends on posing its LMIs again, however small they are.
+_RETRIES = 0.2
+
 
 class _Trials:
+    """Searches that share `seconds`. Each may take a part of what those before it have left."""
+
     def __init__(self, plant: LurePlant, decay: float, request: Request, seconds: float):
         self.plant, self.decay, self.request = plant, decay, replace(request, quick=True)
-        self.seconds, self.budget = seconds, Budget(seconds)
+        self.reserve, self.budget = seconds, Budget(0.0)
 
-    def begin(self) -> None:
-        self.budget = Budget(self.seconds)
+    def begin(self, part: float = 0.6) -> bool:
+        """Start a search, and say whether it has any time."""
+        left = self.reserve + max(self.budget.seconds, 0)
+        self.reserve, self.budget = (1 - part) * left, Budget(part * left)
+        return left > 0
 
     def works(
-        self, *, decay: float | None = None, period: float | None = None, **changes: Any
+        self,
+        *,
+        decay: float | None = None,
+        period: float | None = None,
+        ranges: Ranges | None = None,
+        **changes: Any,
     ) -> bool:
-        """`changes` are to the model."""
+        """`changes` are to the model. With `ranges` slopes are sampled, which proves nothing."""
         plant, decay = self.plant, decay or self.decay
         request = replace(self.request, budget=self.budget)
         if not self.budget.spend(_bounding_seconds(plant) if changes else 0):
@@ -44,32 +62,40 @@ class _Trials:
                 model = plant.model.replace(**changes)
                 plant = lure_plant(model, plant.period, request.injection)
                 request = replace(request, noise=noise_levels(model))
+            plant = with_sampled_slopes(plant, ranges) if ranges else plant
             plant = replace(plant, period=period) if period else plant
             hidden = slowest_hidden_mode(plant)
             if not plant.period_holds or (hidden and hidden.decay <= decay):
                 return False
             find_stage(plant, decay, request)
         except (NoDesignError, InputError):
+            self.budget.seconds -= _RETRIES
             return False
         return True
 
-    def _largest(self, start: float, least: float, works: Callable[[float], bool]) -> float | None:
+    def _largest(
+        self, start: float, least: float, works: Callable[[float], bool], is_slow: bool = False
+    ) -> float | None:
         """Within 5%, the largest value below `start` that works, looking as far as `least`."""
-        self.begin()
         count = max(240, math.ceil(math.log(start / least, 1.05)))
         values = [two_digits(start / 1.05**k) for k in range(1, count + 2)]
         is_good = functools.cache(works)
-        last = next((k for k in (14, 70, 140, count) if is_good(values[k])), None)
+        probes = (70, count) if is_slow else (14, 70, 140, count)
+        last = next((k for k in probes if is_good(values[k])), None)
         return last and values[first_that(lambda k: is_good(values[k]), last)]
 
-    def best_decay(self) -> float | None:
+    def best_decay(self, *, is_slow: bool = False) -> float | None:
+        """A decay that `is_slow` already seldom fails for being a little too fast."""
         hidden = slowest_hidden_mode(self.plant)
         start = min(self.decay, hidden.decay if hidden else math.inf)
         if start <= 0:
             return None
-        return self._largest(start, natural_decay(self.plant) / 1e3, lambda a: self.works(decay=a))
+        least = natural_decay(self.plant) / 1e3
+        with progress("trying slower decays"):
+            return self._largest(start, least, lambda a: self.works(decay=a), is_slow)
 
     def less_decay(self, *, is_solver_limited: bool) -> Iterator[str]:
+        self.begin()
         if best := self.best_decay():
             if self.budget.fell_short:
                 yield f"Ask for less: decay {best:g} works. The search was cut short, so more may."
@@ -80,6 +106,7 @@ class _Trials:
     def longest_period(self) -> Iterator[str]:
         if self.plant.period is None:
             return
+        self.begin()
         least = 1e-3 / max(scales(self.plant.model).rate, self.decay)
         if longest := self._largest(self.plant.period, least, lambda h: self.works(period=h)):
             which = "that was found to work is" if self.budget.fell_short else "that works is about"
@@ -101,49 +128,75 @@ class _Trials:
             pass
         return False
 
-    def smaller_domain(self) -> Iterator[str]:
-        model = self.plant.model
-        inside = set().union(
-            *(
-                term.at(term.H * sp.Matrix(model.states)).free_symbols
-                for term in self.plant.structure.terms
-            )
-        )
-        names = [name for name in (*model.states, *model.inputs) if name in inside]
-
-        def ranges(percent: int, which: list[sp.Symbol]) -> dict[str, list[float]]:
-            return {name.name: _shrunk(*model.domain[name], percent / 100) for name in which}
-
-        def works(percent: int, which: list[sp.Symbol]) -> bool:
-            return self.works(domain=model.to_dict().get("domain", {}) | ranges(percent, which))
-
-        self.begin()
-        shares = [*range(95, 0, -5), 2, 1]
-        last = next((k for k in (15, len(shares) - 1) if names and works(shares[k], names)), None)
-        if not last:
+    def smaller_domain(self, own: Model, blind: BlindPoints | None) -> Iterator[str]:
+        """`own` is the user's model, whose scenario the plant's model may have lost."""
+        x = sp.Matrix(self.plant.model.states)
+        terms = (term.at(term.H * x) for term in self.plant.structure.terms)
+        if not (inside := set().union(*(term.free_symbols for term in terms))) or not self.begin():
             return
-        share = shares[first_that(lambda k: works(shares[k], names), last)]
-        for spared in names[::-1]:
-            if (others := [name for name in names if name != spared]) and works(share, others):
-                names = others
-        shrunk = ranges(share, names).items()
-        listed = ", ".join(f"{name} in [{low:.15g}, {high:.15g}]" for name, (low, high) in shrunk)
-        is_finite = all(end.is_finite for name in names for end in model.domain[name])
-        how_far = f" to {share}% of its width" if is_finite else ""
-        yield f"Shrink the domain{how_far}, if the plant stays within {listed}."
+        written = model_as_written()  # stand-ins would change the scenario
+        domains = Domains(written if written and written.states == own.states else own, inside)
+        point = blind.find(domains.visited) if blind and domains.visited else None
+        ranges = None if point else self._shrunk(domains)
+        if point:
+            yield (
+                "No smaller domain that holds the scenario helps this method: within the ranges "
+                f"that it covers, the linearisation loses observability at {point}."
+            )
+        elif ranges:
+            yield _shrinking(domains, ranges)
+        elif domains.needed or domains.growing:
+            held = " that holds the scenario" * bool(domains.needed)
+            why = [f" {n} keeps moving one way, so it gets no range." for n in domains.growing]
+            why += [f" The scenario leaves the range of {name}." for name in domains.escaping]
+            yield f"No smaller domain{held} was found to help.{''.join(why)}"
 
-    def extra_sensor(
-        self, hidden: HiddenMode | None, measurable: Sequence[str] | None
-    ) -> Iterator[str]:
+    def _shrunk(self, domains: Domains) -> Ranges | None:
+        """Sampled slopes choose the ranges, and proved ones confirm them."""
+        names = domains.names
+
+        def is_tenable(ranges: Ranges) -> bool:
+            """Only a scenario's horizon excuses a range that the others drive a state out of."""
+            bounded = (name for name in ranges if not (domains.needed and domains.is_finite(name)))
+            return not any(domains.must_grow(name, ranges) for name in bounded)
+
+        def seems_to_work(share: float, which: list[sp.Symbol]) -> bool:
+            return self.budget.spend(0) and self.works(ranges=domains.at(share, which))
+
+        shares = [0.9, 0.75, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05, 0.0 if domains.needed else 0.01]
+        if not names or not seems_to_work(shares[-1], names):
+            return None
+        index = first_that(lambda k: seems_to_work(shares[k], names), len(shares) - 1)
+        if _is_hard_to_bound(self.plant):  # the effort grows with the ranges
+            index = max(index, len(shares) - 3)
+        else:
+            # Ranges that the plant must leave, or is about to, are the first to be spared.
+            wide = domains.at(shares[index], names)
+            moving = [n for n in names if n in domains.drifting or domains.must_grow(n, wide)]
+            for spared in dict.fromkeys([*moving, *names[::-1]]):
+                others = [name for name in names if name != spared]
+                names = others if others and seems_to_work(shares[index], others) else names
+        declared = self.plant.model.to_dict().get("domain", {})
+        # What was found is worth its proof, though the time has run out.
+        for share in dict.fromkeys([*shares[index : index + 2], shares[-1]]):
+            ranges = domains.at(share, names)
+            ranges = {n: pair for n, pair in ranges.items() if pair != ends(domains.model, n)}
+            changed = {name.name: list(pair) for name, pair in ranges.items()}
+            self.budget.seconds = max(self.budget.seconds, _bounding_seconds(self.plant) + 0.1)
+            if ranges and is_tenable(ranges) and self.works(domain=declared | changed):
+                return ranges
+        return None
+
+    def extra_sensor(self, hidden: HiddenMode | None, own: Model) -> Iterator[str]:
         model = self.plant.model
-        self.begin()
+        self.begin(1.0)
         outputs = model.to_dict()["outputs"]
         spare = "extra_" + "_".join(outputs)
         enough = [
             name
             for name, state in zip(model.state_names, model.states, strict=True)
             if state not in list(model.h)
-            and (measurable is None or name in measurable)
+            and name in own.state_names
             and (hidden is None or name in hidden.states)
             and self.works(outputs=outputs | {spare: name})
         ]
@@ -151,15 +204,20 @@ class _Trials:
             yield f"Add one sensor: measuring {' or '.join(enough)} is enough."
 
 
-def _shrunk(low: sp.Expr, high: sp.Expr, share: float) -> list[float]:
-    """A range that is not bounded starts as a turn of a circle, about 0 or from its finite end."""
-    ends = [float(low), float(high)]
-    if not math.isfinite(ends[1] - ends[0]):
-        centre = min(max(0.0, ends[0] + math.pi), ends[1] - math.pi)
-        ends = [centre - math.pi, centre + math.pi]
-    middle, half = sum(ends) / 2, share * (ends[1] - ends[0]) / 2
-    places = 2 - math.floor(math.log10(half)) if half else 300
-    return [round(end, places) + 0.0 for end in (middle - half, middle + half)]
+def _shrinking(domains: Domains, ranges: Ranges) -> str:
+    listed = ", ".join(f"{n} in [{low:.15g}, {high:.15g}]" for n, (low, high) in ranges.items())
+    if not domains.needed:
+        return f"Shrink the domain, if the plant stays within {listed}."
+    text = f"Shrink the domain to {listed}. Runs of the scenario stay within the new limits"
+    if moving := [name.name for name in ranges if name in domains.drifting]:
+        return f"{text} up to its horizon, but longer ones may not, in {', '.join(moving)}."
+    return text + "."
+
+
+def _is_hard_to_bound(plant: LurePlant) -> bool:
+    """Branch and bound leaves so wide a gap only after much work."""
+    slopes = (slope for term in plant.structure.terms for slope in term.slopes)
+    return any(slope.gap > 2e-3 * (slope.hi - slope.lo) for slope in slopes)
 
 
 def _bounding_seconds(plant: LurePlant) -> float:
@@ -175,29 +233,67 @@ def design_stage(
     *,
     chosen: float | None = None,
     ceiling: float = math.inf,
-    measurable: Sequence[str] | None = None,
+    own: Model | None = None,
 ) -> Solved[Stage]:
     """`find_stage`, or the reason why not, with advice.
 
     Unless a decay is `asked` for, it is the one `chosen` or else the default up to `ceiling`, and
-    is slowed if need be. `measurable` are the states for which a sensor may be advised.
+    is slowed if need be. `own` is the user's model, if the plant's has further states.
     """
     hidden, failure = slowest_hidden_mode(plant), None
     cause = hidden if hidden and hidden.decay <= (asked or 0) else None
     decay = asked or chosen or natural_decay(plant) / 1000
-    if plant.period_holds and not cause:
+    key, known = (_problem(plant, request), asked, chosen, ceiling), known_failures()
+    if key in known:
+        decay, failure = known[key]
+    elif plant.period_holds and not cause:
         search = replace(request, made={})
         try:
             if not (asked or chosen):
                 slow, limit = decay_range(plant, hidden)
                 decay = min(slow, ceiling)
-                decay = lure_decay(plant, search, (slow, min(limit, ceiling)))
-            return find_stage(plant, decay, search)
+                with progress("choosing the decay"):
+                    decay = lure_decay(plant, search, (slow, min(limit, ceiling)))
+            with progress(f"solving for decay {decay:g}"):
+                return find_stage(plant, decay, search)
         except NoDesignError as error:
             failure = error
-        if not asked and (best := _Trials(plant, decay, request, ADVICE_SECONDS).best_decay()):
+        trials = _Trials(plant, decay, request, ADVICE_SECONDS)
+        trials.begin(1.0)
+        if not asked and (best := trials.best_decay(is_slow=not chosen)):
             return find_stage(plant, two_digits(best / 2), request)
-    raise explain(plant, decay, request, cause, failure, bool(asked), measurable)
+        known[key] = decay, failure
+    with progress("no design; looking for the cause"):
+        raise explain(plant, decay, request, cause, failure, bool(asked), own)
+
+
+def _problem(plant: LurePlant, request: Request) -> tuple[object, ...]:
+    """All that a search for a gain depends on, as a key."""
+    arrays = plant.box.lows, plant.box.highs, request.noise.states, request.noise.outputs
+    options = request.objective, request.form, request.injection, request.max_gain, request.quick
+    exact_parts = (
+        plant.model,
+        plant.period,
+        plant.box.ties,
+        plant.structure.A,
+        plant.structure.terms,
+    )
+    return *exact_parts, *options, request.budget is None, np.concatenate(arrays).tobytes()
+
+
+def _where(blind: BlindPoints, decay: float) -> str:
+    point = blind.find()
+    if point is None:
+        return " No single point of the domain was found at which observability is lost."
+    if not point.values:  # the plant is linear
+        return ""
+    fate = f"decays no faster than {decay:g}" if decay else "does not decay"
+    return (
+        f" The linearisation loses observability at {point}, where it hides a mode in "
+        f"{', '.join(point.states)} that {fate}."
+        + " The plant can rest there."
+        * point.is_equilibrium
+    )
 
 
 def explain(
@@ -207,10 +303,10 @@ def explain(
     hidden: HiddenMode | None,
     failure: NoDesignError | None,
     was_asked: bool,
-    measurable: Sequence[str] | None = None,
+    own: Model | None = None,
 ) -> NoDesignError:
     """`hidden` is given if it is the cause; `failure` if the solver was tried."""
-    trials = _Trials(plant, decay, request, advice_seconds.get())
+    trials, own = _Trials(plant, decay, request, advice_seconds.get()), own or plant.model
     wanted = f"decay {decay:g}" if was_asked else "any decay"
     reason = failure.reason if failure else Reason.INFEASIBLE
     if (
@@ -246,8 +342,20 @@ def explain(
     if (hidden or failure) and was_asked:
         advice += trials.less_decay(is_solver_limited=reason == Reason.SOLVER_FAILED)
     if hidden or (failure and not failure.advice):
-        advice += [*trials.smaller_domain(), *trials.extra_sensor(hidden, measurable)]
+        blind, slowest = None, decay if was_asked else 0.0
+        if advice_seconds.get() > 0 and plant.structure.terms and reason != Reason.SOLVER_FAILED:
+            blind = BlindPoints(own, slowest)
+            message += _where(blind, slowest)
+        with progress("trying smaller domains"):
+            advice += trials.smaller_domain(own, blind)
+        with progress("trying further sensors"):
+            advice += trials.extra_sensor(hidden, own)
     if uncertainty(plant.model).unknown_inputs:
         advice.append("Try the method 'unknown-input' or 'proportional-integral'.")
-    fallback = "No single change was found that helps. Measure more states, or narrow the domain."
-    return NoDesignError(message, reason, advice or [fallback])
+    if not advice:
+        advice = [
+            "No single change was found that helps. Measure more states, or narrow the domain."
+        ]
+    elif all(line.startswith("No ") for line in advice):
+        advice.append("Measure more states, or use a filter, which has no certificate.")
+    return NoDesignError(message, reason, advice)
