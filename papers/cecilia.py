@@ -94,6 +94,8 @@ def reproduce() -> Reproduction:
         if section != "5.3":  # which has no noise in the paper
             runs["filter, with noise"] = simulate(filtered)
         status = f"certified, decay {filtered.decay:g}" if filtered.decay else "uncertified"
+        if (filtered._record["loop"] or {}).get("continued"):
+            status += ", with the terms continued linearly outside the domain"
         findings += [
             Finding(f"{section}, RMS error, {label}", None, _late_error(run), remark)
             for (label, run), remark in zip(runs.items(), ("", status, ""), strict=False)

@@ -1,4 +1,5 @@
 import cProfile
+import itertools
 import json
 import math
 import re
@@ -15,10 +16,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from obsynth.numeric.certificates.stored_structure import restore_structure
 from obsynth.numeric.plant.scales import scales
+from obsynth.numeric.synthesis.budget import without_advice
 from obsynth.papers import cecilia
 from obsynth.symbolic.lure_form import find_structure
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
+from scipy.optimize import fsolve
 
 METHOD = "internal-model"
 L = [[0.994, 0.093], [0, 0.704], [0.094, 1.534]]
@@ -50,7 +53,7 @@ def test_the_papers_examples():
         assert found[f"{section}, RMS error, no filter"].ours == pytest.approx(unfiltered, rel=5e-3)
         assert found[f"{section}, RMS error, filter"].ours < 1e-4
     assert found["5.2, RMS error, filter"].remark.startswith("certified")
-    assert found["5.3, RMS error, filter"].remark == "uncertified"
+    assert found["5.3, RMS error, filter"].remark.startswith("certified")
     paper, tuned, together = (f.ours for f in findings if f.quantity == "5.1, slowest pole")
     assert paper == pytest.approx(-0.07465, abs=1e-5)
     assert max(tuned, together) < 3 * paper
@@ -248,9 +251,13 @@ def test_a_refused_bias_names_its_cause_and_a_domain_that_works():
     ) as refusal:
         filtered("pendulum", reject_hz=[0, 50])
     assert "with --reject-hz 50." in refusal.value.advice[0]
+    assert "No narrower [domain]" in str(refusal.value)  # noise swings it past the horizontal
+    quiet = ob.load_model("pendulum").replace(noise={"angle": 0.001})
+    with pytest.raises(ob.NoDesignError) as refusal:
+        filtered(quiet, reject_hz=[0, 50])
     ranges = tomllib.loads(re.search("put (.*) under", str(refusal.value))[1])
     assert 1 < ranges["theta"][1] < math.pi / 2
-    model = ob.load_model("pendulum").replace(domain=ranges)
+    model = quiet.replace(domain=ranges)
     run = ob.simulate(filtered(model, reject_hz=[0, 50]), hum={"angle": "0.4"}, noise=False)
     assert run["angle_hum"][-1] == pytest.approx(0.4, abs=1e-4)
 
@@ -263,13 +270,91 @@ def test_every_resonant_frequency_is_named_at_once():
     assert "[domain]" not in str(refusal.value)
 
 
-def test_an_observer_whose_proof_needs_a_clean_output_is_wrapped_uncertified():
-    wide = {"x1": [-25, 25], "x2": [-35, 35], "x3": [-5, 55]}
-    model = ob.load_model("lorenz").replace(domain=wide, noise={})
-    design = filtered(model, reject_hz=15, observer=ob.design(model, "polytopic", decay=1))
-    assert not design.certified
-    hum = dict.fromkeys(model.output_names, "2*sin(30*pi*t)")
-    assert late_error(ob.simulate(design, hum=hum, noise=False, horizon=15, step=0.002)) < 1e-3
+def lorenz_loop(design, hertz):
+    """The plant and the filtered observer, written out for SciPy. y is the true x1 and a hum."""
+    gain, G, omega = design.gain.ravel(), design.details["filter_gain"].ravel(), math.tau * hertz
+
+    def rates(t, s):
+        (a, b, c), (p, q, r), eta = s[:3], s[3:6], s[6:]
+        cleaned = a + 2 * math.sin(omega * t) - eta[1]
+        z, seen = cleaned - p, np.clip(cleaned, -22, 22)
+        own = np.array([10 * (q - p), 28 * p - q - seen * r, seen * q - 8 / 3 * r]) + gain * z
+        own[1] -= 26 * (cleaned - seen)
+        plant = [10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c]
+        return [*plant, *own, *(omega * np.array([eta[1], -eta[0]]) + G * z)]
+
+    return rates
+
+
+def test_a_filter_around_an_observer_that_injects_y_is_proved(tmp_path):
+    filtered("lorenz", reject_hz=15, decay=0.8).save(tmp_path / "d.json")
+    design = ob.load_design(tmp_path / "d.json")
+    assert design.details["wrapped"] == "polytopic"
+    t, start = np.linspace(0, 8, 200), np.array([-5, -7, 20, 30, -60, 90, 0, 0])
+    path = solve_ivp(lorenz_loop(design, 15), (0, 8), start, t_eval=t, rtol=1e-8, atol=1e-8).y
+    error, proof = np.linalg.norm(path[:3] - path[3:6], axis=0), design.certificate
+    assert (error <= proof.envelope(t, error[0]) + proof.hum_bound(t, amplitudes=[2])).all()
+    assert error[-1] < 0.05
+    saved = json.loads((tmp_path / "d.json").read_text())
+    text = json.dumps(saved).replace('"filtered_arguments": true', '"filtered_arguments": false')
+    (tmp_path / "d.json").write_text(text)
+    with pytest.raises(ob.CertificateError):
+        ob.load_design(tmp_path / "d.json")
+
+
+def test_coupled_cubics_are_proved_as_two_monotone_ones(tmp_path):
+    filtered("fan-arcak", kappa=cecilia._KAPPA, filter_gain="gamma").save(tmp_path / "d.json")
+    design = ob.load_design(tmp_path / "d.json")
+    assert "straight line" in " ".join(design.notes)
+    # The paper's loop with its slopes (x2 + x3)^2 and (x2 - x3)^2 frozen, against P.
+    A = block_diag([[0, 1, 0], [0, 1, 0], [0, 1, -1]], *([[0, w], [-w, 0]] for w in (10, 20)))
+    A, C = A * np.repeat([1, np.pi], [3, 4])[:, None], np.array([1, 0, 0, 0, 1, 0, 1])
+    up, down = np.array([[0, 1, 1, 0, 0, 0, 0], [0, 1, -1, 0, 0, 0, 0]])
+    for a, b in itertools.product((0.25, 10.24), (0, 4)):
+        loop = A - np.outer([3.2, 11.72, 3.16, 0, 1, 0, 1], C)
+        loop -= (a * np.outer(up, up - 2.53 * C) + b * np.outer(down, down - 1.31 * C)) / 2
+        half = design.certificate.P @ (loop + design.decay * np.eye(7))
+        assert np.linalg.eigvalsh(half + half.T).max() < 0
+    text = (tmp_path / "d.json").read_text().replace('"continued": true', '"continued": false')
+    (tmp_path / "d.json").write_text(text)
+    with pytest.raises(ob.CertificateError):
+        ob.load_design(tmp_path / "d.json")
+
+
+def test_a_tone_at_which_the_plant_fails_the_circle_criterion_is_named():
+    def reason(reach):
+        model = ob.load_model("henon").replace(domain={"x1": (-reach, reach)}, scenario=None)
+        with without_advice():
+            try:
+                return str(filtered(model, reject_hz=0.25, decay=1e-3).certified)
+            except ob.NoDesignError as refusal:
+                return str(refusal)
+
+    # At z = j, the slope 2.8 |x1| must stay under |z - 0.3 / z| = 1.3.
+    assert reason(0.45) == "True"
+    assert "circle criterion for the slopes of x1^2" in reason(0.48)
+
+
+def test_two_orbits_of_the_henon_map_differ_by_a_pure_tone():
+    def step(x):
+        return np.array([1 - 1.4 * x[0] ** 2 + x[1], 0.3 * x[0]])
+
+    orbit = [fsolve(lambda x: step(step(step(step(x)))) - x, [1.12, 0.07])]
+    for _ in range(7):
+        orbit.append(step(orbit[-1]))
+    y = np.array(orbit)[:, 0]
+    difference = y[2:] - y[:-2]
+    assert np.abs(y).max() < 1.5
+    assert np.abs(difference).max() > 0.1
+    assert difference[2:] == pytest.approx(-difference[:-2], abs=1e-6)
+
+
+def test_a_hardening_spring_needs_a_range_for_its_filter():
+    model = ob.load_model("two-masses")
+    with without_advice(), pytest.raises(ob.NoDesignError, match="Give x1 and x3 a range"):
+        filtered(model, reject_hz=5, decay=0.1, observer=ob.design(model, "polytopic", decay=0.3))
+    model = model.replace(domain={"d": (-0.2, 0.2), "x1": (-1.5, 1.5), "x3": (-1.5, 1.5)})
+    assert filtered(model, reject_hz=5, observer=ob.design(model, "polytopic", decay=0.3)).certified
 
 
 def test_the_sample_rate_that_a_filter_needs_is_stated(joint):
@@ -402,7 +487,7 @@ def test_a_false_design_fails_its_check(joint, tmp_path, keys, value):
 
 
 def test_the_file_holds_no_figure_that_is_not_checked(joint):
-    assert "add at most" in " ".join(joint.notes)
+    assert "adds at most" in str(joint)
     assert "at most" not in json.dumps(joint.to_dict())
 
 
@@ -490,5 +575,3 @@ def test_what_cannot_be_wrapped(joint, plain):
         filtered("battery", reject_hz=20, observer=plain)
     with pytest.raises(ob.InputError, match="has a filter already"):
         filtered("pendulum", reject_hz=50, observer=joint)
-    with pytest.raises(ob.InputError, match="algebraic"):
-        filtered("descriptor", reject_hz=20)

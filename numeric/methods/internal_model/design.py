@@ -3,7 +3,9 @@
 import itertools
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ from ...certificates.stored_structure import structure_record
 from ...options import matrix_option
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import NoiseLevels, design_noise
+from ...synthesis.budget import without_advice
 from ...synthesis.decay import (
     LARGE,
     chosen_note,
@@ -35,8 +38,10 @@ from ...synthesis.forecast import Forecast
 from ...synthesis.lure_design import Request, find_stage
 from ...synthesis.modes import slowest_hidden_mode
 from .. import METHODS, method_named
+from .circle import circle_obstacle
 from .exosystem import Exosystem
 from .filter import predictor_rate, with_predictor
+from .filtered_plant import FilteredPlant
 from .injection import Injection, separated
 from .lmis import Loop
 from .passive_lmis import passive_gain
@@ -49,6 +54,10 @@ _REPLACED = (
     "No filter is proved around a {} observer. The polytopic observer for the same period and "
     "decay was designed, with its own gain and assumptions, and is the one wrapped here."
 )
+_IN_TURN = (
+    "One LMI for both gains had no solution. The polytopic observer was designed first, and the "
+    "filter was tuned around it: its nonlinear terms get the filtered output."
+)
 _JOINTLY = "Design observer and filter together: leave out observer, gain and kappa."
 
 
@@ -60,14 +69,21 @@ class Specification:
 
 
 @dataclass(frozen=True, eq=False)
+class _Form:
+    lure: LureObserver
+    #: Its structure as the record holds it.
+    stored: Structure
+    #: See `Injection.structure`.
+    continued: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class _Given:
     """The observer to wrap. Without a Lur'e form, the loop around it has no proof."""
 
     observer: Observer
-    decay: float | None = None
-    lure: LureObserver | None = None
-    #: Its structure as the record holds it, if that differs.
-    stored: Structure | None = None
+    decay: float | None
+    forms: Iterable[_Form]
 
 
 def _record(exosystem: Exosystem, **entries: Any) -> dict[str, Any]:
@@ -101,10 +117,20 @@ def jointly(
     request = Request(design_noise(model), objective, spec.form, max_gain=spec.max_gain)
     decay = spec.decay or _chosen_decay(exosystem, plant, structure, request)
     request = replace(request, noise=_with_drifting_hum(exosystem, request.noise, decay))
+    attempt = partial(design_stage, plant, request, spec.decay, chosen=decay, own=model)
+    alone, stage = lure_plant(model, period, "auto"), None
+    reasons = _circle_reasons(exosystem, alone)
+    if alone.structure.measured and not reasons and spec.max_gain is None:
+        try:
+            with without_advice():
+                stage = attempt()
+        except NoDesignError:
+            if record := _in_turn(exosystem, spec, objective, period):
+                return record
     try:
-        stage = design_stage(plant, request, spec.decay, chosen=decay, measurable=model.state_names)
+        stage = stage or attempt()
     except NoDesignError as why:
-        advice = list(why.advice)
+        advice = [*reasons, *why.advice]
         advice.append("Reject fewer frequencies, above all those near the plant's own.")
         advice.append(
             "Wrap a design that has no filter (--option observer=FILE), with no decay. Where "
@@ -115,6 +141,23 @@ def jointly(
     if spec.decay is None:
         notes.append(chosen_note(stage.proof.decay))
     return _record(exosystem, loop=_loop_record(plant, structure, [stage.proof]), notes=notes)
+
+
+def _in_turn(
+    exosystem: Exosystem, spec: Specification, objective: str, period: float | None
+) -> dict[str, Any] | None:
+    """A proved filter around an observer that injects y, which the joint LMI does not try."""
+    model = exosystem.model
+    options = {"objective": objective, "form": spec.form, "dt": period}
+    options["decay"] = spec.decay and 1.5 * spec.decay  # the filter costs some speed
+    try:
+        with without_advice():
+            inner = Recorded(model, "polytopic", method_named("polytopic").record(model, options))
+            record = around_design(exosystem, spec, None, inner)
+    except NoDesignError:
+        return None
+    notes = [_IN_TURN, *record["notes"][1:]]
+    return record | {"notes": notes} if record["loop"] else None
 
 
 def _chosen_decay(
@@ -200,7 +243,8 @@ def around_design(
     if checked.observer.period:
         exosystem.require_sampled(checked.observer.period)
     decay = checked.certificate.decay if checked.certificate else None
-    given = _Given(checked.observer, decay, checked.lure() if checked.lure else None)
+    lure = checked.lure() if checked.lure else None
+    given = _Given(checked.observer, decay, [_Form(lure, lure.plant.structure)] if lure else [])
     wrapped = {"method": inner.method, "solution": inner._record}
     found = _around(exosystem, spec, filter_gain, given)
     return _record(exosystem, wrapped=wrapped, **found | {"notes": replaced + found["notes"]})
@@ -211,16 +255,12 @@ def around_injection(
 ) -> dict[str, Any]:
     model = exosystem.model
     injection = Injection.linear(model, gain) if kappa is None else Injection.asked(model, kappa)
-    given = _Given(injection.observer())
-    try:
-        stored = injection.structure()
-    except InputError:  # kappa has a jump or a pole: it can run, but it has no slope bounds
-        pass
-    else:
+
+    def form(stored: Structure, continued: bool) -> _Form:
         structure, gains = separated(model, stored)
-        given = replace(
-            given, lure=LureObserver(LurePlant(model, structure), [gains]), stored=stored
-        )
+        return _Form(LureObserver(LurePlant(model, structure), [gains]), stored, continued)
+
+    given = _Given(injection.observer(), None, itertools.starmap(form, injection.structures()))
     found = _around(exosystem, spec, filter_gain, given)
     return _record(exosystem, kappa=injection.texts, **found)
 
@@ -241,10 +281,14 @@ def _around(
     fixed = _fixed_gain(exosystem, option, spec)
     growing_factors(exosystem.model)  # refuses a parameter whose effect has no bound
     refuse_resonance(exosystem)
-    lure, best = given.lure, 0.0
-    hosting = replace(exosystem, model=lure.plant.model) if lure else exosystem
-    if lure and (plant := _provable_plant(hosting, lure, spec)):
-        stages = []
+    best, reasons = 0.0, []
+    for form in given.forms:
+        lure, stages = form.lure, []
+        hosting = replace(exosystem, model=lure.plant.model)
+        plant = _provable_plant(hosting, lure, spec)
+        reasons = _circle_reasons(hosting, lure.seen)
+        if plant is None or reasons:
+            continue
         for index, gains in enumerate(lure.gains):
             loop = Loop(hosting, plant, gains, spec.form)
             stage, best = _stage(loop, spec, fixed, None if index else given.decay)
@@ -252,23 +296,29 @@ def _around(
                 break
             stages.append(stage)
         else:
-            record = _loop_record(plant, given.stored or lure.plant.structure, stages)
+            record = _loop_record(plant, form.stored, stages)
+            record |= {"filtered_arguments": True} | ({"continued": True} if form.continued else {})
             return {"loop": record, "notes": _notes(exosystem, spec, fixed, given, stages[0])}
+    advice = [*reasons] or [_JOINTLY]
     if spec.decay is None:
         rate = predictor_rate(given.observer, given.decay)
         inner = with_predictor(given.observer, rate)
-        found = uncertified_filter(exosystem, inner, given.decay, fixed, spec.max_gain, _JOINTLY)
-        return {"unproved": {**found, "predictor": rate}, "notes": [_UNCHANGED + "."]}
-    advice = [_JOINTLY]
+        found = uncertified_filter(exosystem, inner, given.decay, fixed, spec.max_gain, advice[0])
+        return {"unproved": {**found, "predictor": rate}, "notes": [_UNCHANGED + ".", *reasons]}
     if 0 < best < spec.decay / 0.95:
         advice.append(f"Ask for less: about {two_digits(0.95 * best):g} can be had.")
     else:
         advice.append("Leave out decay, and take the loop uncertified if it is stable.")
-    if fixed is not None:
+    if fixed is not None and not reasons:
         advice.append("Let the filter's gain be tuned: filter_gain='tuned'.")
     raise NoDesignError(
         f"decay {spec.decay:g} is not proved for the filter around this observer.", advice=advice
     )
+
+
+def _circle_reasons(exosystem: Exosystem, plant: LurePlant) -> list[str]:
+    reason = None if plant.period else circle_obstacle(exosystem, plant.structure)
+    return [reason] if reason else []
 
 
 def _fixed_gain(exosystem: Exosystem, option: Any, spec: Specification) -> Array | None:
@@ -289,8 +339,8 @@ def _provable_plant(
     exosystem: Exosystem, given: LureObserver, spec: Specification
 ) -> LurePlant | None:
     """The extended plant, if the loop has an error system with bounded enough slopes."""
-    structure = exosystem.lifted(replace(given.plant.structure, widened=()))
-    plant = replace(given, plant=LurePlant(exosystem.extended, structure, given.plant.period)).seen
+    structure = replace(given.plant.structure, widened=())
+    plant = replace(given, plant=FilteredPlant.of(exosystem, structure, given.plant.period)).seen
     needs_two_ends = plant.discrete or spec.form == "vertices"
     for K in (gains.injection for gains in given.gains):
         if any(column not in plant.linear_outputs for _, column in K.todok()):

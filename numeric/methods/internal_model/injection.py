@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ from ...certificates.stored_structure import restore_structure
 from ...options import matrix_option
 from ...plant.guesses import first_guess
 from ...plant.linearisation import linearise
+from .decoupling import decoupled
 
 
 def error_symbols(model: Model) -> tuple[sp.Symbol, ...]:
@@ -93,15 +94,36 @@ class Injection:
         """The slope of kappa in z, at the centre of the domain."""
         return linearise(self.observer(), first_guess(self.model)).dynamics["y"]
 
-    def structure(self, record: Record | None = None) -> Structure:
-        """The structure of f + kappa and h in the variables (x^, z): found, or else restored."""
+    def structure(self, record: Record | None = None, *, continued: bool = False) -> Structure:
+        """The structure of f + kappa and h in the variables (x^, z): found, or else restored.
+
+        A term is kept as written for every z or, if `continued`, only on the ranges that its
+        arguments have in the plant, where z is 0. Beyond them it goes on in a straight line.
+        """
         model = self.model
         f, h = nominal(model)
         rows, variables = [*(f + self.kappa), *h], (*model.states, *self.z)
-        domain = {**model.domain, **dict.fromkeys(self.z, (-sp.oo, sp.oo))}
+        reach = sp.S.Zero if continued else sp.oo
+        domain = {**model.domain, **dict.fromkeys(self.z, (-reach, reach))}
         if record is None:
             return split(rows, variables, domain, row_places(model))
         return restore_structure(record, rows, variables, domain)
+
+    def structures(self) -> Iterator[tuple[Structure, bool]]:
+        """Those to try a proof with, nearest to kappa first, and whether each is `continued`."""
+        size = len(self.model.states)
+        try:
+            whole = self.structure()
+            yield whole, False
+            if simpler := decoupled(whole):
+                yield simpler, False
+            shifted = [c.H[:, :size] for c in whole.channels if any(c.H[:, size:])]
+            # Of an argument in z alone, nothing would be left as it was written.
+            if shifted and all(map(any, shifted)):
+                confined = self.structure(continued=True)
+                yield decoupled(confined) or confined, True
+        except InputError:  # kappa has a jump or a pole: it can run, but it has no slope bounds
+            return
 
 
 def separated(model: Model, both: Structure) -> tuple[Structure, LureGains]:

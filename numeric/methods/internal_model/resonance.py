@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -13,12 +12,11 @@ from ....errors import NoDesignError, Reason
 from ....symbolic.language.constants import Array
 from ....symbolic.lure.structure import Channel
 from ....symbolic.lure_form import find_structure
-from ...plant.guesses import first_guess
 from ...plant.scales import magnitudes, scales, spectral_radius
 from ...synthesis.budget import Budget, advice_seconds
+from ...synthesis.domains import Domains
 from ...synthesis.modes import hautus_test
 from .exosystem import Exosystem
-from .filter import spread_of
 
 #: A pole this near a frequency, as a share of it, would take thousands of periods to tell apart.
 _NEAR = 1e-3
@@ -97,44 +95,40 @@ def _advice(exosystem: Exosystem, found: Mapping[float, _Motions]) -> Iterator[s
     if 0 in found and found[0].is_timed(_clean(exosystem, 0)):
         yield "Or make the bias a state of the model, b' = 0, and try the method 'regression'."
     if not any(motions.always for motions in found.values()):
-        if ranges := _narrower(exosystem, found):
-            yield f"Or, if the plant stays within it, put {ranges} under [domain]."
-        else:
-            yield "Or narrow the [domain], so that it leaves out the states with such slopes."
+        yield _narrower(exosystem, found)
     yield "Or add a sensor that shows this motion, and reject it on the other outputs only."
 
 
-def _narrower(exosystem: Exosystem, found: Mapping[float, _Motions]) -> str | None:
-    """Ranges around the centre of the domain within which nothing resonates."""
-    model = exosystem.model
+def _narrower(exosystem: Exosystem, found: Mapping[float, _Motions]) -> str:
+    """Advice on ranges within which nothing resonates, and which hold the scenario."""
+    model, budget = exosystem.model, Budget(advice_seconds.get())
     moved = {
-        state
+        model.states[state]
         for frequency, motions in found.items()
         for channel in motions.culprits(_clean(exosystem, frequency))
         for _, state in channel.H.todok()
     }
-    centre, (lows, highs) = first_guess(model), spread_of(model)
+    general = "Or narrow the [domain], so that it leaves out the states with such slopes."
+    if not moved or not budget.spend(0):
+        return general
+    domains = Domains(model, moved)
 
     def ranges(share: float) -> dict[str, list[float]]:
-        table = {}
-        for state in sorted(moved):
-            digits = 1 - math.floor(math.log10(share * (highs[state] - lows[state]) / 2))
-            ends = centre[state] + share * (np.array([lows[state], highs[state]]) - centre[state])
-            table[model.state_names[state]] = ends.round(digits).tolist()
-        return table
+        return {name.name: list(ends) for name, ends in domains.at(share, domains.names).items()}
 
-    budget = Budget(advice_seconds.get())
-    for share in _SHRINK ** np.arange(1, 8):
-        if not moved or not budget.spend(0.1 * len(model.states)):
+    for share in _SHRINK ** np.arange(1, 9):
+        if not domains.names or not budget.spend(0.1 * len(model.states)):
             break
-        domain = model.to_dict().get("domain", {}) | ranges(share)
+        domain = model.to_dict().get("domain", {}) | ranges(float(share))
         narrowed = replace(exosystem, model=model.replace(domain=domain, scenario=None))
         if not any(_resonances(narrowed)):
             # One step further, since a design at the edge of resonance needs a huge gain.
-            return " and ".join(
-                f"{name} = {ends}" for name, ends in ranges(share * _SHRINK).items()
-            )
-    return None
+            further = ranges(float(share) * _SHRINK).items()
+            listed = " and ".join(f"{name} = {ends}" for name, ends in further)
+            return f"Or, if the plant stays within it, put {listed} under [domain]."
+    if domains.has_scenario or domains.growing:
+        return "No narrower [domain] was found that avoids such slopes and that the plant keeps to."
+    return general
 
 
 class _Motions:

@@ -27,8 +27,14 @@ from ..base import Checked, FromErrors
 from .certificate import hum_certificate
 from .exosystem import Exosystem
 from .filter import FrozenLoops, pole_decay, with_accurate_steps, with_predictor, wrapped
+from .filtered_plant import FilteredPlant
 from .injection import Injection, separated
 from .passivity import prove_assumptions
+
+_CONTINUED = (
+    "Where z takes a term's argument beyond its range in the domain, the term goes on in a "
+    "straight line. For kappa as written, no proof was found."
+)
 
 
 def verify(model: Model, record: Record) -> Checked:
@@ -154,18 +160,28 @@ def _proved(exosystem: Exosystem, loop: Record, injection: Injection | None) -> 
         raise damaged("startup", "present just where the wrapped design has one")
     if injection and entry(loop, "dt") is not None:
         raise damaged("dt", "null around an observer that is given by its injection")
+    continued = _is_set(loop, "continued")
     if injection:
-        structure, given = separated(model, injection.structure(loop))
+        structure, given = separated(model, injection.structure(loop, continued=continued))
     plant = _plant(exosystem, loop, structure if given else restore_nominal(loop, model))
     stage = Stage.read(loop, plant)
     if given and not (stage.injection == given.injection and _has_gains(stage, given)):
         raise CertificateError("the loop's gains are not those of kappa.")
     checked = _checked(exosystem, model, LureProof(plant, [stage], None))
-    return replace(checked, gain=injection.gain) if injection else checked
+    if injection is None:
+        return checked
+    notes = (*checked.notes, _CONTINUED) if continued else checked.notes
+    return replace(checked, gain=injection.gain, notes=notes)
+
+
+def _is_set(loop: Record, key: str) -> bool:
+    return key in loop and bool(entry(loop, key, bool))
 
 
 def _plant(exosystem: Exosystem, loop: Record, structure: Structure) -> LurePlant:
     period = read_period(loop, exosystem.model)
+    if _is_set(loop, "filtered_arguments"):
+        return FilteredPlant.of(exosystem, structure, period)
     return LurePlant(exosystem.extended, exosystem.lifted(structure), period)
 
 
