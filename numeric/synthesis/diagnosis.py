@@ -23,7 +23,7 @@ from .decay import decay_range, first_that, lure_decay, natural_decay, two_digit
 from .domains import Domains, Ranges, with_sampled_slopes
 from .lure_design import Request, find_stage
 from .modes import HiddenMode, is_aliased, slope_choices, slowest_hidden_mode, spell_pole
-from .observability import BlindPoints
+from .observability import MOST_STATES, BlindPoints
 from .solver import solvers
 from .solving import Solved
 
@@ -208,10 +208,13 @@ def _shrinking(domains: Domains, ranges: Ranges) -> str:
     listed = ", ".join(f"{n} in [{low:.15g}, {high:.15g}]" for n, (low, high) in ranges.items())
     if not domains.needed:
         return f"Shrink the domain, if the plant stays within {listed}."
-    text = f"Shrink the domain to {listed}. Runs of the scenario stay within the new limits"
+    noisy = f", in {domains.noisy_runs} noisy runs too" if domains.noisy_runs > 1 else ""
+    text = f"Shrink the domain to {listed}. The scenario kept to the new limits{noisy}."
     if moving := [name.name for name in ranges if name in domains.drifting]:
-        return f"{text} up to its horizon, but longer ones may not, in {', '.join(moving)}."
-    return text + "."
+        text += f" Past its horizon {', '.join(moving)} may not."
+    if beyond := [name.name for name in (*domains.escaping, *domains.straying)]:
+        text += f" It can pass a limit of {', '.join(beyond)} that was declared already."
+    return text
 
 
 def _is_hard_to_bound(plant: LurePlant) -> bool:
@@ -263,7 +266,7 @@ def design_stage(
         if not asked and (best := trials.best_decay(is_slow=not chosen)):
             return find_stage(plant, two_digits(best / 2), request)
         known[key] = decay, failure
-    with progress("no design; looking for the cause"):
+    with progress("diagnosing"):
         raise explain(plant, decay, request, cause, failure, bool(asked), own)
 
 
@@ -343,7 +346,8 @@ def explain(
         advice += trials.less_decay(is_solver_limited=reason == Reason.SOLVER_FAILED)
     if hidden or (failure and not failure.advice):
         blind, slowest = None, decay if was_asked else 0.0
-        if advice_seconds.get() > 0 and plant.structure.terms and reason != Reason.SOLVER_FAILED:
+        may_search = advice_seconds.get() > 0 and plant.size <= MOST_STATES and own.mass is None
+        if may_search and plant.structure.terms and reason != Reason.SOLVER_FAILED:
             blind = BlindPoints(own, slowest)
             message += _where(blind, slowest)
         with progress("trying smaller domains"):

@@ -45,8 +45,10 @@ class Domains:
         self.visited: dict[sp.Symbol, tuple[float, float]] = {}
         self.needed: dict[sp.Symbol, tuple[float, float]] = {}
         self.drifting: list[sp.Symbol] = []
-        #: Those whose declared range the scenario leaves already.
+        #: Those whose declared range the scenario leaves already, and those where noise does that.
         self.escaping: list[sp.Symbol] = []
+        self.straying: list[sp.Symbol] = []
+        self.noisy_runs = 0
         declared = model._scenario
         self.has_scenario = bool(declared.x0 or declared.inputs or declared.feedback)
         if self.has_scenario:
@@ -83,6 +85,7 @@ class Domains:
             return
         if quiet.diverged_at is not None:
             return
+        self.noisy_runs = len(runs) - 1
         tables = [np.hstack([run.x, run.u]) for run in runs]
         for index, name in enumerate((*model.states, *model.inputs)):
             path, (low, high) = tables[0][:, index], ends(model, name)
@@ -95,6 +98,8 @@ class Domains:
             self.needed[name] = max(low, float(least - room)), min(high, float(most + room))
             if path.min() < low - 1e-9 * abs(low) or path.max() > high + 1e-9 * abs(high):
                 self.escaping.append(name)
+            elif model.process_noise and (least < low or most > high) and name in model.states:
+                self.straying.append(name)
             early = np.ptp(path[: 3 * len(path) // 4 + 1])
             if name in model.states and np.ptp(path) - early > _DRIFT * np.ptp(path) > 1e-9 * room:
                 self.drifting.append(name)

@@ -17,7 +17,7 @@ from ..plant.guesses import centre, ends
 from ..plant.scales import scales
 from .modes import hautus_test
 
-_STARTS, _MOST_STEPS, _MOST_STATES = 8, 40, 24
+_STARTS, _MOST_STEPS, MOST_STATES = 8, 40, 24
 #: In natural sizes: what is near enough to be polished, what is rounding, and a step away.
 _NEAR, _NOTHING, _ASIDE = 1e-4, 1e-10, 0.02
 
@@ -64,8 +64,6 @@ class BlindPoints:
 
     def find(self, box: Mapping[sp.Symbol, tuple[float, float]] | None = None) -> BlindPoint | None:
         """In the domain, preferring an equilibrium, or else anywhere in a narrower `box`."""
-        if len(self.model.states) > _MOST_STATES or self.model.mass is not None:
-            return None
         limits = [(box or {}).get(name) or ends(self.model, name) for name in self.names]
         lows, highs = np.array(limits).T / self.units
         middle = np.array(list(map(centre, lows, highs)))
