@@ -197,6 +197,14 @@ def test_a_map_that_cannot_rest_at_its_blind_point_is_not_said_to():
     assert "rest" not in str(error)
 
 
+@pytest.mark.parametrize(
+    "sensor", ["interp(z, [0, 0.3, 0.4, 1], [3, 3.3, 3.3, 4])", "z - clip(z, 0.3, 0.4)"]
+)
+def test_a_flat_stretch_of_a_sensor_is_found(sensor):
+    error = refusal(ob.Model({"z": "u"}, {"y": sensor}, inputs=["u"], domain={"z": (0, 1)}))
+    assert 0.3 <= point_after("observability", error)["z"] <= 0.4
+
+
 def test_a_coupling_that_only_fades_is_no_loss_of_observability():
     rows = {"a": "exp(-c)*b", "b": "0", "c": "0"}
     error = refusal(ob.Model(rows, {"y": "a", "z": "c"}, domain={"c": (0, 60), "b": (-1, 1)}))

@@ -17,7 +17,7 @@ from ..plant.guesses import centre, ends
 from ..plant.scales import scales
 from .modes import hautus_test
 
-_STARTS, _MOST_STEPS, MOST_STATES = 8, 40, 24
+_SPREAD, _STARTS, _MOST_STEPS, MOST_STATES = 32, 8, 40, 24
 #: In natural sizes: what is near enough to be polished, what is rounding, and a step away.
 _NEAR, _NOTHING, _ASIDE = 1e-4, 1e-10, 0.02
 
@@ -39,7 +39,7 @@ class BlindPoints:
 
     def __init__(self, model: Model, decay: float):
         self.model, sizes, size = model, scales(model), len(model.states)
-        rows = sp.Matrix(nominal_rows(model))
+        self._rows = rows = sp.Matrix(nominal_rows(model))
         self.names = [*model.states, *(name for name in (*model.inputs, model.t) if rows.has(name))]
         spans = [high - low for low, high in (ends(model, name) for name in self.names[size:])]
         self.units = np.array([*sizes.states, *(s / 2 if 0 < s < math.inf else 1 for s in spans)])
@@ -69,8 +69,10 @@ class BlindPoints:
         middle = np.array(list(map(centre, lows, highs)))
         first, last = (np.where(np.isfinite(end), end, middle + reach)
                        for end, reach in ((lows, -math.pi), (highs, math.pi)))  # fmt: skip
-        starts = np.random.default_rng(0).uniform(first, last, (_STARTS, len(lows)))
-        starts[0] = (first + last) / 2
+        spread = np.random.default_rng(0).uniform(first, last, (_SPREAD, len(lows)))
+        spread[0] = (first + last) / 2
+        # No descent leads into a flat stretch, so starts that lie in one come first.
+        starts = np.array(sorted(spread, key=lambda point: self._hautus(point)[0] > 0)[:_STARTS])
         for rests in (False,) if box or self.model.t in self.names else (True, False):
             ends_of_descents = (self._descend(start, lows, highs, rests) for start in starts)
             for point in itertools.chain(
@@ -78,7 +80,7 @@ class BlindPoints:
             ):
                 if point is not None and self._fault(point, rests) < _NEAR:
                     point = self._rounded(point, lows, highs, rests)
-                    if self._is_a_zero(point, starts, rests):
+                    if self._is_a_zero(point, spread, rests):
                         return self._described(point, rests)
         return None
 
@@ -164,7 +166,13 @@ class BlindPoints:
             return False
         if all(self._hautus(other)[0] < 1e-14 for other in others):
             return True
-        steps = (_ASIDE * (other - point) for other in others)
+        # A dead zone or a flat stretch of a table is exactly flat. These only round to that.
+        slopes, *elsewhere = (np.abs(self._at(each)[0].full()) for each in (point, *others))
+        vanished = np.flatnonzero(((slopes < _NOTHING) & np.any(elsewhere, axis=0)).any(axis=1))
+        may_fade = any(self._rows[int(row)].has(sp.exp, sp.tanh, sp.erf) for row in vanished)
+        if len(vanished) and not may_fade and not slopes[slopes < _NOTHING].any():
+            return True
+        steps = (_ASIDE * (other - point) for other in others[:_STARTS])
         aside = max(self._hautus(point + step)[0] for step in steps)
         return aside > 1e-13 and self._hautus(point)[0] < 1e-6 * aside
 
