@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import sympy as sp
 
+from .._progress import progress
 from ..errors import InputError, SlopeError
 from .lure.splitting import split
 from .lure.structure import Structure
@@ -22,7 +23,8 @@ def find_structure(model: Model, *, as_estimated: bool = False) -> Structure:
 def _structure(model: Model, as_estimated: bool) -> Structure:
     f, h = nominal(model) if as_estimated else (model.f, model.h)
     try:
-        return split([*f, *h], model.states, model.domain, row_places(model), slopes_for(model))
+        with progress("bounding the slopes"):
+            return split([*f, *h], model.states, model.domain, row_places(model), slopes_for(model))
     except InputError as error:
         raise SlopeError(*error.args) from None
 

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._files import PathLike
+from ..._progress import progress
 from ...codegen.observers import held_outputs
 from ...errors import (
     CertificateError,
@@ -25,7 +26,7 @@ from ...symbolic.stand_ins import singularities
 from ..methods import METHODS, method_named
 from ..methods.base import Method
 from ..options import positive
-from ..synthesis.budget import without_advice
+from ..synthesis.budget import one_design, without_advice
 from ..synthesis.decay import is_costly, two_digits
 from ..synthesis.forecast import Forecast, forecast_for
 from .designs import Design, make_design
@@ -66,7 +67,8 @@ def design(
         found = singularities(plant)
         return singular_design(found, method, options, designed) if found else designed(plant)
 
-    return with_elimination(model, method, attempt)
+    with progress("designing"), one_design(model):
+        return with_elimination(model, method, attempt)
 
 
 def _best_design(model: Model, options: Mapping[str, Any]) -> Design:

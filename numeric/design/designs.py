@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..._files import PathLike, write_text
 from ..._html import element
 from ..._plain import plain
+from ..._progress import progress
 from ...errors import CertificateError, InputError, located, refuse_unknown
 from ...report.data import DesignSummary
 from ...report.sections import design_html
@@ -108,7 +109,8 @@ class Design(Recorded):
         if self._states is None:
             return from_certificate(self.model, self.certificate, step)
         if step not in self._state_proofs:
-            self._state_proofs[step] = plain(self._states.find(step))
+            with progress("bounding each state's error"):
+                self._state_proofs[step] = plain(self._states.find(step))
         if step not in self._proved_states:
             self._proved_states[step] = self._states.prove(step, self._state_proofs[step])
         return self._proved_states[step]
@@ -209,7 +211,8 @@ def _as_data(value: Any) -> Any:
 @precision()
 def make_design(model: Model, method: str, options: Mapping[str, Any]) -> Design:
     refuse_unknown(options, method_named(method).options, f"option for the method {method}:")
-    made = Design(model, method, method_named(method).record(model, options))
+    with progress(method):
+        made = Design(model, method, method_named(method).record(model, options))
     made._options = options
     return made
 

@@ -151,8 +151,11 @@ def _centred(
             around = scaling_around(problem, candidate.P, candidate.gain)
 
 
-def _fails_at_a_few_vertices(problem: LureProblem, scaling: Scaling) -> bool:
-    """Failing is slow at many vertices, and the few worst ones mostly suffice to show it."""
+def _fails_at_a_few_vertices(problem: LureProblem, scaling: Scaling) -> bool | None:
+    """Failing is slow at many vertices, and the few worst ones mostly suffice to show it.
+
+    None means that no centring met them, but none finished either.
+    """
     vertices = np.array(list(problem.box.vertices()))
     chosen = [0, len(vertices) - 1]
     while len(chosen) <= min(len(vertices) // 4, _MOST_SCREENED):
@@ -162,7 +165,7 @@ def _fails_at_a_few_vertices(problem: LureProblem, scaling: Scaling) -> bool:
                 break
             is_violated |= meets is False
         else:
-            return is_violated
+            return is_violated or None
         scaling = scaling_around(problem, candidate.P, candidate.gain)
         scaled = scaling.forward(problem)
         growth = scaled.growth(scaling.gain_forward(candidate.gain)) + scaled.beta
@@ -177,7 +180,8 @@ def synthesise(problem: LureProblem, prove: Prover[_Proof]) -> Solved[_Proof]:
     """The gain that minimises the problem's objective. Raises `NoDesignError`."""
     first, infeasible = kalman_scaling(problem), NoDesignError("the LMIs are infeasible.")
     is_slow = problem.at_vertices and problem.box.vertex_count >= FEW_VERTICES
-    if is_slow and _fails_at_a_few_vertices(problem, first):
+    screened = is_slow and _fails_at_a_few_vertices(problem, first)
+    if screened:
         raise infeasible
 
     def solve(
@@ -186,6 +190,8 @@ def synthesise(problem: LureProblem, prove: Prover[_Proof]) -> Solved[_Proof]:
         return _optimise(problem, scaling, *attempt)
 
     def centre(scaling: Scaling, status: Status) -> Solved[_Proof] | None:
+        if status == "infeasible" and screened is None:  # centring failed at a few already
+            raise infeasible
         verdicts = set()
         for candidate, meets in _centred(problem, scaling):
             if meets and (found := proved(prove, candidate)):
