@@ -5,8 +5,10 @@ from __future__ import annotations
 import copy
 import inspect
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -405,6 +407,22 @@ def nominal(model: Model) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
     """f and h as an estimator knows them: uncertain parameters at mid-range, disturbances at 0."""
     return model.f.xreplace(uncertainty(model).nominal), model.h.xreplace(
         uncertainty(model).nominal
+    )
+
+
+def drops_a_branch(model: Model) -> bool:
+    """Whether a case that steps round a removable singularity was read as the quotient itself."""
+    tables = (model._texts.get(key, {}) for key in ("definitions", "dynamics", "outputs"))
+    texts = [text for table in tables for text in table.values()]
+    texts += [
+        side for text in model._texts.get("equations", ()) for side in re.split(r"(?<![<>])=", text)
+    ]
+    cased = [text for text in texts if re.search(r"\bif\b|[pP]iecewise", text)]
+    scope = model._declare() if cased else {}
+    read = partial(parse, names=scope, derivatives=True)
+    return any(
+        read(text, saved=True).count(sp.Piecewise) > read(text).count(sp.Piecewise)
+        for text in cased
     )
 
 

@@ -136,3 +136,12 @@ def test_the_neuron_keeps_to_its_certificate(root):
     assert (errors["observer"] <= design.certificate.envelope(t, errors["observer"][0])).all()
     assert errors["observer"][-1] < 1e-3
     assert np.linalg.norm(errors["guarded"]) <= 1.1 * np.linalg.norm(errors["ekf"])
+
+
+@pytest.mark.parametrize(
+    ("term", "is_said"), [("1 if abs(x) < 0.001 else sin(x)/x", True), ("x if x > 0 else 0", False)]
+)
+def test_the_certificate_says_when_a_branch_was_left_out(term, is_said):
+    model = ob.Model({"x": f"-x + ({term})"}, {"y": "x"}, domain={"x": (-2, 2)})
+    said = " ".join(ob.design(model, "polytopic", decay=1).certificate.assumptions)
+    assert ("only avoids 0/0 is left out" in said) == is_said

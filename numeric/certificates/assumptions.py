@@ -10,6 +10,7 @@ from ...symbolic.model import (
     Model,
     angle_positions,
     depends_on_time,
+    drops_a_branch,
     eliminated_states,
     uncertainty,
 )
@@ -38,6 +39,11 @@ def model_assumptions(model: Model) -> list[str]:
         sentences.append(
             f"The algebraic equations keep to the solution for {solved} that [definitions] gives, "
             "and to no other branch. The bounds are on the remaining states only."
+        )
+    if drops_a_branch(model):
+        sentences.append(
+            "A branch that only avoids 0/0 is left out: the proof is about the quotient itself, "
+            "continued across that point. What the branch differs by acts as noise."
         )
     noisy = [
         variable.name

@@ -10,6 +10,7 @@ from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import Observer
+from ..certificates.assumptions import first_guesses
 from ..certificates.certificate import Certificate, hum_overshoot
 from ..certificates.gains import exact_inputs
 from ..certificates.guard import GuardedCertificate
@@ -51,7 +52,7 @@ def guarantee(model: Model, certificate: Certificate | None) -> list[str]:
     floor = "".join(f" + {term}" for term in floors)
     bound = f"|e(t)| <= {rounded_up(certificate.overshoot)} {fading} |e(0)|{floor}"
     without = "On the discretised model and without" if certificate.departures else "Without"
-    sentences = [f"{without} noise, hum or disturbances, {bound} from any first guess."]
+    sentences = [f"{without} noise, hum or disturbances, {bound} from {first_guesses(model)}."]
     sentences += [
         f"From t = {start:g}: |e(t)| <= {rounded_up(overshoot)} "
         f"exp(-{rounded_down(decay)} (t - {start:g})) |e(0)|{floor}"

@@ -216,6 +216,9 @@ def _rms_bands(run: Run) -> RmsBands | None:
     design, steps = run._design, np.diff(run.t)
     if design is None or not design.certified or not len(steps) or np.isnan(run.log.y).any():
         return None
+    corrector, spacing = design._observer.corrector, steps if run._step is None else [run._step]
+    if corrector and not all(map(corrector.schedule.covers, (min(spacing), max(spacing)))):
+        return None
     step = design.rms_step if design._observer.discrete else run._step
     if step is None:
         step = float(f"{steps.mean():.6g}")

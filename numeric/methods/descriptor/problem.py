@@ -93,7 +93,8 @@ def _row_noise(system: System) -> tuple[Array, Array, float]:
         name not in unknown for name in uncertainty(model).symbols
     ]
     drifts = list(drift_levels(model).values()) if system.estimates_inputs else []
-    return np.hstack([np.diag(own), effects]), np.array(drifts), levels.period
+    on_rows = levels.mixed(np.diag(own), len(model.states))
+    return np.hstack([on_rows, effects]), np.array(drifts), levels.period
 
 
 def problem_for(

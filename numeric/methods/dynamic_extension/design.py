@@ -132,7 +132,10 @@ class _Search:
             floats(s.column) * (s.high - s.low) / 2 * levels[origin]
             for s, origin in zip(self.moving, origins, strict=True)
         ]
-        declared = (B * levels)[:, used]
+        scaled = B * levels
+        if not self.is_disturbed:
+            scaled = design_noise(model).mixed(scaled, plant.size)
+        declared = scaled[:, used]
         on_outputs = (
             np.linalg.norm(np.hstack([declared, *swings])[plant.size :], axis=1) / sizes.outputs
         )

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from ....codegen.observers import observer_backend
+from ....codegen.turns import state_errors
 from ....errors import InputError, NoDesignError
 from ....symbolic.language.constants import Array, floats
 from ....symbolic.model import uncertainty
@@ -86,7 +87,8 @@ def _settles(observer: Observer, decay: float) -> bool:
     rows = int(np.searchsorted(t, min(exits, default=math.inf)))
     if len(estimate) < rows or (trajectory.diverged_at is not None and not exits):
         return False
-    error = np.linalg.norm((x[:rows] - estimate[:rows, : len(sizes)]) / sizes, axis=1)
+    missed = state_errors(model, x[:rows], estimate[:rows, : len(sizes)])
+    error = np.linalg.norm(missed / sizes, axis=1)
     if rows < 10 or (t[rows - 1] - t[0]) * decay < 3:
         return bool(np.isfinite(error).all())
     early, late = error[: rows // 3].max(), error[2 * rows // 3 :].max()

@@ -88,6 +88,7 @@ class Parametrisation:
         effects = middle_and_radius(form.effects)[0] * disturbance_levels(form.model)
         on_x = np.hstack([np.diag(levels.states), effects[: form.size] * root])
         on_y = np.diag(np.hypot(levels.outputs, np.linalg.norm(effects[form.size :], axis=1)))
+        on_y = levels.mixed(on_y, 0)
         carried = typical_size(form, following(form, self.base.Z(form).col_join(self._sensed)))
         from_x = [carried @ on_x, np.zeros((len(self._outputs), on_x.shape[1]))]
         from_y = [

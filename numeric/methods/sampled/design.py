@@ -15,7 +15,7 @@ import numpy as np
 
 from ....errors import InputError, NoDesignError, Reason
 from ....symbolic.model import Model
-from ....symbolic.observer import INTEGRATION, Corrector, Schedule
+from ....symbolic.observer import INTEGRATION, Corrector, Observer, Schedule
 from ...plant.correctors import enough_substeps, fewest_substeps
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import with_default_floor
@@ -23,6 +23,7 @@ from ...plant.scales import scales
 from ...synthesis.budget import Budget, advice_seconds
 from ...synthesis.decay import decay_range, first_that, lure_decay, natural_decay, two_digits
 from ...synthesis.diagnosis import design_stage
+from ...synthesis.forecast import forecast_for
 from ...synthesis.lure_design import Request
 from ...synthesis.modes import slowest_hidden_mode
 from ...synthesis.problem import CHEAP_WORK, formulations
@@ -163,8 +164,12 @@ def _substeps(proof: SampledProof, asked: int | None) -> int:
     schedule = proof.clock.schedule
     if asked or schedule.discrete:
         return asked or 1
-    observer = proof.system.observer(Corrector(schedule, tuple(p.gain for p in proof.phases)))
-    return enough_substeps(observer, proof.certificate().gains[INTEGRATION], MOST_SUBSTEPS)
+    return enough_substeps(_observer(proof), proof.certificate().gains[INTEGRATION], MOST_SUBSTEPS)
+
+
+def _observer(proof: SampledProof) -> Observer:
+    gains = tuple(phase.gain for phase in proof.phases)
+    return proof.system.observer(Corrector(proof.clock.schedule, gains))
 
 
 def _solved(search: Search, asked: float | None) -> Solved[SampledProof]:
@@ -198,7 +203,7 @@ def _at_default_decay(search: Search, decays: list[float]) -> Solved[SampledProo
     schedule, request = search.schedule, search.request
     if search.span(decays[0], schedule.max_dt * max(schedule.multiples)) <= _FAST:
         with contextlib.suppress(NoDesignError):  # samples so fast hardly change the choice
-            return search.find(decays[0], schedule, request)
+            return _quieter(search, decays[0])
     trial = replace(request, noise=with_default_floor(search.model, request.noise))
 
     def variance(decay: float) -> float:
@@ -214,6 +219,20 @@ def _at_default_decay(search: Search, decays: list[float]) -> Solved[SampledProo
 
     chosen = first_that(is_quiet, len(decays) - 1) if most < math.inf else -1
     return search.find(decays[chosen], schedule, request)
+
+
+def _quieter(search: Search, decay: float) -> Solved[SampledProof]:
+    """Offsets carry a hum into the terms, which the LMIs do not see and the scenario does."""
+    model, schedule, request = search.model, search.schedule, search.request
+    found = search.find(decay, schedule, request)
+    if not (model._scenario.hum and request.injection == "auto" and found.proof.system.injected):
+        return found
+    with contextlib.suppress(NoDesignError):
+        plain = search.find(decay, schedule, replace(request, injection="none"))
+        forecast = forecast_for(model, schedule.dt)
+        if forecast.runs and schedule.phases == 1:
+            return min(found, plain, key=lambda each: forecast.error(_observer(each.proof)))
+    return found
 
 
 def _refusal(
