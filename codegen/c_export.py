@@ -13,10 +13,11 @@ import sympy as sp
 from .. import __version__
 from ..errors import InputError
 from ..symbolic.language.constants import Array
-from ..symbolic.model import TIME, Model
+from ..symbolic.model import TIME, Model, angle_positions
 from .c.cache import load_library
 from .c.printer import c_functions, distinct, identifier, literal, template
 from .kernel import Kernel
+from .turns import TURN
 
 #: A header of one of these names would hide the C library's own.
 _LIBRARY_HEADERS = frozenset({
@@ -54,6 +55,9 @@ _WRAP = """
         add_time(t, -$cycle, $cycle_low);
         sample[0] = t[0];
     }"""
+_ANGLES = """
+            /* Rounding may put an angle on either side of its wrap. */
+            if (($tests) && missed > 3) missed = $fabs(missed - $turn);"""
 _HOST_DRIVER = """
 #ifdef _WIN32
 __declspec(dllexport)
@@ -151,8 +155,10 @@ class Module:
     def selftest(self, recorded: Array, guess: Array, sizes: Array, tolerance: float) -> str:
         """A row of `recorded` is u, y and the estimate, which may be off by tolerance x sizes."""
         rows = (f"    {{{self._numbers(row, ' ' * 5).lstrip()}}}," for row in recorded)
+        tests = " || ".join(f"i == {index}" for index in angle_positions(self.model).periodic)
         return self._fill(
             template("selftest.c.in"),
+            angles=self._fill(_ANGLES, tests=tests, turn=self._number(TURN)) if tests else "",
             rows=str(len(recorded)),
             columns=str(recorded.shape[1]),
             recorded="\n".join(rows),

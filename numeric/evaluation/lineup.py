@@ -191,7 +191,10 @@ def _signature(model: Model) -> tuple[object, ...]:
 
 
 def _is_same_plant(one: Model, other: Model) -> bool:
-    first, second = ((model.f, model.h, model.mass, dict(model.domain)) for model in (one, other))
+    first, second = (
+        (model.f, model.h, model.mass, dict(model.domain), set(model.angles))
+        for model in (one, other)
+    )
     return first == second
 
 

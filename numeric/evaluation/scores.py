@@ -10,9 +10,10 @@ import numpy as np
 from ...codegen.backends import load
 from ...codegen.integration import substep
 from ...codegen.kernel import Kernel, Sample
+from ...codegen.turns import state_errors, wrapped_columns
 from ...symbolic.language.constants import Array
 from ...symbolic.language.parser import symbol
-from ...symbolic.model import Model, uncertainty
+from ...symbolic.model import Model, angle_positions, uncertainty
 from ..filters.problem import estimation_problem
 from ..runtime.runs import Run, error_norm, root_mean_square
 from .lineup import Outcome
@@ -80,11 +81,11 @@ def score(
 
 def first_error(run: Run, guess: Array) -> float:
     """How far the first guess is from the first true value of each state that has one."""
-    gaps = []
-    for name, guessed in zip(run.model.state_names, guess, strict=True):
+    first = np.array(guess, dtype=float)
+    for index, name in enumerate(run.model.state_names):
         truth = run.log.truth.get(name, np.zeros(0))
-        gaps += (truth[~np.isnan(truth)][:1] - guessed).tolist()
-    return math.hypot(*gaps)
+        first[index] = next(iter(truth[~np.isnan(truth)]), first[index])
+    return math.hypot(*state_errors(run.model, first, guess))
 
 
 def _settling_time(t: Array, norm: Array, first: float) -> float:
@@ -133,7 +134,7 @@ class Predictor:
         ]
         given = np.column_stack([log.u, *columns])
         block = self._backend.run(self._backend.init(np.zeros(0)), log.t, given, given[:, :0])
-        residuals = log.y - block.estimates
+        residuals = wrapped_columns(log.y - block.estimates, angle_positions(model).outputs)
         residuals[block.done :] = np.where(np.isnan(run.estimate[block.done :, :1]), np.nan, np.inf)
         residuals[0] = np.nan
         return dict(zip(model.output_names, residuals.T, strict=True))

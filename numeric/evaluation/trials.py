@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...codegen.turns import state_errors
 from ...errors import InputError, located, refuse_unknown
 from ...symbolic.language.constants import Array, Mask
 from ...symbolic.language.declaration import constant
-from ...symbolic.model import Model
+from ...symbolic.model import Model, angle_positions
 from ..options import positive
 from ..plant.guesses import random_guess
 from ..plant.scales import scales
@@ -70,6 +71,8 @@ class Trials:
             guess = random.normal(start, self.deviations)
         else:
             guess = random_guess(model, start, random)
+            for index in angle_positions(model).periodic:
+                guess[index] = random.uniform(-math.pi, math.pi)
         drawn = {name: float(random.uniform(*span)) for name, span in self.ranges.items()}
         return Draw(seed, guess, drawn)
 
@@ -90,6 +93,7 @@ class Trials:
             return [[math.nan] * len(MEASURES)] * len(lineup.names), False
         log, rows = samples.log(experiment.model), window_rows(self.window, samples.t)
         sizes = np.maximum(scales(lineup.model).states, np.ptp(samples.x, axis=0) / 2)
+        sizes[list(angle_positions(lineup.model).periodic)] = math.pi
         counted, table, is_inside = list(lineup.model.state_names), [], True
         for name in lineup.names:
             outcome = lineup.run(name, log, guess)
@@ -116,7 +120,8 @@ class Trials:
 def _is_lost(run: Run, truth: Array, sizes: Array, stop: int) -> bool:
     last = slice(3 * stop // 4, stop)
     with np.errstate(over="ignore"):
-        squares = np.square((truth[last] - run.estimate[last, : len(sizes)]) / sizes)
+        errors = state_errors(run.model, truth[last], run.estimate[last, : len(sizes)])
+        squares = np.square(errors / sizes)
         return not (squares.mean(axis=0) <= _LOST_SHARE**2).all()
 
 

@@ -10,18 +10,24 @@ import casadi as ca
 import numpy as np
 
 from ..._files import PathLike
+from ...codegen.blocks import with_unwrapping
 from ...codegen.corrector import period_map
 from ...codegen.kernel import function
 from ...codegen.observer_functions import ObserverFunctions
+from ...codegen.unwrapping import unwrapped
 from ...errors import InputError, located, refuse_unknown, shorten
 from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import names_in
 from ...symbolic.language.parser import is_name
-from ...symbolic.model import Model
+from ...symbolic.model import Model, angle_positions
 from ...symbolic.observer import ELAPSED, STEP_TOLERANCE, Observer
 from ..design.designs import Design, as_design
 from ..options import positive
 from ..plant.guesses import first_guess
+from ..plant.scales import scales
+
+#: In continuous time, unwrapping follows a sensor so many times faster than the observer does.
+_UNWRAPPING_SPEED = 10
 
 
 def from_control(
@@ -102,8 +108,12 @@ def to_casadi(design: Design | PathLike) -> ca.Function:
     In discrete time the first result is `next`, the next z. `initial_state` gives the first z.
     """
     observer = as_design(design)._observer
-    if observer.corrector:
-        return period_map(observer)
+    block = period_map(observer) if observer.corrector else _block(observer)
+    rate = observer.fastest_rate or scales(observer.model).rate
+    return with_unwrapping(block, observer, _UNWRAPPING_SPEED * rate)
+
+
+def _block(observer: Observer) -> ca.Function:
     parts = ObserverFunctions(observer)
     own, clock = ca.SX.sym("z", parts.size), ca.SX.sym("elapsed", int(_has_clock(observer)))
     t = ca.SX.sym("t")
@@ -132,11 +142,17 @@ def initial_state(
     guess = first_guess(model, x0)
     inputs = np.zeros(len(model.inputs)) if u is None else _vector(u, model.input_names, "u")
     known = parts.signals(_vector(t, ("t",), "t"), 0, inputs, inputs)
-    seen = parts.guessed_output(guess, known) if y is None else _vector(y, model.output_names, "y")
+    seen = parts.guessed_output(guess, known)
+    if y is not None:
+        given = ca.SX(ca.DM(_vector(y, model.output_names, "y")))
+        seen = ca.evalf(unwrapped(model, given, ca.SX(seen)))
+    readings = ca.evalf(seen).full().ravel()[list(angle_positions(model).outputs)]
     own = np.ravel(parts.initial(guess, known, seen).full())
     if observer.corrector:
-        return np.concatenate([guess, np.zeros(int(observer.corrector.schedule.phases > 1))])
-    return np.concatenate([own, np.zeros(int(_has_clock(observer)))])
+        return np.concatenate(
+            [guess, np.zeros(int(observer.corrector.schedule.phases > 1)), readings]
+        )
+    return np.concatenate([own, np.zeros(int(_has_clock(observer))), readings])
 
 
 def _vector(values: Any, names: Sequence[str], place: str) -> Array:

@@ -19,6 +19,8 @@ from ...errors import InputError
 from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.model_file import as_model
+from ...symbolic.unwrapping import unwrapping
+from ..certificates.assumptions import first_guesses
 from ..certificates.certificate import Certificate
 from ..certificates.guard import Tube, guarded_certificate
 from ..design.designs import Design, as_design, is_design
@@ -96,9 +98,10 @@ class Selection:
         return any(made._observer.corrector for made in self.designs)
 
     @property
-    def humming(self) -> Collection[str]:
-        """The outputs that may carry a hum."""
-        return self.tuning.get("hum_hz") or hum_by_output(self.model, self.designs)
+    def unranged(self) -> Collection[str]:
+        """The outputs that need not keep to their range: they may carry a hum, or they wrap."""
+        humming = self.tuning.get("hum_hz") or hum_by_output(self.model, self.designs)
+        return (*humming, *(name for name in self.model.output_names if name in self.model.angles))
 
     @cached_property
     def certificate(self) -> Certificate | None:
@@ -163,7 +166,9 @@ class Selection:
         )  # fmt: skip
 
     def tuning_notes(self) -> Iterator[str]:
-        """What a filter assumes without having been told."""
+        """What the estimator assumes without having been told."""
+        if self.design and self.design.certified and not unwrapping(self.model).suits_any_guess:
+            yield f"The guarantee holds only from {first_guesses(self.model)}."
         if self.kind == "observer" and self.gate is None:
             return
         model, noise = self.model, self.tuning.get("noise") or {}

@@ -1,13 +1,20 @@
-"""What happened during a run: the guard's restarts, gated samples and outliers."""
+"""What happened during a run: the guard's restarts, gated samples, outliers and wraps."""
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from ...codegen.turns import wrapped
 from ...symbolic.language.constants import Array
+from ...symbolic.unwrapping import unwrapping
 from ..logs import time_text
+from ..logs.wraps import WINDOW, first_wrap, wrap_note
 from .estimators import Selection
 from .outliers import OutlierWatch
 
 _MOST_NAMED, _OFTEN = 3, 10
+#: A step of a wrapped sensor that is this long may well have been the other way round.
+_NEARLY_PI = 2.5
 
 
 class Events:
@@ -16,6 +23,9 @@ class Events:
         self._outliers = OutlierWatch(selection.model)
         #: kind -> output, or "" -> [how often, the first few times]
         self.found: dict[str, dict[str, list[float]]] = {}
+        #: By output, its last samples as rows of (t, y).
+        self._tails: dict[str, Array] = {}
+        self._last: dict[str, float] = {}
 
     def see(self, t: Array, u: Array, y: Array, rows: Array) -> None:
         """`rows` are those of the selection's back end."""
@@ -26,6 +36,22 @@ class Events:
                 self._record("outlier", name, [time])
         for name, column in zip(selection.model.output_names, selection.gated(rows).T, strict=True):
             self._record("gated", name, t[column].tolist())
+        for row in unwrapping(selection.model).followed if selection.design else ():
+            name = selection.model.output_names[row]
+            values = np.where(selection.gated(rows)[:, row], np.nan, y[:, row])
+            steps = wrapped(np.diff(values, prepend=self._last.get(name, np.nan)))
+            self._record("far", name, t[np.abs(steps) > _NEARLY_PI].tolist())
+            self._last[name] = values[-1] if len(values) else np.nan
+        for name, values in zip(selection.model.output_names, y.T, strict=True):
+            if name not in self.found.get("wrap", {}):
+                self._watch_wraps(name, np.column_stack([t, values])[~np.isnan(values)])
+
+    def _watch_wraps(self, name: str, rows: Array) -> None:
+        """Under "wrap", `found` holds the first time and the size of the jump."""
+        rows = np.vstack([self._tails.get(name, rows[:0]), rows])
+        self._tails[name] = rows[-WINDOW:].copy()
+        if found := first_wrap(rows[:, 0], rows[:, 1], name in self._selection.model.angles):
+            self.found.setdefault("wrap", {})[name] = list(found)
 
     def _record(self, kind: str, name: str, times: list[float]) -> None:
         if times:
@@ -33,6 +59,8 @@ class Events:
             self.found[kind][name] = [count + len(times), *(first + times)[:_MOST_NAMED]]
 
     def notes(self) -> Iterator[str]:
+        for name, entry in self.found.get("wrap", {}).items():
+            yield wrap_note(self._selection.model, name, entry[0], entry[-1])
         for kind, sentence in _SENTENCES.items():
             for name, (count, *first) in self.found.get(kind, {}).items():
                 more = f" and {count - len(first):,.0f} more times" if count > len(first) else ""
@@ -47,6 +75,8 @@ class Events:
 
 _SENTENCES = {
     "restart": "The guard restarted the EKF at {when}.",
+    "far": "{name} moves by nearly half a turn in one step at {when}. If it moved by more, it was "
+    "unwrapped to the wrong turn, which no guarantee covers.",
     "gated": "The gate held back {name} at {when}.",
     "outlier": "{name} has what looks like a gross outlier at {when}. A gate (--gate 5) would "
     "treat it as missing.",

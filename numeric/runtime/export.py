@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,10 +21,13 @@ from ...codegen.c.printer import identifier
 from ...codegen.c_export import Module, module_name, time_cycle
 from ...codegen.integration import RATE_TIMES_STEP, substep_count
 from ...codegen.kernel import Kernel
+from ...codegen.turns import wrapped_columns
+from ...codegen.unwrapping import own_turns
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model
+from ...symbolic.model import Model, angle_positions, varying_noise
 from ...symbolic.observer import Corrector
+from ...symbolic.unwrapping import unwrapping
 from ..certificates.certificate import Certificate
 from ..design.designs import Design
 from ..design.summary import guarantee, status
@@ -72,8 +75,8 @@ class _Subject(NamedTuple):
     is_discrete: bool
     certificate: Certificate | None = None
     substep_notes: tuple[str, ...] = ()
-    #: The outputs that may carry a hum.
-    humming: tuple[str, ...] = ()
+    #: The outputs that need not keep to their range.
+    unranged: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     corrector: Corrector | None = None
     promises: tuple[str, ...] = ()
@@ -157,7 +160,7 @@ def _limits(subject: _Subject, *, watches_time: bool) -> dict[str, list[tuple[in
     return {
         kind: [
             (limit.column, limit.least, limit.most)
-            for limit in domain_limits(model, subject.humming)[kind]
+            for limit in domain_limits(model, subject.unranged)[kind]
             if limit.column < count
         ]
         for kind, count in counts.items()
@@ -192,6 +195,13 @@ def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subjec
     if observer:
         parts = (observer.dynamics, observer.readout, observer.initial, observer.prediction)
         equations += [part for part in parts if part is not None]
+    if has_filter:
+        varying = varying_noise(model)
+        equations += [
+            *varying.process.values(),
+            *varying.sensor.values(),
+            *varying.actuator.values(),
+        ]
     for hertz in itertools.chain(*selection.tuning["hum_hz"].values()) if has_filter else ():
         equations.append(sp.sin(2 * sp.pi * sp.Rational(repr(hertz)) * model.t))
     return _Subject(
@@ -205,8 +215,12 @@ def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subjec
         observer.has_fixed_step if observer else model.discrete,
         selection.certificate,
         tuple(selection.substep_notes(dt)),
-        tuple(selection.humming),
-        (*(hum_notes(design, dt) if design else ()), *selection.tuning_notes()),
+        tuple(selection.unranged),
+        (
+            *(hum_notes(design, dt) if design else ()),
+            *selection.tuning_notes(),
+            *_angle_notes(selection, is_single),
+        ),
         observer.corrector if observer else None,
         tuple(
             design._guarantee(dt)
@@ -214,6 +228,38 @@ def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subjec
             else guarantee(model, selection.certificate)
         ),
     )
+
+
+def _angle_notes(selection: Selection, is_single: bool) -> Iterator[str]:
+    model, angles, plan = (
+        selection.model,
+        angle_positions(selection.model),
+        unwrapping(selection.model),
+    )
+    if angles.outputs:
+        names = ", ".join(model.output_names[row] for row in angles.outputs)
+        yield f"Pass {names} in radians, wrapped at any point."
+    if not is_single:
+        return
+    turning = {
+        index
+        for index, state in enumerate(model.states)
+        if math.isinf(np.ptp(ends(model, state)))
+        and any(model.h[row].diff(state).is_nonzero for row in (*plan.followed, *angles.unwrapped))
+    }
+    for index in sorted(turning - set(angles.periodic)):
+        name = model.state_names[index]
+        remedy = f'add "{name}" to angles, or ' * (index not in angles.states)
+        yield (
+            f"{name} counts its turns, so it loses digits as it grows. If it turns for long, "
+            f"{remedy}use double precision."
+        )
+    for made in selection.designs:
+        for index in sorted(set(angles.periodic) - own_turns(made._observer).keys()):
+            yield (
+                f"This observer must count the turns of {model.state_names[index]}, so it loses "
+                "digits as they grow. If it turns for long, use double precision."
+            )
 
 
 def _remarks(subject: _Subject, dt: float | None, has_coarse_time: bool) -> list[str]:
@@ -311,7 +357,8 @@ def _single_tolerance(
     except NoCompilerError as error:
         notes.append(f"What single precision costs was not measured: {error}. Run the self-test.")
         return 100 * _SINGLE_TOLERANCE
-    cost = float(np.nan_to_num(np.abs(found - expected) / sizes, nan=math.inf).max())
+    missed = wrapped_columns(found - expected, angle_positions(module.model).periodic)
+    cost = float(np.nan_to_num(np.abs(missed) / sizes, nan=math.inf).max())
     note = f"In the self-test, single precision costs up to {cost:.1e} of an estimate's size."
     if cost > _WORST_SINGLE_TOLERANCE:
         note += " That fails the self-test: use double precision, or a lower decay."
