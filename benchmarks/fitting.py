@@ -91,7 +91,11 @@ def coverage(name, model, truth, logs):
             f"{each.max():.0%}); at worst {misses.max():.1f}; {converged} converged",
             "68% and 95%",
         ),
-        (f"{work}: the sensor noise", f"at worst {max(levels):.1%} off", "15%"),
+        (
+            f"{work}: the sensor noise",
+            f"{sum(level < 0.15 for level in levels)} within 15%; at worst {max(levels):.1%} off",
+            "within 15%",
+        ),
     ]
 
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from ...codegen.backends import load
 from ...codegen.kernel import TOO_STIFF, Kernel, is_present
@@ -30,6 +31,10 @@ _MAX_SUBSTEPS = 20_000
 _BLOCK_ROWS = 2048
 #: Degrees of freedom at which Student's t is the normal distribution, up to rounding.
 GAUSSIAN = 1e30
+
+
+Mask = NDArray[np.bool_]
+Places = NDArray[np.intp]
 
 
 class FilterFailedError(ArithmeticError):
@@ -126,6 +131,8 @@ class Likelihood:
             information += dr @ dr.T + 2 * ds @ ds.T
             for memory in memories:  # a forgotten first state would linger as slow subnormals
                 memory[np.abs(memory) < 1e-150] = 0
+        if not np.isfinite(information).all():
+            raise FilterFailedError("the filter's derivatives overflow")
         return Slopes(np.concatenate(scores), information)
 
 

@@ -6,13 +6,13 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from ...symbolic.language.constants import Array
-from ...symbolic.language.parser import symbol
 from ...symbolic.model import Model
 from ..logs import Log
 from ..logs.wraps import first_wrap, wrap_note
-from ..plant.guesses import ends
 from ..runtime.replay import log_notes
+from .likelihood import Mask
 from .result import Estimate
+from .samples import is_outside
 from .statistics import InnovationScore, has_its_size
 from .unknowns import Level, Unknowns
 
@@ -53,6 +53,17 @@ def on_search(unknowns: Unknowns, found: Mapping[str, Estimate], remaining: floa
             )
 
 
+def on_departures(unknowns: Unknowns, found: Mapping[str, Estimate]) -> Iterator[str]:
+    """For a model that does not explain its logs."""
+    ratios = {p.name: found[p.name].value / p.start for p in unknowns.parameters if p.start}
+    if far := [name for name, ratio in ratios.items() if not 0.1 < ratio < 10]:
+        yield (
+            f"Distrust {_joined(far)}: a value that changes sign or moves tenfold may stand in for "
+            "what the model lacks. Fit a part of the log that the model describes, or give the "
+            "value a range in [parameters]."
+        )
+
+
 def on_innovations(
     scores: Mapping[str, InnovationScore], heavy: Sequence[str], growth: float, noise: bool
 ) -> Iterator[str]:
@@ -73,7 +84,7 @@ def on_innovations(
         yield f"The noise levels do not fit the innovations of {_joined(sized)}. Add --noise."
 
 
-def on_levels(levels: Sequence[Level], free: Array, is_raised: Array, noise: bool) -> Iterator[str]:
+def on_levels(levels: Sequence[Level], free: Mask, is_raised: Mask, noise: bool) -> Iterator[str]:
     own = [index for index, level in enumerate(levels) if free[index] and level.kind != "truth"]
     if small := [levels[index].key for index in own if is_raised[index]]:
         yield f"The noise on {_joined(small)} cannot be told from 0. Its level is a guess."
@@ -97,21 +108,12 @@ def on_ranges(names: Iterable[str], ranged: Collection[str], reach: float) -> It
         )
 
 
-def is_outside(model: Model, name: str, values: Array) -> Array:
-    """Of the domain, by more than a hundredth of its width. An angle never is."""
-    low, high = ends(model, symbol(name))
-    slack = (high - low) / 100 if math.isfinite(high - low) else np.ptp(np.nan_to_num(values)) / 100
-    return np.asarray(
-        (np.abs(values - np.clip(values, low, high)) > slack) & (name not in model.angles)
-    )
-
-
 def on_logs(
     model: Model,
     logs: Sequence[Log],
     estimates: Sequence[Array],
     truth: Collection[str],
-    left_out: Sequence[Array],
+    left_out: Sequence[Mask],
 ) -> Iterator[str]:
     for number, (log, states, dropped) in enumerate(zip(logs, estimates, left_out, strict=True), 1):
         found = log_notes(model, log, [], states[0])

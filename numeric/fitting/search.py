@@ -18,8 +18,18 @@ from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.model import algebraic_rows
 from ..filters.problem import Problem, estimation_problem
-from .likelihood import GAUSSIAN, FilterFailedError, Innovations, Likelihood, Samples, Slopes
-from .scoring import Minimum, minimise
+from .likelihood import (
+    GAUSSIAN,
+    FilterFailedError,
+    Innovations,
+    Likelihood,
+    Mask,
+    Places,
+    Samples,
+    Slopes,
+)
+from .optimiser import Minimum, minimise
+from .result import Estimate
 from .statistics import FREEDOM, has_heavy_tails, innovation_score
 from .unknowns import Unknowns
 
@@ -62,7 +72,7 @@ class Search:
         self._deviations = [self.wide] * len(logs)
         self._counted = [self.settled(log) for log in logs]
 
-    def first_state(self, number: int) -> Array:
+    def first_state(self, number: int) -> Places:
         """Its places in a point."""
         return self.shared + number * len(self.wide) + np.arange(len(self.wide))
 
@@ -95,7 +105,7 @@ class Search:
         is_suspect = not is_white or best.point[self.levels].max() > _SUSPECT**2
         if is_suspect and self.unknowns.parameters and math.isfinite(self.cost(self.start)):
             # Noise may have taken the place of the model. So try trusting the model first.
-            with suppress(InputError):
+            with suppress(FilterFailedError):
                 point = self._minimise(
                     self.start, np.delete(shared, self.levels), 1.0, 0.5, 20
                 ).point
@@ -106,7 +116,7 @@ class Search:
         self.freedom[heavy] = FREEDOM
         return (self._minimise(best.point, shared, 0.3, 0.7) if any(heavy) else best).point
 
-    def run(self, free: Array, held: Array) -> Minimum:
+    def run(self, free: Mask, held: Array) -> Minimum:
         """`free` tells which levels are fitted, and `held` has the values of the others."""
         point, shared = self._rough(), np.arange(self.shared)
         moving = np.delete(shared, self.levels[~free])
@@ -209,10 +219,10 @@ class Search:
         pairs = zip(np.concatenate(runs).T, np.concatenate(self._counted).T, strict=True)
         return [values[counted > 0] for values, counted in pairs]
 
-    def raised(self, point: Array, free: Array, information: Array) -> tuple[Array, Array]:
-        """A level that cannot be told from 0 rises to its error, or to its start if that is less.
+    def raised(self, point: Array, free: Mask, information: Array) -> tuple[Array, Mask]:
+        """The point with some noise on every fitted level, and which levels had to be raised.
 
-        A filter needs some noise. The point, and which levels those are.
+        One that cannot be told from 0 rises to its own error, or to its start if that is less.
         """
         point, places, is_raised = point.copy(), self.levels[free], free.copy()
         errors = np.diag(information)[np.searchsorted(self.moving, places)] ** -0.5
@@ -233,15 +243,13 @@ class Search:
         own = np.concatenate([values, self._first_guess(log, values), self.wide])
         return self.likelihood.innovations(own, log)
 
-    def first_estimates(
-        self, point: Array, std: Array, number: int
-    ) -> dict[str, tuple[float, float]]:
+    def first_estimates(self, point: Array, std: Array, number: int) -> dict[str, Estimate]:
         """The model's states, with their errors. The filter does not carry algebraic ones."""
         log, places, model = self.logs[number], self.first_state(number), self.unknowns.model
         u = np.concatenate([log.u[0], point[: self.shared]])
         values = self._bounds.readout(point[places], u, log.t[0]).nonzeros()
         return {
-            name: (values[row], float(std[places[row]]))
+            name: Estimate(values[row], float(std[places[row]]))
             for row, name in enumerate(self._problem.names)
             if row not in algebraic_rows(model)
         }
@@ -256,7 +264,7 @@ class Search:
             return math.inf
         return sum(costs) if math.isfinite(sum(costs)) else math.inf
 
-    def slopes(self, point: Array, moving: Array) -> Slopes:
+    def slopes(self, point: Array, moving: Places) -> Slopes:
         scores, information = [], np.zeros((len(moving),) * 2)
         for number, (log, counted) in enumerate(zip(self.logs, self._counted, strict=True)):
             places = np.concatenate([np.arange(self.shared), self.first_state(number)])
@@ -273,7 +281,7 @@ class Search:
         return Slopes(np.concatenate(scores) * counts, information * np.outer(counts, counts))
 
     def _minimise(
-        self, point: Array, moving: Array, tolerance: float, until: float, steps: int = 150
+        self, point: Array, moving: Places, tolerance: float, until: float, steps: int = 150
     ) -> Minimum:
         """`until` is the share of the whole search that this completes."""
 
@@ -283,13 +291,7 @@ class Search:
             return result
 
         def slopes(part: Array) -> tuple[Array, Array]:
-            try:
-                found = self.slopes(whole(part), moving)
-            except FilterFailedError as error:
-                raise InputError(
-                    f"the likelihood has no derivative: {error}. Look for a root or a power of a "
-                    "value that is 0, and start that value elsewhere."
-                ) from None
+            found = self.slopes(whole(part), moving)
             return found.scores.sum(axis=0), found.information
 
         def cost(part: Array) -> float:

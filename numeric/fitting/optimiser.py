@@ -31,9 +31,9 @@ def minimise(
     """`slopes` gives the gradient and the information, and `reach` the bounds of the next point."""
     value, damping, remaining = cost(point), 1e-4, 0.0
     values = [value]
+    found = slopes(point)
     for _ in range(iterations):
-        gradient, information = slopes(point)
-        model = _Quadratic(gradient, information, *(end - point for end in reach(point)))
+        model = _Quadratic(*found, *(end - point for end in reach(point)))
         remaining = model.step(_LEAST_DAMPING)[1]
         if remaining < tolerance:
             break
@@ -53,6 +53,11 @@ def minimise(
             if not (further := value - cost(point + longer)) > gained:
                 break
             step, gained = longer, further
+        try:
+            found = slopes(point + step)
+        except ArithmeticError:
+            damping = max(damping, 0.01) * 100
+            continue
         point, value = point + step, value - gained
         values.append(value)
         if len(values) > _PATIENCE and values[-_PATIENCE] - value < _PATIENCE * tolerance:
