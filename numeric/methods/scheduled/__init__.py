@@ -1,0 +1,43 @@
+"""The scheduled observer: a table of gains, proved on a hull of the Jacobians from cells.
+
+`system.py` states the observer, `lmis.py` its LMIs and `proof.py` their proof.
+"""
+
+from typing import Any
+
+from ....symbolic.model import Model, algebraic_obstacle
+from ...options import whole_number
+from ..base import Method
+from .verify import verify
+
+_MOST_STATES, _MOST_OUTPUTS = 10, 20
+
+
+def obstacle(model: Model) -> str | None:
+    if model.discrete:
+        return "this method is for continuous time. Use the method polytopic."
+    if len(model.states) > _MOST_STATES or len(model.h) > _MOST_OUTPUTS:
+        return (
+            f"cells are for up to {_MOST_STATES} states and {_MOST_OUTPUTS} outputs. Use the "
+            "method polytopic."
+        )
+    return algebraic_obstacle(model)
+
+
+def solve(
+    model: Model,
+    *,
+    decay: float | None = None,
+    schedule: Any = None,
+    cells: int | None = None,
+    first_error: Any = None,
+) -> dict[str, Any]:
+    from .design import Search  # so that verifying a design loads no solver
+
+    most = None if cells is None else whole_number(cells, "cells", 1)
+    return Search(model, decay, schedule, most, first_error).record()
+
+
+METHOD = Method(
+    solve, verify, obstacle, rank=9, outranked="not tried: it comes last, as it may be regional."
+)

@@ -1,0 +1,98 @@
+"""Enclosures of smooth expressions on many cells at once."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ..language.constants import Array
+from .intervals import Interval, Unary
+from .tapes import Tape
+
+
+class Intervals(NamedTuple):
+    """Arrays that broadcast. Both ends are NaN where no finite enclosure is known."""
+
+    lo: Array
+    hi: Array
+
+
+class GridTape(Tape):
+    """Several expressions. On a grid, a sub-term costs only as much as the axes that it uses."""
+
+    def __init__(self, expressions: Sequence[sp.Expr], variables: Sequence[sp.Symbol]):
+        super().__init__(sp.S.Zero, variables)
+        self._results = [self._slot(expression) for expression in expressions]
+
+    def work(self, counts: Sequence[int]) -> float:
+        """Roughly the seconds for a grid of this shape."""
+        return sum(
+            2e-5
+            + math.prod(counts[axis] for axis in self._varying[slot])
+            * (3e-8 if operation in (operator.add, operator.mul) else 3e-6)
+            for slot, operation, _, _ in self.steps
+        )
+
+    def enclose(self, cells: Sequence[Intervals]) -> list[Intervals]:
+        """Given one entry for each variable. A finite result proves continuity on its cell."""
+        values = {
+            slot: Intervals(np.array(value.lo), np.array(value.hi))
+            for slot, value in enumerate(self.initial)
+        } | dict(enumerate(cells))
+        last_use = {used: slot for slot, _, *sources in self.steps for used in sources}
+        with np.errstate(all="ignore"):
+            for slot, operation, first, second in self.steps:
+                sources = (first,) if second < 0 else (first, second)
+                lo, hi = _apply(operation, [values[source] for source in sources])
+                unknown = 0 * (hi - lo)
+                values[slot] = Intervals(lo + unknown, hi + unknown)
+                for source in set(sources).difference(self._results):
+                    if last_use[source] == slot:
+                        del values[source]
+        return [values[slot] for slot in self._results]
+
+
+def _apply(operation: Any, arguments: list[Intervals]) -> tuple[Array, Array]:
+    a, b = arguments[0], arguments[-1]
+    if operation is operator.add:
+        lo, hi = a.lo + b.lo, a.hi + b.hi
+    elif operation is operator.mul:
+        p, q, r, s = a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi
+        lo = np.minimum(np.minimum(p, q), np.minimum(r, s))
+        hi = np.maximum(np.maximum(p, q), np.maximum(r, s))
+    else:
+        each = np.vectorize(lambda *ends: _one(operation, ends), otypes=[float, float])
+        lo, hi = each(*(end for argument in arguments for end in argument))
+        return lo, hi
+    # At least one unit in the last place. nextafter is slower, and so are subnormal numbers.
+    return lo - (np.abs(lo) * 2.0**-51 + 1e-150), hi + (np.abs(hi) * 2.0**-51 + 1e-150)
+
+
+def _one(operation: Any, ends: Sequence[float]) -> tuple[float, float]:
+    if not math.isfinite(sum(ends)):
+        return math.nan, math.nan
+    first = Interval(*ends[:2])
+    if isinstance(operation, Unary):
+        value = operation.value(first) if operation.is_continuous(first) else None
+    else:  # atan2 jumps where its first argument is 0 and its second is not positive
+        value = operation(first, Interval(*ends[2:])) if first.mig > 0 or ends[2] > 0 else None
+    return (math.nan, math.nan) if value is None or value.is_empty else (value.lo, value.hi)
+
+
+def spectral_norms(matrices: Array, squarings: int) -> Array:
+    """Upper bounds for a stack of small matrices M, from the Frobenius norm of a power of M' M.
+
+    A squaring errs by under 1e-12 of its result's norm, and the root that is taken shrinks that.
+    """
+    sizes = np.abs(matrices).max(axis=(1, 2), initial=0)
+    power = matrices / np.where(sizes > 0, sizes, 1)[:, None, None]
+    power = power.swapaxes(1, 2) @ power
+    for squaring in range(1, squarings + 1):
+        norms = np.linalg.norm(power, axis=(1, 2)).clip(1e-100)
+        sizes = sizes * norms ** (0.5**squaring)
+        power = power / norms[:, None, None]
+        power = power @ power
+    return np.asarray(sizes * (1 + 1e-10))
