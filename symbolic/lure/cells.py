@@ -31,6 +31,8 @@ MAX_NODES = 300_000
 #: Covers the rounding of a few hundred floating-point operations on numbers of one sign.
 ROUNDING = 1e-12
 _PROBES = 24
+#: Roughly how far intervals overestimate the second derivatives of a quotient.
+_QUOTIENT = 6
 #: A remainder below this share of a slope's range is not worth more cells.
 _NEGLIGIBLE = 1e-4
 
@@ -146,6 +148,7 @@ class Cells:
         for (index, axis), (value, _) in zip(places, found, strict=True):
             size = np.abs(np.nan_to_num(value)).max()
             shares[axis] += size * self._widths[axis] ** 2 / 8 / ranges[index]
+        shares[tape.divisor_axes] *= _QUOTIENT
         return shares
 
     def hull(self, counts: tuple[int, ...]) -> Hull:

@@ -9,8 +9,9 @@ import numpy as np
 import sympy as sp
 
 from ..language.constants import Array
+from .derivatives import derivative
 from .intervals import Interval, Unary
-from .tapes import Tape
+from .tapes import Tape, is_power
 
 
 class Intervals(NamedTuple):
@@ -26,10 +27,26 @@ class GridTape(Tape):
     def __init__(self, expressions: Sequence[sp.Expr], variables: Sequence[sp.Symbol]):
         super().__init__(sp.S.Zero, variables)
         self._results = [self._slot(expression) for expression in expressions]
+        # Powers of a divisor would multiply its overestimate, so it gets a mean-value form too.
+        bases = (node.args[0] for node in self.slots if is_power(node) and node.args[1].is_negative)
+        self._divisors = {
+            self.slots[base]: (
+                GridTape([base], variables),
+                GridTape([derivative(base, name) for name in variables], variables),
+            )
+            for base in set(bases)
+            if base.is_Add and base.free_symbols
+        }
+
+    @property
+    def divisor_axes(self) -> list[int]:
+        """The variables in a divisor that is a sum."""
+        return sorted({axis for slot in self._divisors for axis in self._varying[slot]})
 
     def work(self, counts: Sequence[int]) -> float:
         """Roughly the seconds for a grid of this shape."""
-        return sum(
+        inner = sum(tape.work(counts) for pair in self._divisors.values() for tape in pair)
+        return inner + sum(
             2e-5
             + math.prod(counts[axis] for axis in self._varying[slot])
             * (3e-8 if operation in (operator.add, operator.mul) else 3e-6)
@@ -48,6 +65,9 @@ class GridTape(Tape):
                 sources = (first,) if second < 0 else (first, second)
                 lo, hi = _apply(operation, [values[source] for source in sources])
                 unknown = 0 * (hi - lo)
+                if slot in self._divisors:
+                    centred = _mean_value_form(*self._divisors[slot], cells)
+                    lo, hi = np.fmax(lo, centred.lo), np.fmin(hi, centred.hi)
                 values[slot] = Intervals(lo + unknown, hi + unknown)
                 for source in set(sources).difference(self._results):
                     if last_use[source] == slot:
@@ -55,7 +75,17 @@ class GridTape(Tape):
         return [values[slot] for slot in self._results]
 
 
-def _apply(operation: Any, arguments: list[Intervals]) -> tuple[Array, Array]:
+def _mean_value_form(value: GridTape, gradient: GridTape, cells: Sequence[Intervals]) -> Intervals:
+    middles = [Intervals(*[(lo + hi) / 2] * 2) for lo, hi in cells]
+    (total,) = value.enclose(middles)
+    for slope, cell, (middle, _) in zip(gradient.enclose(cells), cells, middles, strict=True):
+        if np.any(slope):  # which NaN is too
+            step = _apply(operator.add, [cell, Intervals(-middle, -middle)])
+            total = _apply(operator.add, [total, _apply(operator.mul, [slope, step])])
+    return total
+
+
+def _apply(operation: Any, arguments: list[Intervals]) -> Intervals:
     a, b = arguments[0], arguments[-1]
     if operation is operator.add:
         lo, hi = a.lo + b.lo, a.hi + b.hi
@@ -65,10 +95,9 @@ def _apply(operation: Any, arguments: list[Intervals]) -> tuple[Array, Array]:
         hi = np.maximum(np.maximum(p, q), np.maximum(r, s))
     else:
         each = np.vectorize(lambda *ends: _one(operation, ends), otypes=[float, float])
-        lo, hi = each(*(end for argument in arguments for end in argument))
-        return lo, hi
+        return Intervals(*each(*(end for argument in arguments for end in argument)))
     # At least one unit in the last place. nextafter is slower, and so are subnormal numbers.
-    return lo - (np.abs(lo) * 2.0**-51 + 1e-150), hi + (np.abs(hi) * 2.0**-51 + 1e-150)
+    return Intervals(lo - (abs(lo) * 2.0**-51 + 1e-150), hi + (abs(hi) * 2.0**-51 + 1e-150))
 
 
 def _one(operation: Any, ends: Sequence[float]) -> tuple[float, float]:
