@@ -84,10 +84,11 @@ class Region:
         if self.P is not None:
             reach = np.sqrt(np.linalg.inv(self.P).diagonal())
             pairs = zip(self.states, reach, strict=True)
+            beyond = ", ".join(f"{rounded_up(size, 2)} in {name}" for name, size in pairs)
             rows = (", ".join(map(repr, row)) for row in self.P.tolist())
             yield (
                 f"Under that noise the error stays in that set, with P = [{'; '.join(rows)}]. No "
-                f"error beyond {', '.join(f'{rounded_up(r, 2)} in {x}' for x, r in pairs)} is in it."
+                f"error beyond {beyond} is in it."
             )
 
     def assumptions(self) -> list[str]:
@@ -125,6 +126,6 @@ def _is_within(claimed: dict[str, Any], proved: Region) -> bool:
     if proved.P is None or entry(claimed, "P") is None:
         return proved.P is None
     P, unit = array(claimed, "P", *proved.P.shape), proved.P.diagonal() ** -0.5
-    return bool(np.linalg.eigvalsh(unit[:, None] * (P + P.T - 2 * proved.P) * unit)[0] >= 0) and all(
-        number(gains, name, null=math.inf) >= gain for name, gain in proved.gains.items()
-    )
+    return bool(
+        np.linalg.eigvalsh(unit[:, None] * (P + P.T - 2 * proved.P) * unit)[0] >= 0
+    ) and all(number(gains, name, null=math.inf) >= gain for name, gain in proved.gains.items())

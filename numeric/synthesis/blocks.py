@@ -62,7 +62,7 @@ def _step(
         right = -cost
         for F, inverse, T, miss, Z in zip(groups, inverses, targets, misses, duals, strict=True):
             right = right + np.einsum("bijk,bjk->i", F[:, 1:], inverse @ (T - miss @ Z))
-        dx = np.linalg.solve(normal, right)
+        dx = np.asarray(np.linalg.solve(normal, right), dtype=float)
         dS = [_sum(F, dx) + miss for F, miss in zip(groups, misses, strict=True)]
         dZ = [V @ (T - D @ Z) - Z for V, T, D, Z in zip(inverses, targets, dS, duals, strict=True)]
         dZ = [(D + _turned(D)) / 2 for D in dZ]

@@ -82,5 +82,6 @@ class CellBounds:
     def vertices(self) -> Iterator[Array]:
         """The slopes at each: a node's, at a corner of its remainders."""
         signs = np.zeros(self._slopes.shape[1])
-        for signs[self._thick] in itertools.product((-1, 1), repeat=len(self._thick)):
+        for corner in itertools.product((-1, 1), repeat=len(self._thick)):
+            signs[self._thick] = corner
             yield from self._slopes + signs * self._remainders

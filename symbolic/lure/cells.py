@@ -116,7 +116,9 @@ class Cells:
         return [float_bounds(high - low)[1] for low, high in ranges]
 
     def node_count(self, counts: Sequence[int]) -> int:
-        return math.prod(count + 1 for count in counts) * self.structure.box[self._free].vertex_count
+        return (
+            math.prod(count + 1 for count in counts) * self.structure.box[self._free].vertex_count
+        )
 
     def work(self, counts: tuple[int, ...]) -> float:
         """Roughly the seconds that `hull` takes. No clock is read."""
@@ -124,7 +126,9 @@ class Cells:
             return 0.0
         return 0.01 + self._bends[1].work(counts) + 2 * self._values.work(counts)
 
-    def counts(self, most: int, least: Mapping[sp.Symbol, int] | None = None, most_nodes: int = MAX_NODES) -> tuple[int, ...]:
+    def counts(
+        self, most: int, least: Mapping[sp.Symbol, int] | None = None, most_nodes: int = MAX_NODES
+    ) -> tuple[int, ...]:
         """Cells along each variable, up to `most` in all, spent where the slopes bend most."""
         counts = [(least or {}).get(name, 1) for name in self.variables]
         shares = self._bending
@@ -132,7 +136,11 @@ class Cells:
             axis = int(np.argmax(shares / np.array(counts) ** 2))
             more = [count + (index == axis) for index, count in enumerate(counts)]
             is_fine = shares[axis] / counts[axis] ** 2 < _NEGLIGIBLE
-            if is_fine or math.prod(more) > most or self.node_count(more) > min(most_nodes, MAX_NODES):
+            if (
+                is_fine
+                or math.prod(more) > most
+                or self.node_count(more) > min(most_nodes, MAX_NODES)
+            ):
                 break
             counts = more
         return tuple(counts)

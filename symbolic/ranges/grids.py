@@ -1,5 +1,6 @@
 """Enclosures of smooth expressions on many cells at once."""
 
+import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -49,7 +50,11 @@ class GridTape(Tape):
         return inner + sum(
             2e-5
             + math.prod(counts[axis] for axis in self._varying[slot])
-            * (3e-8 if operation in (operator.add, operator.mul) else 3e-6)
+            * (
+                4e-8
+                if operation in (operator.add, operator.mul) or _whole_exponent(operation)
+                else 4e-6
+            )
             for slot, operation, _, _ in self.steps
         )
 
@@ -93,11 +98,35 @@ def _apply(operation: Any, arguments: list[Intervals]) -> Intervals:
         p, q, r, s = a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi
         lo = np.minimum(np.minimum(p, q), np.minimum(r, s))
         hi = np.maximum(np.maximum(p, q), np.maximum(r, s))
+    elif exponent := _whole_exponent(operation):
+        return _power(a, exponent)
     else:
         each = np.vectorize(lambda *ends: _one(operation, ends), otypes=[float, float])
         return Intervals(*each(*(end for argument in arguments for end in argument)))
-    # At least one unit in the last place. nextafter is slower, and so are subnormal numbers.
-    return Intervals(lo - (abs(lo) * 2.0**-51 + 1e-150), hi + (abs(hi) * 2.0**-51 + 1e-150))
+    return _outwards(lo, hi)
+
+
+def _whole_exponent(operation: Any) -> int:
+    """That of a small whole power, and 0 for any other operation."""
+    exponent = operation.exponent if isinstance(operation, Unary) else None
+    return int(exponent) if exponent and exponent.is_Integer and abs(exponent) <= 16 else 0
+
+
+def _power(base: Intervals, exponent: int) -> Intervals:
+    lo, hi = base
+    holds_zero = (lo <= 0) & (hi >= 0)
+    if exponent < 0:
+        lo, hi = (np.where(holds_zero, math.nan, 1 / end) for end in (hi, lo))
+    if exponent % 2 == 0:
+        lo, hi = np.minimum(abs(lo), abs(hi)) * ~holds_zero, np.maximum(abs(lo), abs(hi))
+    lo, hi = (functools.reduce(operator.mul, [end] * abs(exponent)) for end in (lo, hi))
+    return _outwards(lo, hi, 64)
+
+
+def _outwards(lo: Array, hi: Array, roundings: int = 1) -> Intervals:
+    """nextafter is slower, and so are subnormal numbers."""
+    share = roundings * 2.0**-51
+    return Intervals(lo - (abs(lo) * share + 1e-150), hi + (abs(hi) * share + 1e-150))
 
 
 def _one(operation: Any, ends: Sequence[float]) -> tuple[float, float]:

@@ -38,7 +38,7 @@ _RESERVED = 0.6
 #: The shares of the way from the scenario's trajectory to the domain's ends that are tried.
 _SHARES = 0.5, 0.25, 0.1
 #: By the number of variables in a table: its pieces along each, and the least cells.
-_PIECES, _LEAST_CELLS = (0, 4, 2, 1, 1), (0, 24, 12, 8, 6)
+_PIECES, _LEAST_CELLS = (0, 8, 2, 1, 1), (0, 32, 12, 8, 6)
 _VERTICES, _COARSE, _MOST_KNOTS, _MOST_STEPS = 16_000, 100, 32, 20_000
 #: The LMIs ask for so many times the decay. The remainders and the pull take the rest.
 _ROOMY, _TIGHT = 1.6, 1.15
@@ -46,6 +46,8 @@ _ROOMY, _TIGHT = 1.6, 1.15
 _PULL_SHARE = 0.3
 #: A faster decay, or a wider region, may cost this factor in the bound on the RMS error.
 _AFFORDABLE = 1.5
+#: A region should bear peaks of so many standard deviations.
+_DEVIATIONS = 5
 #: A region holds at least this share of each state's size.
 _LEAST_ERROR = 0.01
 
@@ -158,20 +160,24 @@ class Search:
             return replace(at, extra_reach=2 * at.extra_reach or 0.025)
 
         def faster(at: _Attempt) -> _Attempt:
-            return replace(at, decay=min(3 * max(at.decay, found.proof.rate / at.room), self._limit))
+            return replace(
+                at, decay=min(3 * max(at.decay, found.proof.rate / at.room), self._limit)
+            )
 
-        for change in [further] if self._decay else [further, faster, further]:
-            while (other := self._solved(change(found.attempt))) and (
-                self._noise_level(other) < 0.95 * self._noise_level(found)
-            ):
+        for change in [further] if self._decay else [further, faster]:
+            # Speed costs accuracy, so it is bought only until the noise fits.
+            while change is further or self._noise_level(found) * _DEVIATIONS > 1:
+                other = self._solved(change(found.attempt))
+                if not (other and self._noise_level(other) < 0.95 * self._noise_level(found)):
+                    break
                 found = other
         return found
 
     def _noise_level(self, found: _Found) -> float:
-        """What the model's noise adds to sqrt(V), but for a constant factor."""
+        """About what one standard deviation of each noise adds to sqrt(V)."""
         noise = noise_levels(self._model)
         deviations = np.append(noise.states / math.sqrt(noise.period), noise.outputs)
-        return float(found.proof.noises @ deviations / math.sqrt(found.proof.rate))
+        return 2 * float(found.proof.noises @ deviations / math.sqrt(found.proof.rate))
 
     def _first_affordable(self, attempts: Iterable[_Attempt], reference: _Found) -> _Found | None:
         most = _AFFORDABLE * reference.solution.error
@@ -195,7 +201,12 @@ class Search:
             return None
         for margin in (2.0, 6.0):
             solution = lmis.solve(
-                at, attempt.decay * attempt.room, (reach, self._first), margin, most_error, self._budget
+                at,
+                attempt.decay * attempt.room,
+                (reach, self._first),
+                margin,
+                most_error,
+                self._budget,
             )
             if solution is None:
                 return None
@@ -232,6 +243,7 @@ class Search:
         influence = {
             name: lmis.influence(np.ptp(slopes, axis=axis).reshape(-1, slopes.shape[-1])).max()
             for axis, name in enumerate(cells.variables)
+            if name.name in system.choices
         }
         ranked = sorted(filter(influence.get, influence), key=lambda name: -influence[name])
         known = [name for name in ranked if not system.estimated({name: 1})]
@@ -244,7 +256,7 @@ class Search:
             schedule = [] if schedule == "none" else [name.strip() for name in schedule.split(",")]
         if not isinstance(schedule, Mapping | list | tuple):
             raise InputError("schedule is a list of names, or a table of name: pieces.")
-        known = {name.name: name for name in self._whole.cells.variables}
+        known = self._whole.choices
         refuse_unknown(map(str, schedule), [name.name for name in self._model.domain], "variable")
         if others := [str(name) for name in schedule if str(name) not in known]:
             raise InputError(
@@ -287,7 +299,9 @@ class Search:
         except InputError:
             return
         seen = {x: run.x[:, model.states.index(x)] for x in states}
-        inside = (ends(model, x)[0] <= v.min() <= v.max() <= ends(model, x)[1] for x, v in seen.items())
+        inside = (
+            ends(model, x)[0] <= v.min() <= v.max() <= ends(model, x)[1] for x, v in seen.items()
+        )
         if run.diverged_at is None and all(inside):
             for share in _SHARES:
                 ranges = {x: _around(values, ends(model, x), share) for x, values in seen.items()}
@@ -311,7 +325,9 @@ class Search:
             advice.append("Ask for a smaller region, with the option first_error.")
         asked = f" for decay {self._decay:g}" if self._decay else ""
         advice += ["Lower the decay."] * bool(self._decay)
-        return NoDesignError(f"no table of gains was found{asked}, even for a region.", advice=advice)
+        return NoDesignError(
+            f"no table of gains was found{asked}, even for a region.", advice=advice
+        )
 
 
 def _around(values: Array, whole: tuple[float, float], share: float) -> tuple[float, float]:

@@ -78,14 +78,19 @@ class Lmis:
 
         The remainders count `margin` times, since the proof bounds them by norms.
         """
-        problem, sizes = replace(self._problem, beta=2 * decay), self._units.states.diagonal()
+        weights, slopes, _ = at.chosen(at.some(_ADDED))
+        # The scales are those of a central vertex. At the very centre, C may well be 0.
+        central, problem = self.influence(slopes).argmin(), self._problem
+        A = problem.A + self._G * slopes[central] @ self._H
+        problem, sizes = replace(problem, A=A, beta=2 * decay), self._units.states.diagonal()
         scaling, size = kalman_scaling(problem), self._size
         reach, first = (part / sizes for part in region)
-        weights, slopes, _ = at.chosen(at.some(_ADDED))
         columns = weights.shape[1] * (len(self._A) - size)
         unknowns = size * (size / 2 + columns)
         for _ in range(_ROUNDS):
-            if not budget.spend(0.04 + (len(slopes) + columns) * size**2 * unknowns * (unknowns + 400) / 3e8):
+            if not budget.spend(
+                0.04 + (len(slopes) + columns) * size**2 * unknowns * (unknowns + 400) / 3e8
+            ):
                 return None
             found = _optimise(problem, scaling, weights, self._jacobians(slopes), reach, first)
             if found is None or found.error > most_error:
@@ -103,7 +108,9 @@ class Lmis:
                 P = _rounded(found.P * scale / np.outer(sizes, sizes))
                 return Solution(self._units.gain_back(found.gains), P, found.error)
             weights, slopes = np.vstack([weights, mixes]), np.vstack([slopes, worst])
-            scaling = scaling_around(problem, found.P, found.gains.mean(axis=0))
+            scaling = scaling_around(
+                problem, found.P, np.tensordot(weights[central], found.gains, 1)
+            )
         return None
 
     def _jacobians(self, slopes: Array) -> Array:

@@ -89,7 +89,7 @@ def reach_of(P: Array) -> Array:
     with precision():
         R = factors(P)[1]
         inverse = R * R.transpose()
-        return np.array([above(inverse[i, i].sqrt()) for i in range(len(P))]) * _UP
+        return np.array([above(inverse[i, i].sqrt()) * _UP for i in range(len(P))])
 
 
 class _Whitened:
@@ -113,7 +113,7 @@ class _Whitened:
         self._column_errors = 2 * ROUNDING * np.linalg.norm(np.hstack(sizes), axis=0)
 
     def bounds(self, indices: NDArray[np.intp]) -> Array:
-        """The most, at these vertices, of 1 / sqrt(2 rate) and of c for each noise, q and channel."""
+        """The most here of 1 / sqrt(2 rate), and of c for each noise, q and channel."""
         weights, slopes, remainders = self._at.chosen(indices)
         L = np.tensordot(weights, self._L, 1)
         G = self._G - L @ self._Gy

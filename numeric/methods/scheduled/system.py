@@ -12,7 +12,6 @@ p and x lie in the hull of the cells.
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -61,7 +60,7 @@ def knot_count(table: Table) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Vertices:
-    """Each row of `weights` mixes the table's gains, and meets each slope in its row of `slopes`."""
+    """A row of `weights` mixes the table's gains, and meets all of that row of `slopes`."""
 
     weights: Array
     #: Counted from the centres.
@@ -123,6 +122,11 @@ class System:
             if any(self.H[:, index]) and any(end.is_finite for end in self.domain[state])
         ]
 
+    @property
+    def choices(self) -> dict[str, sp.Symbol]:
+        """By name, the variables on which a gain may depend."""
+        return {name.name: name for name in self.cells.variables if self.width(name) > 0}
+
     def estimated(self, table: Table) -> dict[sp.Symbol, int]:
         """The table's variables that only the estimate gives, with their places in the state."""
         states = enumerate(self.plant.model.states)
@@ -163,7 +167,9 @@ class System:
                 f"the proof would need more than {MAX_VERTICES:,} vertices. Schedule on fewer "
                 "variables, or take fewer cells."
             )
-        weights = functools.reduce(np.kron, (shares for _, shares in pairs), np.ones((1, 1)))
+        weights: Array = np.ones((1, 1))
+        for _, shares in pairs:
+            weights = np.kron(weights, shares)
 
         def paired(values: Array) -> Array:
             first = np.moveaxis(values, axes, range(len(axes)))
@@ -191,7 +197,9 @@ class System:
                 total += term.G * value
             return total + times(centred, state - point)
 
-        own = sp.Matrix([clip(z, *self.domain[x]) for z, x in zip(state, model.states, strict=True)])
+        own = sp.Matrix(
+            [clip(z, *self.domain[x]) for z, x in zip(state, model.states, strict=True)]
+        )
         point, seen = own.copy(), y - as_measured(structure.offset[size:, :])
         for index, output in self.sensors.items():
             value = seen[output] / plant.C[output, index]
@@ -214,7 +222,7 @@ class System:
 
 
 def _pairs(count: int, pieces: int, away: float) -> tuple[list[int], Array]:
-    """Along one variable, with its range as [0, 1]: nodes, and the knots' weights that they meet."""
+    """Along a variable whose range is [0, 1]: nodes, and the knots' weights that they meet."""
     knots, nodes, places = np.linspace(0, 1, pieces + 1), [], []
     away += 1 / count + 1e-9  # the last for rounding
     for node in range(count + 1):

@@ -31,7 +31,10 @@ def verify(model: Model, record: Record) -> Checked:
     system = System(plant, Cells(plant.structure), array(record, "centres", len(whole.box)))
     table, counts = _table(system, record), _counts(system, record)
     size, outputs = len(model.states), len(model.h)
-    gains, pull = array(record, "gains", knot_count(table), size, outputs), array(record, "pull", size)
+    gains, pull = (
+        array(record, "gains", knot_count(table), size, outputs),
+        array(record, "pull", size),
+    )
     P, decay = array(record, "P", size, size), positive_number(record, "decay")
 
     at = system.vertices(counts, table, reach := reach_of(P))
@@ -53,7 +56,11 @@ def verify(model: Model, record: Record) -> Checked:
     notes = tuple(_how(system, table, math.prod(counts), at.count))
     by_state = np.array([[product(size, gain) for gain in noise_gains] for size in reach])
     # Random noise has no peak, so it may drive the error out of a set of first errors.
-    states = None if system.estimated(table) else FromErrors(lambda: StateErrors(model, by_state, domain=system.domain))
+    states = (
+        None
+        if system.estimated(table)
+        else FromErrors(lambda: StateErrors(model, by_state, domain=system.domain))
+    )
     return Checked(observer, certificate, gains.mean(axis=0), details, notes, states=states)
 
 
@@ -68,8 +75,7 @@ def _narrowed(model: Model, record: Record) -> Narrowed:
 
 
 def _table(system: System, record: Record) -> Table:
-    known = {name.name: name for name in system.cells.variables}
-    table = {}
+    known, table = system.choices, {}
     for axis in entry(record, "schedule", list):
         if (name := entry(axis, "variable", str)) not in known:
             raise damaged("schedule", "variables on which the slopes depend")
