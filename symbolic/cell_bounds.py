@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
-from ..language.constants import Array, floats
-from ..ranges.grids import spectral_norms
-from ..spans import Span
-from .cells import ROUNDING, Cells
-from .structure import Structure
+from ..errors import InputError
+from .language.constants import Array, floats
+from .lure.cells import ROUNDING, Cells
+from .lure.structure import Structure
+from .ranges.grids import spectral_norms
+from .spans import Span
 
 _MOST_CELLS, _MOST_NUMBERS, _SQUARINGS = 100_000, 20_000_000, 16
 #: Next to a slope's size, a smaller remainder is only rounding.
