@@ -8,19 +8,20 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import casadi as ca
 import sympy as sp
 
-from ..symbolic.model import Model
+from ..symbolic.model import Model, varying_noise
 from ..symbolic.observer import Observer
 from .backends import Backend, Interpreted, load
 from .expressions import bind, to_casadi
 from .integration import RATE_TIMES_STEP, global_rate, runge_kutta, stiffness_bound, substep
 from .kernel import Kernel, Sample, function
+from .noise_levels import level_shares
 from .observer_functions import ObserverFunctions
 from .plant import Plant, driven
 from .step_control import TOLERANCE, StepControl, controlled_substep
@@ -82,7 +83,9 @@ class _Moment(NamedTuple):
     #: What the observer is told, apart from y.
     known: ca.SX
     hum: ca.SX
+    #: On the outputs, and on the rates.
     noise: ca.SX
+    process: ca.SX
 
 
 @functools.lru_cache(maxsize=16)
@@ -320,8 +323,7 @@ class Simulator:
 
     def _build_slope(self) -> ca.SX:
         moment = self._between(self._s, self._waves, self._w, is_open=True)
-        noise = self._noise(self._previous, [f"{name}'" for name in self._setup.model.state_names])
-        slope = self._plant.rate(self._w, moment.t, moment.applied, noise)
+        slope = self._plant.rate(self._w, moment.t, moment.applied, moment.process)
         if self._observer:
             y = self._measure(self._w, moment)[1]
             slope = ca.vertcat(slope, self._observer.dynamics(self._z, moment.known, y))
@@ -375,23 +377,39 @@ class Simulator:
         offsets, scales = ca.vertsplit(self._levels, [0, len(setup.shapes), 2 * len(setup.shapes)])
         signals = offsets + scales * shapes
         u, hidden = ca.vertsplit(signals, [0, len(inputs), signals.numel()])
+        process, sensor, actuator = self._noise(last, u)
         return _Moment(
             t,
             signals,
-            applied=ca.vertcat(u + self._noise(last, inputs), hidden, self._open * is_open),
+            applied=ca.vertcat(u + actuator, hidden, self._open * is_open),
             known=ObserverFunctions.signals(t, elapsed, u, u),
             hum=to_casadi(setup.hum, values),
-            noise=self._noise(last, setup.model.output_names),
+            noise=sensor,
+            process=process,
         )
 
     def _measure(self, w: Any, moment: _Moment) -> tuple[Any, Any]:
         x, y = self._plant.observe(w, moment.t, moment.applied)
         return x, y + (moment.hum + moment.noise)
 
-    def _noise(self, sample: Sample, names: Sequence[str]) -> ca.SX:
-        noisy = list(declared_noise(self._setup.model))
-        entries = (sample.u[noisy.index(name)] if name in noisy else 0 for name in names)
-        return ca.vertcat(ca.SX(0, 1), *entries)
+    def _noise(self, sample: Sample, u: ca.SX) -> Iterator[ca.SX]:
+        """On the rates, the outputs and the inputs. It was drawn at the largest levels, and is
+        brought down to those at the sample."""
+        model, shapes = self._setup.model, self._setup.shapes
+        drawn, varying = bind(declared_noise(model), sample.u), varying_noise(model)
+        u = ca.SX(u)
+        for index, shape in enumerate(shapes[: u.numel()] if varying else ()):
+            if not shape.has(*model.states):
+                at_sample = to_casadi([shape], {model.t: sample.t})
+                u[index] = self._levels[index] + self._levels[len(shapes) + index] * at_sample
+        for names, mark, levels, largest in (
+            (model.state_names, "'", varying.process, model.process_noise),
+            (model.output_names, "", varying.sensor, model.sensor_noise),
+            (model.input_names, "", varying.actuator, model.actuator_noise),
+        ):
+            shares = level_shares(model, levels, largest, u, sample.t)
+            entries = (drawn.get(name + mark, 0) * shares.get(name, 1) for name in names)
+            yield ca.vertcat(ca.SX(0, 1), *entries)
 
 
 def fastest_frequency(model: Model, signals: tuple[sp.Expr, ...]) -> float:

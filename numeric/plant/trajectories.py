@@ -11,10 +11,12 @@ import sympy as sp
 from ...codegen.kernel import TOO_STIFF
 from ...codegen.plant import driven
 from ...codegen.simulator import Setup, declared_noise, simulator
+from ...codegen.turns import wrapped_columns
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model, starting_time, uncertainty
+from ...symbolic.model import Model, angle_positions, starting_time, uncertainty
 from ...symbolic.observer import Observer
+from ...symbolic.unwrapping import unwrapping
 from ..logs import Log
 from ..options import whole_number
 from .excursions import DomainWatch
@@ -85,6 +87,9 @@ class Trajectory:
         self.notes: list[str] = []
         self.watch = DomainWatch(model, experiment.hum)
         self.diverged_at: float | None = None
+        #: When a wrapped sensor first moved by half a turn or more from one sample to the next.
+        self.aliased_at: float | None = None
+        self._last_y = np.empty((0, len(model.output_names)))
 
     @property
     def peaks(self) -> dict[str, float]:
@@ -121,7 +126,7 @@ class Trajectory:
             piece = Piece(t[: block.done], *(table[:, columns[key]] for key in Piece._fields[1:]))
             if block.done:
                 self._inspect(piece, table[:, columns["hum"]])
-                yield piece
+                yield piece._replace(y=self._wrapped(piece))
             if block.failure:
                 self.stop(float(t[block.done]))
                 return
@@ -133,9 +138,33 @@ class Trajectory:
         # Held for a step h, white noise of level q per root second has the deviation q / sqrt(h).
         root = math.sqrt(self._experiment.step)
         levels = [level / (root if key.endswith("'") else 1) for key, level in declared.items()]
-        noise = self._random.standard_normal((rows, len(levels))) * levels
+        noise, outputs = self._random.standard_normal((rows, len(levels))), self._model.output_names
+        sensors = [row for row, name in enumerate(outputs) if name in declared]
+        correlation = self._model.sensor_correlation[np.ix_(sensors, sensors)]
+        if np.count_nonzero(correlation) > len(sensors):
+            places = [list(declared).index(outputs[row]) for row in sensors]
+            noise[:, places] = noise[:, places] @ np.linalg.cholesky(correlation).T
+        noise *= levels
         self._noise_peaks = np.maximum(self._noise_peaks, [abs(row).max() for row in noise.T])
         return np.asarray(noise)
+
+    def _wrapped(self, piece: Piece) -> Array:
+        """y as the sensors report it."""
+        model, angles = self._model, angle_positions(self._model).outputs
+        if not angles:
+            return piece.y
+        y, self._last_y = np.vstack([self._last_y, piece.y]), piece.y[-1:].copy()
+        for row in unwrapping(model).followed:
+            far = np.flatnonzero(np.abs(np.diff(y[:, row])) >= math.pi)
+            has_cut = model.h[row].has(sp.atan2) or (model.discrete and model.f.has(sp.atan2))
+            if len(far) and self.aliased_at is None and not has_cut:
+                self.aliased_at = float(piece.t[far[0] + 1 - len(y)])
+                self.notes.append(
+                    f"{model.output_names[row]} moves by more than pi between two samples at "
+                    f"t = {self.aliased_at:g}, so unwrapping fails and no bound holds. Shorten "
+                    "the step."
+                )
+        return wrapped_columns(piece.y, angles)
 
     def _inspect(self, piece: Piece, hum: Array) -> None:
         model = self._model

@@ -32,6 +32,8 @@ class OutlierWatch:
             rows = np.column_stack([y[:, output], t, u, estimate[:, : len(self._model.states)]])
             rows = np.vstack([self._tails.get(output, rows[:0]), rows[~np.isnan(rows[:, 0])]])
             self._tails[output] = rows[-2 * _NEIGHBOURS :].copy()
+            if name in self._model.angles:
+                rows[:, 0] = np.unwrap(rows[:, 0])
             least = _DEVIATIONS * self._model.sensor_noise.get(name, 0.0)
             steps = np.abs(np.diff(rows[:, 0]))
             # The step into a candidate, against the one before it.

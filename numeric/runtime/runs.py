@@ -14,10 +14,11 @@ import numpy as np
 from ..._files import PathLike, replacing
 from ..._plain import data_frame, table
 from ...codegen.algebraic import eliminated_columns
+from ...codegen.turns import nearest, wrapped_columns
 from ...errors import InputError, refuse_unknown
 from ...report.data import RmsBands, Trace
 from ...symbolic.language.constants import Array, Mask
-from ...symbolic.model import Model
+from ...symbolic.model import Model, angle_positions
 from ..certificates.certificate import Certificate
 from ..certificates.guard import GuardedCertificate
 from ..design.designs import Design
@@ -76,7 +77,7 @@ class Run:
 
     @property
     def error(self) -> Array:
-        """truth - estimate."""
+        """truth - estimate. An angle's is the shorter way round."""
         return self._stacked(list(truth_errors(self).values()))
 
     @property
@@ -90,7 +91,7 @@ class Run:
         return {
             name: math.nan
             if np.isnan(self[name][rows.stop - 1])
-            else root_mean_square(self.log.truth[name][rows] - self[name][rows])
+            else root_mean_square(_error(self, name, rows))
             for name in self.truth_names
         }
 
@@ -148,7 +149,10 @@ class Run:
         for name in self.names:
             scores: list[object] = ["", "", ""]
             if name in whole:
-                scores = [float(self.log.truth[name][-1]), whole[name], late[name]]
+                last = float(self.log.truth[name][-1])
+                if name in _angle_names(self.model) and math.isfinite(self[name][-1]):
+                    last = float(nearest(last, self[name][-1]))
+                scores = [last, whole[name], late[name]]
             rows.append([name, float(self[name][-1]), *scores])
         rows = [row if whole else row[:2] for row in rows]
         if self.std is not None:
@@ -160,8 +164,29 @@ class Run:
         return "\n".join([*lines, *(f"  - {note}" for note in notes)])
 
 
+def _angle_names(model: Model) -> list[str]:
+    return [model.state_names[index] for index in angle_positions(model).states]
+
+
+def _error(run: Run, name: str, rows: slice) -> Array:
+    error = run.log.truth[name][rows] - run[name][rows]
+    return wrapped_columns(error[:, None], [0] * (name in _angle_names(run.model)))[:, 0]
+
+
 def truth_errors(run: Run) -> dict[str, Array]:
-    return {name: run.log.truth[name] - run[name] for name in run.truth_names}
+    return {name: _error(run, name, slice(None)) for name in run.truth_names}
+
+
+def _without_wraps(run: Run) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The estimates and the truth for drawing: an angle's run on, and lie on the same turn."""
+    estimates, truth = dict(zip(run.names, run.estimate.T, strict=True)), dict(run.log.truth)
+    for name in _angle_names(run.model):
+        guide = truth.get(name, estimates[name])
+        if (known := np.isfinite(guide)).any():
+            line = np.interp(run.t, run.t[known], np.unwrap(guide[known]))
+            estimates[name] = nearest(estimates[name], line)
+            truth |= {name: nearest(truth[name], line)} if name in truth else {}
+    return estimates, truth
 
 
 def error_norm(errors: Mapping[str, Array], counted: list[str]) -> Array:
@@ -179,10 +204,10 @@ def trace_of(
     """For the plots. By default the errors are those from the truth, and the states' are scored."""
     errors = truth_errors(run) if errors is None else errors
     counted = [name for name in scored or run.model.state_names if name in errors]
-    estimates = dict(zip(run.names, run.estimate.T, strict=True))
+    estimates, truth = _without_wraps(run)
     norm = error_norm(errors, counted) if counted else None
     std = {} if run.std is None else dict(zip(run.names, run.std.T, strict=True))
-    known = run.certified, run.t, estimates, run.log.truth, errors, norm, run.envelope
+    known = run.certified, run.t, estimates, truth, errors, norm, run.envelope
     return Trace(*known, std, run.restarts, _rms_bands(run))
 
 
@@ -190,6 +215,9 @@ def _rms_bands(run: Run) -> RmsBands | None:
     """For the run's own step. Uneven steps and lost samples are outside the proof."""
     design, steps = run._design, np.diff(run.t)
     if design is None or not design.certified or not len(steps) or np.isnan(run.log.y).any():
+        return None
+    corrector, spacing = design._observer.corrector, steps if run._step is None else [run._step]
+    if corrector and not all(map(corrector.schedule.covers, (min(spacing), max(spacing)))):
         return None
     step = design.rms_step if design._observer.discrete else run._step
     if step is None:

@@ -15,13 +15,16 @@ import sympy as sp
 from ..._files import PathLike
 from ...codegen.expressions import evaluate
 from ...codegen.plant import Plant, driven
+from ...codegen.turns import TURN, state_errors, whole_turns, wrapped_columns
+from ...codegen.unwrapping import output_motion
 from ...errors import InputError
 from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array, floats
 from ...symbolic.language.parser import parse
-from ...symbolic.model import Model, uncertainty
+from ...symbolic.model import Model, angle_positions, uncertainty
 from ...symbolic.observer import INTEGRATION, Observer
 from ...symbolic.ranges.enclosures import value_range
+from ...symbolic.unwrapping import unwrapping
 from ..certificates.certificate import Certificate
 from ..design.designs import Design
 from ..options import whole_number
@@ -89,6 +92,8 @@ def simulate_experiment(
     observer = selection.design._observer if selection.design else None
     is_continuous = observer is not None and not observer.discrete
     on_samples = not is_continuous or selection.kind != "observer" or selection.gate is not None
+    angles = angle_positions(selection.model)
+    on_samples |= bool(angles.outputs or angles.periodic)  # unwrapping takes samples
     experiment = dataclasses.replace(experiment, hold_inputs=on_samples or experiment.hold_inputs)
     trajectory = Trajectory(experiment, seed, noise, None if on_samples else observer)
     events, restarts = Events(selection), [np.zeros(0)]
@@ -112,9 +117,12 @@ def simulate_experiment(
     if observer and observer.corrector and not observer.model.discrete:
         peaks[INTEGRATION] = _integration_peak(observer, run)
         peaks |= _disturbance_peaks(experiment, run.t[0], run.t[-1])
+    envelope = _envelope(run, experiment, peaks)
+    if envelope is not None and trajectory.aliased_at is not None:
+        envelope[run.t >= trajectory.aliased_at] = math.inf
     run = dataclasses.replace(
         run,
-        envelope=_envelope(run, experiment, peaks),
+        envelope=envelope,
         restarts=np.concatenate(restarts),
         diverged_at=trajectory.diverged_at,
         left_domain=trajectory.watch.first_times(),
@@ -126,6 +134,11 @@ def simulate_experiment(
         *trajectory.watch.notes(),
         *events.notes(),
     ]
+    if run.certified and envelope is None:
+        notes.append(
+            "There is no envelope: the first guess puts a wrapped sensor on the wrong turn, which "
+            "the certificate rules out. Give a nearer estimate0."
+        )
     if departures and run.certified:
         notes.append(
             "The envelope counts how far the plant departs from the design's discretised model, "
@@ -204,7 +217,8 @@ def _with_bends(pieces: Iterable[Piece], model: Model, peaks: dict[str, float]) 
     y = np.empty((0, len(model.output_names)))
     for piece in pieces:
         y = np.vstack([y[-2:], piece.y])
-        bends = np.abs(np.diff(y, 2, axis=0)).max(axis=0, initial=0) / 4
+        steps = wrapped_columns(np.diff(y, axis=0), angle_positions(model).outputs)
+        bends = np.abs(np.diff(steps, axis=0)).max(axis=0, initial=0) / 4
         for name, bend in zip(model.output_names, bends.tolist(), strict=True):
             peaks[name] = max(peaks.get(name, 0.0), bend)
         yield piece
@@ -242,15 +256,34 @@ def _with_departures(
         yield piece
 
 
+def _first_state(run: Run, guess: Array) -> Array | None:
+    """The plant's, on the turns at which the first readings are taken, if there are such."""
+    model, plan = run.model, unwrapping(run.model)
+    x = np.array([run.log.truth[name][0] for name in model.state_names])
+    if rows := list(plan.followed):
+        true, guessed = (
+            whole_turns(
+                output_motion(model)(at, run.log.u[0], run.t[0])[0].full().ravel() - run.log.y[0]
+            )
+            for at in (x, guess)
+        )
+        gained, turns = np.nan_to_num(guessed - true)[rows], plan.turns[rows]
+        shift = np.round(np.linalg.pinv(turns) @ gained)
+        if not np.array_equal(turns @ shift, gained):
+            return None
+        x[list(plan.states)] += TURN * shift
+    return x
+
+
 def _envelope(run: Run, experiment: Experiment, peaks: Mapping[str, float]) -> Array | None:
     certificate = run.certificate
-    if certificate is None:
+    if certificate is None or (x := _first_state(run, np.array(experiment.estimate0))) is None:
         return None
     # An observer whose read-out uses y does not start at the guess: take the larger of the two.
-    x = np.array([run.log.truth[name][0] for name in run.model.state_names])
-    initial = max(
-        math.hypot(*(x - run.estimate[0, : len(x)])), math.hypot(*(x - experiment.estimate0))
+    first_error = wrapped_columns(
+        x - run.estimate[0, : len(x)], angle_positions(run.model).periodic
     )
+    initial = max(math.hypot(*first_error), math.hypot(*(x - experiment.estimate0)))
     envelope = np.empty(len(run))
     last = certificate.envelope(run.t[-1] - run.t[0], initial, peaks)
     last_switch = max((start for start, _, _ in certificate.phases), default=0.0)
@@ -273,7 +306,7 @@ def first_breach(run: Run) -> float | None:
         x = np.array([run.log.truth[name][rows] for name in run.model.state_names])
         allowed = run.envelope[rows] + _INTEGRATION_ERROR * max(x.max(), -x.min(), 1e-9)
         with np.errstate(over="ignore"):
-            x -= run.estimate[rows, : len(x)].T
+            x = state_errors(run.model, x.T, run.estimate[rows, : len(x)]).T
             above = np.einsum("ij,ij->j", x, x) > allowed * allowed
         if above.any():
             return float(run.t[first + above.argmax()])
