@@ -59,7 +59,7 @@ class Region:
         """For a headline."""
         parts = [f"the plant keeps {self._ranges()}"] if self.domain else []
         if self.P is None:
-            return f"{parts[0]} (the first error and the noise have no limit)"
+            return f"{parts[0]} (the region limits neither first errors nor noise)"
         # A box in the proportions of the set's own axes.
         axes = self.P.diagonal() ** -0.5
         inner = axes * _INSIDE / math.sqrt(axes @ np.abs(self.P) @ axes)

@@ -8,7 +8,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ...codegen.turns import wrapped_columns
 from ...symbolic.language.constants import Array
+from ...symbolic.model import angle_positions
 from ..certificates.region import Region
 from ..logs import time_text
 from .runs import Run
@@ -45,7 +47,7 @@ def _first_error_notes(region: Region, run: Run, guess: Array) -> list[str]:
     if region.P is None:
         return []
     truth = np.array([run.log.truth.get(name, [math.nan])[0] for name in region.states])
-    error = truth - guess
+    error = wrapped_columns(truth - guess, angle_positions(run.model).periodic)
     # The states whose truth is not known get the error that suits the certificate best.
     known, spread = np.isfinite(error), np.linalg.inv(region.P)
     best = spread[:, known] @ np.linalg.solve(spread[np.ix_(known, known)], error[known])

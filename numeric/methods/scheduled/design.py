@@ -25,7 +25,7 @@ from ...plant.lure import lure_plant
 from ...plant.noise import noise_levels
 from ...plant.scales import scales
 from ...plant.trajectories import sample_plant
-from ...synthesis.budget import Budget, advice_seconds
+from ...synthesis.budget import Budget, advice_seconds, known_failures
 from ...synthesis.decay import chosen_note, decay_range, natural_decay, two_digits
 from .lmis import Lmis, Solution
 from .proof import Dissipation, prove_dissipation, reach_of
@@ -33,6 +33,8 @@ from .system import Narrowed, System, Table, knot_count, narrowed_plant
 
 #: Seconds to find any design, under `auto` and by name, and then to improve it.
 _UNDER_AUTO, _BY_NAME, _TO_IMPROVE = 3.5, 25.0, 5.0
+#: Seconds that failed searches may take under `auto`, for all forms of one model.
+_IN_ALL = 4.5
 #: The share of the time that is left which one domain leaves for the smaller ones.
 _RESERVED = 0.6
 #: The shares of the way from the scenario's trajectory to the domain's ends that are tried.
@@ -79,7 +81,11 @@ class Search:
         self._plant = lure_plant(model, None, "none")
         self._plant.structure.refuse(self._plant.box.unbounded)
         self._systems: dict[tuple[Any, ...], tuple[System, Lmis]] = {}
-        self._budget = Budget(_UNDER_AUTO if advice_seconds.get() < 0 else _BY_NAME)
+        # Stand-ins and coordinates make several models of one, and those share their time.
+        self._lost = known_failures().setdefault(Search, [])
+        left = min(_UNDER_AUTO, _IN_ALL - sum(self._lost))
+        self._allowed = left if advice_seconds.get() < 0 else _BY_NAME
+        self._budget = Budget(self._allowed)
         self._whole = self._system({})[0]
         self._given = None if schedule is None else self._read_table(schedule)
         self._first = self._first_errors(first_error)
@@ -87,6 +93,7 @@ class Search:
     def record(self) -> dict[str, Any]:
         found = next(filter(None, map(self._solved, self._attempts())), None)
         if found is None:
+            self._lost.append(self._allowed - self._budget.seconds)
             raise self._failure()
         self._budget = Budget(_TO_IMPROVE)
         found = self._widened(found if self._decay else self._hastened(found))

@@ -169,7 +169,7 @@ class System:
             )
         weights: Array = np.ones((1, 1))
         for _, shares in pairs:
-            weights = np.kron(weights, shares)
+            weights = np.asarray(np.kron(weights, shares), dtype=float)
 
         def paired(values: Array) -> Array:
             first = np.moveaxis(values, axes, range(len(axes)))
