@@ -75,13 +75,18 @@ def make_design(arguments: argparse.Namespace, model: Model) -> Design:
 
 def summary(design: Design) -> dict[str, Any]:
     """A design as `design` and `verify` print it."""
+    from ..numeric.design.summary import status
+
+    certificate = design.certificate
+    region = certificate.region if certificate else None
     return {
         "model": design.model.name,
         "method": design.method,
         "certified": design.certified,
+        "status": status(certificate),
         "decay": design.decay,
         "gain": design.gain,
-        "certificate": design.certificate and vars(design.certificate),
+        "certificate": certificate and vars(certificate) | {"region": region and region.to_dict()},
         "rms_bounds": design.rms_bounds,
         "rms_step": design.rms_step,
         "peak_gains": design.peak_gains,

@@ -16,6 +16,7 @@ from .._files import PathLike
 from .._plain import plain
 from ..errors import InputError, located
 from .bounds_text import Section, as_html, as_text, sections
+from .cell_bounds import CellBounds
 from .language.constants import Array, floats
 from .language.printing import to_text
 from .lure.lipschitz import lipschitz, one_sided_lipschitz
@@ -54,6 +55,7 @@ class Bounds:
     one_sided_lipschitz: float
     vertex_count: int
     _structure: Structure = field(repr=False)
+    _cells: CellBounds | None = field(default=None, repr=False)
 
     def vertices(self) -> list[tuple[Array, Array]]:
         """Pairs (A, C) whose convex hull holds (df/dx, dh/dx) all over the domain."""
@@ -65,11 +67,12 @@ class Bounds:
                 f"2^{self.vertex_count.bit_length() - 1} vertices pass the limit of "
                 f"{_MAX_VERTEX_BYTES // 2**20} MB, which is {most:,} vertices of this size. Work "
                 "with the terms' G, H and slopes instead, as slope multipliers do."
+                + " Or take fewer cells."
+                * bool(self._cells)
             )
         linear, (columns, rows) = np.vstack([self.A, self.C]), structure.directions
-        stacked = (
-            linear + columns * np.array(slopes) @ rows for slopes in structure.box.vertices()
-        )
+        corners = (self._cells or structure.box).vertices()
+        stacked = (linear + columns * np.array(slopes) @ rows for slopes in corners)
         return [(matrix[:states], matrix[states:]) for matrix in stacked]
 
     def to_dict(self) -> dict[str, Any]:
@@ -90,6 +93,7 @@ class Bounds:
                 "one_sided_lipschitz": self.one_sided_lipschitz,
                 "vertices": self.vertex_count,
             }
+            | ({"cells": self._cells.counts} if self._cells else {})
         )
         return data
 
@@ -108,7 +112,10 @@ class Bounds:
         if self.model.mass is None:
             constants["one-sided Lipschitz, f"] = self.one_sided_lipschitz
         jacobians = self.jacobian, self.output_jacobian
-        return sections(self.model, *jacobians, self.terms, constants, self._structure.box)
+        parts = sections(self.model, *jacobians, self.terms, constants, self._structure.box)
+        if cells := self._cells:
+            parts[-1].rows[-1][1] = f"{self.vertex_count:,}, from {cells.cell_count:,} cell(s)"
+        return parts
 
 
 def _term_data(term: TermBounds) -> dict[str, Any]:
@@ -123,8 +130,11 @@ def _term_data(term: TermBounds) -> dict[str, Any]:
     }
 
 
-def bounds(model: Model | PathLike) -> Bounds:
-    """Prove bounds for a model, a model file or a catalogue name."""
+def bounds(model: Model | PathLike, *, cells: int | None = None) -> Bounds:
+    """Prove bounds for a model, a model file or a catalogue name.
+
+    With `cells`, the domain is cut into up to so many, for a hull in which slopes move together.
+    """
     model = as_model(model)
     count, places = len(model.states), row_places(model)
     df = _jacobian_range(model.f, model, places[:count])
@@ -137,7 +147,7 @@ def bounds(model: Model | PathLike) -> Bounds:
     one_sided = math.inf  # with algebraic equations f is not x', and the constant has no meaning
     if model.mass is None:
         one_sided = one_sided_lipschitz(*_symmetric_part(df, model), *f_parts)
-    return Bounds(
+    found = Bounds(
         model=model,
         jacobian=df,
         output_jacobian=dh,
@@ -150,6 +160,22 @@ def bounds(model: Model | PathLike) -> Bounds:
         one_sided_lipschitz=one_sided,
         vertex_count=structure.box.vertex_count,
         _structure=structure,
+    )
+    return found if cells is None else _with_cells(found, CellBounds(structure, cells))
+
+
+def _with_cells(found: Bounds, cells: CellBounds) -> Bounds:
+    count, constants = len(found.A), cells.constants()._asdict()
+    if found.model.mass is not None:
+        del constants["one_sided_lipschitz"]
+    least: dict[str, Any] = {name: min(getattr(found, name), c) for name, c in constants.items()}
+    return replace(
+        found,
+        jacobian=cells.narrowed(found.jacobian, slice(count)),
+        output_jacobian=cells.narrowed(found.output_jacobian, slice(count, None)),
+        vertex_count=cells.vertex_count,
+        _cells=cells,
+        **least,
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -10,11 +11,13 @@ from numpy.typing import ArrayLike
 
 from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array
+from .region import Region
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """Under `assumptions`, the error e = x - estimate obeys, from any first guess,
+    """Under `assumptions`, the error e = x - estimate obeys, from any first guess or else
+    within its `region`,
 
         |e(t)| <= overshoot exp(-decay t) |e(0)| + floor + sum of gains[d] sup|d|,
 
@@ -38,17 +41,24 @@ class Certificate:
     #: If the proof is about a discretised model: by state, an estimate of the plant's largest
     #: departure from it, as noise on that state.
     departures: Mapping[str, float] = field(default_factory=dict)
+    #: The limits of a regional certificate.
+    region: Region | None = None
 
     def envelope(
-        self, elapsed: ArrayLike, initial_error: float, peaks: Mapping[str, float] | None = None
+        self, elapsed: ArrayLike, initial_error: ArrayLike, peaks: Mapping[str, float] | None = None
     ) -> Array:
         """The bound on |e| after `elapsed` time (steps, for a discrete-time model).
 
         `peaks` holds sup|d| for the signals that are not zero: the noise on an output or a state
         under that name, a disturbance under its own. Where an uncertain parameter multiplies an x
         that has no range, `gains` has the key "|x|", and without its peak the bound is infinite.
+
+        `initial_error` is a norm, or the error of each state. The bound is infinite unless a
+        `region` holds the noise and that error, or for a norm every error of that size.
         """
         times = np.asarray(elapsed, dtype=float)
+        if self.region and not self.region.covers(initial_error, peaks or {}):
+            return np.full_like(times, np.inf)
         factor = self.overshoot * np.exp(-self.decay * times)
         for start, overshoot, decay in self.phases:
             later = overshoot * np.exp(-decay * np.maximum(times - start, 0))
@@ -58,7 +68,7 @@ class Certificate:
         )
         if any(is_magnitude(name) and name not in (peaks or {}) for name in self.gains):
             lasting = np.inf
-        return np.asarray(factor * initial_error + self.floor + lasting)
+        return np.asarray(factor * math.hypot(*np.ravel(initial_error)) + self.floor + lasting)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from ...errors import CertificateError
 from ...symbolic.growth import is_magnitude
 from .certificate import Certificate, hum_overshoot
 from .records import array, entry, number
+from .region import check_region
 from .state_bounds import StateBounds
 
 # Another machine rounds differently, and must still be able to prove what is written.
@@ -25,6 +26,8 @@ def claims_of(certificate: Certificate) -> dict[str, Any]:
         "phases": [(start, c * _HEADROOM, decay) for start, c, decay in certificate.phases],
         "assumptions": certificate.assumptions,
     }
+    if certificate.region:
+        claims["region"] = certificate.region.to_dict(_HEADROOM)
     return dict(plain(claims))
 
 
@@ -63,6 +66,7 @@ def _refusal(name: str, claimed: float, value: float) -> CertificateError:
 
 
 def check_claims(claims: dict[str, Any], proved: Certificate) -> None:
+    check_region(claims, proved.region)
     if number(claims, "decay") > proved.decay:
         raise _refusal("decay", claims["decay"], proved.decay)
     bounds = [(name, claims, name, getattr(proved, name)) for name in _UPPER_BOUNDS] + [

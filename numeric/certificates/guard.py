@@ -54,7 +54,7 @@ class GuardedCertificate(Certificate):
     transient: float = 0.0
 
     def envelope(
-        self, elapsed: ArrayLike, initial_error: float, peaks: Mapping[str, float] | None = None
+        self, elapsed: ArrayLike, initial_error: ArrayLike, peaks: Mapping[str, float] | None = None
     ) -> Array:
         settled = Certificate.envelope(
             replace(self, floor=self.settled_floor), elapsed, initial_error, peaks
@@ -96,6 +96,7 @@ def guarded_certificate(model: Model, own: Certificate, tube: Tube) -> GuardedCe
         total(floor, transient),
         (*own.assumptions, _GUARD + _HUM * bool(hum_overshoot(own))),
         departures=own.departures,
+        region=own.region,
         settled_floor=floor,
         transient=transient,
     )

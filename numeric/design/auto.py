@@ -93,7 +93,7 @@ def _best_design(model: Model, options: Mapping[str, Any]) -> Design:
     for name in sorted((n for n in methods if n not in verdicts), key=order.__getitem__):
         best = contest.best
         if best and best.certified and methods[best.method].rank < methods[name].rank:
-            verdicts[name] = "not tried: it would cancel less of what the model declares."
+            verdicts[name] = methods[name].outranked
         elif best and best.certified and methods[best.method].called_by:
             verdicts[name] = f"not tried: the options call for {best.method}."
         else:

@@ -166,7 +166,9 @@ class Design(Recorded):
         leading = (
             state_sentences(self._observer, self._state_bounds(step)) if self.certified else []
         )
-        return [*leading, *guarantee(self.model, self.certificate)]
+        overall = guarantee(self.model, self.certificate)
+        is_regional = self.certificate and self.certificate.region
+        return [*overall, *leading] if is_regional else [*leading, *overall]
 
     def _summary(self) -> DesignSummary:
         return DesignSummary(

@@ -33,6 +33,9 @@ def singular_design(
         if may_be_exact and (exact := _monotone(found.model, options)):
             return exact
         raise
+    is_regional = made.certificate and made.certificate.region
+    if is_regional and may_be_exact and (exact := _monotone(found.model, options)):
+        return exact
     is_rival = made.decay and method_named(made.method).rank == method_named(MONOTONE_METHOD).rank
     if (
         may_be_exact
@@ -61,7 +64,7 @@ def _monotone(model: Model, options: Mapping[str, Any]) -> Design | None:
 
 
 def _with_stand_ins(found: Singularities, designed: Callable[[Model], Design]) -> Design:
-    """With the narrowest that can be proved."""
+    """With the narrowest that can be proved, and in a region only if none can globally."""
 
     def attempt(share: float) -> Design:
         sizes = widths(found, share)
@@ -71,8 +74,16 @@ def _with_stand_ins(found: Singularities, designed: Callable[[Model], Design]) -
         made.alternatives, made._options = inner.alternatives, inner._options
         return made
 
+    regional: list[Design] = []
     for share in SHARES[:-1]:
         with contextlib.suppress(*_FAILURES), without_advice():
-            if (made := attempt(share)).certified:
-                return made
-    return attempt(SHARES[-1])
+            if (made := attempt(share)).certificate:
+                if not made.certificate.region:
+                    return made
+                regional.append(made)
+    if not regional:
+        return attempt(SHARES[-1])
+    with contextlib.suppress(*_FAILURES), without_advice():
+        if (made := attempt(SHARES[-1])).certificate and not made.certificate.region:
+            return made
+    return regional[0]

@@ -10,6 +10,7 @@ from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import Observer
+from ...symbolic.unwrapping import unwrapping
 from ..certificates.assumptions import first_guesses
 from ..certificates.certificate import Certificate, hum_overshoot
 from ..certificates.gains import exact_inputs
@@ -22,12 +23,24 @@ def status(certificate: Certificate | None) -> str:
     """For a headline."""
     if certificate is None:
         return "UNCERTIFIED"
+    if certificate.region:
+        return f"certified in a region only, where {certificate.region.limits()}"
     if not certificate.departures:
         return "certified"
     return (
         "certified for a discretised model only, which may miss the plant's state by about "
         + rounded_up(_departure_cost(certificate), 2)
     )
+
+
+def scope(model: Model, certificate: Certificate | None, guesses: str) -> str:
+    """Where a bound holds. `guesses` are those of a certificate that has no region."""
+    if not (certificate and certificate.region):
+        return f"from {guesses}"
+    turns = (
+        "" if unwrapping(model).suits_any_guess else ", if wrapped sensors start on the right turn"
+    )
+    return f"within that region{turns}"
 
 
 def guarantee(model: Model, certificate: Certificate | None) -> list[str]:
@@ -52,7 +65,9 @@ def guarantee(model: Model, certificate: Certificate | None) -> list[str]:
     floor = "".join(f" + {term}" for term in floors)
     bound = f"|e(t)| <= {rounded_up(certificate.overshoot)} {fading} |e(0)|{floor}"
     without = "On the discretised model and without" if certificate.departures else "Without"
-    sentences = [f"{without} noise, hum or disturbances, {bound} from {first_guesses(model)}."]
+    sentences = list(certificate.region.sentences()) if certificate.region else []
+    starts = scope(model, certificate, first_guesses(model))
+    sentences.append(f"{without} noise, hum or disturbances, {bound} {starts}.")
     sentences += [
         f"From t = {start:g}: |e(t)| <= {rounded_up(overshoot)} "
         f"exp(-{rounded_down(decay)} (t - {start:g})) |e(0)|{floor}"

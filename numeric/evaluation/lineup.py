@@ -19,6 +19,7 @@ from ...symbolic.model import Model, uncertainty
 from ...symbolic.model_file import as_model
 from ..design.auto import design
 from ..design.designs import Design, as_design, is_design
+from ..design.summary import status
 from ..filters.mhe import MovingHorizon, checked_horizon
 from ..filters.tuning import TuningError, walks_for
 from ..logs import Log, time_text
@@ -131,6 +132,11 @@ class Lineup:
             "not hold here."
             for name, made in self.designs.items()
             if made.certified and not self.is_certified(name)
+        ]
+        notes += [
+            f"{name}, and any guard around it, is {status(made.certificate)}."
+            for name, made in self.designs.items()
+            if made.certificate and made.certificate.region
         ]
         for name, estimator in self.estimators.items():
             if not isinstance(estimator, str):

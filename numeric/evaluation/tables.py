@@ -8,7 +8,7 @@ from ...symbolic.unwrapping import unwrapping
 from ..certificates.assumptions import first_guesses
 from ..certificates.guard import GuardedCertificate
 from ..design.designs import Design
-from ..design.summary import status
+from ..design.summary import scope, status
 from ..runtime.estimators import FILTERS
 from .scores import Score
 
@@ -47,7 +47,8 @@ def findings(
     }
     best = min(rivals, key=lambda name: rivals[name].late_rmse, default=None)
     if guard:
-        start = max((_guesses(made.model) for made in designs.values()), key=len)
+        scopes = (scope(made.model, guard, _guesses(made.model)) for made in designs.values())
+        start = max(scopes, key=len)
         yield from _on_the_guard(guard, start, scores["guarded"], scores.get("ekf"))
     for name, made in designs.items():
         if made.decay:
@@ -55,8 +56,8 @@ def findings(
             yield (
                 f"The {name} observer is {status(made.certificate)}: while the assumptions below "
                 "hold, the bound on its "
-                f"error halves every {math.log(2) / made.decay:.3g} {unit}, from "
-                f"{_guesses(made.model)}."
+                f"error halves every {math.log(2) / made.decay:.3g} {unit}, "
+                f"{scope(made.model, made.certificate, _guesses(made.model))}."
             )
         else:
             yield f"The {name} observer is UNCERTIFIED: no rate of convergence is proved."
@@ -82,7 +83,7 @@ def _on_the_guard(
     yield (
         f"The guarded EKF is {status(guard)}: it is an EKF that is restarted whenever it leaves a "
         "tube around the observer, so that, under the assumptions below, its error stays bounded "
-        f"from {start}."
+        f"{start}."
     )
     if own.failure:
         yield f"In this run it failed: {own.failure}."

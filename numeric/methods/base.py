@@ -80,6 +80,8 @@ class Method:
     #: `auto` goes on to a higher rank only while it has no certified design. Methods that cancel
     #: what a model declares come before those that only bound it.
     rank: int = 3
+    #: The verdict where a method of a lower rank has a certified design.
+    outranked: str = "not tried: it would cancel less of what the model declares."
     #: The options that name data outside the model. A saved design does not keep those.
     external_options: tuple[str, ...] = ()
     #: Keywords of `solve` that are another method's, where two share it.

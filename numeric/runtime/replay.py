@@ -25,6 +25,7 @@ from ..plant.trajectories import BLOCK_ROWS
 from .coverage import coverage_notes, refuse_other_rate, schedule_of
 from .estimators import Selection, select
 from .events import Events
+from .regions import against_region
 from .runs import Run
 from .sampling import (
     DRIFT,
@@ -138,9 +139,10 @@ def run_estimator(
     lapses = coverage_notes(selection.design, memory, selection.kind)
     notes = (*estimator.notes, *watch.notes(), *events.notes(), *lapses, *last_words)
     run = selection.run_of(log, estimates)
-    return dataclasses.replace(
+    run = dataclasses.replace(
         run, diverged_at=diverged_at, left_domain=watch.first_times(), notes=notes
     )
+    return against_region(run, guess)
 
 
 def _true_states(model: Model, log: Log, rows: slice) -> Array:

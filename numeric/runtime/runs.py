@@ -137,6 +137,7 @@ class Run:
 
     def __repr__(self) -> str:
         standing = "certified" if self.certified else "uncertified"
+        standing += " in a region only" * bool(self.certificate and self.certificate.region)
         lines = [
             f"Run of {self.method or 'an estimator'} ({standing}) on {self.model.name}: "
             f"{len(self):,} sample{'s' * (len(self) > 1)}, {self.log._extent}"

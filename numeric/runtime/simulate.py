@@ -34,6 +34,7 @@ from ..plant.trajectories import BLOCK_ROWS, Experiment, Piece, Seed, Trajectory
 from .coverage import coverage_notes
 from .estimators import Selection, select
 from .events import Events
+from .regions import against_region
 from .runs import Run
 
 #: An error this small next to the state is the integrator's, and no breach of the envelope.
@@ -128,7 +129,9 @@ def simulate_experiment(
         left_domain=trajectory.watch.first_times(),
         _step=experiment.step,
     )
+    run = against_region(run, np.array(experiment.estimate0), peaks)
     notes = [
+        *run.notes,
         *experiment.notes,
         *selection.tuning_notes(),
         *trajectory.watch.notes(),
@@ -283,7 +286,9 @@ def _envelope(run: Run, experiment: Experiment, peaks: Mapping[str, float]) -> A
     first_error = wrapped_columns(
         x - run.estimate[0, : len(x)], angle_positions(run.model).periodic
     )
-    initial = max(math.hypot(*first_error), math.hypot(*(x - experiment.estimate0)))
+    initial: Array | float = max(math.hypot(*first_error), math.hypot(*(x - experiment.estimate0)))
+    if certificate.region:  # which is no ball, so the direction counts
+        initial = x - experiment.estimate0
     envelope = np.empty(len(run))
     last = certificate.envelope(run.t[-1] - run.t[0], initial, peaks)
     last_switch = max((start for start, _, _ in certificate.phases), default=0.0)

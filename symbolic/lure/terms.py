@@ -37,7 +37,7 @@ class Term:
     def continued(self, values: Iterable[sp.Expr]) -> sp.Expr:
         """phi(clip s) + m (s - clip s): phi on the box, and with the same slope bounds anywhere."""
         given = list(values)
-        clipped = [_clip(value, *ends) for value, ends in zip(given, self.box, strict=True)]
+        clipped = [clip(value, *ends) for value, ends in zip(given, self.box, strict=True)]
         if clipped == given:
             return self.at(given)
         beyond = zip(self.continuation, given, clipped, strict=True)
@@ -47,7 +47,7 @@ class Term:
         return sp.Add(inside, *(sp.Rational(m) * (s - edge) for m, s, edge in beyond if s != edge))
 
 
-def _clip(value: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+def clip(value: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     if low != -sp.oo:
         value = sp.Max(value, low, evaluate=False)
     return value if high == sp.oo else sp.Min(value, high, evaluate=False)

@@ -30,12 +30,12 @@ class SteadyCertificate(Certificate):
     drift_gain: float = math.inf
 
     def envelope(
-        self, elapsed: ArrayLike, initial_error: float, peaks: Mapping[str, float] | None = None
+        self, elapsed: ArrayLike, initial_error: ArrayLike, peaks: Mapping[str, float] | None = None
     ) -> Array:
         others = dict(peaks or {})
         sizes = {name: others.pop(name, 0.0) for name in self.unknown_inputs}
         rates = [others.pop(f"{name}'", math.inf if size else 0.0) for name, size in sizes.items()]
-        start = self.joint_overshoot * math.hypot(initial_error, *sizes.values())
+        start = self.joint_overshoot * math.hypot(*np.ravel(initial_error), *sizes.values())
         steady = start * np.exp(-self.decay * np.asarray(elapsed, dtype=float))
         steady += product(self.drift_gain, math.hypot(*rates))
         steady += super().envelope(elapsed, 0.0, others)
