@@ -27,6 +27,7 @@ from ...plant.scales import scales
 from ...plant.trajectories import sample_plant
 from ...synthesis.budget import Budget, advice_seconds, known_failures
 from ...synthesis.decay import chosen_note, decay_range, natural_decay, two_digits
+from ...synthesis.observability import BlindPoints
 from .lmis import Lmis, Solution
 from .proof import Dissipation, prove_dissipation, reach_of
 from .system import Narrowed, System, Table, knot_count, narrowed_plant
@@ -323,6 +324,8 @@ class Search:
                 "No table of gains was found for the whole [domain], so the proof is for a part of "
                 "it around the scenario's trajectory. Narrow [domain] yourself to choose that part."
             )
+            if point := BlindPoints(self._plant.model, 0.0).find():
+                yield f"The linearisation loses observability at {point}."
 
     def _failure(self) -> NoDesignError:
         advice = ["Narrow the [domain]."]
