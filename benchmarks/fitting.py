@@ -1,11 +1,13 @@
 """`fit`: how often its standard errors cover the truth, and its speed beside SciPy and FilterPy.
 
 The logs come from NumPy, with ten substeps to a sample. Times are processor time with the C
-compiler's, from an empty compile cache. The peer's counts only if its values agree with ours.
+compiler's, from an empty compile cache. The peer stops as soon as it is within a standard error of
+our values.
 """
 
 import os
 import tempfile
+import time
 from unittest import mock
 
 import numpy as np
@@ -15,6 +17,8 @@ from scipy.optimize import minimize
 STEP, SEEDS = 0.01, 100
 PENDULUM = {"gain": 6.0, "gravity": 20.0, "damping": 0.5, "drag": 0.15, "load": 2.0}
 LORENZ = {"sigma": 10.0, "rho": 28.0, "beta": 8 / 3}
+#: The peer is given up after so many times our time.
+PATIENCE = 40
 PROCESS, SENSOR = 0.3, 0.02
 
 
@@ -140,17 +144,26 @@ def speed():
             timed(lambda x=x: ours(x)) for x in (log, log, long)
         )
     first = np.log([*start.values(), 1.5 * PROCESS, 1.5 * SENSOR])
-    taken, peer = timed(
-        lambda: minimize(filterpy_cost, first, (log,), "L-BFGS-B", options={"ftol": 1e-7})
-    )
-    for (value, std), other in zip(found.parameters.values(), np.exp(peer.x), strict=False):
-        assert abs(value - other) < std, (value, other)
+    values, errors = np.transpose(list(found.parameters.values()))
+    deadline = time.process_time() + PATIENCE * cold
+
+    def has_arrived(point):
+        return (abs(np.exp(point[:5]) - values) < errors).all()
+
+    def watch(point):
+        if has_arrived(point) or time.process_time() > deadline:
+            raise StopIteration
+
+    taken, peer = timed(lambda: minimize(filterpy_cost, first, (log,), "L-BFGS-B", callback=watch))
+    best = np.log([*values, found.noise["w"], found.noise["y"]])
+    assert has_arrived(peer.x) or filterpy_cost(best, log) < peer.fun
+    bound = "" if has_arrived(peer.x) else "over "
     work = "fit, 5 parameters and 2 noise levels on 10,000 samples"
     return [
         (work, f"{cold:.1f} s, or {warm:.1f} s once compiled", "under 10 s"),
         (
             f"{work}, against SciPy's L-BFGS-B around FilterPy",
-            f"{taken / cold:.0f} times faster ({taken:.0f} s)",
+            f"{bound}{taken / cold:.0f} times faster ({taken:.0f} s)",
             "10 times faster",
         ),
         ("fit, 10 times the samples", f"{longer / warm:.1f} times the time", "linear"),

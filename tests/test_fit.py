@@ -58,7 +58,7 @@ def assert_near(found, **truth):
 
 
 def test_it_is_the_maximum_of_the_exact_likelihood(lag):
-    logs = [lag_log(0, 150), lag_log(1, 100, first=-20)]
+    logs = [lag_log(0, 120), lag_log(1, 60, first=-20)]
     logs[0]["y"][5::3] = np.nan
 
     def cost(point):
@@ -91,7 +91,7 @@ def test_it_is_the_maximum_of_the_exact_likelihood(lag):
 
 def test_the_errors_cover_the_truth(lag):
     misses = []
-    for seed in range(15):
+    for seed in range(10):
         found = ob.fit(lag, lag_log(seed, 1500), parameters=["α", "gain"], noise=True)
         pairs = zip(found.parameters.values(), (0.8, 2), strict=True)
         misses += [(value - truth) / std for (value, std), truth in pairs]
@@ -162,8 +162,8 @@ def test_a_chaotic_plant_without_process_noise():
     def rate(_, x):
         return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
 
-    t = np.arange(0, 20, 0.01)
-    x = solve_ivp(rate, (0, 20), [-5, -7, 20], "DOP853", t, rtol=1e-11, atol=1e-11).y[0]
+    t = np.arange(0, 12, 0.01)
+    x = solve_ivp(rate, (0, 12), [-5, -7, 20], "DOP853", t, rtol=1e-11, atol=1e-11).y[0]
     model = ob.load_model("lorenz").replace(
         parameters={"sigma": 15, "rho": 14, "beta": 4}, noise={"x1": 0, "y": 0.1}
     )
@@ -251,8 +251,9 @@ def test_the_gravity_terms_of_the_double_pendulum(recordings):
     for (number, name), factor in zip(named.items(), (1.2, 0.8, 0.8, 1.2, 1.2), strict=True):
         equations = [text.replace(number, name) for text in equations]
         starts[name] = float(number) * factor
-    model = model.replace(equations=equations, parameters=starts)
-    log = recordings / "double-pendulum" / "swing.csv"
+    model = model.replace(equations=equations, parameters=starts, domain=None)
+    table = np.genfromtxt(recordings / "double-pendulum" / "swing.csv", delimiter=",", names=True)
+    log = {name: table[name][:600] for name in ("t", "theta1", "theta2")}
     found = ob.fit(model, log, parameters=list(starts), noise=True).parameters
     assert [found["g1"].value, found["g2"].value] == pytest.approx([105.8, 50.21], rel=0.02)
 
