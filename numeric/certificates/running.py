@@ -1,0 +1,148 @@
+"""The certificate of an estimator that computes the bound on its error as it runs."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._plain import plain
+from ...errors import CertificateError
+from ...symbolic.language.constants import Array
+from ...symbolic.model import Model, uncertainty
+from ...symbolic.state_affine import AffineFilter
+from .assumptions import model_assumptions
+from .certificate import Certificate
+
+STATUS = "certified for a running bound only, with no fixed decay"
+
+
+@dataclass(frozen=True, eq=False)
+class RunningCertificate(Certificate):
+    """At each sample, each state's error is within the bound that the run gives beside it.
+
+    Nothing is proved in advance of the samples: `decay` is 0, and the other figures are infinite.
+    """
+
+    #: What the bound assumes. By name, under "rates", "offsets", "outputs", "inputs" and
+    #: "first_errors".
+    limits: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    is_guarded: bool = False
+
+    def envelope(
+        self, elapsed: ArrayLike, initial_error: float, peaks: Mapping[str, float] | None = None
+    ) -> Array:
+        return np.full(np.shape(elapsed), np.inf)
+
+    def promises(self) -> Iterator[str]:
+        yield (
+            "At each sample, |x - estimate| of each state is at most the bound that the run "
+            "computes beside the estimate. That holds for every input and across missing samples, "
+            "from any first guess that the assumptions allow."
+        )
+        yield (
+            "No decay, steady error or RMS error is proved. The bounds shrink only while the "
+            "signals excite the plant. Otherwise they can grow to the whole domain, or without "
+            "limit where a state has no range."
+        )
+        if self.is_guarded:
+            yield (
+                "The EKF is kept within the observer's bound of the observer's estimate. Its own "
+                "bound is that bound plus their distance, so at most twice the observer's."
+            )
+
+    def guarded(self) -> "RunningCertificate":
+        return replace(self, is_guarded=True)
+
+
+def running_certificate(model: Model, kalman: AffineFilter) -> RunningCertificate:
+    names = {"outputs": model.output_names, "inputs": model.input_names}
+    limits = {
+        kind: {
+            name: value
+            for name, value in zip(names.get(kind, model.state_names), values.tolist(), strict=True)
+            if math.isfinite(value)
+        }
+        for kind, values in vars(kalman.limits).items()
+    }
+    sensors = {model.state_names[x]: model.output_names[y] for y, x in kalman.form.direct.items()}
+    sentences = (
+        *_on_the_plant(model),
+        *_on_the_first_error(limits["first_errors"], sensors),
+        *_on_the_noise(model, limits),
+        *_on_the_samples(model, bool(kalman.form.readings)),
+    )
+    P = np.diag(kalman.first**-2.0)
+    return RunningCertificate(0.0, math.inf, P, math.inf, assumptions=sentences, limits=limits)
+
+
+def check_limits(claims: Mapping[str, Any], proved: RunningCertificate) -> None:
+    if claims.get("limits") != plain(proved.limits):
+        raise CertificateError(
+            "the limits on the noise and the first error that the file claims are not those of its "
+            "bound. It was changed after it was made: design it again."
+        )
+
+
+def _listed(limits: Mapping[str, float]) -> str:
+    """In full: a limit that was rounded up would promise too much."""
+    return ", ".join(f"{name} {value:.15g}" for name, value in limits.items())
+
+
+def _on_the_plant(model: Model) -> Iterator[str]:
+    for sentence in model_assumptions(model):
+        yield sentence.replace("it falls to the floor", "the bounds count that")
+    if signals := ", ".join(map(str, uncertainty(model).signals)):
+        yield f"The bounds cover any course of {signals} within the declared range."
+
+
+def _on_the_first_error(limits: Mapping[str, float], sensors: Mapping[str, str]) -> Iterator[str]:
+    always = {name: limit for name, limit in limits.items() if name not in sensors}
+    if always:
+        yield (
+            f"The first guess is off by at most: {_listed(always)}. Set these with the option "
+            "first_errors, or give the state a range under [domain]."
+        )
+    for name in (name for name in limits if name in sensors):
+        yield (
+            f"If the first sample lacks {sensors[name]}, the first guess of {name} is off by at "
+            f"most {limits[name]:.15g}."
+        )
+
+
+def _on_the_noise(model: Model, limits: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
+    yield (
+        f"At every sample, the noise on each output is at most: {_listed(limits['outputs'])}. That "
+        "counts any bias and hum. The option peaks sets this and the other limits on noise."
+    )
+    rates, offsets = _listed(limits["rates"]), {k: v for k, v in limits["offsets"].items() if v}
+    if model.discrete:
+        yield f"At every step, the noise on each state is at most: {rates}."
+    else:
+        rest = (
+            " To that may be added a part whose integral over any stretch of time is at most: "
+            f"{_listed({name: 2 * value for name, value in offsets.items()})}. That leaves room "
+            "for white noise."
+        )
+        yield f"The noise on each state's rate is at most: {rates}." + rest * bool(offsets)
+    if model.inputs:
+        held = " That includes what holding or interpolating misses of it between samples."
+        inputs = _listed(limits["inputs"])
+        yield f"Each input is off by at most: {inputs}." + held * (not model.discrete)
+
+
+def _on_the_samples(model: Model, has_readings: bool) -> Iterator[str]:
+    if has_readings:
+        between = "" if model.discrete else " what a straight line misses of it between samples,"
+        yield (
+            f"Where y stands inside the equations, the bounds count its noise,{between} and the "
+            "error of what stands in for a missing sample."
+        )
+    if not model.discrete:
+        yield (
+            "Samples may come at any times. The estimate and the bounds are integrated "
+            "numerically, which is not proved: the bounds count an estimate of that error, by step "
+            "doubling, and 1% more."
+        )

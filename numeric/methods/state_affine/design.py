@@ -1,0 +1,179 @@
+"""Choosing the filter's tuning, and the limits that its bound assumes."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...._plain import plain, rounded_up
+from ....codegen.expressions import evaluate
+from ....codegen.observers import observer_backend
+from ....codegen.state_affine import UNBOUNDED
+from ....errors import CertificateError, InputError, NoDesignError, Reason, located, refuse_unknown
+from ....symbolic.language.constants import Array
+from ....symbolic.lure.slopes import SlopeBox
+from ....symbolic.model import Model
+from ....symbolic.observer import Observer
+from ....symbolic.state_affine import AffineForm, affine_form
+from ...certificates.records import Record
+from ...options import positive
+from ...plant.experiments import plan
+from ...plant.guesses import ends, first_guess
+from ...plant.noise import default_state_noise, noise_levels, with_default_noise
+from ...plant.scales import scales
+from ...plant.trajectories import sample_plant
+from ...synthesis.modes import modes_within, unobservable
+from .verify import verify
+
+#: Gaussian noise passes a limit of so many standard deviations once in 16,000 samples.
+DEVIATIONS = 4.0
+#: The limits on a rate's noise are tightest over a stretch of so many samples.
+_STRETCH = 50
+#: Without a range, a state's first error is taken as so many natural sizes; more if measured.
+_FIRST_SIZES, _FIRST_SIZES_MEASURED = 10.0, 100.0
+#: No standard deviation grows beyond so many times its first value.
+_CEILING = 10.0
+#: The share of the default noise that the filter assumes on every state, so that it stays awake.
+_TRACE = 3e-3
+_POINTS, _MOST_STEPS = 40, 20_000
+
+
+def design_record(model: Model, peaks: Any, first_errors: Any) -> Record:
+    form, levels = affine_form(model), noise_levels(model)
+    widths = np.array([np.ptp(ends(model, state)) for state in model.states])
+    assumed = _first_errors(form, widths, first_errors)
+    first = np.minimum(widths / 2, assumed)
+    _refuse_hidden(form)
+    actuator = np.array([model.actuator_noise.get(name, 0.0) for name in model.input_names])
+    tuning = {
+        "first": first,
+        "ceiling": np.minimum(_CEILING * np.where(widths < math.inf, widths / 2, first), 1e14),
+        "process": np.maximum(levels.states, _TRACE * default_state_noise(model)),
+        "sensor": levels.outputs,
+        "actuator": actuator,
+    }
+    limits = {**_noise_limits(model, actuator, peaks), "first_errors": assumed}
+    record = plain({"limits": limits, "tuning": tuning})
+    try:
+        observer = verify(model, record).observer
+    except CertificateError as error:
+        raise InputError(str(error)) from None
+    notes = list(_trial(observer))
+    if levels.assumed:
+        notes.append(
+            f"No noise is declared on {', '.join(dict.fromkeys(levels.assumed))}, so the filter "
+            "and the limits rest on default levels. Declare them under [noise]."
+        )
+    return {**record, "notes": notes}
+
+
+def _by_name(given: Any, option: str, names: Sequence[str], *, or_zero: bool) -> dict[str, float]:
+    with located(option):
+        if not isinstance(given, Mapping | None):
+            raise InputError(f'give a number for each name, such as {{"{names[0]}": 0.1}}.')
+        table = {str(name): value for name, value in (given or {}).items()}
+        refuse_unknown(table, names, "name")
+        sizes = {name: positive(size, name, or_zero=or_zero) for name, size in table.items()}
+        if max(sizes.values(), default=0) >= 1e12:
+            raise InputError("every limit must be below 1e12. Choose larger units.")
+    return sizes
+
+
+def _tidy(values: Any) -> Array:
+    """Figures that the summary can print in full."""
+    return np.array([float(rounded_up(v * (1 - 1e-12), 2)) if v < math.inf else v for v in values])
+
+
+def _first_errors(form: AffineForm, widths: Array, given: Any) -> Array:
+    model, scenario = form.model, form.model._scenario
+    sizes = scales(model).states
+    for values in (scenario.x0, scenario.estimate0):
+        sizes = np.maximum(sizes, np.abs(first_guess(model, values)))
+    factors = np.full(len(sizes), _FIRST_SIZES)
+    factors[list(form.direct.values())] = _FIRST_SIZES_MEASURED
+    errors = np.where(widths < math.inf, math.inf, _tidy(np.minimum(factors * sizes, 1e12)))
+    for name, limit in _by_name(given, "first_errors", model.state_names, or_zero=False).items():
+        errors[model.state_names.index(name)] = limit
+    return errors
+
+
+def _noise_limits(model: Model, actuator: Array, peaks: Any) -> dict[str, Array]:
+    """White noise of level q moves a state by less than k q sqrt(T) in a time T, and that lies
+    below its tangent at any one T: rate T + 2 offset.
+    """
+    levels = noise_levels(model)
+    reach, root = DEVIATIONS * levels.states, math.sqrt(_STRETCH * levels.period)
+    limits = {
+        "rates": _tidy(reach if model.discrete else reach / (2 * root)),
+        "offsets": _tidy(reach * root / 4 * (not model.discrete)),
+        "outputs": _tidy(DEVIATIONS * levels.outputs),
+        "inputs": _tidy(DEVIATIONS * actuator),
+    }
+    # As in [noise], x' is a state that is named like an output.
+    places = {x + mark: ("rates", k) for k, x in enumerate(model.state_names) for mark in ("", "'")}
+    places |= {name: ("inputs", k) for k, name in enumerate(model.input_names)}
+    places |= {name: ("outputs", k) for k, name in enumerate(model.output_names)}
+    for name, peak in _by_name(peaks, "peaks", list(places), or_zero=True).items():
+        kind, index = places[name]
+        limits[kind][index] = peak
+        if kind == "rates":
+            limits["offsets"][index] = 0
+    return limits
+
+
+def _refuse_hidden(form: AffineForm) -> None:
+    """The bound would be true, but could never shrink."""
+    model, size, natural = form.model, len(form.model.states), scales(form.model)
+    names = [name for name in form.domain if name not in model.states]
+    box = SlopeBox.between([form.domain[name] for name in names], ()).cut_off()
+    random = np.random.default_rng(0)
+    points = random.uniform(box.lows, box.highs, (_POINTS, len(names)))
+    if math.isinf(ends(model, model.t)[1]):  # a term in t may act late, or early only
+        points[:, names.index(model.t)] = ends(model, model.t)[0] + np.geomspace(1e-4, 1e6, _POINTS)
+    matrices = evaluate(list(form.matrix[:, :-1]), names, points).reshape(_POINTS, -1, size)
+    matrices = matrices[np.isfinite(matrices).all(axis=(1, 2))] * natural.states
+    if not len(matrices):
+        return
+    motions, outputs = matrices[:, :size] / natural.states[:, None], matrices[:, size:]
+
+    def unit(matrix: Array) -> Array:
+        return np.asarray(matrix / (np.abs(matrix).max() or 1))
+
+    seen = np.array([unit(row) for row in outputs.reshape(-1, size)])
+    hidden = unobservable(unit(motions[0]), seen, *map(unit, motions[1:]))
+    for motion in motions if hidden.size else ():
+        for pole, shape in modes_within(motion, hidden):
+            if abs(pole) > 1 - 1e-9 if model.discrete else pole.real > -1e-9 * natural.rate:
+                states = np.array(model.state_names)[np.abs(shape) > 1e-6 * np.abs(shape).max()]
+                raise NoDesignError(
+                    f"a motion of {', '.join(states)} does not die out, and no input makes it "
+                    "show in the outputs.",
+                    Reason.UNDETECTABLE,
+                    [f"Measure {' or '.join(states)}."],
+                )
+
+
+def _trial(observer: Observer) -> Iterator[str]:
+    """A true bound can be of no use, and only a run tells."""
+    model, size = observer.model, len(observer.model.states)
+    with contextlib.suppress(InputError):  # the plant cannot be simulated
+        experiment = plan(with_default_noise(model))
+        experiment = replace(experiment, steps=min(experiment.steps, _MOST_STEPS), hold_inputs=True)
+        t, u, y = sample_plant(experiment)[:3]
+        backend = observer_backend(observer)
+        rows, done, _ = backend.run(backend.init(np.array(experiment.estimate0)), t, u, y)
+        if not done:
+            return
+        bounds = np.median(rows[done // 2 : done, size:], axis=0).tolist()
+        halves = [min(np.ptp(ends(model, state)) / 2, UNBOUNDED) for state in model.states]
+        each = (
+            f"{name} {rounded_up(bound, 2)}" if bound < half else f"{name} none of use"
+            for name, bound, half in zip(model.state_names, bounds, halves, strict=True)
+        )
+        yield (
+            f"In the second half of one simulated run to t = {t[done - 1]:g}, the median bounds "
+            f"were: {', '.join(each)}. Other signals give other bounds."
+        )
