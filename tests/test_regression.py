@@ -46,6 +46,25 @@ def test_theorem_3_fails_on_example_2_which_is_certified_all_the_same(fused):
     assert fused.certified and np.pi / 2 - 1e-9 < excitation["least"] <= np.pi / 2
 
 
+def test_the_decay_of_example_2_is_near_that_of_the_worst_slopes(fused):
+    # Pontryagin: the worst slope is cos(5 t)^2 or 1, by the sign of (J e) (J adjoint).
+    t, step = np.linspace(0, 2 * np.pi, 2000, endpoint=False, retstep=True)
+    J = np.column_stack([np.ones_like(t), np.sin(t)])
+    squares, least = (J**2).sum(axis=1), np.cos(5 * t) ** 2
+    slopes = least
+    for _ in range(4):
+        shares = np.expm1(-0.75 * slopes * squares * step) / squares
+        flows = [np.eye(2)]
+        for share, row in zip(shares, J, strict=True):
+            flows.append(flows[-1] + share * np.outer(row, row @ flows[-1]))
+        left, (largest, _), right = np.linalg.svd(flows[-1])
+        adjoints = np.linalg.inv(flows[:-1]).transpose(0, 2, 1) @ flows[-1].T @ left[:, 0]
+        signs = (J * (np.array(flows[:-1]) @ right[0])).sum(axis=1) * (J * adjoints).sum(axis=1)
+        slopes = np.where(signs > 0, least, 1)
+    worst = -np.log(largest) / (2 * np.pi)
+    assert 0.6 * worst < fused.decay <= worst
+
+
 def test_theorem_3_in_closed_form():
     # J = 1 gives P = 1 / (2 gamma), so the left side is D1 / 2 where the slope of f is 0.
     model = ob.Model({"a": 0}, {"y": "0.6*a + 0.4*atan(a)"})
@@ -242,9 +261,9 @@ def test_a_changed_file_never_passes_or_crashes(fused, tmp_path):
     proof = fused.to_dict()["solution"]["proof"]
     assert load("solution").decay == fused.decay
     for changes in (
-        {"proof": proof | {"decay": 0.1}},
-        {"proof": proof | {"kind": "transition"}},
-        {"proof": proof | {"window": 0.5}},
+        {"proof": proof | {"decay": 0.11}},
+        {"proof": proof | {"kind": "cycle"}},
+        {"proof": proof | {"kind": "harmonics", "window": 0.5}},
         {"gain": [[75, 0], [0, 75]]},
         {"gain": [[1, 0], [0, -1]]},
         {"J": [[-1, "-sin(t)"]]},

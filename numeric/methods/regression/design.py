@@ -267,7 +267,7 @@ def _best_proof(estimator: Estimator, excitation: Excitation, aim: float) -> _Pr
     ]
     best = max(proofs, key=lambda proof: proof.decay)
     is_in_reach = math.isinf(aim) or speed / len(estimator.gain) > aim / 2
-    if best.decay < aim and is_in_reach and regressors.is_linear and not discrete:
+    if best.decay < aim and is_in_reach and not discrete:
         cycle = excitation_of(regressors, Cycle.kind)
         if isinstance(cycle, Cycle):
             decay = rate(cycle.contraction(estimator.factor), cycle.window)

@@ -222,24 +222,48 @@ class Cycle:
             return [Gramian(self.window, _least_eigenvalue(least), above(_frobenius(most)))]
 
     def contraction(self, W: arb_mat) -> float:
-        """For linear outputs in continuous time: a bound on what one period leaves of the error.
+        """In continuous time: a bound on what one period leaves of the error.
 
         A cell's transition is I - A, with A its Gramian, to within |A|^2 / 2. The transitions are
         contractions, so their errors are not amplified on the way.
         """
+        if not self._regressors.is_linear:
+            return self._contraction_for_all_slopes(W)
         with precision():
             identity = ball_matrix(np.eye(W.nrows()))
             transition, missed = identity, arb(0)
-            for cell in self._balls:
+            for cell in self._balls[0]:
                 gramian = W.transpose() * cell * W
                 middle = gramian.mid()
                 transition = (identity - middle) * transition
                 missed += _frobenius(gramian - middle) + arb(above(gramian.trace())) ** 2 / 2
             return above(spectral_norm(transition) + missed.expm1())
 
+    def _contraction_for_all_slopes(self, W: arb_mat) -> float:
+        """Backwards through the period, e' P e bounds the square of the error at its end.
+
+        A cell's Gramian is M + D with -R <= D <= R, so that, for any c > 0, the P before the cell
+        may be P - P M - M P + c R + P R P / c, and 2 |P| |M + R|^2 for the terms of second order.
+        """
+        with precision():
+            P = identity = ball_matrix(np.eye(W.nrows()))
+            for cells in reversed(list(zip(*self._balls, strict=True))):
+                least, most = (W.transpose() * cell * W for cell in cells)
+                PM, R = P * (least + most) / 2, (most - least) / 2
+                PRP, size = P * R * P, _frobenius(P)
+                # A cell in which the slope is known leaves c free.
+                c = math.sqrt(abs(float(PRP.trace())) / (abs(float(R.trace())) + 1e-300)) or 1.0
+                P += R * c + PRP / c - PM - PM.transpose()
+                middle = ((P + P.transpose()) / 2).mid()
+                slack = _frobenius(P - middle) + 2 * size * arb(above(most.trace())) ** 2
+                P = middle + identity * above(slack)
+            return above(arb(spectral_norm(P)).sqrt())
+
     @cached_property
-    def _balls(self) -> list[arb_mat]:
-        return [_as_balls(cell) for cell in self._cells[0]]
+    def _balls(self) -> list[list[arb_mat]]:
+        """For the least slopes, and for the greatest if they differ."""
+        ends = self._cells[: 1 if self._regressors.is_linear else 2]
+        return [list(map(_as_balls, cells)) for cells in ends]
 
 
 def _as_balls(ranges: Ranges) -> arb_mat:

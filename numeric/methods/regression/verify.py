@@ -17,7 +17,7 @@ from ...certificates.persidskii import restore_form
 from ...certificates.records import Record, array, damaged, entry, exact_matrix, number
 from ...certificates.state_errors import StateErrors, norm_gains
 from ..base import Checked, FromErrors
-from .gramians import Cycle, Excitation, excitation_of
+from .gramians import Cycle, Excitation, Harmonics, excitation_of
 from .proof import Estimator, certify, is_gain
 from .regressors import Regressors, regressors_of
 from .samples import THEOREM_3_LIMIT, is_unexcited, sample, spell_direction, theorem_3
@@ -42,6 +42,7 @@ def verify(model: Model, record: Record) -> Checked:
         notes.append(_why_unproved(estimator))
     else:
         certificate, excitation, window = certify(estimator, entry(record, "proof", dict))
+        excitation = excitation_of(regressors, Harmonics.kind) or excitation  # exact figures
         least = excitation.gramians(ball_matrix(np.eye(size)), [window])[0].least_eigenvalue
         details["excitation"] = {"window": window, "mean": excitation.mean, "least": max(least, 0)}
         notes.append(
