@@ -23,13 +23,13 @@ from .ellipsoids import extents, triangular
 from .error_set import ErrorSet
 from .expressions import bind, to_casadi
 from .integration import increment, stiffness_bound, substep
-from .kernel import Kernel, Sample, function, is_present
+from .kernel import Kernel, Sample, is_present, only_if
 from .mismatch import Mismatch, Span, highest, lowest, uncertain_terms
 from .time_terms import TimeTerms
 
 #: A bound that reaches this is infinite. Rows and states stay finite, in single precision too.
 UNBOUNDED = 1e15
-#: Room for what Runge-Kutta misses of the set.
+#: Room for what Runge-Kutta misses of the set, and for rounding.
 _MARGIN = 1.01
 #: A sample must miss its prediction by this share of their size to contradict it.
 _ROUNDING = 1e-6
@@ -253,7 +253,7 @@ class _Builder:
     def _moved(self, state: _State, transition: ca.SX, spread: ca.SX, pushed: ca.SX) -> ca.SX:
         """`spread` adds to the covariance's factor, and each column of `pushed` to the error."""
         P = triangular(ca.horzcat(ca.mtimes(transition, self.P), spread), self.floor)
-        P = ca.mtimes(ca.diag(ca.fmin(1, ca.DM(self.filter.ceiling) / extents(P))), P)
+        P = _capped(P, self.filter.ceiling, self.floor)
         held = self._held(state).moved(transition, pushed, P, by_sensor=False)
         # A box that was tighter than the set may still be.
         box = ca.mtimes(ca.fabs(transition), state.errors) + ca.sum2(ca.fabs(pushed))
@@ -431,10 +431,32 @@ class _Builder:
         )
         state = self._holding(state, held.aged(P), state.errors + ca.fabs(change))
         measured = ca.if_else(is_contradicted, UNBOUNDED, self._measured(x))
-        bounds = ca.fmin(_MARGIN * state.errors, measured) + self.offsets
-        bounds = ca.fmin(bounds, self._farthest(self.model.states, x))
-        state = state._replace(errors=ca.fmin(state.errors, measured), bounds=bounds)
-        return ca.vertcat(*self._narrowed(state)), ca.vertcat(x, bounds)
+        errors = ca.fmin(state.errors, measured)
+        bounds = _MARGIN * ca.fmin(errors + self.offsets, self._farthest(self.model.states, x))
+        state = state._replace(errors=errors, bounds=ca.fmin(bounds, UNBOUNDED))
+        return ca.vertcat(*self._narrowed(state)), ca.vertcat(x, state.bounds)
+
+
+def _capped(P: ca.SX, ceiling: Array, floor: Array) -> ca.SX:
+    """With no standard deviation above its ceiling. The other states keep their variances and
+    their regression on one that is lowered, or its next sample would correct them too much.
+    """
+
+    def lowered(packed: ca.SX) -> ca.SX:
+        factor = ca.densify(ca.SX(ca.Sparsity.lower(len(floor)), packed))
+        for axis, most in enumerate(ceiling):
+            row = factor[axis, :]
+            share, unit = ca.fmin(1, most / ca.norm_2(row)), row / ca.norm_2(row)
+            tied = ca.mtimes(factor, unit.T)
+            tied[axis] = 0
+            factor -= (1 - share) * ca.mtimes(tied, unit)
+            factor[axis, :] = share * row
+            factor = ca.horzcat(factor, ca.sqrt(1 - share**2) * tied)
+        return _packed(triangular(factor, floor))
+
+    is_above = ca.mmax(extents(P) > ceiling)
+    result = ca.if_else(is_above, only_if(is_above, lowered, packed=_packed(P)), _packed(P))
+    return ca.SX(ca.Sparsity.lower(len(floor)), result)
 
 
 def _gain(P: ca.SX, C: ca.SX, levels: ca.SX, is_used: ca.SX) -> tuple[ca.SX, ca.SX]:

@@ -1,6 +1,5 @@
 """Choosing the filter's tuning, and the limits that its bound assumes."""
 
-import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -9,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...._plain import plain, rounded_up
+from ....codegen.backends import Interpreted
 from ....codegen.expressions import evaluate
-from ....codegen.observers import observer_backend
+from ....codegen.observers import observer_kernel
 from ....codegen.state_affine import UNBOUNDED
 from ....errors import CertificateError, InputError, NoDesignError, Reason, located, refuse_unknown
 from ....symbolic.language.constants import Array
@@ -30,15 +30,15 @@ from .verify import verify
 
 #: Gaussian noise passes a limit of so many standard deviations once in 16,000 samples.
 DEVIATIONS = 4.0
-#: The limits on a rate's noise are tightest over a stretch of so many samples.
-_STRETCH = 50
+#: The limits on a rate's noise are tightest over a stretch of one of so many samples.
+_STRETCHES = 30, 150, 750
 #: Without a range, a state's first error is taken as so many natural sizes; more if measured.
 _FIRST_SIZES, _FIRST_SIZES_MEASURED = 10.0, 100.0
 #: No standard deviation grows beyond so many times its first value.
-_CEILING = 10.0
+_CEILING = 100.0
 #: The share of the default noise that the filter assumes on every state, so that it stays awake.
 _TRACE = 3e-3
-_POINTS, _MOST_STEPS = 40, 20_000
+_POINTS, _MOST_STEPS, _MOST_SUBSTEPS = 40, 4000, 30
 
 
 def design_record(model: Model, peaks: Any, first_errors: Any) -> Record:
@@ -55,19 +55,21 @@ def design_record(model: Model, peaks: Any, first_errors: Any) -> Record:
         "sensor": levels.outputs,
         "actuator": actuator,
     }
-    limits = {**_noise_limits(model, actuator, peaks), "first_errors": assumed}
-    record = plain({"limits": limits, "tuning": tuning})
+    records = [
+        plain({"limits": {**limits, "first_errors": assumed}, "tuning": tuning})
+        for limits in _noise_limits(model, actuator, peaks)
+    ]
     try:
-        observer = verify(model, record).observer
+        observers = [verify(model, record).observer for record in records]
     except CertificateError as error:
         raise InputError(str(error)) from None
-    notes = list(_trial(observer))
+    best, notes = _trial(observers)
     if levels.assumed:
         notes.append(
             f"No noise is declared on {', '.join(dict.fromkeys(levels.assumed))}, so the filter "
             "and the limits rest on default levels. Declare them under [noise]."
         )
-    return {**record, "notes": notes}
+    return {**records[best], "notes": notes}
 
 
 def _by_name(given: Any, option: str, names: Sequence[str], *, or_zero: bool) -> dict[str, float]:
@@ -100,28 +102,29 @@ def _first_errors(form: AffineForm, widths: Array, given: Any) -> Array:
     return errors
 
 
-def _noise_limits(model: Model, actuator: Array, peaks: Any) -> dict[str, Array]:
+def _noise_limits(model: Model, actuator: Array, peaks: Any) -> Iterator[dict[str, Array]]:
     """White noise of level q moves a state by less than k q sqrt(T) in a time T, and that lies
-    below its tangent at any one T: rate T + 2 offset.
+    below its tangent at any one T: rate T + 2 offset. These are the limits for a few such T.
     """
-    levels = noise_levels(model)
-    reach, root = DEVIATIONS * levels.states, math.sqrt(_STRETCH * levels.period)
-    limits = {
-        "rates": _tidy(reach if model.discrete else reach / (2 * root)),
-        "offsets": _tidy(reach * root / 4 * (not model.discrete)),
-        "outputs": _tidy(DEVIATIONS * levels.outputs),
-        "inputs": _tidy(DEVIATIONS * actuator),
-    }
     # As in [noise], x' is a state that is named like an output.
     places = {x + mark: ("rates", k) for k, x in enumerate(model.state_names) for mark in ("", "'")}
     places |= {name: ("inputs", k) for k, name in enumerate(model.input_names)}
     places |= {name: ("outputs", k) for k, name in enumerate(model.output_names)}
-    for name, peak in _by_name(peaks, "peaks", list(places), or_zero=True).items():
-        kind, index = places[name]
-        limits[kind][index] = peak
-        if kind == "rates":
-            limits["offsets"][index] = 0
-    return limits
+    given, levels = _by_name(peaks, "peaks", list(places), or_zero=True), noise_levels(model)
+    for stretch in _STRETCHES[: 1 if model.discrete else None]:
+        reach, root = DEVIATIONS * levels.states, math.sqrt(stretch * levels.period)
+        limits = {
+            "rates": _tidy(reach if model.discrete else reach / (2 * root)),
+            "offsets": _tidy(reach * root / 4 * (not model.discrete)),
+            "outputs": _tidy(DEVIATIONS * levels.outputs),
+            "inputs": _tidy(DEVIATIONS * actuator),
+        }
+        for name, peak in given.items():
+            kind, index = places[name]
+            limits[kind][index] = peak
+            if kind == "rates":
+                limits["offsets"][index] = 0
+        yield limits
 
 
 def _refuse_hidden(form: AffineForm) -> None:
@@ -156,24 +159,29 @@ def _refuse_hidden(form: AffineForm) -> None:
                 )
 
 
-def _trial(observer: Observer) -> Iterator[str]:
-    """A true bound can be of no use, and only a run tells."""
-    model, size = observer.model, len(observer.model.states)
-    with contextlib.suppress(InputError):  # the plant cannot be simulated
+def _trial(observers: Sequence[Observer]) -> tuple[int, list[str]]:
+    """Which has the least bounds in a run, and a note on them: a true bound can be of no use."""
+    model, size = observers[0].model, len(observers[0].model.states)
+    try:
         experiment = plan(with_default_noise(model))
         experiment = replace(experiment, steps=min(experiment.steps, _MOST_STEPS), hold_inputs=True)
         t, u, y = sample_plant(experiment)[:3]
-        backend = observer_backend(observer)
-        rows, done, _ = backend.run(backend.init(np.array(experiment.estimate0)), t, u, y)
-        if not done:
-            return
-        bounds = np.median(rows[done // 2 : done, size:], axis=0).tolist()
-        halves = [min(np.ptp(ends(model, state)) / 2, UNBOUNDED) for state in model.states]
-        each = (
-            f"{name} {rounded_up(bound, 2)}" if bound < half else f"{name} none of use"
-            for name, bound, half in zip(model.state_names, bounds, halves, strict=True)
-        )
-        yield (
-            f"In the second half of one simulated run to t = {t[done - 1]:g}, the median bounds "
-            f"were: {', '.join(each)}. Other signals give other bounds."
-        )
+    except InputError:  # the plant cannot be simulated
+        return len(observers) // 2, []
+    medians = []
+    for observer in observers:
+        backend = Interpreted(replace(observer_kernel(observer), max_substeps=_MOST_SUBSTEPS))
+        rows, _, failure = backend.run(backend.init(np.array(experiment.estimate0)), t, u, y)
+        if failure or not len(t):
+            return len(observers) // 2, []
+        medians.append(np.median(rows[len(t) // 2 :, size:], axis=0))
+    best = int(np.argmin(np.log(np.array(medians) + 1e-300).sum(axis=1)))
+    halves = [min(np.ptp(ends(model, state)) / 2, UNBOUNDED) for state in model.states]
+    each = (
+        f"{name} {rounded_up(bound, 2)}" if bound < half else f"{name} none of use"
+        for name, bound, half in zip(model.state_names, medians[best], halves, strict=True)
+    )
+    return best, [
+        f"In the second half of one simulated run to t = {t[-1]:g}, the median bounds were: "
+        f"{', '.join(each)}. They are worst cases, and other signals give others."
+    ]
