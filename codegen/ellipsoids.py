@@ -49,6 +49,8 @@ def cut(factor: ca.SX, axis: int, reach: Any) -> ca.SX:
     excess = ca.fmax(square / reach**2, size)
     along = ca.sqrt(size / excess)
     across = ca.sqrt(size * (1 - 1 / excess) / (size - 1)) if size > 1 else along
-    result = across * factor + ca.mtimes(ca.mtimes(factor, row.T) * ((along - across) / square), row)
+    result = across * factor + ca.mtimes(
+        ca.mtimes(factor, row.T) * ((along - across) / square), row
+    )
     result[axis, :] = along * row  # the same, without the cancellation
     return result

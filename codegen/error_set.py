@@ -77,7 +77,7 @@ class ErrorSet:
     def trimmed(self, reaches: dict[int, Any]) -> "ErrorSet":
         """Given that e keeps within these along some axes. So the oldest term cannot run away."""
         *younger, oldest = self._terms
-        rest = sum(map(_extents(self._size), younger))
+        rest: ca.SX = sum(map(_extents(self._size), younger))
         for axis, reach in reaches.items():
             oldest = cut(oldest, axis, reach + rest[axis])
         return ErrorSet([*younger, oldest], self._samples)

@@ -99,7 +99,7 @@ class Mismatch:
         return Span(lowest(values), highest(values), apart)
 
     def _piecewise(self, node: sp.Piecewise) -> Span:
-        """Where a condition is open, the plant may be on one branch and the estimator on another."""
+        """Where a condition is open, the plant and the estimator may be on different branches."""
         result = self(node.args[-1].expr)
         for value, condition in reversed(node.args[:-1]):
             own, (holds, fails) = self(value), self._decided(condition)

@@ -22,7 +22,7 @@ from .compensation import added
 from .ellipsoids import extents, triangular
 from .error_set import ErrorSet
 from .expressions import bind, to_casadi
-from .integration import increment, stiffness_bound, substep
+from .integration import RATE_TIMES_STEP, increment, stiffness_bound, substep
 from .kernel import Kernel, Sample, is_present, only_if
 from .mismatch import Mismatch, Span, highest, lowest, uncertain_terms
 from .time_terms import TimeTerms
@@ -35,6 +35,8 @@ _MARGIN = 1.01
 _ROUNDING = 1e-6
 #: The set starts again from a box once it is so many times wider on every axis.
 _OUTDONE = 2.0
+#: Each retry quarters the substeps. After the last, the set is lost.
+_MOST_RETRIES = 3
 
 
 class Standing(NamedTuple):
@@ -63,6 +65,8 @@ class _State(NamedTuple):
     #: 1 while there is no such set, and 1 before the first sample.
     is_lost: ca.SX
     is_new: ca.SX
+    #: How often, since the last sample, a substep was too long for the bound and was taken again.
+    retries: ca.SX
     contradictions: ca.SX
     first: ca.SX
     #: For others to read, and to overwrite.
@@ -111,7 +115,7 @@ class _Builder:
         self.guess, self.s = ca.SX.sym("guess", size), ca.SX.sym("s")
         lower = ca.Sparsity.lower(size)
         factors = lower.nnz(), ErrorSet.length(size)
-        self._sizes = size, count, count, size * compensated, *factors, size, *[1] * 4, size
+        self._sizes = size, count, count, size * compensated, *factors, size, *[1] * 5, size
         self.state = _State(*map(ca.SX.sym, _State._fields, self._sizes))
         self.P, self.eye = ca.SX(lower, self.state.covariance), ca.DM.eye(size)
         H = [floats(self.form.constant_rows[row]) for row in self.form.readings]
@@ -188,10 +192,12 @@ class _Builder:
 
         def sizes(errors: ca.SX, radii: ca.SX) -> ca.SX:
             spans = {}
-            for name, reach in (bind(readings, radii + self.reading_offsets) | self.reaches).items():
+            for name, reach in (
+                bind(readings, radii + self.reading_offsets) | self.reaches
+            ).items():
                 low, high = (extreme(at[name] for at in nodes) for extreme in (lowest, highest))
-                ends = (self._inside([name], ca.SX(end)) for end in (low - reach, high + reach))
-                spans[name] = Span(*ends, reach)
+                low, high = (self._inside([name], end) for end in (low - reach, high + reach))
+                spans[name] = Span(low, high, reach)
             low = self._inside(states, lowest(estimates) - errors - self.offsets)
             high = self._inside(states, highest(estimates) + errors + self.offsets)
             spans |= {name: Span(low[k], high[k], 0) for k, name in enumerate(states)}
@@ -294,7 +300,8 @@ class _Builder:
             return ca.mtimes(A, columns) + ca.horzcat(b, ca.SX(self.size, columns.size2() - 1))
 
         ahead = values(state.x, 1)
-        reached = substep(s, self._stiffness(values(state.x, s), ahead))
+        stiffness = ca.fmax(self._stiffness(values(state.x, s), ahead), RATE_TIMES_STEP)
+        reached = substep(s, stiffness * 4**state.retries)
         half, span = (s + reached) / 2, (reached - s) * h
         begun = ca.horzcat(state.x, eye)
         first = increment(rate, begun, s, half, h)
@@ -340,7 +347,10 @@ class _Builder:
             radii=radii + ca.mtimes(on_radii, noise),
             is_lost=ca.logic_or(state.is_lost, ca.logic_not(fits)),
         )
-        return self._moved(moved, transitions[-1], spread, ca.horzcat(*pushed)), reached
+        after = self._moved(moved, transitions[-1], spread, ca.horzcat(*pushed))
+        is_done = highest([fits, state.is_lost, state.retries >= _MOST_RETRIES])
+        again = ca.vertcat(*state._replace(retries=state.retries + 1))
+        return ca.if_else(is_done, after, again), ca.if_else(is_done, reached, s)
 
     def _stiffness(self, *nodes: dict[sp.Symbol, Any]) -> ca.SX:
         """Through the readings too, for a plant anywhere in its domain."""
@@ -365,7 +375,9 @@ class _Builder:
         for row, index in self.form.direct.items():
             weight = float(self.form.constant_rows[row][index])
             reach = (ca.fabs(read[row] - weight * x[index]) + noise[row]) / abs(weight)
-            reaches[index] = ca.fmin(reaches[index], ca.if_else(is_present(reach), reach, UNBOUNDED))
+            reaches[index] = ca.fmin(
+                reaches[index], ca.if_else(is_present(reach), reach, UNBOUNDED)
+            )
         return reaches
 
     def _confined(self) -> _State:
@@ -426,6 +438,7 @@ class _Builder:
             radii=state.radii + ca.fabs(shift),
             is_lost=ca.logic_or(state.is_lost, is_contradicted),
             is_new=0,
+            retries=0,
             contradictions=state.contradictions + is_contradicted,
             first=ca.if_else(is_contradicted * (state.contradictions == 0), now.t, state.first),
         )

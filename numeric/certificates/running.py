@@ -75,7 +75,7 @@ def running_certificate(model: Model, kalman: AffineFilter) -> RunningCertificat
         *_on_the_samples(model, bool(kalman.form.readings)),
     )
     P = np.diag(kalman.first**-2.0)
-    return RunningCertificate(0.0, math.inf, P, math.inf, assumptions=sentences, limits=limits)
+    return RunningCertificate(0.0, math.inf, P, math.inf, {}, math.inf, sentences, limits=limits)
 
 
 def check_limits(claims: Mapping[str, Any], proved: RunningCertificate) -> None:

@@ -95,7 +95,9 @@ def certify(
     left = window_contraction(gramian, estimator.normaliser)
     if kind == TRANSITION and isinstance(excitation, Cycle):
         if model.discrete:
-            raise CertificateError("the proof through a period's transition is for continuous time.")
+            raise CertificateError(
+                "the proof through a period's transition is for continuous time."
+            )
         # Up to one more period passes before the first whole one begins.
         left, lag = excitation.contraction(estimator.factor), 2 * window
     if rate(left, window) < decay:

@@ -11,7 +11,6 @@ from ...._plain import plain, rounded_up
 from ....codegen.backends import Interpreted
 from ....codegen.expressions import evaluate
 from ....codegen.observers import observer_kernel
-from ....codegen.state_affine import UNBOUNDED
 from ....errors import CertificateError, InputError, NoDesignError, Reason, located, refuse_unknown
 from ....symbolic.language.constants import Array
 from ....symbolic.lure.slopes import SlopeBox
@@ -32,13 +31,16 @@ from .verify import verify
 DEVIATIONS = 4.0
 #: The limits on a rate's noise are tightest over a stretch of one of so many samples.
 _STRETCHES = 30, 150, 750
+#: With more, trying each would take too long.
+_FEW_STATES = 8
 #: Without a range, a state's first error is taken as so many natural sizes; more if measured.
 _FIRST_SIZES, _FIRST_SIZES_MEASURED = 10.0, 100.0
 #: No standard deviation grows beyond so many times its first value.
 _CEILING = 100.0
 #: The share of the default noise that the filter assumes on every state, so that it stays awake.
 _TRACE = 3e-3
-_POINTS, _MOST_STEPS, _MOST_SUBSTEPS = 40, 4000, 30
+_POINTS, _MOST_STEPS, _MOST_SUBSTEPS = 40, 4000, 300
+_REMEDIES = " Narrower ranges, lower peaks and first_errors, or faster samples narrow them."
 
 
 def design_record(model: Model, peaks: Any, first_errors: Any) -> Record:
@@ -91,9 +93,10 @@ def _tidy(values: Any) -> Array:
 
 def _first_errors(form: AffineForm, widths: Array, given: Any) -> Array:
     model, scenario = form.model, form.model._scenario
-    sizes = scales(model).states
-    for values in (scenario.x0, scenario.estimate0):
-        sizes = np.maximum(sizes, np.abs(first_guess(model, values)))
+    shown = np.abs([first_guess(model, x) for x in (scenario.x0, scenario.estimate0)]).max(axis=0)
+    # A constant's natural size says little next to the value that the scenario gives it.
+    is_constant = [row == x * int(model.discrete) for x, row in zip(model.states, model.f, strict=True)]
+    sizes = np.where(shown * is_constant > 0, shown, np.maximum(scales(model).states, shown))
     factors = np.full(len(sizes), _FIRST_SIZES)
     factors[list(form.direct.values())] = _FIRST_SIZES_MEASURED
     errors = np.where(widths < math.inf, math.inf, _tidy(np.minimum(factors * sizes, 1e12)))
@@ -111,7 +114,8 @@ def _noise_limits(model: Model, actuator: Array, peaks: Any) -> Iterator[dict[st
     places |= {name: ("inputs", k) for k, name in enumerate(model.input_names)}
     places |= {name: ("outputs", k) for k, name in enumerate(model.output_names)}
     given, levels = _by_name(peaks, "peaks", list(places), or_zero=True), noise_levels(model)
-    for stretch in _STRETCHES[: 1 if model.discrete else None]:
+    is_open = not model.discrete and levels.states.any() and len(model.states) <= _FEW_STATES
+    for stretch in _STRETCHES if is_open else _STRETCHES[1:2]:
         reach, root = DEVIATIONS * levels.states, math.sqrt(stretch * levels.period)
         limits = {
             "rates": _tidy(reach if model.discrete else reach / (2 * root)),
@@ -165,7 +169,7 @@ def _trial(observers: Sequence[Observer]) -> tuple[int, list[str]]:
     try:
         experiment = plan(with_default_noise(model))
         experiment = replace(experiment, steps=min(experiment.steps, _MOST_STEPS), hold_inputs=True)
-        t, u, y = sample_plant(experiment)[:3]
+        t, u, y, x = sample_plant(experiment)[:4]
     except InputError:  # the plant cannot be simulated
         return len(observers) // 2, []
     medians = []
@@ -176,7 +180,8 @@ def _trial(observers: Sequence[Observer]) -> tuple[int, list[str]]:
             return len(observers) // 2, []
         medians.append(np.median(rows[len(t) // 2 :, size:], axis=0))
     best = int(np.argmin(np.log(np.array(medians) + 1e-300).sum(axis=1)))
-    halves = [min(np.ptp(ends(model, state)) / 2, UNBOUNDED) for state in model.states]
+    halves = np.array([np.ptp(ends(model, state)) / 2 for state in model.states])
+    halves = np.where(halves < math.inf, halves, np.maximum(np.abs(x).max(axis=0), scales(model).states))
     each = (
         f"{name} {rounded_up(bound, 2)}" if bound < half else f"{name} none of use"
         for name, bound, half in zip(model.state_names, medians[best], halves, strict=True)
@@ -184,4 +189,5 @@ def _trial(observers: Sequence[Observer]) -> tuple[int, list[str]]:
     return best, [
         f"In the second half of one simulated run to t = {t[-1]:g}, the median bounds were: "
         f"{', '.join(each)}. They are worst cases, and other signals give others."
+        + _REMEDIES * bool((medians[best] >= halves).any())
     ]

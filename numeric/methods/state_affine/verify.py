@@ -19,7 +19,7 @@ from ...certificates.running import running_certificate
 from ..base import Checked
 
 #: Code for a covariance grows with the cube of the number of states.
-MAX_STATES = 24
+MAX_STATES = 16
 
 
 def obstacle(model: Model) -> str | None:
