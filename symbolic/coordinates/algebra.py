@@ -1,0 +1,112 @@
+"""Identities that hold on a domain, such as those of sin and cos."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+
+import sympy as sp
+from sympy.functions.elementary.trigonometric import TrigonometricFunction
+
+from ...errors import InputError
+from ..declared_coordinates import Pair
+from ..language.work_limit import OutOfWork, work_limit
+from ..ranges.enclosures import Box
+
+
+@contextlib.contextmanager
+def limited() -> Iterator[None]:
+    try:
+        with work_limit(10_000_000):
+            yield
+    except (OutOfWork, RecursionError):
+        raise InputError("the algebra takes too long. Use simpler expressions.") from None
+
+
+def expanded(expression: sp.Expr) -> sp.Expr:
+    return sp.expand(expression, power_exp=False, log=False)
+
+
+def on_circle(expression: sp.Expr, pair: Pair, cos: sp.Symbol, sin: sp.Symbol) -> sp.Expr:
+    """With symbols for the cosine and sine of the pair's angle, and no square of the sine."""
+    if not expression.has(pair.state):
+        return expression
+    angle = sp.Dummy(real=True)
+
+    def opened(wave: sp.Expr) -> sp.Expr:
+        argument = wave.args[0].xreplace({pair.state: (angle - pair.offset) / pair.multiple})
+        rest, turning = sp.expand_mul(argument).as_independent(angle, as_Add=True)
+        if not (count := turning / angle).is_Integer:
+            return wave
+        circle = {sp.cos(angle): cos, sp.sin(angle): sin}
+        c, s = (sp.expand_trig(part(count * angle)).xreplace(circle) for part in (sp.cos, sp.sin))
+        c, s = c * sp.cos(rest) - s * sp.sin(rest), s * sp.cos(rest) + c * sp.sin(rest)
+        return {sp.cos: c, sp.sin: s, sp.tan: s / c}.get(wave.func, wave)
+
+    result = expression.replace(
+        lambda part: isinstance(part, TrigonometricFunction) and part.has(pair.state), opened
+    )
+    return reduced(result, cos, sin)
+
+
+def reduced(expression: sp.Expr, cos: sp.Symbol, sin: sp.Symbol) -> sp.Expr:
+    return without_squares(expression, sin, 1 - cos**2)
+
+
+def without_squares(expression: sp.Expr, base: sp.Symbol, square: sp.Expr) -> sp.Expr:
+    return expanded(
+        expanded(expression).replace(
+            lambda part: part.is_Pow and part.base == base and part.exp.is_Integer and part.exp > 1,
+            lambda power: square ** (power.exp // 2) * base ** (power.exp % 2),
+        )
+    )
+
+
+def tidied(expression: sp.Expr, pairs: Sequence[Pair]) -> sp.Expr:
+    """With cos^2 + sin^2 = 1 used on each pair's angle."""
+    for pair in pairs:
+        cos, sin, angle = sp.Dummy(), sp.Dummy(), pair.multiple * pair.state + pair.offset
+        circle = {cos: sp.cos(angle), sin: sp.sin(angle)}
+        expression = on_circle(expression, pair, cos, sin).xreplace(circle)
+    return expression
+
+
+def simplified(expression: sp.Expr, domain: Box) -> sp.Expr:
+    """Equal to the expression on the domain, where roots and logarithms can use the signs."""
+    signed = _signed(expression, domain)
+    result = sp.expand_trig(expression.xreplace(signed))
+    result = result.replace(
+        lambda part: part.is_Pow and not part.exp.is_Integer,
+        lambda root: sp.factor(root.base) ** root.exp,
+    )
+    result = sp.cancel(sp.expand_log(result))
+    return result.xreplace({dummy: name for name, dummy in signed.items()})
+
+
+def _signed(expression: sp.Expr, domain: Box) -> Mapping[sp.Symbol, sp.Symbol]:
+    signed = {}
+    for name in sorted(expression.free_symbols & domain.keys(), key=str):
+        low, high = domain[name]
+        facts = {"positive": low > 0, "negative": high < 0}
+        facts |= {"nonnegative": low >= 0, "nonpositive": high <= 0}
+        if fact := next((fact for fact, holds in facts.items() if holds), None):
+            signed[name] = sp.Dummy(**{fact: True})
+    return signed
+
+
+def vanishes(expression: sp.Expr, domain: Box, pairs: Sequence[Pair] = ()) -> bool:
+    """Whether it is proved to be 0 at each point of the domain at which it has a value."""
+    circles = [(sp.Dummy(real=True), sp.Dummy(real=True)) for _ in pairs]
+
+    def numerator(value: sp.Expr) -> sp.Expr:
+        value = sp.numer(sp.together(value))
+        for circle in circles:
+            value = reduced(value, *circle)
+        return expanded(value)
+
+    if expression == 0:
+        return True
+    with limited():
+        expression = expression.xreplace(signed := _signed(expression, domain))
+        for pair, circle in zip(pairs, circles, strict=True):
+            assert pair.state not in signed
+            expression = on_circle(expression, pair, *circle)
+        return bool(numerator(expression) == 0 or numerator(simplified(expression, {})) == 0)
