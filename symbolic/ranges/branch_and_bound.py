@@ -183,6 +183,10 @@ class Search:
 
         centre = tuple(map(self._centre, cell, self.inner))
         value = self._probe(centre)
+        if self.tape.may_jump and all(span.is_common for span in cell):
+            for share in (1e-7, 1 - 1e-7):  # an extreme may be the limit at one side of a knot
+                near = (Interval(span.lo + share * span.wid) for span in cell)
+                self._probe(tuple(map(self._centre, near, self.inner)))
         if edges:
             self._probe(self._inside(cell, centre, edges))
         if gradient:
@@ -276,6 +280,8 @@ class Search:
         if edges and sum(splits) % 3 == 2:
             return neglected
         smear = {axis: (gradient[axis] * (cell[axis] - cell[axis])).mag for axis in axes}
+        if self.tape.may_jump and math.inf in smear.values():
+            return min((axis for axis in axes if smear[axis]), key=splits.__getitem__)
         return max(axes, key=lambda axis: (smear[axis], -splits[axis]))
 
     def _axis_to_bound(
