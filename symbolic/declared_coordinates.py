@@ -100,10 +100,10 @@ def _pairs(values: Mapping[sp.Symbol, sp.Expr], domain: Mapping[sp.Symbol, Ends]
             multiple, ratio = angle.diff(state), values[second] / sp.sin(angle) / radius
             is_linear = multiple.is_number and (offset := angle.subs(state, 0)).is_number
             is_linear = is_linear and sp.expand(angle - multiple * state - offset) == 0
-            if is_linear and ratio in (1, -1) and not radius.has(state):
-                if sign := sign_on(radius, domain):
-                    signs = sign, sign * int(ratio)
-                    yield Pair(first, second, signs, sign * radius, state, multiple, offset)
+            is_polar = is_linear and ratio in (1, -1) and not radius.has(state)
+            if is_polar and (sign := sign_on(radius, domain)):
+                signs = sign, sign * int(ratio)
+                yield Pair(first, second, signs, sign * radius, state, multiple, offset)
 
 
 def period_text(pair: Pair) -> str:

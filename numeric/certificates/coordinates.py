@@ -4,6 +4,7 @@ With the slope bounds of a `Change`, the first error and each noise are at most 
 in z than in x, and the error in x is at most so many times that in z.
 """
 
+import itertools
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,7 +21,7 @@ from ...symbolic.coordinates.change import Change, Derivation, Layout, clip, sub
 from ...symbolic.growth import is_magnitude, magnitude_name
 from ...symbolic.language.constants import above
 from ...symbolic.language.declaration import Ends, interval
-from ...symbolic.language.parser import parse
+from ...symbolic.language.parser import parse, symbol
 from ...symbolic.language.printing import rounded, to_text
 from ...symbolic.model import Model, declared_coordinates, nominal
 from ...symbolic.observer import Inner, Observer, feedthrough, measured
@@ -66,7 +67,8 @@ def _proved(model: Model, stored: str) -> Change:
     new = [name.name for name in declared.states]
     states = _names(record, "states", model.state_names, new)
     outputs = _names(record, "outputs", model.output_names, declared.outputs)
-    if not declared or len(outputs) != len(model.output_names):
+    slots = itertools.zip_longest(outputs, model.output_names)
+    if not declared or not all(own and new in (own, *declared.outputs) for new, own in slots):
         raise damaged("coordinates", "those of the model")
     layout = Layout(model, states, outputs)
     if not {pair.state for pair in layout.pairs}.isdisjoint(layout.states):
@@ -77,7 +79,9 @@ def _proved(model: Model, stored: str) -> Change:
     clipped, noise = entry(record, "clipped", dict), entry(record, "noise", dict)
     if not noise.keys() <= {*map(str, added), *declared.outputs}:
         raise damaged("noise", "levels for the new coordinates")
-    arguments = model.states, layout.sensors, layout.arguments
+    limited = []
+    for key, names in zip(_MAPS, (model.states, layout.sensors, layout.arguments), strict=True):
+        limited.append(list(map(symbol, _names(clipped, key, map(str, names), ()))))
     return Change(
         Derivation(
             layout,
@@ -85,11 +89,7 @@ def _proved(model: Model, stored: str) -> Change:
             _expressions(record, "readout", len(model.states), layout.arguments),
             _ranges(record, "ranges", added),
             _ranges(record, "output_ranges", layout.converted),
-            tuple(
-                [x for x in names if x.name in _names(clipped, key, map(str, names), ())]
-                for key, names in zip(_MAPS, arguments, strict=True)
-                for names in [list(names)]
-            ),
+            tuple(limited),
             {name: number(noise, name) for name in noise},
         )
     )
@@ -127,7 +127,8 @@ def own_observer(change: Change, inner: Observer) -> Observer:
     readout = [*change.readout(inner.readout[:size]), *inner.readout[size:]]
     prediction = inner.prediction
     if prediction is not None and layout.converted:
-        inside = {x: clip(at, *model.domain[x]) for x, at in zip(model.states, readout)}  # noqa: B905
+        estimates = zip(model.states, readout, strict=False)
+        inside = {x: clip(value, *model.domain[x]) for x, value in estimates}
         rows = substituted(nominal(model)[1], inside | feedthrough(model))
         kept = dict(zip(layout.output_names, prediction, strict=True))
         prediction = sp.ImmutableMatrix(list(map(kept.get, model.output_names, rows)))
@@ -202,7 +203,7 @@ def change_note(change: Change) -> str:
     declared = declared_coordinates(change.own)
     entries = {**declared.states, **declared.outputs}.items()
     return (
-        f"The observer and its gain are in the coordinates "
+        "The observer, its gain and any errors by which methods were ranked are in the coordinates "
         f"{', '.join(f'{name} = {rounded(value)}' for name, value in entries)}. They are proved "
         "to describe the same plant. Guesses, estimates and bounds are in the model's own states."
     )

@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+import sympy as sp
+
 from ...errors import CertificateError, InputError, NoDesignError, located
 from ...symbolic.coordinates.change import Change
 from ...symbolic.coordinates.derivation import derive
@@ -17,7 +19,7 @@ from ..synthesis.forecast import forecast_for
 from .designs import Design
 
 _FAILURES = NoDesignError, InputError, CertificateError
-_MOST_CANDIDATES = 4
+_MOST_CANDIDATES, _MOST_OPERATIONS = 4, 150
 #: Without a scenario, a decay below this share of the plant's slowest rate is poor.
 _SLOW = 1e-3
 #: Coordinates displace a design whose error is this many times theirs, or whose decay is poor and
@@ -76,6 +78,8 @@ def _suit_any_states(options: Mapping[str, Any]) -> bool:
 def _in_coordinates(model: Model, attempt: Attempt, notes: tuple[str, ...] = ()) -> Design:
     with located("[coordinates]"):
         derivation = derive(model)
+        if notes and max(map(sp.count_ops, derivation.rows)) > _MOST_OPERATIONS:
+            raise InputError("the equations grow too long for a search to go on with.")
         stored = {"coordinates": change_record(derivation)}
         try:
             change = read_change(model, stored)

@@ -1,1 +1,1 @@
-"""Changes of coordinates: finding them, writing a model in them, and proving that it is the same."""
+"""Changes of coordinates: finding them, writing a model in them, and proving it the same."""

@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 from ...errors import InputError
-from ..declared_coordinates import Pair
+from ..declared_coordinates import Pair, sign_on
 from ..language.work_limit import OutOfWork, work_limit
 from ..ranges.enclosures import Box
 
@@ -72,23 +72,34 @@ def tidied(expression: sp.Expr, pairs: Sequence[Pair]) -> sp.Expr:
 def simplified(expression: sp.Expr, domain: Box) -> sp.Expr:
     """Equal to the expression on the domain, where roots and logarithms can use the signs."""
     signed = _signed(expression, domain)
-    result = sp.expand_trig(expression.xreplace(signed))
-    result = result.replace(
-        lambda part: part.is_Pow and not part.exp.is_Integer,
-        lambda root: sp.factor(root.base) ** root.exp,
+    result = sp.expand_trig(expression).replace(
+        lambda part: isinstance(part, sp.Abs) or (part.is_Pow and not part.exp.is_Integer),
+        lambda root: _by_factors(root, domain),
     )
-    result = sp.cancel(sp.expand_log(result))
+    result = sp.cancel(sp.expand_log(result.xreplace(signed)))
     return result.xreplace({dummy: name for name, dummy in signed.items()})
+
+
+def _by_factors(root: sp.Expr, domain: Box) -> sp.Expr:
+    """A root or an absolute value, with the factors that keep their sign taken out."""
+    base, exponent = root.args if root.is_Pow else (root.args[0], sp.S.One)
+    outside, inside = [], []
+    for factor in sp.Mul.make_args(sp.factor(base)):
+        part, power = factor.as_base_exp()
+        is_known = power.is_Integer and part.free_symbols <= domain.keys()
+        if sign := sign_on(part, domain) if is_known else 0:
+            outside.append((sign * part) ** (power * exponent))
+        inside.append(sp.S(sign) ** power if sign else factor)
+    rest = sp.Mul(*inside)
+    return sp.Mul(*outside) * (rest**exponent if root.is_Pow else abs(rest))
 
 
 def _signed(expression: sp.Expr, domain: Box) -> Mapping[sp.Symbol, sp.Symbol]:
     signed = {}
     for name in sorted(expression.free_symbols & domain.keys(), key=str):
-        low, high = domain[name]
-        facts = {"positive": low > 0, "negative": high < 0}
-        facts |= {"nonnegative": low >= 0, "nonpositive": high <= 0}
-        if fact := next((fact for fact, holds in facts.items() if holds), None):
-            signed[name] = sp.Dummy(**{fact: True})
+        low = domain[name][0]
+        if low >= 0:
+            signed[name] = sp.Dummy(positive=True) if low > 0 else sp.Dummy(nonnegative=True)
     return signed
 
 
@@ -105,8 +116,6 @@ def vanishes(expression: sp.Expr, domain: Box, pairs: Sequence[Pair] = ()) -> bo
     if expression == 0:
         return True
     with limited():
-        expression = expression.xreplace(signed := _signed(expression, domain))
         for pair, circle in zip(pairs, circles, strict=True):
-            assert pair.state not in signed
             expression = on_circle(expression, pair, *circle)
-        return bool(numerator(expression) == 0 or numerator(simplified(expression, {})) == 0)
+        return bool(numerator(expression) == 0 or numerator(simplified(expression, domain)) == 0)

@@ -28,6 +28,7 @@ from ..language.constants import Array, float_bounds
 from ..language.declaration import Ends
 from ..language.parser import symbol
 from ..language.printing import to_text
+from ..language.tables import Lookup
 from ..lure_form import slope_ends
 from ..model import Model, declared_coordinates, uncertainty, unused_names, varying_noise
 from ..ranges.balls import product, total
@@ -35,7 +36,7 @@ from ..ranges.enclosures import Box, prove_defined, slope_range, value_range
 from .algebra import vanishes
 
 WHOLE_LINE = (-sp.oo, sp.oo)
-_KINKS = sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign
+_KINKS = sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign, Lookup
 
 
 class Mapped(NamedTuple):
@@ -47,8 +48,9 @@ class Mapped(NamedTuple):
 
     def at(self, values: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Expr]:
         given = {name: values.get(name, name) for name in self.box}
-        given |= {name: clip(given[name], *self.box[name]) for name in self.clipped}
-        return substituted(self.rows, given)
+        inside = given | {name: clip(given[name], *self.box[name]) for name in self.clipped}
+        # What is passed on as it is keeps its noise as it is.
+        return list(map(given.get, self.rows, substituted(self.rows, inside)))
 
     def slopes(self) -> Array:
         """Bounds on their sizes, wherever the arguments go. It raises where one has none."""
@@ -81,7 +83,7 @@ def substituted(rows: Any, values: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Expr]
 
 
 class Layout:
-    """The states and outputs of the new model. A name is that of a coordinate, or one that stays."""
+    """The states and outputs of the new model. Each is a coordinate, or stays as it is."""
 
     def __init__(self, model: Model, states: Sequence[str], outputs: Sequence[str]):
         self.own, declared = model, declared_coordinates(model)
@@ -160,11 +162,8 @@ class Change:
     """Raises `InputError` unless the derivation is proved. `model` is the plant in z."""
 
     def __init__(self, derivation: Derivation):
-        self.derivation, self.layout, self.own = (
-            derivation,
-            derivation.layout,
-            derivation.layout.own,
-        )
+        self.derivation, self.layout = derivation, derivation.layout
+        self.own = self.layout.own
         self.Phi, self.Theta, self._Psi = derivation.maps
         self._prove_ranges()
         #: Bounds on |dz/dx| and |d eta/dy|.
@@ -183,6 +182,8 @@ class Change:
         claims = [(name, values[name], ends) for name, ends in found.ranges.items()]
         claims += [(y, row, found.output_ranges[y]) for y, row in outputs if y in layout.converted]
         for name, value, (low, high) in claims:
+            if (low, high) == WHOLE_LINE:
+                continue
             proved = value_range(value, own.domain)
             if not (low <= _exact(proved.lo) and _exact(proved.hi) <= high):
                 raise InputError(f"{name} is not proved to keep to its range.")
@@ -202,7 +203,9 @@ class Change:
         names = (*new.state_names, *new.output_names)
         for name, row, true in zip(names, self.derivation.rows, layout.rows, strict=True):
             with located(name):
-                prove_defined(true, own.domain)
+                if name not in layout.Theta:  # where an output has no value, there is no reading
+                    prove_defined(true, own.domain)
+                prove_defined(row, self.derivation.box)
                 require(row.xreplace(values), true, "its equation is not proved to be the plant's.")
         for row in (*new.f, *new.h):
             prove_defined(row, new.domain)
@@ -222,7 +225,8 @@ class Change:
         }
         rows, box, texts = [row.xreplace(radii) for row in found.rows], found.box, own.to_dict()
         signals = (*own.inputs, *uncertainty(own).signals, own.t)
-        kept = [index for index, name in enumerate(own.output_names) if name in layout.Theta]
+        is_kept = np.isin(own.output_names, layout.output_names)
+        correlation = np.where(np.outer(is_kept, is_kept), own.sensor_correlation, 0)
         return Model(
             dict(zip(layout.states, rows, strict=False)),
             dict(zip(layout.output_names, rows[len(layout.states) :], strict=True)),
@@ -231,15 +235,10 @@ class Change:
             parameters={name: list(box[name]) for name in uncertainty(own).parameters},
             domain={name: list(box[name]) for name in (*layout.states, *signals)},
             noise=self._noise(),
-            correlation=own.sensor_correlation.tolist() if not layout.converted else {
-                own.output_names[i]: {
-                    own.output_names[j]: own.sensor_correlation[i, j] for j in kept if j > i
-                }
-                for i in kept[:-1]
-            },
+            correlation=(correlation + np.diag(~is_kept)).tolist(),
             hum_hz=() if layout.converted else own.hum_hz,
             scenario=self._scenario(),
-        )  # fmt: skip
+        )
 
     def _noise(self) -> dict[str, Any]:
         own, layout, varying = self.own, self.layout, varying_noise(self.own)
@@ -326,8 +325,9 @@ class Change:
             given[pair.state] = angle / abs(pair.multiple)
             if pair in layout.radii:
                 given[layout.radii[pair]] = apart
+        errors = [given[name] for name in layout.arguments]
         return [
-            sp.Add(*(_exact(k) * given[name] for k, name in zip(row, layout.arguments) if k))  # noqa: B905
+            sp.Add(*(_exact(slope) * error for slope, error in zip(row, errors, strict=True)))
             for row in self._inverse_slopes.tolist()
         ]
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from ..._plain import rounded_down, rounded_up
+from ..._plain import rounded_up
 from ...errors import InputError, located
 from ..language.constants import Array
 from ..language.declaration import Ends
@@ -41,7 +41,10 @@ def derive(model: Model) -> Derivation:
         with located(name):
             ranges[name] = _range(row, model.domain)
     read = set().union(*(row.free_symbols for row in declared.outputs.values()))
-    output_ranges = {y: _range(row, model.domain) for y, row in sensors.items() if y in read}
+    output_ranges = {y: WHOLE_LINE for y in sensors if y in read}
+    for y in output_ranges:
+        with contextlib.suppress(InputError):  # a bearing has no value at the sensor itself
+            output_ranges[y] = _range(sensors[y], model.domain)
     readings = {y: output_ranges.get(y, WHOLE_LINE) for y in sensors}
     layout = Layout(model, _state_names(model), _output_names(model, readings))
     ranges = {name: ends for name, ends in ranges.items() if name not in model.states}
@@ -68,10 +71,16 @@ def derive(model: Model) -> Derivation:
 
 def _range(expression: sp.Expr, domain: Box) -> Ends:
     found = value_range(expression, domain)
-    return (
-        sp.Rational(rounded_down(found.lo)) if math.isfinite(found.lo) else -sp.oo,
-        sp.Rational(rounded_up(found.hi)) if math.isfinite(found.hi) else sp.oo,
-    )
+    return -_above(-found.lo), _above(found.hi)
+
+
+def _above(value: float) -> sp.Expr:
+    """A short decimal. That which a float prints as may lie just below it."""
+    if math.isinf(value):
+        return sp.oo
+    near = sp.Rational(rounded_up(value))
+    is_above = near >= sp.Rational(value)
+    return near if is_above else sp.Rational(rounded_up(math.nextafter(value, math.inf)))
 
 
 def _jacobians(rows: Iterable[sp.Expr], box: Box, count: int) -> Array:
@@ -81,7 +90,9 @@ def _jacobians(rows: Iterable[sp.Expr], box: Box, count: int) -> Array:
     for index, shares in enumerate(np.random.default_rng(0).uniform(0.1, 0.9, (count, len(box)))):
         at = {x: sp.Float(inner_point(*box[x], s)) for x, s in zip(box, shares, strict=True)}
         values = [[sp.N(slope.xreplace(at)) for slope in row] for row in slopes]
-        found[index].flat = [float(v) if v.is_real and v.is_number else 0 for r in values for v in r]
+        found[index].flat = [
+            float(v) if v.is_real and v.is_number else 0 for r in values for v in r
+        ]
     return found
 
 
@@ -139,8 +150,9 @@ def _inverse(layout: Layout, box: Box) -> dict[sp.Symbol, sp.Expr]:
         else:
             raise InputError(
                 f"no formula gives {', '.join(map(str, unknown))} back with bounded slopes over "
-                "the ranges of the coordinates. Narrow the [domain], or choose others. An angle "
-                "needs its cos and its sin, times one factor that keeps its sign."
+                "the ranges of the coordinates. Narrow the [domain], or choose others."
+                + " An angle needs its cos and its sin, times one factor that keeps its sign."
+                * any(row.has(sp.sin, sp.cos) for row in equations.values())
             )
     return solved
 
@@ -172,8 +184,11 @@ def _solutions(
 def roots(equation: sp.Expr, unknown: sp.Symbol) -> list[sp.Expr]:
     """Candidates in closed form, which have yet to be checked."""
     with contextlib.suppress(InputError, NotImplementedError, TypeError, ValueError), limited():
-        found = sp.solve(equation, unknown, check=False, simplify=False, cubics=False, quartics=False)
-        return [root for root in found if not root.has(sp.I, sp.LambertW, sp.RootOf)]
+        found = sp.solve(
+            equation, unknown, check=False, simplify=False, cubics=False, quartics=False
+        )
+        found = [root for root in found if not root.has(sp.I, sp.LambertW, sp.RootOf)]
+        return [min(root, sp.factor(root), key=sp.count_ops) for root in found]
     return []
 
 
@@ -195,7 +210,7 @@ def _rewritten(
     """In terms of z and the radii."""
     if not row.has(*(x for x in layout.own.states if x not in layout.states)):
         return row
-    row = row.xreplace(inverse)
+    row = _with_products(row, layout).xreplace(inverse)
     for pair in layout.pairs:
         cos, sin, radius = sp.Dummy(), sp.Dummy(), layout.radii.get(pair, pair.radius)
         circle = {cos: pair.signs[0] * pair.cos / radius, sin: pair.signs[1] * pair.sin / radius}
@@ -209,7 +224,22 @@ def _rewritten(
             row = without_squares(row, radius, pair.cos**2 + pair.sin**2)
     if layout.pairs:
         return expanded(row)
-    return min(expanded(row), expanded(simplified(row, box)), row, key=sp.count_ops)
+    plain = simplified(row, box)
+    return min(expanded(row), expanded(plain), sp.factor(plain), row, key=sp.count_ops)
+
+
+def _with_products(row: sp.Expr, layout: Layout) -> sp.Expr:
+    """A further coordinate such as b cos(a) stays linear where it occurs as it stands."""
+    angles = [pair.state for pair in layout.pairs]
+    values = {z: layout.Phi[z] for z in layout.plain if layout.Phi[z].has(*angles)}
+    values = {z: value for z, value in values.items() if value.is_Mul}
+    gone = [x for x in layout.own.states if x not in layout.states]
+
+    def matched(term: sp.Expr) -> sp.Expr:
+        shares = {z: term / value for z, value in values.items()}
+        return next((z * share for z, share in shares.items() if not share.has(*gone)), term)
+
+    return sp.Add(*map(matched, sp.Add.make_args(tidied(row, layout.pairs)))) if values else row
 
 
 def _to_clip(function: Mapped) -> list[sp.Symbol]:

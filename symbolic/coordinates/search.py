@@ -1,8 +1,8 @@
-"""Coordinates that a model's structure suggests, as tables for [coordinates]. None is proved here."""
+"""Coordinates that a model's structure suggests, as tables for [coordinates]. None is proved."""
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import sympy as sp
@@ -16,6 +16,8 @@ from .algebra import expanded, limited, simplified, vanishes
 from .derivation import rank, roots
 
 Table = dict[str, sp.Expr]
+#: Functions of the outputs, with their values in terms of the states.
+Readings = dict[sp.Expr, sp.Expr]
 
 _MOST_STATES, _MOST_IN_A_CHAIN, _MOST_OPERATIONS = 12, 6, 60
 _BEARINGS = sp.atan2, sp.atan, sp.asin, sp.acos
@@ -53,7 +55,8 @@ def _guarded(search: Callable[[Model], list[Table]], model: Model) -> Iterator[T
 
 def _candidate(model: Model, table: Table, reasons: list[str]) -> Candidate:
     names = unused_names(model, list(table))
-    return Candidate(dict(zip(names, map(to_text, table.values()))), " and ".join(reasons))  # noqa: B905
+    texts = dict(zip(names, map(to_text, table.values()), strict=True))
+    return Candidate(texts, " and ".join(reasons))
 
 
 def _is_affine(expression: sp.Expr, model: Model) -> bool:
@@ -72,7 +75,7 @@ def _sensors(model: Model) -> dict[sp.Symbol, sp.Expr]:
 
 
 def _converted_outputs(model: Model) -> list[Table]:
-    """Functions of the outputs that are affine in the states, with what they come to."""
+    """Functions of the outputs that are affine in the states."""
     bent = {y: row for y, row in _sensors(model).items() if not _is_affine(row, model)}
     found = _from_polar(bent, model)
     left = {y: row for y, row in bent.items() if not any(new.has(y) for new in found)}
@@ -87,15 +90,16 @@ def _converted_outputs(model: Model) -> list[Table]:
     return [table]
 
 
-def _from_polar(outputs: Mapping[sp.Symbol, sp.Expr], model: Model) -> dict[sp.Expr, sp.Expr]:
+def _from_polar(outputs: Mapping[sp.Symbol, sp.Expr], model: Model) -> Readings:
     """Each bearing splits a distance in two. In space, one of the parts is split again."""
-    bearings, lengths = {}, {}
+    bearings: Readings = {}
+    lengths: Readings = {}
     for y, row in outputs.items():
         offset, moving = row.as_independent(*model.states, as_Add=True)
         factor, inner = moving.as_independent(*model.states, as_Add=False)
         if (offset + factor).is_number:
             (bearings if isinstance(inner, _BEARINGS) else lengths)[(y - offset) / factor] = inner
-    found = {}
+    found: Readings = {}
     for _ in range(len(bearings)):
         for (angle, turn), (length, size) in itertools.product(bearings.items(), lengths.items()):
             waves = sp.cos, sp.sin
@@ -108,7 +112,7 @@ def _from_polar(outputs: Mapping[sp.Symbol, sp.Expr], model: Model) -> dict[sp.E
     return found
 
 
-def _from_distances(outputs: Mapping[sp.Symbol, sp.Expr], model: Model) -> dict[sp.Expr, sp.Expr]:
+def _from_distances(outputs: Mapping[sp.Symbol, sp.Expr], model: Model) -> Readings:
     """The squares of the distances from two beacons differ by an affine function."""
     squares = {y**2: row**2 for y, row in outputs.items() if row.has(sp.Pow)}
     squares = {y: row for y, row in squares.items() if row.is_polynomial(*model.states)}
@@ -120,7 +124,7 @@ def _from_distances(outputs: Mapping[sp.Symbol, sp.Expr], model: Model) -> dict[
     return {new: row for new, row in differences.items() if _is_affine(row, model)}
 
 
-def _from_one_argument(y: sp.Symbol, row: sp.Expr, model: Model) -> dict[sp.Expr, sp.Expr]:
+def _from_one_argument(y: sp.Symbol, row: sp.Expr, model: Model) -> Readings:
     """A sensor with a curve that can be inverted."""
     if len(row.free_symbols) == 1:
         (state,) = row.free_symbols
@@ -168,7 +172,9 @@ def _radii(state: sp.Symbol, angles: list[sp.Symbol], model: Model) -> list[sp.E
 def _lifted_angles(model: Model) -> list[Table]:
     multiples = {x: k for x in model.states if (k := _multiple(x, model))}
     angles, tables = list(multiples), []
-    for radii in itertools.islice(itertools.product(*(_radii(x, angles, model) for x in angles)), 3):
+    for radii in itertools.islice(
+        itertools.product(*(_radii(x, angles, model) for x in angles)), 3
+    ):
         table, taken = {}, set(angles)
         for (state, multiple), radius in zip(multiples.items(), radii, strict=True):
             prefix = "" if radius == 1 else f"{radius if radius.is_Symbol else 'r'}_"
@@ -176,15 +182,31 @@ def _lifted_angles(model: Model) -> list[Table]:
                 table[f"{prefix}{wave.__name__}_{state}"] = radius * wave(multiple * state)
             taken |= radius.free_symbols
         # States in a turning frame are replaced by what the sensors see of them.
-        free, turned = [x for x in model.states if x not in taken], []
+        free = [x for x in model.states if x not in taken]
+        turned: list[sp.Expr] = []
         for name, row in zip(model.output_names, model.h, strict=True):
             if any(row.diff(x).has(*angles) for x in free) and row.free_symbols <= {*model.states}:
                 box = {x: model.domain[x] for x in model.states}
                 if rank([*taken, *turned, row], box) > len(taken) + len(turned):
                     table[f"{name}_state"] = row
                     turned.append(row)
-        tables.append(table)
+        tables += [table, _with_turning_rates(table, multiples, radii, model)]
     return tables
+
+
+def _with_turning_rates(
+    table: Table, multiples: Mapping[sp.Symbol, sp.Expr], radii: Sequence[sp.Expr], model: Model
+) -> Table:
+    """A hidden rate or bias that turns an angle shows only in its products with the pair."""
+    more = {}
+    taken = set(multiples).union(*(radius.free_symbols for radius in radii))
+    for (state, multiple), radius in zip(multiples.items(), radii, strict=True):
+        for x in model.states:
+            turns = model.f[model.states.index(state)].has(x)
+            if turns and x not in taken and not _is_measured(x, model):
+                for wave in (sp.cos, sp.sin):
+                    more[f"{x}_{wave.__name__}_{state}"] = x * radius * wave(multiple * state)
+    return table | more if more else {}
 
 
 def _logarithms(model: Model) -> list[Table]:
@@ -206,10 +228,11 @@ def _observability_form(model: Model) -> list[Table]:
     if len(model.states) > _MOST_IN_A_CHAIN:
         return []
     (f, h), box = nominal(model), {x: model.domain[x] for x in model.states}
-    rates, found = dict(zip(model.states, f, strict=True)), []
+    rates = dict(zip(model.states, f, strict=True))
+    found: list[sp.Expr] = []
 
     def news(row: sp.Expr) -> sp.Expr:
-        unknown = [x for x in model.states if x not in found]
+        unknown = [x for x in model.states if rank([*found, x], box) > len(found)]
         terms = [t for t in sp.Add.make_args(expanded(row)) if t.free_symbols <= box.keys()]
         row = sp.Add(*(term for term in terms if term.has(*unknown)))
         return row if row.is_Add else row.as_independent(*model.states, as_Add=False)[1]
