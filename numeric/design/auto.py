@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._files import PathLike
+from ..._progress import progress
 from ...codegen.observers import held_outputs
 from ...errors import (
     CertificateError,
@@ -25,12 +26,12 @@ from ...symbolic.stand_ins import singularities
 from ..methods import METHODS, method_named
 from ..methods.base import Method
 from ..options import positive
-from ..synthesis.budget import without_advice
+from ..synthesis.budget import one_design, without_advice
 from ..synthesis.decay import is_costly, two_digits
 from ..synthesis.forecast import Forecast, forecast_for
 from .designs import Design, make_design
 from .elimination import with_elimination
-from .singular import with_stand_ins
+from .singular import singular_design
 
 #: A method displaces an earlier one only if its error is below this share of that one's.
 _CLEARLY_BETTER = 0.9
@@ -64,9 +65,10 @@ def design(
 
     def attempt(plant: Model) -> Design:
         found = singularities(plant)
-        return with_stand_ins(found, designed) if found else designed(plant)
+        return singular_design(found, method, options, designed) if found else designed(plant)
 
-    return with_elimination(model, method, attempt)
+    with progress("designing"), one_design(model):
+        return with_elimination(model, method, attempt)
 
 
 def _best_design(model: Model, options: Mapping[str, Any]) -> Design:
