@@ -32,7 +32,7 @@ def field(root):
 
 @pytest.fixture(scope="module")
 def robot(field):
-    return ob.design(field("unicycle"))
+    return ob.design(field("unicycle"), "polytopic", decay=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +73,7 @@ def errors_by_scipy(design, plant, sensors, x0, guess, u, horizon):
     return t, run[:, :size] - estimates
 
 
-def test_auto_finds_the_heading_and_says_so(robot):
+def test_the_heading_is_found_and_the_summary_says_so(robot):
     assert robot.model.to_dict()["coordinates"] == {"cos_psi": "cos(psi)", "sin_psi": "sin(psi)"}
     assert list(robot.rms_bounds) == ["x", "y", "psi"]
     assert set(robot.certificate.gains) == {"x", "y", "psi", "gx", "gy", "v", "w"}
@@ -176,7 +176,7 @@ def test_sampled_runs_in_coordinates_everywhere(radar, build, tmp_path):
     output_of(build(*tmp_path.glob("*.c")))
 
 
-def test_a_named_method_has_the_search_too_and_its_departures_are_counted(field):
+def test_departures_from_a_discretised_model_are_counted(field):
     design = ob.design(field("unicycle"), "polytopic", dt=0.1, decay=0.1)
     run = ob.simulate(design, noise=False, estimate0=[0, 0, 0])
     assert "cos_psi" in design.certificate.departures
@@ -278,6 +278,10 @@ def test_structure_is_recognised_and_the_new_model_moves_with_the_plant(kind):
     seen = at(change.Theta.rows, change.layout.sensors, at(model.h, model.states, x))
     assert at(new.h, new.states, z) == pytest.approx(seen)
     assert at(change.readout(new.states), new.states, z) == pytest.approx(x)
+
+
+def test_derivatives_that_mix_inputs_with_hidden_states_are_no_coordinates(field):
+    assert not list(candidates(field("windturbine")))
 
 
 def test_a_discrete_model_with_an_uncertain_parameter():

@@ -14,7 +14,7 @@ from ...symbolic.coordinates.search import Candidate, candidates
 from ...symbolic.model import Model, declared_coordinates
 from ..certificates.coordinates import change_record, read_change
 from ..plant.scales import scales
-from ..synthesis.budget import without_advice
+from ..synthesis.budget import one_design, without_advice
 from ..synthesis.forecast import forecast_for
 from .designs import Design
 
@@ -86,7 +86,8 @@ def _in_coordinates(model: Model, attempt: Attempt, notes: tuple[str, ...] = ())
         except CertificateError as error:
             raise InputError(str(error)) from None
     assert isinstance(change, Change)
-    inner = attempt(change.model)
+    with one_design(change.model):
+        inner = attempt(change.model)
     record = {**inner._record, **stored, "notes": [*notes, *inner._record.get("notes", ())]}
     made = Design(model, inner.method, record)
     made.alternatives, made._options = inner.alternatives, inner._options

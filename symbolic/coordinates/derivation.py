@@ -87,7 +87,7 @@ def _jacobians(rows: Iterable[sp.Expr], box: Box, count: int) -> Array:
     """At so many points of the box."""
     slopes = [[row.diff(name) for name in box] for row in rows]
     found = np.zeros((count, len(slopes), len(box)))
-    for index, shares in enumerate(np.random.default_rng(0).uniform(0.1, 0.9, (count, len(box)))):
+    for index, shares in enumerate(np.random.default_rng(0).uniform(0.01, 0.99, (count, len(box)))):
         at = {x: sp.Float(inner_point(*box[x], s)) for x, s in zip(box, shares, strict=True)}
         values = [[sp.N(slope.xreplace(at)) for slope in row] for row in slopes]
         found[index].flat = [
@@ -102,6 +102,11 @@ def rank(rows: Sequence[sp.Expr], box: Box) -> int:
     for axis in (1, 0):
         matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=axis, keepdims=True), 1e-300)
     return int(np.linalg.matrix_rank(matrix, 1e-9)) if rows else 0
+
+
+def may_be_invertible(rows: Sequence[sp.Expr], box: Box) -> bool:
+    """Whether the Jacobian's determinant has one sign at some points. A proof takes far longer."""
+    return bool(abs(np.sign(np.linalg.det(_jacobians(rows, box, 4 * _POINTS))).mean()) == 1)
 
 
 def _kept(rows: Sequence[sp.Expr], box: Box) -> list[sp.Symbol]:

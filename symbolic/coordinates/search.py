@@ -13,7 +13,7 @@ from ..language.parser import symbol
 from ..language.printing import to_text
 from ..model import Model, nominal, unused_names
 from .algebra import expanded, limited, simplified, vanishes
-from .derivation import rank, roots
+from .derivation import may_be_invertible, rank, roots
 
 Table = dict[str, sp.Expr]
 #: Functions of the outputs, with their values in terms of the states.
@@ -157,16 +157,16 @@ def _radii(state: sp.Symbol, angles: list[sp.Symbol], model: Model) -> list[sp.E
         for term in sp.Add.make_args(sp.expand_mul(row))
         if term.has(state)
     ]
-    factors += [x for x in others if model.f[model.states.index(state)].has(x)]
+    turning = [x for x in others if model.f[model.states.index(state)].has(x)]
     signed = [
         factor
-        for factor in dict.fromkeys(factors)
+        for factor in dict.fromkeys([*factors, *turning])
         if factor.free_symbols
         and factor.free_symbols <= set(others)
         and not _is_measured(factor, model)
         and sign_on(factor, model.domain)
     ]
-    return [*signed[:2], sp.S.One]
+    return [*signed[:1], *(factor for factor in signed[1:] if factor in turning), sp.S.One]
 
 
 def _lifted_angles(model: Model) -> list[Table]:
@@ -233,8 +233,9 @@ def _observability_form(model: Model) -> list[Table]:
 
     def news(row: sp.Expr) -> sp.Expr:
         unknown = [x for x in model.states if rank([*found, x], box) > len(found)]
-        terms = [t for t in sp.Add.make_args(expanded(row)) if t.free_symbols <= box.keys()]
-        row = sp.Add(*(term for term in terms if term.has(*unknown)))
+        row = sp.Add(*(term for term in sp.Add.make_args(expanded(row)) if term.has(*unknown)))
+        if not row.free_symbols <= box.keys():  # what it tells depends on the inputs
+            return sp.S.Zero
         return row if row.is_Add else row.as_independent(*model.states, as_Add=False)[1]
 
     waiting = list(h)
@@ -245,5 +246,7 @@ def _observability_form(model: Model) -> list[Table]:
             lie = sp.Add(*(row.diff(x) * rate for x, rate in rates.items()))
             waiting.append(row.xreplace(rates) if model.discrete else lie)
     if len(found) < len(box) or all(_is_affine(row, model) for row in found):
+        return []
+    if not may_be_invertible(found, box):
         return []
     return [{f"z{number}": row for number, row in enumerate(found, 1) if row not in box}]
