@@ -10,6 +10,8 @@ from c_programs import output_of
 from hypothesis import given
 from hypothesis import strategies as st
 from obsynth.numeric.certificates.coordinates import change_record, read_change
+from obsynth.numeric.design.coordinates import with_coordinates
+from obsynth.numeric.design.designs import make_design
 from obsynth.symbolic.coordinates.derivation import derive
 from obsynth.symbolic.coordinates.search import candidates
 from scipy.integrate import solve_ivp
@@ -280,8 +282,9 @@ def test_structure_is_recognised_and_the_new_model_moves_with_the_plant(kind):
     assert at(change.readout(new.states), new.states, z) == pytest.approx(x)
 
 
-def test_derivatives_that_mix_inputs_with_hidden_states_are_no_coordinates(field):
-    assert not list(candidates(field("windturbine")))
+def test_derivatives_that_mix_inputs_with_hidden_states_are_no_coordinates():
+    model = ob.Model({"a": "exp(b) + u*b", "b": "0"}, ["a"], inputs=["u"])
+    assert not list(candidates(model))
 
 
 def test_a_discrete_model_with_an_uncertain_parameter():
@@ -309,11 +312,18 @@ def test_a_radar_that_sees_all_round(field):
 def test_a_poor_design_gives_way(field):
     model = field("unicycle")
     declared = model.to_dict()
+
+    def decay(seen):
+        return 1e-4 if "psi" in seen.state_names else 0.2
+
     model = model.replace(
-        domain=declared["domain"] | {"psi": (-1.565, 1.565)},
+        domain=declared["domain"] | {"psi": (-1.4, 1.4)},
         scenario=declared["scenario"] | {"inputs": {"v": 1, "w": "0.1*cos(t)"}, "horizon": 30},
     )
-    assert any("the design is slow" in note for note in ob.design(model).notes)
+    made = with_coordinates(
+        model, "auto", {}, lambda seen: make_design(seen, "polytopic", {"decay": decay(seen)})
+    )
+    assert any("the design is slow, with decay 0.0001" in note for note in made.notes)
 
 
 @pytest.mark.parametrize(
