@@ -1,5 +1,6 @@
 import json
 import math
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -9,7 +10,8 @@ import sympy as sp
 from c_programs import output_of
 from hypothesis import given
 from hypothesis import strategies as st
-from obsynth.numeric.certificates.coordinates import change_record, read_change
+from obsynth.numeric.certificates.coordinates import change_record, own_certificate, read_change
+from obsynth.numeric.certificates.region import Region
 from obsynth.numeric.design.coordinates import with_coordinates
 from obsynth.numeric.design.designs import make_design
 from obsynth.symbolic.coordinates.derivation import derive
@@ -309,20 +311,24 @@ def test_a_radar_that_sees_all_round(field):
     assert np.abs(run.error[-1]).max() < 0.1
 
 
+def test_a_region_in_the_new_coordinates_is_not_taken_for_one_in_the_states(radar):
+    regional = replace(radar.certificate, region=Region(radar.model.state_names, {}, np.eye(4)))
+    with pytest.raises(ob.CertificateError, match="regional"):
+        own_certificate(change_of(radar.model), regional)
+
+
 def test_a_poor_design_gives_way(field):
     model = field("unicycle")
     declared = model.to_dict()
 
-    def decay(seen):
-        return 1e-4 if "psi" in seen.state_names else 0.2
+    def attempt(seen):
+        return make_design(seen, "polytopic", {"decay": 1e-4 if "psi" in seen.state_names else 0.2})
 
     model = model.replace(
         domain=declared["domain"] | {"psi": (-1.4, 1.4)},
         scenario=declared["scenario"] | {"inputs": {"v": 1, "w": "0.1*cos(t)"}, "horizon": 30},
     )
-    made = with_coordinates(
-        model, "auto", {}, lambda seen: make_design(seen, "polytopic", {"decay": decay(seen)})
-    )
+    made = with_coordinates(model, "auto", {}, attempt, attempt)
     assert any("the design is slow, with decay 0.0001" in note for note in made.notes)
 
 

@@ -178,6 +178,8 @@ def _own_gains(change: Change, gains: Mapping[str, float]) -> dict[str, float]:
 
 
 def own_certificate(change: Change, inner: Certificate) -> Certificate:
+    if inner.region:
+        raise CertificateError("a regional certificate does not carry over from [coordinates].")
     out, into = norm_bound(change.group_gains), norm_bound(change.state_slopes)
     slopes, gains = change.noise_slopes, _own_gains(change, inner.gains)
     noise = max(1.0, norm_bound(slopes)) if np.isfinite(slopes).all() else math.inf

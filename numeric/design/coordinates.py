@@ -30,9 +30,12 @@ Attempt = Callable[[Model], Design]
 
 
 def with_coordinates(
-    model: Model, method: str, options: Mapping[str, Any], attempt: Attempt
+    model: Model, method: str, options: Mapping[str, Any], attempt: Attempt, early: Attempt
 ) -> Design:
-    """`attempt` makes a design in the states of the model that it is given, by any method."""
+    """`attempt` makes a design in the states of the model that it is given, by any method.
+
+    `early` does so without the methods of last resort, which come after the search.
+    """
     if declared_coordinates(model):
         return _as_declared(model, attempt)
     if not _suit_any_states(options):
@@ -44,11 +47,11 @@ def with_coordinates(
         found = iter(few)
     try:
         with without_advice():
-            plain = attempt(model)
+            plain = early(model)
     except _FAILURES:
         tried = list(itertools.islice(found, _MOST_CANDIDATES))
         why = "In the model's own states there is no design"
-        if best := _best(_designs(model, iter(tried), attempt, why), options):
+        if best := _best(_designs(model, iter(tried), early, why), options):
             return best
         return _explained(model, attempt, tried)
     if method != "auto" or not _is_poor(plain, options):
@@ -56,8 +59,10 @@ def with_coordinates(
     why = "In the model's own states the design is " + (
         f"slow, with decay {plain.decay:g}" if plain.certified else "uncertified"
     )
-    best = _best(_designs(model, found, attempt, why), options)
-    return best if best and _is_better(best, plain) else plain
+    best = _best(_designs(model, found, early, why), options)
+    if best and _is_better(best, plain):
+        return best
+    return plain if plain.certified else attempt(model)
 
 
 def in_coordinates_of(model: Model, designs: Iterable[Design]) -> Model:
@@ -88,6 +93,8 @@ def _in_coordinates(model: Model, attempt: Attempt, notes: tuple[str, ...] = ())
     assert isinstance(change, Change)
     with one_design(change.model):
         inner = attempt(change.model)
+    if inner.certificate and inner.certificate.region:
+        raise NoDesignError("the only design is regional, and a region does not carry over.")
     record = {**inner._record, **stored, "notes": [*notes, *inner._record.get("notes", ())]}
     made = Design(model, inner.method, record)
     made.alternatives, made._options = inner.alternatives, inner._options
@@ -147,7 +154,7 @@ def _is_better(new: Design, old: Design) -> bool:
 
 
 def _explained(model: Model, attempt: Attempt, tried: list[Candidate]) -> Design:
-    """Fail again, now with the time to look for advice."""
+    """Try again, now with the last resorts and the time to look for advice."""
     try:
         return attempt(model)
     except NoDesignError as failure:
