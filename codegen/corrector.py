@@ -15,6 +15,7 @@ import sympy as sp
 from ..symbolic.language.constants import Array, floats
 from ..symbolic.observer import Observer, measured
 from .compensation import added
+from .coordinates import map_in_own_states
 from .integration import RATE_TIMES_STEP, increment, substep
 from .kernel import Kernel, Sample, function, is_present
 from .multirate import late_correction
@@ -102,6 +103,8 @@ def period_map(observer: Observer) -> ca.Function:
     """(z, t, u, y) -> (next, estimate) over one dt. z is the prediction for this sample, followed
     by the phase if there are several.
     """
+    if observer.inner:
+        return map_in_own_states(period_map(observer.proved), observer)
     steps, model = Steps(observer), observer.model
     schedule, t = steps.schedule, ca.SX.sym("t")
     prior, phase = ca.SX.sym("z", steps.size), ca.SX.sym("phase", int(schedule.phases > 1))

@@ -9,6 +9,7 @@ from ..symbolic.model import angle_positions
 from ..symbolic.observer import Observer
 from .backends import Backend, load
 from .compensation import added
+from .coordinates import in_own_states
 from .corrector import corrector_kernel
 from .expressions import named
 from .integration import RATE_TIMES_STEP, increment, stiffness_bound, substep
@@ -26,8 +27,11 @@ def observer_kernel(
 
     In single precision a slow state would otherwise stand still. It also keeps its angles small.
     """
-    build = corrector_kernel if observer.corrector else _kernel
-    kernel, layout = build(observer, interpolate_inputs, compensated)
+    if observer.corrector:
+        kernel, layout = corrector_kernel(observer.proved, interpolate_inputs, compensated)
+        kernel = in_own_states(kernel, observer) if observer.inner else kernel
+    else:
+        kernel, layout = _kernel(observer, interpolate_inputs, compensated)
     angles = angle_positions(observer.model)
     if angles.outputs or angles.periodic:
         return with_angles(kernel, observer, layout, sheds_turns=compensated)

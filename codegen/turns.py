@@ -1,7 +1,7 @@
 """Whole turns, for CasADi columns and NumPy arrays alike."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import casadi as ca
@@ -19,20 +19,24 @@ def whole_turns(angle: Any) -> Any:
     return floor(angle * (1 / TURN) + 0.5)
 
 
-def nearest(angle: Any, reference: Any) -> Any:
+def nearest(angle: Any, reference: Any, period: float = TURN) -> Any:
     """The angle on the turn that is nearest to `reference`. One that is there keeps every bit."""
-    return angle - TURN * whole_turns(angle - reference)
+    return angle - period * whole_turns((angle - reference) * (TURN / period))
 
 
-def wrapped(angle: Any) -> Any:
-    """In [-pi, pi)."""
-    return angle - TURN * whole_turns(angle)
+def wrapped(angle: Any, period: Any = TURN) -> Any:
+    """In [-pi, pi), or within half a period of 0."""
+    return angle - period * whole_turns(angle * (TURN / period))
+
+
+def _periods(places: Collection[int]) -> Mapping[int, float]:
+    return places if isinstance(places, Mapping) else dict.fromkeys(places, TURN)
 
 
 def wrapped_rows(column: ca.SX, rows: Collection[int]) -> ca.SX:
     result = ca.SX(column)
-    for row in rows:
-        result[row] = wrapped(column[row])
+    for row, period in _periods(rows).items():
+        result[row] = wrapped(column[row], period)
     return result
 
 
@@ -41,11 +45,13 @@ def wrapped_columns(table: Array, columns: Collection[int]) -> Array:
     if not columns:
         return table
     result, angles = np.array(table), table[..., list(columns)]
+    periods = np.array(list(_periods(columns).values()))
     with np.errstate(invalid="ignore"):
-        result[..., list(columns)] = np.where(np.isfinite(angles), wrapped(angles), angles)
+        result[..., list(columns)] = np.where(np.isfinite(angles), wrapped(angles, periods), angles)
     return result
 
 
 def state_errors(model: Model, truth: Array, estimate: Array) -> Array:
     """truth - estimate, with a column for each state. An angle's is the shorter way round."""
-    return wrapped_columns(truth - estimate, angle_positions(model).states)
+    angles = angle_positions(model)
+    return wrapped_columns(truth - estimate, angles.moduli(angles.states))

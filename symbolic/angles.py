@@ -1,8 +1,9 @@
 """The states and outputs that count modulo 2 pi, and the proof that they may."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import sympy as sp
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
@@ -37,6 +38,12 @@ class Angles:
     #: The `states` that no unwrapped output counts and no range confines. An estimator may take
     #: whole turns off these at any time.
     periodic: tuple[int, ...] = ()
+    #: By state, listed or not, the period modulo which [coordinates] tell it, if that is not 2 pi.
+    periods: Mapping[int, float] = field(default_factory=dict)
+
+    def moduli(self, states: Sequence[int]) -> dict[int, float]:
+        """Modulo what the errors of `states` count, and those of the states with `periods`."""
+        return {**dict.fromkeys(states, math.tau), **self.periods}
 
 
 def read_angles(

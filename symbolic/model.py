@@ -7,7 +7,7 @@ import inspect
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -16,6 +16,7 @@ import sympy as sp
 
 from ..errors import InputError, located, refuse_unknown, shorten, suggest
 from .angles import Angles, read_angles
+from .declared_coordinates import Coordinates, read_coordinates
 from .declared_noise import VaryingNoise, correlation_texts, largest_level, read_correlation
 from .language.constants import Array, sign_of
 from .language.declaration import (
@@ -82,6 +83,9 @@ class Model:
     state, perhaps with an offset, and is not listed: that sensor counts turns, and so must the
     estimate. Without one, a range of a full turn does not confine the state, and is dropped.
 
+    `coordinates` are those in which observers are designed. An angle that they replace by its cos
+    and sin is not confined, and joins `angles` if they tell it modulo 2 pi.
+
     `mass` is None unless some equations are algebraic. Then the plant is mass x' = f, with a
     constant mass in reduced form: row i moves state i if mass[i, i] is 1, and else says 0 = f[i].
     """
@@ -104,6 +108,7 @@ class Model:
         hum_hz: Sequence[Any] = (),
         angles: Sequence[Any] = (),
         correlation: Mapping[Any, Any] | Sequence[Any] | None = None,
+        coordinates: Mapping[Any, Any] | None = None,
         scenario: Mapping[str, Any] | None = None,
         name: str = "model",
         description: str = "",
@@ -135,6 +140,7 @@ class Model:
             "outputs": output_texts(outputs),
             "domain": text_table(domain, "[domain]", pairs=True),
             "noise": noise_texts(noise),
+            "coordinates": text_table(coordinates, "[coordinates]"),
         }
         if not self._texts["outputs"]:
             raise InputError("the model has no [outputs]. Name at least one measured signal.")
@@ -157,8 +163,16 @@ class Model:
             name: scope[name] for name in self._listed_states if name not in self.state_names
         }
         self.h = sp.ImmutableMatrix(self._read_table("outputs", scope))
-        self.angles: tuple[str, ...] = tuple(self._texts["angles"])
-        self._angles = self._read_angles()
+        self._coordinates = read_coordinates(
+            self._texts["coordinates"], scope, self.states, self.output_names, self.domain
+        )
+        periods = {pair.state: pair.period for pair in self._coordinates.pairs}
+        self.domain = {**self.domain, **dict.fromkeys(periods, (-sp.oo, sp.oo))}
+        turning = [state.name for state, period in periods.items() if period == 2 * sp.pi]
+        implied = [name for name in turning if name not in self._texts["angles"]]
+        self.angles: tuple[str, ...] = (*self._texts["angles"], *implied)
+        others = {self.states.index(x): float(T) for x, T in periods.items() if 2 * sp.pi != T}
+        self._angles = replace(self._read_angles(), periods=others)
         whole = {self.states[index]: (-sp.oo, sp.oo) for index in self._angles.periodic}
         self.domain = MappingProxyType({**self.domain, **whole})
 
@@ -388,13 +402,17 @@ def angle_positions(model: Model) -> Angles:
     return model._angles
 
 
+def declared_coordinates(model: Model) -> Coordinates:
+    return model._coordinates
+
+
 def varying_noise(model: Model) -> VaryingNoise:
     return model._varying_noise
 
 
 def unused_names(model: Model, wanted: list[str]) -> tuple[str, ...]:
     """`wanted`, with as many underscores behind as it takes to avoid the model's own names."""
-    taken = {*model._declare(), *model.output_names}
+    taken = {*model._declare(), *model.output_names, *model._texts["coordinates"]}
     padded = (tuple(name + "_" * count for name in wanted) for count in itertools.count())
     return next(names for names in padded if taken.isdisjoint(names))
 

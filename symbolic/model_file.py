@@ -20,7 +20,10 @@ MAX_FILE_BYTES = 1_000_000
 
 _KEYS = tuple(inspect.signature(Model).parameters)
 _NAME_LISTS = ("inputs", "unknown_inputs", "disturbances", "angles", "states", "equations")
-_TABLES = ("parameters", "definitions", "dynamics", "outputs", "domain", "noise", "correlation")
+_TABLES = (
+    *("parameters", "definitions", "dynamics", "outputs", "domain", "noise", "correlation"),
+    "coordinates",
+)
 _MAX_KEY_PARTS = 20
 
 # A comment or a string is matched whole, so that nothing inside it is taken for a key.

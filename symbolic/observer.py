@@ -1,7 +1,10 @@
 """What every design method returns, and all that simulation, replay and export know of it."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -89,6 +92,17 @@ class Corrector:
         return self.schedule.dt / self.substeps
 
 
+class Inner(NamedTuple):
+    """The same observer as it was designed: for a model in other coordinates."""
+
+    observer: Observer
+    #: That model's states from this one's, and its outputs from this one's `measured`.
+    states: sp.ImmutableMatrix
+    outputs: sp.ImmutableMatrix
+    #: This model's states from that one's.
+    readout: sp.ImmutableMatrix
+
+
 @dataclass(frozen=True)
 class Observer:
     """z' = dynamics, estimate = readout; in discrete time, dynamics is the next z.
@@ -119,6 +133,13 @@ class Observer:
     #: For each output, the frequencies of the hum that it cancels, in hertz.
     rejected_hz: tuple[tuple[float, ...], ...] = ()
     corrector: Corrector | None = None
+    #: With it, `hold` and `corrector` are in its coordinates.
+    inner: Inner | None = None
+
+    @property
+    def proved(self) -> Observer:
+        """In the coordinates of its proof."""
+        return self.inner.observer if self.inner else self
 
     @property
     def state(self) -> sp.ImmutableMatrix:

@@ -26,7 +26,10 @@ ROOT = Path(__file__).resolve().parent.parent
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_compile_cache(tmp_path_factory):
-    os.environ.setdefault("OBSYNTH_CACHE", str(tmp_path_factory.mktemp("compiled")))
+    """One for this run, which its workers share."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ.setdefault("OBSYNTH_CACHE", str(base / "compiled"))
 
 
 @pytest.fixture(scope="session")

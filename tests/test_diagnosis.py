@@ -15,6 +15,12 @@ from scipy.integrate import solve_ivp
 FIELD = Path(__file__).parent / "field"
 
 
+@pytest.fixture
+def own_states(monkeypatch):
+    """For models that other coordinates would rescue."""
+    monkeypatch.setattr("obsynth.numeric.design.coordinates.candidates", lambda *_, **__: iter(()))
+
+
 def refusal(model, **options):
     with pytest.raises(ob.NoDesignError) as caught:
         ob.design(model, "polytopic", **options)
@@ -117,6 +123,7 @@ def test_a_search_that_was_cut_short_does_not_claim_the_best(monkeypatch):
     assert "cut short" in error.advice[0]
 
 
+@pytest.mark.usefixtures("own_states")
 def test_only_the_ranges_that_matter_are_shrunk():
     rows = {"x": "v*cos(p)", "y": "v*sin(p)", "p": "0"}
     model = ob.Model(rows, {"x": "x", "y": "y"}, inputs=["v"], domain={"v": (0.5, 2)})
@@ -212,6 +219,7 @@ def test_a_coupling_that_only_fades_is_no_loss_of_observability():
 
 
 @pytest.mark.parametrize(("name", "angle"), [("unicycle", "psi"), ("pmsm", "th")])
+@pytest.mark.usefixtures("own_states")
 def test_an_angle_that_keeps_turning_gets_no_range(name, angle):
     error = refusal(FIELD / f"{name}.toml")
     assert not advised(error)
@@ -220,6 +228,7 @@ def test_an_angle_that_keeps_turning_gets_no_range(name, angle):
 
 
 @pytest.mark.parametrize("angle", [{}, {"p": (-50, 50)}])
+@pytest.mark.usefixtures("own_states")
 def test_a_state_whose_rate_has_one_sign_gets_no_range_without_a_scenario(angle):
     rows = {"x": "cos(p)", "y": "sin(p)", "p": "w"}
     model = ob.Model(rows, {"x": "x", "y": "y"}, inputs=["w"], domain={"w": (0.1, 1), **angle})

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Iterator
 import sympy as sp
 
 from ..._plain import rounded_down
+from ...symbolic.declared_coordinates import period_text
 from ...symbolic.language.printing import span
 from ...symbolic.model import (
     Model,
     angle_positions,
+    declared_coordinates,
     depends_on_time,
     drops_a_branch,
     eliminated_states,
@@ -73,6 +75,11 @@ def model_assumptions(model: Model) -> list[str]:
     return [*sentences, *_angle_assumptions(model)]
 
 
+def modulo(model: Model) -> dict[str, str]:
+    """For each state that [coordinates] replace by a cos and a sin, the period that they leave."""
+    return {pair.state.name: period_text(pair) for pair in declared_coordinates(model).pairs}
+
+
 def first_guesses(model: Model) -> str:
     """Those from which a bound holds."""
     plan = unwrapping(model)
@@ -111,18 +118,24 @@ def _angle_assumptions(model: Model) -> Iterator[str]:
             near = led + f" + {near}" * (abs(centre) > 1e-9)
             noise = f"{noise[:-1]}, with those of {led} added."
         yield f"Each reading of {outputs[row]} is taken on the turn nearest to {near}. {noise}"
-    if angles.periodic:
+    if whole := [row for row in angles.periodic if row not in angles.periods]:
         first = (
             f" e(0) takes the plant's {states(plan.states)} on the turn at which the first reading "
             f"of {followed} lies within pi of what the guess predicts, so whole turns in the guess "
             "cost nothing."
         )
         yield (
-            f"The estimate of {states(angles.periodic)} is given in [-pi, pi), and e(t) counts it "
+            f"The estimate of {states(whole)} is given in [-pi, pi), and e(t) counts it "
             "modulo 2 pi: the number of turns is not estimated."
             + first
             * bool(plan.states and followed)
         )
+    for name, period in modulo(model).items():
+        if model.state_names.index(name) in angles.periods:
+            yield (
+                f"e(t) counts {name} modulo {period}. The estimate may be off by any multiple of "
+                "that, which the outputs do not show."
+            )
     if counted := [row for row in angles.states if row not in plan.states]:
         yield f"Whole turns of {states(counted)} in the first guess count in e(0)."
 

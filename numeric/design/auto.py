@@ -6,6 +6,7 @@ import contextlib
 import math
 import re
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from ..._files import PathLike
@@ -26,9 +27,10 @@ from ...symbolic.stand_ins import singularities
 from ..methods import METHODS, method_named
 from ..methods.base import Method
 from ..options import positive
-from ..synthesis.budget import one_design, without_advice
+from ..synthesis.budget import advice_seconds, one_design, without_advice
 from ..synthesis.decay import is_costly, two_digits
 from ..synthesis.forecast import Forecast, forecast_for
+from .coordinates import with_coordinates
 from .designs import Design, make_design
 from .elimination import with_elimination
 from .singular import singular_design
@@ -42,6 +44,8 @@ _TOO_SLOW = 0.15
 _WORTH_A_PROBE, _WORTH_A_SEARCH = 3.0, 0.95
 #: A method that has this many times the leader's error when samples are missing cannot win.
 _WORSE_IN_GAPS = 3.0
+#: Methods from this rank on wait until other coordinates have been tried.
+_LAST_RESORT = 9
 _FAILURES = NoDesignError, InputError, CertificateError
 
 
@@ -58,20 +62,31 @@ def design(
     if decay is not None:
         options["decay"] = positive(decay, "decay")
 
-    def designed(regular: Model) -> Design:
+    #: A contest that is held again, for the sake of advice, does not repeat these.
+    failures: dict[tuple[Model, str], ObsynthError] = {}
+
+    def designed(regular: Model, is_early: bool) -> Design:
         if method == "auto":
-            return _best_design(regular, options)
+            return _best_design(regular, options, failures, is_early)
         return make_design(regular, method, options)
 
-    def attempt(plant: Model) -> Design:
-        found = singularities(plant)
-        return singular_design(found, method, options, designed) if found else designed(plant)
+    def attempt(plant: Model, is_early: bool = False) -> Design:
+        found, made = singularities(plant), partial(designed, is_early=is_early)
+        return singular_design(found, method, options, made) if found else made(plant)
+
+    def searched(plant: Model) -> Design:
+        return with_coordinates(plant, method, options, attempt, partial(attempt, is_early=True))
 
     with progress("designing"), one_design(model):
-        return with_elimination(model, method, attempt)
+        return with_elimination(model, method, searched)
 
 
-def _best_design(model: Model, options: Mapping[str, Any]) -> Design:
+def _best_design(
+    model: Model,
+    options: Mapping[str, Any],
+    failures: dict[tuple[Model, str], ObsynthError],
+    is_early: bool,
+) -> Design:
     methods = {name: method_named(name) for name in METHODS}
     known = dict.fromkeys(option for method in methods.values() for option in method.options)
     refuse_unknown(options, known, "option")
@@ -96,8 +111,12 @@ def _best_design(model: Model, options: Mapping[str, Any]) -> Design:
             verdicts[name] = methods[name].outranked
         elif best and best.certified and methods[best.method].called_by:
             verdicts[name] = f"not tried: the options call for {best.method}."
+        elif is_early and methods[name].rank >= _LAST_RESORT and (best or contest.failures):
+            verdicts[name] = methods[name].outranked
         else:
-            contest.enter(name)
+            contest.enter(name, failures.get((model, name)))
+    if contest.best is None:
+        failures |= {(model, name): failure for name, failure in contest.failures.items()}
     return _annotated(contest.winner(), verdicts)
 
 
@@ -136,7 +155,7 @@ class _Contest:
         self._errors: dict[Design, float] = {}
         self._forecast = Forecast(model)
 
-    def enter(self, method: str) -> None:
+    def enter(self, method: str, known: ObsynthError | None = None) -> None:
         holder = self.best if self.best and self.best.certified else None
         if holder:
             vertices = find_structure(self.model, as_estimated=True).box.vertex_count
@@ -144,6 +163,8 @@ class _Contest:
                 self.verdicts[method] = "not tried: the model is large. Ask for it by name."
                 return
         try:
+            if known:
+                raise known
             design = self._challenger(method, holder) if holder else self._made(method)
         except _FAILURES as failure:
             self.failures[method] = failure
@@ -246,6 +267,8 @@ class _Contest:
         # A method that the options prefer but cannot serve has nothing to explain.
         first, *others = sorted(self.failures, key=self._only_declined)
         try:
+            if advice_seconds.get() < 0:
+                raise self.failures[first]
             design = make_design(self.model, first, self.options)
         except NoDesignError as failure:
             news = [method for method in others if self.verdicts[method] != self.verdicts[first]]

@@ -26,6 +26,13 @@ from ...symbolic.model import Model
 from ...symbolic.observer import Observer
 from ..certificates.certificate import Certificate
 from ..certificates.claims import check_claims, check_state_claims, claims_of, state_claims_of
+from ..certificates.coordinates import (
+    OwnStates,
+    change_note,
+    own_certificate,
+    own_observer,
+    read_change,
+)
 from ..certificates.gains import with_input_gains
 from ..certificates.records import Record, entry, positive_number
 from ..certificates.saved import Recorded, Saved, read_saved
@@ -51,8 +58,9 @@ class Design(Recorded):
     @precision()
     def __init__(self, model: Model, method: str, record: Record):
         super().__init__(model, method, record)
-        covering = Covering.of(model, method, self._record)
-        #: This one, or one with stand-ins that covers it.
+        change = read_change(model, self._record)
+        covering = Covering.of(change.model if change else model, method, self._record)
+        #: This one in its coordinates, or one with stand-ins that covers that.
         self._proved_model = covering.proved
         checked = method_named(method).check(covering.proved, self._record)
         self._observer = covering.observer(checked.observer)
@@ -69,6 +77,11 @@ class Design(Recorded):
         #: Those with which it was made, if they are known.
         self._options: Mapping[str, Any] | None = None
         self._states = checked.states if checked.certificate else None
+        if change:
+            self._observer = own_observer(change, self._observer)
+            self.certificate = self.certificate and own_certificate(change, self.certificate)
+            self._states = self._states and OwnStates(change, self._states, self._observer)
+            self.notes = (change_note(change), *self.notes)
         #: By step. Only the records are pickled, and they are proved again.
         self._state_proofs: dict[float, Record] = {}
         self._proved_states: dict[float, StateBounds] = {}
@@ -174,7 +187,7 @@ class Design(Recorded):
         return DesignSummary(
             f"{self.method} observer for {self.model.name}: {status(self.certificate)}",
             status(self.certificate),
-            gain_rows(self._observer, self.gain, self._gain_names),
+            gain_rows(self._observer.proved, self.gain, self._gain_names),
             self._guarantee(),
             self.certificate.assumptions if self.certificate else (),
             self.notes,

@@ -4,9 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..._plain import rounded_up
-from ...symbolic.model import Model, angle_positions, uncertainty, varying_noise
+from ...symbolic.model import (
+    Model,
+    angle_positions,
+    declared_coordinates,
+    uncertainty,
+    varying_noise,
+)
 from ...symbolic.observer import INTEGRATION, Observer, Schedule
 from ...symbolic.stand_ins import singularities
+from ..certificates.assumptions import modulo
 from ..certificates.state_bounds import StateBounds, disturbance_reaches
 
 #: More states than this are summed up, and a list names no more.
@@ -29,7 +36,7 @@ def state_sentences(observer: Observer, bounds: StateBounds) -> list[str]:
         sentences.append(f"No RMS bound is proved for {_listed(missing)}.")
     if coarse := [name for name in useful if name in bounds.coarse]:
         how = "takes the noise for a worst-case disturbance"
-        if observer.corrector:
+        if observer.corrector and not observer.inner:
             how = "is the design's own, made for all states at once"
         sentences.append(
             f"For {_listed(coarse)} the proof {how}, so the real error may be far smaller."
@@ -51,6 +58,9 @@ def _why_none(model: Model, bounds: StateBounds) -> str:
 
 
 def _width(model: Model, name: str) -> float:
+    for pair in declared_coordinates(model).pairs:
+        if pair.state.name == name:
+            return float(pair.period) / 2
     low, high = model.domain[model.states[model.state_names.index(name)]]
     return float(high - low)
 
@@ -63,6 +73,7 @@ def _listed(names: Sequence[str]) -> str:
 def _result(observer: Observer, bounds: StateBounds, name: str) -> str:
     whole, noise = (rounded_up(table[name], _DIGITS) for table in (bounds.rms, bounds.noise_rms))
     where = " on the discretised model" if observer.hold is not None else ""
+    where += f", modulo {period}" if (period := modulo(observer.model).get(name)) else ""
     part = f" ({noise} from the noise alone)" if noise not in (whole, "0") else ""
     return f"{name}: RMS error at most {whole}{where}{part}."
 
@@ -73,10 +84,10 @@ def _too_wide(model: Model, bounds: StateBounds, names: Sequence[str]) -> Iterat
         return
     for name in names:
         bound = rounded_up(bounds.rms[name], _DIGITS)
-        yield (
-            f"{name}: no useful RMS bound. The proof gives {bound}, which exceeds its range in "
-            f"the domain ({_width(model, name):.3g} wide)."
-        )
+        limit = f"its range in the domain ({_width(model, name):.3g} wide)"
+        if period := modulo(model).get(name):
+            limit = f"any error modulo {period}"
+        yield f"{name}: no useful RMS bound. The proof gives {bound}, which exceeds {limit}."
 
 
 def _conditions(observer: Observer, bounds: StateBounds) -> Iterator[str]:
@@ -85,7 +96,7 @@ def _conditions(observer: Observer, bounds: StateBounds) -> Iterator[str]:
     ranged = [name for name, reach in disturbance_reaches(model).items() if math.isfinite(reach)]
     if ranged := [*ranged, *map(str, uncertainty(model).parameters)]:
         counted.append(f"any {_listed(ranged)} within the declared range")
-    if singularities(model) and any(bounds.floors.values()):
+    if singularities(observer.proved.model) and any(bounds.floors.values()):
         counted.append("the distance of the stand-ins")
     samples = "the estimates just after a sample" if observer.corrector else "the samples"
     yield (

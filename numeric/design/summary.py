@@ -11,7 +11,7 @@ from ...symbolic.language.constants import Array
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import Observer
 from ...symbolic.unwrapping import unwrapping
-from ..certificates.assumptions import first_guesses
+from ..certificates.assumptions import first_guesses, modulo
 from ..certificates.certificate import Certificate, hum_overshoot
 from ..certificates.gains import exact_inputs
 from ..certificates.guard import GuardedCertificate
@@ -68,6 +68,8 @@ def guarantee(model: Model, certificate: Certificate | None) -> list[str]:
     sentences = list(certificate.region.sentences()) if certificate.region else []
     starts = scope(model, certificate, first_guesses(model))
     sentences.append(f"{without} noise, hum or disturbances, {bound} {starts}.")
+    if periods := [f"{name} modulo {period}" for name, period in modulo(model).items()]:
+        sentences[-1] += f" The error e counts {' and '.join(periods)}."
     sentences += [
         f"From t = {start:g}: |e(t)| <= {rounded_up(overshoot)} "
         f"exp(-{rounded_down(decay)} (t - {start:g})) |e(0)|{floor}"

@@ -6,6 +6,7 @@ from typing import Any
 
 from ...errors import ObsynthError
 from ...report.data import Tradeoff
+from ..certificates.coordinates import own_observer, read_change
 from ..plant.linearisation import typical_error
 from ..plant.noise import noise_levels
 from ..synthesis.budget import without_advice
@@ -19,7 +20,7 @@ def tradeoff(chosen: Design) -> Tradeoff | None:
     if not chosen.decay:
         return None
     options = _shaping_options(chosen) if chosen._options is None else chosen._options
-    noise = noise_levels(chosen.model)
+    noise, change = noise_levels(chosen.model), read_change(chosen.model, chosen._record)
     errors = {chosen.decay: typical_error(chosen._observer, noise)}
     deadline = time.monotonic() + _SECONDS
     for decay in (chosen.decay * factor for factor in _FACTORS):
@@ -30,7 +31,8 @@ def tradeoff(chosen: Design) -> Tradeoff | None:
                 other = make_design(
                     chosen._proved_model, chosen.method, {**options, "decay": decay}
                 )
-            errors[decay] = typical_error(other._observer, noise) if other.certified else math.nan
+            observer = own_observer(change, other._observer) if change else other._observer
+            errors[decay] = typical_error(observer, noise) if other.certified else math.nan
         except ObsynthError:
             errors[decay] = math.nan
     return Tradeoff(dict(sorted(errors.items())), chosen.decay, chosen._options is not None)

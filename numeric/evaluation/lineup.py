@@ -15,9 +15,10 @@ from ...codegen.kernel import Block, Estimator
 from ...errors import InputError, refuse_unknown, shorten
 from ...symbolic.elimination import eliminated, has_nonlinear_constraint
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model, uncertainty
+from ...symbolic.model import Model, angle_positions, uncertainty
 from ...symbolic.model_file import as_model
 from ..design.auto import design
+from ..design.coordinates import in_coordinates_of
 from ..design.designs import Design, as_design, is_design
 from ..design.summary import status
 from ..filters.mhe import MovingHorizon, checked_horizon
@@ -167,6 +168,7 @@ def line_up(
         raise InputError("there is nothing to compare. Give a design or a baseline.")
     if has_nonlinear_constraint(model) and any(made.model.mass is None for made in named.values()):
         model = eliminated(model)
+    model = in_coordinates_of(model, named.values())
     for name, made in named.items():
         if _signature(made.model) != _signature(model):
             raise InputError(
@@ -201,7 +203,7 @@ def _is_same_plant(one: Model, other: Model) -> bool:
         (model.f, model.h, model.mass, dict(model.domain), set(model.angles))
         for model in (one, other)
     )
-    return first == second
+    return first == second and angle_positions(one).periods == angle_positions(other).periods
 
 
 def _no_run(model: Model, log: Log, name: str) -> Run:

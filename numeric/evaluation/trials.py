@@ -93,7 +93,9 @@ class Trials:
             return [[math.nan] * len(MEASURES)] * len(lineup.names), False
         log, rows = samples.log(experiment.model), window_rows(self.window, samples.t)
         sizes = np.maximum(scales(lineup.model).states, np.ptp(samples.x, axis=0) / 2)
-        sizes[list(angle_positions(lineup.model).periodic)] = math.pi
+        angles = angle_positions(lineup.model)
+        for index, period in angles.moduli(angles.periodic).items():
+            sizes[index] = period / 2
         counted, table, is_inside = list(lineup.model.state_names), [], True
         for name in lineup.names:
             outcome = lineup.run(name, log, guess)

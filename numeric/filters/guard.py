@@ -128,7 +128,8 @@ class Guard:
         widths = self._tube.kappa * state.rho + self._tube.start * state.fading
         runs = self._runs(row[-self._outputs :], residuals, y)
         # Each test is false for a NaN.
-        apart = wrapped_rows(row[:size] - z, angle_positions(model).periodic)
+        angles = angle_positions(model)
+        apart = wrapped_rows(row[:size] - z, angles.moduli(angles.periodic))
         tests = ca.fabs(apart) <= widths, is_present(row[size:]), ca.fabs(runs) < 1
         is_kept = functools.reduce(ca.logic_and, ca.vertsplit(ca.vertcat(*tests)))
         fresh, fresh_row = self._restart(z, own, widths, row)
@@ -145,8 +146,9 @@ class Guard:
         """The filter's state and row at z, spread evenly over the tube within the domain."""
         model, problem, size = self._observer.model, self._kalman.problem, z.numel()
         halves = [(high - low) / 2 for low, high in (ends(model, x) for x in model.states)]
-        for index in angle_positions(model).periodic:
-            halves[index] = math.pi
+        angles = angle_positions(model)
+        for index, period in angles.moduli(angles.periodic).items():
+            halves[index] = period / 2
         deviations = ca.fmin(widths, ca.DM(halves)) * (1 / math.sqrt(3))
         known = {name.name: float(value) for name, value in uncertainty(model).nominal.items()}
         known |= dict(zip(self._observing.names, ca.vertsplit(own), strict=True))

@@ -69,6 +69,9 @@ def _lineariser(observer: Observer) -> Callable[[Array], Linearised]:
     f, h = (translated(rows, "x", "d") for rows in (model.f, model.h))
     dynamics, readout = (translated(r, "z", "y") for r in (observer.dynamics, observer.readout))
     initial = translated(observer.initial, "x", "y")
+    if observer.corrector and observer.inner:  # it corrects in the new coordinates
+        predicted = translated(observer.proved.prediction, "z")
+        converted = translated(observer.inner.outputs, "y")
 
     def at(x: Array) -> Linearised:
         point = {"x": x, "d": nominal}
@@ -81,6 +84,12 @@ def _lineariser(observer: Observer) -> Callable[[Array], Linearised]:
         point["z"], start = call(*initial)
         target = start["x"] + start["y"] @ seen["x"]
         plant, own = call(*f)[1], call(*dynamics)[1]
+        if observer.corrector and observer.inner:
+            count, into = len(observer.proved.model.states), call(*converted)[1]["y"]
+            C, out = call(*predicted)[1]["z"][:, :count], call(*readout)[1]["z"][:, :count]
+            moved, shown = period_jacobians(observer, own["z"], C)
+            shown = {"z": out @ shown["z"], "y": out @ shown["y"] @ into}
+            return Linearised(plant, seen, moved | {"y": moved["y"] @ into}, shown, target[:count])
         if observer.corrector:
             steps = period_jacobians(observer, own["z"], seen["x"])
             return Linearised(plant, seen, *steps, target=np.eye(len(x)))

@@ -149,8 +149,9 @@ def initial_state(
     readings = ca.evalf(seen).full().ravel()[list(angle_positions(model).outputs)]
     own = np.ravel(parts.initial(guess, known, seen).full())
     if observer.corrector:
+        prior = own[: len(observer.proved.model.states)]
         return np.concatenate(
-            [guess, np.zeros(int(observer.corrector.schedule.phases > 1)), readings]
+            [prior, np.zeros(int(observer.corrector.schedule.phases > 1)), readings]
         )
     return np.concatenate([own, np.zeros(int(_has_clock(observer))), readings])
 

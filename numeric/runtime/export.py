@@ -25,7 +25,7 @@ from ...codegen.turns import wrapped_columns
 from ...codegen.unwrapping import own_turns
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model, angle_positions, varying_noise
+from ...symbolic.model import Model, angle_positions, declared_coordinates, varying_noise
 from ...symbolic.observer import Corrector
 from ...symbolic.unwrapping import unwrapping
 from ..certificates.certificate import Certificate
@@ -255,7 +255,8 @@ def _angle_notes(selection: Selection, is_single: bool) -> Iterator[str]:
             f"{remedy}use double precision."
         )
     for made in selection.designs:
-        for index in sorted(set(angles.periodic) - own_turns(made._observer).keys()):
+        paired = {model.states.index(pair.state) for pair in declared_coordinates(made.model).pairs}
+        for index in sorted(set(angles.periodic) - paired - own_turns(made._observer).keys()):
             yield (
                 f"This observer must count the turns of {model.state_names[index]}, so it loses "
                 "digits as they grow. If it turns for long, use double precision."

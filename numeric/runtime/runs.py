@@ -151,8 +151,8 @@ class Run:
             scores: list[object] = ["", "", ""]
             if name in whole:
                 last = float(self.log.truth[name][-1])
-                if name in _angle_names(self.model) and math.isfinite(self[name][-1]):
-                    last = float(nearest(last, self[name][-1]))
+                if (period := _periods(self.model).get(name)) and math.isfinite(self[name][-1]):
+                    last = float(nearest(last, self[name][-1], period))
                 scores = [last, whole[name], late[name]]
             rows.append([name, float(self[name][-1]), *scores])
         rows = [row if whole else row[:2] for row in rows]
@@ -165,13 +165,16 @@ class Run:
         return "\n".join([*lines, *(f"  - {note}" for note in notes)])
 
 
-def _angle_names(model: Model) -> list[str]:
-    return [model.state_names[index] for index in angle_positions(model).states]
+def _periods(model: Model) -> dict[str, float]:
+    """Of the states that are angles."""
+    angles = angle_positions(model)
+    return {model.state_names[row]: T for row, T in angles.moduli(angles.states).items()}
 
 
 def _error(run: Run, name: str, rows: slice) -> Array:
     error = run.log.truth[name][rows] - run[name][rows]
-    return wrapped_columns(error[:, None], [0] * (name in _angle_names(run.model)))[:, 0]
+    period = _periods(run.model).get(name)
+    return wrapped_columns(error[:, None], {0: period} if period else {})[:, 0]
 
 
 def truth_errors(run: Run) -> dict[str, Array]:
@@ -181,12 +184,12 @@ def truth_errors(run: Run) -> dict[str, Array]:
 def _without_wraps(run: Run) -> tuple[dict[str, Array], dict[str, Array]]:
     """The estimates and the truth for drawing: an angle's run on, and lie on the same turn."""
     estimates, truth = dict(zip(run.names, run.estimate.T, strict=True)), dict(run.log.truth)
-    for name in _angle_names(run.model):
+    for name, period in _periods(run.model).items():
         guide = truth.get(name, estimates[name])
         if (known := np.isfinite(guide)).any():
-            line = np.interp(run.t, run.t[known], np.unwrap(guide[known]))
-            estimates[name] = nearest(estimates[name], line)
-            truth |= {name: nearest(truth[name], line)} if name in truth else {}
+            line = np.interp(run.t, run.t[known], np.unwrap(guide[known], period=period))
+            estimates[name] = nearest(estimates[name], line, period)
+            truth |= {name: nearest(truth[name], line, period)} if name in truth else {}
     return estimates, truth
 
 

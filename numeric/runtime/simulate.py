@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from ..._files import PathLike
+from ...codegen.coordinates import proved_states
 from ...codegen.expressions import evaluate
 from ...codegen.plant import Plant, driven
 from ...codegen.turns import TURN, state_errors, whole_turns, wrapped_columns
@@ -104,7 +105,7 @@ def simulate_experiment(
     departures: dict[str, float] = {}
     bends: dict[str, float] = {}
     if observer and observer.hold is not None:
-        pieces = _with_departures(pieces, experiment.model, floats(observer.hold), departures)
+        pieces = _with_departures(pieces, experiment.model, observer, departures)
     elif on_samples and is_continuous:
         pieces = _with_bends(pieces, experiment.model, bends)
     magnitudes: dict[str, float] = {}
@@ -210,9 +211,9 @@ def _disturbance_peaks(experiment: Experiment, start: float, end: float) -> dict
 def _integration_peak(observer: Observer, run: Run) -> float:
     """Over the domain and along the run. Twice that covers the plant's finer steps as well."""
     rows = slice(None, None, len(run) // _MOST_POINTS + 1)
-    points = np.column_stack([run.t[rows], run.log.u[rows], run.estimate[rows]])
-    points = points[:, : 1 + len(run.model.inputs) + len(run.model.states)]
-    return 2 * max(integration_error(observer), integration_error(observer, points))
+    x = proved_states(observer, run.estimate[rows, : len(run.model.states)])
+    points = np.column_stack([run.t[rows], run.log.u[rows], x])
+    return 2 * max(integration_error(observer.proved), integration_error(observer.proved, points))
 
 
 def _with_bends(pieces: Iterable[Piece], model: Model, peaks: dict[str, float]) -> Iterator[Piece]:
@@ -242,15 +243,17 @@ def _with_magnitudes(
 
 
 def _with_departures(
-    pieces: Iterable[Piece], model: Model, hold: Array, peaks: dict[str, float]
+    pieces: Iterable[Piece], model: Model, observer: Observer, peaks: dict[str, float]
 ) -> Iterator[Piece]:
     """Fills `peaks` with the largest d in x[k+1] = x[k] + hold (f + d), by state."""
-    size = len(model.states)
+    model = observer.proved.model if observer.inner else model
+    size, hold = len(model.states), floats(observer.hold)
     at = ca.SX.sym("at", size + 1 + len(driven(model)))
     rate = ca.Function("f", [at], [Plant(model).rate(at[:size], at[size], at[size + 1 :, 0], 0)])
     rows = np.empty((0, at.numel()))
     for piece in pieces:
-        rows = np.vstack([rows[-1:], np.column_stack([piece.x, piece.t, piece.signals])])
+        x = proved_states(observer, piece.x)
+        rows = np.vstack([rows[-1:], np.column_stack([x, piece.t, piece.signals])])
         if len(rows) > 1:
             moves = np.linalg.lstsq(hold, np.diff(rows[:, :size], axis=0).T, rcond=0)[0]
             misses = np.abs(moves - rate.map(len(rows) - 1)(rows[:-1].T).full()).max(axis=1)

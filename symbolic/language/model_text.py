@@ -52,6 +52,7 @@ def model_text(texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends]) -> st
         or [f"{name}{mark} = {text}" for name, text in texts["dynamics"].items()],
         "outputs": _assignments(texts["outputs"]),
         "where": _assignments(texts["definitions"]),
+        "coordinates": _assignments(texts["coordinates"]),
         "inputs": _one_line(texts["inputs"]),
         "unknown inputs": _one_line(texts["unknown_inputs"]),
         "disturbances": _one_line(texts["disturbances"]),
