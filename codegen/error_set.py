@@ -48,6 +48,15 @@ class ErrorSet:
     def extents(self) -> ca.SX:
         return sum(map(_extents(self._size), self._terms))
 
+    def radius(self, first: int, second: int) -> ca.SX:
+        """A bound on the norm of two entries."""
+        total = ca.SX(0)
+        for term in self._terms:
+            a, b = term[first, :], term[second, :]
+            mean, half = (ca.sumsqr(a) + ca.sumsqr(b)) / 2, (ca.sumsqr(a) - ca.sumsqr(b)) / 2
+            total += ca.sqrt(mean + ca.sqrt(half**2 + ca.dot(a, b) ** 2))
+        return total
+
     def moved(self, transition: ca.SX, noise: ca.SX, root: ca.SX, *, by_sensor: bool) -> "ErrorSet":
         """Of transition e + noise n, where each |n_j| <= 1."""
         terms = [_product(self._size)(transition, term) for term in self._terms]

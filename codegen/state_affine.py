@@ -74,7 +74,7 @@ class _State(NamedTuple):
 
 
 def bound_names(observer: Observer) -> tuple[str, ...]:
-    return tuple(f"bound {name}" for name in observer.model.state_names if observer.kalman)
+    return tuple(f"bound {name}" for name in observer.kalman.bounded) if observer.kalman else ()
 
 
 def affine_kernel(
@@ -109,13 +109,13 @@ class _Builder:
         self.filter, self.form = observer.kalman, observer.kalman.form
         self.model = model = self.form.model
         self.limits, self.size = self.filter.limits, len(model.states)
-        size, count = self.size, len(self.form.readings)
+        size, count, bounded = self.size, len(self.form.readings), len(self.filter.bounded)
         self.previous = Sample.symbols("previous", model.input_names, model.output_names)
         self.current = Sample.symbols("current", model.input_names, model.output_names)
         self.guess, self.s = ca.SX.sym("guess", size), ca.SX.sym("s")
         lower = ca.Sparsity.lower(size)
         factors = lower.nnz(), ErrorSet.length(size)
-        self._sizes = size, count, count, size * compensated, *factors, size, *[1] * 5, size
+        self._sizes = size, count, count, size * compensated, *factors, size, *[1] * 5, bounded
         self.state = _State(*map(ca.SX.sym, _State._fields, self._sizes))
         self.P, self.eye = ca.SX(lower, self.state.covariance), ca.DM.eye(size)
         H = [floats(self.form.constant_rows[row]) for row in self.form.readings]
@@ -209,7 +209,7 @@ class _Builder:
     def check(self) -> None:
         state, now = self.state, self.current
         values = self._values(now.t, now.u, state.readings)
-        self._mismatch(self.form.matrix, [values], [state.x])[1](state.bounds, state.radii)
+        self._mismatch(self.form.matrix, [values], [state.x])[1](state.errors, state.radii)
 
     def _read(self, sample: Sample) -> tuple[ca.SX, ca.SX]:
         """By output, y - d and how far that can be from C (x - offset), where C is constant."""
@@ -446,8 +446,20 @@ class _Builder:
         measured = ca.if_else(is_contradicted, UNBOUNDED, self._measured(x))
         errors = ca.fmin(state.errors, measured)
         bounds = _MARGIN * ca.fmin(errors + self.offsets, self._farthest(self.model.states, x))
-        state = state._replace(errors=errors, bounds=ca.fmin(bounds, UNBOUNDED))
+        state = state._replace(errors=errors, bounds=ca.fmin(self._own(state, bounds), UNBOUNDED))
         return ca.vertcat(*self._narrowed(state)), ca.vertcat(x, state.bounds)
+
+    def _own(self, state: _State, bounds: ca.SX) -> ca.SX:
+        """In the states that the user wrote."""
+        if (own := self.filter.own) is None:
+            return bounds
+        bounds = ca.if_else(bounds < UNBOUNDED, bounds, math.inf)
+        values = bind(self.model.states, state.x) | bind(own.errors, bounds)
+        for pair, name in own.pairs.items():
+            radius = self._held(state).radius(*pair) + math.hypot(*self.limits.offsets[list(pair)])
+            radius = ca.if_else(state.is_lost, math.inf, _MARGIN * radius)
+            values[name] = ca.fmin(radius, ca.norm_2(bounds[list(pair)]))
+        return to_casadi(own.rows, values)
 
 
 def _capped(P: ca.SX, ceiling: Array, floor: Array) -> ca.SX:

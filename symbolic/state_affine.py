@@ -15,6 +15,7 @@ from ..errors import InputError, shorten
 from .language.constants import Array
 from .language.parser import symbol
 from .language.printing import rounded
+from .language.work_limit import OutOfWork, work_limit
 from .model import Model, row_places
 
 #: By state, and under the key 1 for the rest: the terms of its coefficient.
@@ -66,6 +67,19 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False)
+class OwnBounds:
+    """For a filter in other coordinates: the bounds in the states that the user wrote."""
+
+    names: tuple[str, ...]
+    #: In the filter's states, `errors` and the symbols of `pairs`.
+    rows: tuple[sp.Expr, ...]
+    #: A symbol for the bound on each of the filter's states.
+    errors: tuple[sp.Symbol, ...]
+    #: By the positions of two states, a symbol for a bound on the norm of their errors.
+    pairs: Mapping[tuple[int, int], sp.Symbol]
+
+
+@dataclass(frozen=True, eq=False)
 class AffineFilter:
     """A Kalman filter. Its tuning, in standard deviations, decides the gain and nothing else."""
 
@@ -76,10 +90,25 @@ class AffineFilter:
     process: Array
     sensor: Array
     actuator: Array
+    own: OwnBounds | None = None
+
+    @property
+    def bounded(self) -> tuple[str, ...]:
+        return self.own.names if self.own else self.form.model.state_names
 
 
 @lru_cache(maxsize=32)
 def affine_form(model: Model) -> AffineForm:
+    try:
+        with work_limit():
+            return _form(model)
+    except (OutOfWork, RecursionError):
+        raise InputError(
+            "the equations are too long to multiply out. Use another method."
+        ) from None
+
+
+def _form(model: Model) -> AffineForm:
     """Each step is an identity. A reading takes the place of a state only where it has to."""
     states = sp.Matrix(model.states)
     constant: dict[int, sp.ImmutableMatrix] = {}

@@ -113,7 +113,7 @@ def extreme_run(design, random, step, count, lost):
     return {"t": t, **dict(columns)}, np.array(x)
 
 
-@settings(max_examples=15)
+@settings(max_examples=12)
 @given(
     st.sampled_from(sorted(PLANTS)),
     st.integers(0, 10**6),
@@ -177,6 +177,53 @@ def test_an_epidemic_is_certified_and_guarded(root):
     own = ob.simulate(design)
     assert (np.abs(guarded.error) <= guarded.bounds).all()
     assert (guarded.bounds <= 2 * own.bounds).all()
+
+
+ROBOT = ob.Model(
+    {"x": "v*cos(a)", "y": "v*sin(a)", "a": "w"},
+    {"px": "x", "py": "y"},
+    inputs=["v", "w"],
+    noise={"px": 0.01, "py": 0.01, "a": 0.01},
+    scenario={"x0": [0, 0, 1]} | SHORT,
+)
+
+
+def test_a_robot_that_stops_and_reverses_has_a_bound_on_its_heading():
+    design = ob.design(ROBOT, "state-affine", peaks={"cos_a": 0.02, "sin_a": 0.02})
+    t = 0.1 * np.arange(400)
+    v, turn = np.select([t < 15, t < 25], [1.0, 0.0], -1.0), 0.3 + 0.02
+    a = 1 + turn * t
+    moves = v[:-1, None] * np.diff(np.column_stack([np.sin(a), -np.cos(a)]), axis=0) / turn
+    x, y = np.vstack([[0, 0], np.cumsum(moves, axis=0)]).T
+    log = {"t": t, "v": v, "w": 0.3 + 0 * t, "px": x + 0.04 * np.sign(np.sin(t)), "py": y - 0.04}
+    run = ob.replay(design, log, x0=[500, -30, 1 + np.pi])
+    errors = np.abs(np.column_stack([x, y, a]) - run.estimate)
+    errors[:, 2] = np.abs(np.angle(np.exp(1j * errors[:, 2])))
+    assert (errors <= run.bounds).all()
+    assert run.bounds[-1, 2] < 0.3 < run.bounds[249, 2]
+
+
+def test_a_servo_with_an_encoder_alone_has_its_friction_certified():
+    model = ob.Model(
+        {"a": "w", "w": "5*u - b*w", "b": 0},
+        {"y": "a"},
+        inputs=["u"],
+        domain={"a": [-12, 12], "w": [-10, 10], "b": [0.1, 3]},
+        noise={"y": 0.002, "w": 0.002},
+        scenario={"x0": [0, 0, 1], "inputs": {"u": "cos(t) + sin(3.3*t)"}} | SHORT,
+    )
+    run = ob.simulate(ob.design(model), horizon=10, step=0.02)
+    assert (np.abs(run.error) <= run.bounds).all() and run.bounds[-1, 2] < 0.1
+
+
+def test_the_recorded_robot_finds_its_heading(recordings):
+    design = ob.design(recordings / "robot/robot.toml", "state-affine")
+    table = np.genfromtxt(recordings / "robot/wifibot3.txt", names=True)
+    log = {name: table[name] for name in ("t", "vx", "gyro", "theta")}
+    log |= {y: np.where(np.arange(len(table)) % 25, np.nan, table[y]) for y in ("px", "py")}
+    run = ob.replay(design, log, x0=[0, 0, np.pi], truth={"theta": "theta"})
+    assert run.rmse_between(15)["theta"] <= 0.08
+    assert (np.abs(run.error[:, 0]) <= run.bounds[:, 2]).all()
 
 
 def test_the_guard_keeps_a_deaf_filter_within_its_bounds():

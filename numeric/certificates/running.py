@@ -6,13 +6,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
-from ..._plain import plain
+from ..._plain import plain, rounded_up
 from ...errors import CertificateError
+from ...symbolic.coordinates.change import Change
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model, uncertainty
-from ...symbolic.state_affine import AffineFilter
+from ...symbolic.observer import Observer
+from ...symbolic.state_affine import AffineFilter, OwnBounds
 from .assumptions import model_assumptions
 from .certificate import Certificate
 
@@ -32,7 +35,7 @@ class RunningCertificate(Certificate):
     is_guarded: bool = False
 
     def envelope(
-        self, elapsed: ArrayLike, initial_error: float, peaks: Mapping[str, float] | None = None
+        self, elapsed: ArrayLike, initial_error: ArrayLike, peaks: Mapping[str, float] | None = None
     ) -> Array:
         return np.full(np.shape(elapsed), np.inf)
 
@@ -76,6 +79,44 @@ def running_certificate(model: Model, kalman: AffineFilter) -> RunningCertificat
     )
     P = np.diag(kalman.first**-2.0)
     return RunningCertificate(0.0, math.inf, P, math.inf, {}, math.inf, sentences, limits=limits)
+
+
+def with_own_bounds(change: Change, observer: Observer) -> Observer:
+    """The observer of z, with its running bounds carried over to the model's own states."""
+    if observer.kalman is None:
+        return observer
+    layout = change.layout
+    errors = tuple(sp.Dummy(nonnegative=True) for _ in layout.states)
+    norms = {pair: sp.Dummy(nonnegative=True) for pair in layout.pairs}
+    place = layout.states.index
+    own = OwnBounds(
+        change.own.state_names,
+        tuple(change.error_bounds(errors, norms)),
+        errors,
+        {(place(pair.cos), place(pair.sin)): name for pair, name in norms.items()},
+    )
+    return replace(observer, kalman=replace(observer.kalman, own=own))
+
+
+def in_own_states(change: Change, inner: RunningCertificate) -> RunningCertificate:
+    """The limits stay those on the coordinates. A sentence relates them to the model's noise."""
+    new, own = ((*model.state_names, *model.output_names) for model in (change.model, change.own))
+    shares = [
+        f"on {name}, "
+        + " + ".join(
+            f"{rounded_up(k)} times that on {x}" for k, x in zip(row, own, strict=True) if k
+        )
+        for name, row in zip(new, change.noise_slopes.tolist(), strict=True)
+        if name not in own
+    ]
+    shared = list(_on_the_plant(change.model))
+    sentences = (
+        *_on_the_plant(change.own),
+        *(sentence for sentence in inner.assumptions if sentence not in shared),
+        "The noise on a coordinate is what the model's own noise adds to it, or to its rate. At "
+        f"any instant that is at most: {'; '.join(shares)}.",
+    )
+    return replace(inner, assumptions=sentences)
 
 
 def check_limits(claims: Mapping[str, Any], proved: RunningCertificate) -> None:

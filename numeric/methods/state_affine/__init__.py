@@ -24,4 +24,11 @@ def solve(
     return design_record(model, peaks, first_errors)
 
 
-METHOD = Method(solve, verify, obstacle, rank=4, needs_slopes=False)
+METHOD = Method(
+    solve,
+    verify,
+    obstacle,
+    rank=5,
+    outranked="not tried: it proves no fixed decay.",
+    needs_slopes=False,
+)

@@ -30,7 +30,7 @@ from .verify import verify
 #: Gaussian noise passes a limit of so many standard deviations once in 16,000 samples.
 DEVIATIONS = 4.0
 #: The limits on a rate's noise are tightest over a stretch of one of so many samples.
-_STRETCHES = 30, 150, 750
+_STRETCHES = 150, 750, 30
 #: With more, trying each would take too long.
 _FEW_STATES = 8
 #: Without a range, a state's first error is taken as so many natural sizes; more if measured.
@@ -95,7 +95,9 @@ def _first_errors(form: AffineForm, widths: Array, given: Any) -> Array:
     model, scenario = form.model, form.model._scenario
     shown = np.abs([first_guess(model, x) for x in (scenario.x0, scenario.estimate0)]).max(axis=0)
     # A constant's natural size says little next to the value that the scenario gives it.
-    is_constant = [row == x * int(model.discrete) for x, row in zip(model.states, model.f, strict=True)]
+    is_constant = [
+        row == x * int(model.discrete) for x, row in zip(model.states, model.f, strict=True)
+    ]
     sizes = np.where(shown * is_constant > 0, shown, np.maximum(scales(model).states, shown))
     factors = np.full(len(sizes), _FIRST_SIZES)
     factors[list(form.direct.values())] = _FIRST_SIZES_MEASURED
@@ -115,7 +117,7 @@ def _noise_limits(model: Model, actuator: Array, peaks: Any) -> Iterator[dict[st
     places |= {name: ("outputs", k) for k, name in enumerate(model.output_names)}
     given, levels = _by_name(peaks, "peaks", list(places), or_zero=True), noise_levels(model)
     is_open = not model.discrete and levels.states.any() and len(model.states) <= _FEW_STATES
-    for stretch in _STRETCHES if is_open else _STRETCHES[1:2]:
+    for stretch in _STRETCHES if is_open else _STRETCHES[:1]:
         reach, root = DEVIATIONS * levels.states, math.sqrt(stretch * levels.period)
         limits = {
             "rates": _tidy(reach if model.discrete else reach / (2 * root)),
@@ -171,17 +173,23 @@ def _trial(observers: Sequence[Observer]) -> tuple[int, list[str]]:
         experiment = replace(experiment, steps=min(experiment.steps, _MOST_STEPS), hold_inputs=True)
         t, u, y, x = sample_plant(experiment)[:4]
     except InputError:  # the plant cannot be simulated
-        return len(observers) // 2, []
+        return 0, []
     medians = []
     for observer in observers:
         backend = Interpreted(replace(observer_kernel(observer), max_substeps=_MOST_SUBSTEPS))
         rows, _, failure = backend.run(backend.init(np.array(experiment.estimate0)), t, u, y)
         if failure or not len(t):
-            return len(observers) // 2, []
+            return 0, []
         medians.append(np.median(rows[len(t) // 2 :, size:], axis=0))
-    best = int(np.argmin(np.log(np.array(medians) + 1e-300).sum(axis=1)))
+    # What counts is the states that no sensor gives. The first limits stay unless others do better.
+    measured = affine_form(model).direct.values()
+    counted = [index for index in range(size) if index not in measured] or slice(None)
+    scores = np.log(np.array(medians)[:, counted] + 1e-300).mean(axis=1)
+    best = int(np.argmin(scores)) if scores.min() < scores[0] - 0.05 else 0
     halves = np.array([np.ptp(ends(model, state)) / 2 for state in model.states])
-    halves = np.where(halves < math.inf, halves, np.maximum(np.abs(x).max(axis=0), scales(model).states))
+    halves = np.where(
+        halves < math.inf, halves, np.maximum(np.abs(x).max(axis=0), scales(model).states)
+    )
     each = (
         f"{name} {rounded_up(bound, 2)}" if bound < half else f"{name} none of use"
         for name, bound, half in zip(model.state_names, medians[best], halves, strict=True)
@@ -189,5 +197,6 @@ def _trial(observers: Sequence[Observer]) -> tuple[int, list[str]]:
     return best, [
         f"In the second half of one simulated run to t = {t[-1]:g}, the median bounds were: "
         f"{', '.join(each)}. They are worst cases, and other signals give others."
-        + _REMEDIES * bool((medians[best] >= halves).any())
+        + _REMEDIES
+        * bool((medians[best] >= halves).any())
     ]

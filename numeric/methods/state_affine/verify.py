@@ -48,7 +48,8 @@ def verify(model: Model, record: Record) -> Checked:
     limits = Limits(**noise, first_errors=_first_errors(model, stated))
     counts = {"first": size, "ceiling": size, "process": size, "sensor": outputs}
     levels = {kind: _sizes(tuning, kind, count, 1e-100) for kind, count in counts.items()}
-    kalman = AffineFilter(form, limits, **levels, actuator=_sizes(tuning, "actuator", inputs, 0))
+    levels["actuator"] = _sizes(tuning, "actuator", inputs, 0)
+    kalman = AffineFilter(form, limits, **levels, own=None)
     if model.discrete and limits.offsets.any():
         raise damaged("offsets", "zero in discrete time")
 
