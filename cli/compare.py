@@ -1,6 +1,6 @@
 import argparse
 
-from ..errors import NoDesignError, ObsynthError, SlopeError
+from ..errors import InputError, NoDesignError, ObsynthError, SlopeError
 from .design_options import has_design_options
 from .lineup_options import add_lineup_options, designs_for, lineup_options, open_model
 from .log_options import add_log_options, open_log, refuse_log_options
@@ -12,21 +12,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--log",
         metavar="FILE",
-        help="measured samples, in place of a simulation; --x0 is the guess",
+        nargs="+",
+        action="extend",
+        help="measured samples, in place of a simulation, merged by time; --x0 is the guess",
     )
     parser.add_argument(
         "-o", "--output", metavar="FILE", help="a report (.html) or the plots (.png, .svg, .pdf)"
     )
     add_lineup_options(parser)
     add_log_options(parser)
+    # In `--log FILE MODEL`, argparse gives both words to --log. `run` takes the model back.
+    next(action for action in parser._actions if action.dest == "model").required = False
 
 
 def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.evaluation.comparison import compare, with_baselines
 
+    if arguments.model is None:
+        if len(arguments.log or ()) < 2:
+            raise InputError(
+                "the following arguments are required: MODEL. See 'obsynth compare --help'."
+            )
+        arguments.model = arguments.log.pop()
     path = arguments.output
     suffix = check_suffix(path, (".html", *IMAGES))
-    check_outputs([arguments.model, arguments.log], path)
+    check_outputs([arguments.model, *(arguments.log or ())], path)
     options = lineup_options(arguments)
     model, saved = open_model(arguments)
     if arguments.log is not None:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import os
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
@@ -43,13 +46,25 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--decimal", metavar="MARK", help="decimal mark: . or ,")
     group.add_argument("--encoding", metavar="NAME", help="code page of the file, such as cp1251")
+    group.add_argument("--skip-rows", type=int, metavar="N", help="pass over the first N lines")
+    group.add_argument(
+        "--scale",
+        action="append",
+        default=[],
+        metavar="NAME=FACTOR",
+        help="multiply a column, as in I=0.001 or angle=pi/180 (repeatable)",
+    )
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 
-def open_log(arguments: argparse.Namespace, path: PathLike, model: Model) -> Log:
+def open_log(
+    arguments: argparse.Namespace, path: PathLike | Sequence[PathLike], model: Model
+) -> Log:
+    """Several paths are merged by time."""
     from ..numeric.logs import read_log
 
     return read_log(
-        path,
+        path if isinstance(path, str | os.PathLike) else [*map(Path, path)],
         model,
         columns=assignments(arguments.map, "--map", "COLUMN"),
         truth=assignments(arguments.truth, "--truth", "COLUMN"),
@@ -58,12 +73,16 @@ def open_log(arguments: argparse.Namespace, path: PathLike, model: Model) -> Log
         time_format=arguments.time_format,
         decimal=arguments.decimal,
         encoding=arguments.encoding,
+        skip_rows=arguments.skip_rows or 0,
+        scale=assignments(arguments.scale, "--scale", "FACTOR"),
+        sheet=arguments.sheet,
     )
 
 
 def refuse_log_options(arguments: argparse.Namespace) -> None:
     """For a command that was given no log."""
-    for name in ("map", "truth", "log_dt", "time_unit", "time_format", "decimal", "encoding"):
+    add_log_options(own := argparse.ArgumentParser())
+    for name in vars(own.parse_args([])):
         if getattr(arguments, name) not in (None, []):
             flag = name.replace("_", "-")
             raise InputError(f"--{flag} says how to read a log. Give the log with --log.")

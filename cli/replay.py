@@ -15,7 +15,12 @@ from .run_options import (
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("design", metavar="DESIGN", help=SOURCE_HELP)
-    parser.add_argument("log", metavar="LOG", help="the samples: CSV, TSV, .mat or .npz")
+    parser.add_argument(
+        "log",
+        metavar="LOG",
+        nargs="+",
+        help="the samples: text, .xlsx, Parquet, .mat or .npz; several are merged by time",
+    )
     parser.add_argument("--x0", metavar="A,B", help=f"the first guess: {STATES_HELP}")
     add_interpolation(parser)
     add_estimator_options(parser)
@@ -28,7 +33,7 @@ def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.runtime.estimators import select
     from ..numeric.runtime.replay import replay
 
-    check_run_outputs(arguments, [arguments.design, arguments.log])
+    check_run_outputs(arguments, [arguments.design, *arguments.log])
     options = estimator_options(arguments) | {"interpolate_inputs": arguments.interpolate_inputs}
     # Bad options are refused before a long log is read.
     selection = select(arguments.design, **options)

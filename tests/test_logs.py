@@ -152,7 +152,8 @@ def test_what_is_ambiguous_is_refused_until_an_option_settles_it(read, content, 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("# rig\n" + CLEAN.replace("0.5,0,", "\n0.5,NaN,"), "line 5, column 'I': the input I"),
+        ("# rig\n" + CLEAN.replace("0.5,0,", "\n0.5,x,"), "line 5, column 'I'"),
+        ("t,I,V\n0,,1\n1,NaN,1\n", "the input I is empty or NaN in every row"),
         (CLEAN.replace("0.5,", "3,"), "line 4, column 't': time runs backwards, from 3 to 2"),
         (CLEAN.replace("0.5,", ","), "line 3, column 't': no time"),
         (CLEAN.replace("-1.5", "oops"), "line 2, column 'I': 'oops' is not a number"),
@@ -279,13 +280,13 @@ def test_numpy_and_matlab_files(read):
     assert_clean(read(saved(scipy.io.savemat, named, format="4"), name="log.mat"))
 
 
-def test_pickles_and_workbooks_are_refused(read):
+def test_pickles_and_other_workbooks_are_refused(read):
     with pytest.raises(InputError, match="plain numeric arrays"):
         read(saved(np.savez, t=np.array([{}]), I=I, V=V), name="log.npz")
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as workbook:
-        workbook.writestr("xl/workbook.xml", "")
+        workbook.writestr("content.xml", "")
     with pytest.raises(InputError, match="workbook"):
-        read(buffer.getvalue(), name="log.xlsx")
+        read(buffer.getvalue(), name="log.ods")
 
 
 def test_arrays_and_mappings():
@@ -317,7 +318,7 @@ def test_data_frames():
     ("source", "options", "message"),
     [
         ({"t": T, "I": I, "V": V[:2]}, {}, "differ in length"),
-        ({"t": T, "I": [0, None, 1], "V": V}, {}, r"row 2 \(index 1\).*input I"),
+        ({"t": T, "I": [0, "x", 1], "V": V}, {}, r"row 2 \(index 1\), column 'I'"),
         ({"t": T, "I": I, "V": np.array(V) * 1j}, {}, "not real numbers"),
         ({"t": [], "I": [], "V": []}, {}, "no samples"),
         (np.zeros((3, 5)), {}, "by number, from 1 to 5"),

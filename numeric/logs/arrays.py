@@ -1,5 +1,6 @@
 """Samples that are numbers already: arrays, data frames, and NumPy and MATLAB files."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 from ..._warning_filters import filtered
 from ...errors import InputError, shorten
 from ...symbolic.model import Model
+from .binary import check_size, checked_archive, decoding
+from .labels import time_rank
+from .matlab import load_matlab
 from .table import Block, Cells, Column, Table
 
 _ROWS = 200_000
@@ -42,16 +46,12 @@ def memory_table(source: Any, model: Model, timed: bool) -> Table:
 
 def file_table(file: IO[bytes], kind: str, model: Model) -> Table:
     """`kind` is "NumPy" or "MATLAB". Neither is allowed to unpickle."""
-    try:
-        with filtered("ignore"):
-            contents = _load_matlab(file) if kind == "MATLAB" else _load_numpy(file)
-    except InputError:
-        raise
-    except Exception as error:  # a damaged file can make these readers raise anything
-        raise InputError(
-            f"cannot read it as a {kind} file of plain numeric arrays ({shorten(error, 80)}). "
-            "Save it again, or as CSV."
-        ) from None
+    with decoding(f"a {kind} file of plain numeric arrays"), filtered("ignore"):
+        contents = _rectangular(load_matlab(file) if kind == "MATLAB" else _load_numpy(file))
+    # Small whole numbers may be stored in a byte each.
+    check_size(file, sum(8 * array.size for _, array in _flattened(contents)))
+    if _is_one_sample(contents, model):
+        contents = _as_row(contents)
     arrays = list(contents.values())
     if len(arrays) == 1 and isinstance(only := arrays[0], np.ndarray):
         if only.dtype.names:
@@ -62,22 +62,46 @@ def file_table(file: IO[bytes], kind: str, model: Model) -> Table:
 
 
 def _load_numpy(file: IO[bytes]) -> dict[str, Any]:
+    is_archive = file.read(2) == b"PK"
+    if is_archive and not all(name.endswith(".npy") for name in checked_archive(file).namelist()):
+        raise InputError("this is an archive, or a workbook other than .xlsx. Save it as CSV.")
+    file.seek(0)
     loaded = np.load(file, allow_pickle=False)
-    if isinstance(loaded, np.ndarray):
-        return {"": loaded}
-    if not all(name.endswith(".npy") for name in loaded.zip.namelist()):
-        raise InputError("this is a workbook or an archive. Save the table as CSV.")
-    return dict(loaded)
+    return {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
 
 
-def _load_matlab(file: IO[bytes]) -> dict[str, Any]:
-    from scipy.io import loadmat
+def _rectangular(contents: Mapping[str, Any]) -> dict[str, Any]:
+    """Without what cannot be a signal, such as a cell of structs and vectors."""
+    kept = {}
+    for name, value in contents.items():
+        with contextlib.suppress(ValueError):
+            kept[name] = _rectangular(value) if isinstance(value, Mapping) else np.asarray(value)
+    return kept
 
-    try:
-        contents = loadmat(file, simplify_cells=True)
-    except NotImplementedError:
-        raise InputError("this is a MATLAB 7.3 file. Save it with save(..., '-v7').") from None
-    return {name: value for name, value in contents.items() if not name.startswith("__")}
+
+def _leaves(contents: Mapping[str, Any]) -> Iterator[tuple[str, NDArray[Any]]]:
+    for name, value in contents.items():
+        yield from _leaves(value) if isinstance(value, Mapping) else [(name, value)]
+
+
+def _is_one_sample(contents: Mapping[str, Any], model: Model) -> bool:
+    """Elsewhere a single number is a setting, and no column."""
+    leaves = [(name, array) for name, array in _leaves(contents) if array.dtype.kind in "biufV"]
+    sizes = dict.fromkeys((*model.input_names, *model.output_names), 1)
+    sizes = {"u": len(model.input_names), "y": len(model.output_names)} | sizes
+    times = [array.ndim for name, array in leaves if time_rank(name) in (0, 1, 2)]
+    signals = [array.size == sizes[name] for name, array in leaves if name in sizes]
+    is_one = bool(times and signals) and not any(times) and all(signals)
+    return is_one or (bool(leaves) and not any(array.ndim for _, array in leaves))
+
+
+def _as_row(contents: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: _as_row(value)
+        if isinstance(value, Mapping)
+        else value.reshape(1, *value.squeeze().shape)
+        for name, value in contents.items()
+    }
 
 
 def _array(values: Any, name: str) -> NDArray[Any]:
@@ -165,16 +189,18 @@ def _table(named: Named) -> Table:
                 f"the columns differ in length: {sizes}. Put NaN where an output has no sample."
             )
         for start in range(0, max(lengths.values()), _ROWS):
-            yield _block(
+            yield array_block(
                 {index: named[index][1][start : start + _ROWS] for index in indices}, start
             )
 
     return Table(columns, blocks)
 
 
-def _block(arrays: Mapping[int, NDArray[Any]], start: int) -> Block:
+def array_block(arrays: Mapping[int, Cells], start: int) -> Block:
     cells: dict[int, Cells] = {
-        index: [_spelling(entry) for entry in array] if array.dtype.kind in "OUST" else array
+        index: [_spelling(entry) for entry in array]
+        if isinstance(array, np.ndarray) and array.dtype.kind in "OUST"
+        else array
         for index, array in arrays.items()
     }
     return Block(cells, lambda row: f"row {start + row + 1} (index {start + row})")

@@ -24,11 +24,27 @@ _TIME_UNIT_WORDS = {
 }
 _UNIT = re.compile(
     r"[kmcuμn]?(m|g|v|a|w|n|nm|pa|bar|hz|ah|wh|j|l|mol|ohms?|ω|rad)|(deg_?|°)?[cfk]|deg(rees?)?|°"
-    r"|rpm|%|pct|percent|volts?|amps?|amperes?|celsius|kelvin|psi|radians?|-|1"
+    r"|rpm|%|pct|percent|volts?|amps?|amperes?|celsius|kelvin|psi|radians?|-|1|dps|kph|mph"
+    r"|(kilo|milli|micro)(volts?|amps?|amperes?)"
 )
-_SCALED_UNIT = re.compile(
-    r"([kmcuμnM](m|g|V|A|W|N|Nm|Pa|bar|Hz|Ah|Wh|J|[lL]|mol|rad)|deg(rees?)?|°|rpm|RPM|%|psi)(/.*)?"
+_PREFIXED = re.compile(
+    r"(?P<prefix>[kmcuμnM]|(?i:kilo|milli|micro))"
+    r"(?P<base>m|g|V|A|W|N[. ]?m|N|Pa|bar|Hz|[AW][. ]?h|J|[lL]|mol|rad|T|[oO]hms?|Ω"
+    r"|(?i:volts?|amps?|amperes?|watts?|met(?:er|re)s?))"
 )
+_PREFIXES = {"k": "1000", "M": "1e6", "c": "0.01", "m": "0.001", "u": "1e-6", "μ": "1e-6"}
+_PREFIXES |= {"n": "1e-9", "kilo": "1000", "milli": "0.001", "micro": "1e-6"}
+#: Units that a model is unlikely to use, each with the likely one and the factor to it.
+_OTHER_UNITS = {
+    r"deg(rees?)?|°": ("in rad", "pi/180"),
+    r"dps": ("in rad/s", "pi/180"),
+    r"rpm|r(ev)?/min": ("in rad/s", "pi/30"),
+    r"km/h|kph": ("in m/s", "1/3.6"),
+    r"mph": ("in m/s", "0.44704"),
+    r"%|pct|percent": ("as a fraction", "0.01"),
+    r"psi": ("in Pa", "6894.757"),
+    r"g": ("in m/s^2, and g is gravity", "9.80665"),
+}
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]")
 _TIME_NAMES = re.compile(
     r"((elapsed|rel|relative|test|total|sim|sample|run|log|system|unix|epoch|date)_?)?"
@@ -52,15 +68,27 @@ def is_unit(text: str) -> bool:
     if (bracketed := _BRACKETED.fullmatch(text)) and not bracketed[1]:
         return True
     parts = re.split(
-        r"[/*·\s]|_per_|(?<=\w)_(?=s\d?$)", unicodedata.normalize("NFKC", text).lower()
+        r"[/*·\s]|_per_|(?<=\w)_(?=s\d?$)|(?<=[aw])\.(?=h$)",
+        unicodedata.normalize("NFKC", text).lower(),
     )
     plain = [re.sub(r"(?<=\D)\^?[-−]?\d$", "", part) for part in parts]
     return all(_UNIT.fullmatch(part) or time_unit(part) for part in plain)
 
 
-def is_scaled(unit: str) -> bool:
-    """Whether a unit is, like mA or deg, one that a model is unlikely to use."""
-    return _SCALED_UNIT.fullmatch(unicodedata.normalize("NFKC", unit)) is not None
+def plain_unit(unit: str) -> tuple[str, str] | None:
+    """For a unit that a model is unlikely to use, as mA is: ("in A", "0.001")."""
+    text = unicodedata.normalize("NFKC", unit)
+    top, slash, rest = text.partition("/")
+    for spelled, per in ((text, ""), (top, slash + rest)):
+        for form, (plain, factor) in _OTHER_UNITS.items():
+            if re.fullmatch(form, spelled.lower()) and not (per and form == "g"):
+                return plain + per, factor
+    if top != "kg" and (match := _PREFIXED.fullmatch(top)):
+        prefix = match["prefix"]
+        return f"in {match['base']}{slash}{rest}", _PREFIXES.get(prefix) or _PREFIXES[
+            prefix.lower()
+        ]
+    return None
 
 
 def split_unit(label: str) -> tuple[str, str]:

@@ -34,6 +34,10 @@ class Layout:
     decimal: str | None
     #: The lines above the data, other than the header, by their number.
     titles: dict[int, str]
+    #: A row may end early, but not before this many cells.
+    least: int
+    #: Whether another table of numbers stands above the header.
+    follows_table: bool
 
 
 @dataclass(frozen=True)
@@ -75,12 +79,14 @@ def trimmed(cells: Sequence[str]) -> list[str]:
     return plain
 
 
-def find_layout(lines: list[str], score: Score, decimal: str | None) -> Layout:
+def find_layout(
+    lines: list[str], score: Score, decimal: str | None, separator: str | None = None
+) -> Layout:
     """`score` counts the labels in a row that the model or the user knows."""
     lines = lines[: MAX_LEADING_LINES + 2 * _SAMPLE]
     hint = _HINT.fullmatch(lines[0].strip(" "))
     plain = ["" if COMMENT.match(line) else line for line in lines]
-    separator = hint[1] if hint else _find_separator(plain, decimal)
+    separator = separator or (hint[1] if hint else _find_separator(plain, score, decimal))
     rows = _rows(plain, separator)
     sample = _sample(rows, score)
     if not sample:
@@ -103,12 +109,13 @@ def find_layout(lines: list[str], score: Score, decimal: str | None) -> Layout:
                     rows.append(_Row(number, cells, is_comment=True))
                     break
     rows = sorted((row for row in rows if not hint or row.line), key=lambda row: row.line)
-    header, units, first = _find_header(rows, numeric or [0], width, score)
+    header, units, first = _find_header(_last_section(rows, score), numeric or [0], width, score)
 
     labels = [""] * len(tally)
     if header:
         text = COMMENT.sub("", lines[header.line], 1) if header.is_comment else lines[header.line]
         labels = _labels(header.cells, text, separator, width)
+        labels = [labels[0].removeprefix("~"), *labels[1:]]  # BaSyTec's comment sign
     columns = [
         Column(
             index,
@@ -122,7 +129,44 @@ def find_layout(lines: list[str], score: Score, decimal: str | None) -> Layout:
     titles = {n + 1: lines[n] for n in range(first) if not (header and n == header.line)}
     counted = _first_empty_sample(plain[:first], separator, len(columns), header is not None)
     mark = marks.pop() if len(marks) == 1 else None
-    return Layout(separator, columns, first, counted, mark, titles)
+    least = _least_cells(labels, sample, tally, separator, score)
+    above = [row.cells for row in rows if header and row.line < header.line]
+    follows_table = any(len(cells) > 1 and all(map(is_value, cells)) for cells in above)
+    return Layout(separator, columns, first, counted, mark, titles, least, follows_table)
+
+
+def _least_cells(
+    labels: list[str],
+    sample: list[list[str]],
+    tally: list[Counter[bool]],
+    separator: str,
+    score: Score,
+) -> int:
+    """Rows may leave out their last cells, where that does not suggest cells out of place."""
+    if len(tally) < len(labels):
+        # No row shows that the labels stand above their cells: "Time, s" may be one label.
+        is_split = any(is_unit(label) and not score([label]) for label in labels[1:] if label)
+        if separator == " " or is_split:
+            return len(labels)
+    # Between spaces an empty cell vanishes. Elsewhere, a lone short row has lost one somewhere.
+    usual = 1 if separator == " " else max(10, len(sample) - 1)
+    return max((index + 1 for index, count in enumerate(tally) if count[True] >= usual), default=1)
+
+
+def _best_header(rows: Sequence[_Row], score: Score) -> _Row | None:
+    wordy = [row for row in rows if not any(map(is_value, row.cells)) and score(row.cells)]
+    return max(wordy, key=lambda row: score(row.cells), default=None)
+
+
+def _last_section(rows: list[_Row], score: Score) -> list[_Row]:
+    """Without a table of settings that a blank line or a title parts from a better header."""
+    best = _best_header([row for row in rows if not row.is_comment], score)
+    if best and (index := rows.index(best)):
+        above, is_followed = rows[index - 1], index + 1 < len(rows)
+        is_parted = above.line + 1 < best.line or len(above.cells) == 1
+        if is_parted and is_followed and score(best.cells) > 1:
+            return rows[index:]
+    return rows
 
 
 def _first_empty_sample(above: list[str], separator: str, width: int, has_header: bool) -> int:
@@ -151,14 +195,21 @@ def _rows(lines: Sequence[str], separator: str) -> list[_Row]:
 def _sample(rows: list[_Row], score: Score) -> list[list[str]]:
     """Rows that are surely data: the last ones with numbers, and none above the likely header."""
     valued = [row for row in rows if any(map(is_value, row.cells))]
-    wordy = [row for row in rows if not any(map(is_value, row.cells)) and score(row.cells)]
-    start = max(wordy, key=lambda row: score(row.cells)).line if wordy else 0
+    start = header.line if (header := _best_header(rows, score)) else 0
     return [row.cells for row in [r for r in valued if r.line >= start] or valued][-_SAMPLE:]
 
 
-def _find_separator(lines: list[str], decimal: str | None) -> str:
-    """The one under which the most characters belong to numbers."""
-    last = [line for line in lines if any(map(str.isdigit, line))][-_SAMPLE:]
+def _find_separator(lines: list[str], score: Score, decimal: str | None) -> str:
+    """The one under which the most characters belong to numbers, below the likely header."""
+    numbered = [n for n, line in enumerate(lines) if any(map(str.isdigit, line))][-_SAMPLE:]
+    split = {
+        (number, separator): trimmed(lines[number].replace('"', "").split(separator))
+        for number in (range(max(numbered[0] - 1, 0), numbered[-1]) if numbered else ())
+        for separator in _SEPARATORS[:-1]
+        if separator in lines[number] and not is_value(lines[number].split(separator, 1)[0])
+    }
+    header = _best_header([_Row(n, row) for (n, _), row in split.items() if len(row) > 1], score)
+    last = [lines[number] for number in numbered if not header or number >= header.line]
 
     def covered(separator: str) -> int:
         # Every cell of one column with decimal commas would pass for two whole numbers.
@@ -168,7 +219,12 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
         cells = (cell for row in rows for cell in row if is_value(cell))
         return sum(len(cell.replace(" ", "")) for cell in cells)
 
-    return max(_SEPARATORS, key=covered)
+    best = max(_SEPARATORS, key=covered)
+    # Split at its space, "2024-02-01 10:00:01,4" is a date and a time with a decimal comma.
+    if best == " " and header and len(cells := last[-1].split(",")) == len(header.cells):
+        is_split = split.get((header.line, ",")) == header.cells
+        return "," if is_split and all(is_value(cell.strip()) for cell in cells) else best
+    return best
 
 
 def _is_filled(cells: Sequence[str], index: int) -> bool:

@@ -1,17 +1,28 @@
 """Which column holds which signal."""
 
+import copy
 import difflib
 import numbers
+import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from ...errors import ColumnError, InputError, located, refuse_unknown, shorten
 from ...symbolic.language.declaration import name_of
 from ...symbolic.model import Model
-from .labels import folded, is_scaled, split_unit, time_rank
-from .table import Column, Table
+from .labels import folded, split_unit, time_rank, time_unit
+from .table import SKIP_HINT, Column, Table
+
+#: The header of a file may stand behind a comment sign, which then is no part of its first label.
+_COMMENT_SIGN = re.compile(r"^(?:[#%~]|//)+\s*")
+_EXPLICIT = re.compile(r"(label|number):(.+)")
+
+
+class _NoSuchColumn(InputError):
+    """A table lacks a column that the user named."""
 
 
 class Request:
@@ -29,15 +40,24 @@ class Request:
         if counted and "t" in self.columns:
             raise InputError("give either a column for t or --log-dt (dt=), not both.")
 
+        self._known = {folded(name) for name in self.names} | {
+            folded(form)
+            for wanted in map(str, (*self.columns.values(), *self.truth.values()))
+            for form in (wanted, _COMMENT_SIGN.sub("", wanted), wanted.partition(":")[2])
+            if form
+        }
+
     def score(self, labels: Sequence[str]) -> int:
         """How many of the labels are recognised. It tells a header from a title."""
-        given = (*self.names, *self.columns.values(), *self.truth.values())
-        known = {folded(str(name)) for name in given}
-        return sum(
-            time_rank(label) is not None
-            or bool({folded(label), folded(split_unit(label)[0])} & known)
-            for label in labels
-        )
+        return sum(time_rank(label) is not None or self._knows(label) for label in set(labels))
+
+    def coverage(self, columns: Sequence[Column]) -> tuple[int, bool]:
+        """How many columns other than times are recognised, and whether one is a time."""
+        others = [column.label for column in columns if time_rank(column.label) in (None, 3)]
+        return sum(map(self._knows, others)), len(others) < len(columns)
+
+    def _knows(self, label: str) -> bool:
+        return bool({folded(label), folded(split_unit(label)[0])} & self._known)
 
 
 @dataclass
@@ -46,6 +66,10 @@ class Choice:
     signals: dict[str, Column] = field(default_factory=dict)
     truth: dict[str, Column] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    def uses(self) -> Iterator[tuple[str, Column]]:
+        yield from [("t", self.time)] if self.time else []
+        yield from (*self.signals.items(), *self.truth.items())
 
 
 def _named(table: Any, known: Sequence[str], option: str) -> dict[str, Any]:
@@ -59,12 +83,64 @@ def _named(table: Any, known: Sequence[str], option: str) -> dict[str, Any]:
     return named
 
 
-def choose(table: Table, request: Request) -> Choice:
+def choose_among(tables: Mapping[str, Table], request: Request) -> list[Choice]:
+    """For logs that are merged, by their names. Each has a time column and some of the signals."""
+    if request.counted:
+        raise InputError("logs are merged by their time columns. Leave out --log-dt (dt=).")
+    columns, truth = (_shared_out(given, tables) for given in (request.columns, request.truth))
+    choices = []
+    for source, table in tables.items():
+        own = copy.copy(request)
+        own.needs_time, own.columns, own.truth = True, columns[source], truth[source]
+        own.signals = tuple(n for n in own.signals if n in own.columns or n not in request.columns)
+        own.estimated = tuple(name for name in own.estimated if name not in request.truth)
+        with located(source):
+            choices.append(choose(table, own, is_part=True))
+    found = {name for choice in choices for name in choice.signals}
+    everything = [column for table in tables.values() for column in table.columns]
+    if lacking := [name for name in request.signals if name not in found]:
+        taken = {column for choice in choices for _, column in choice.uses()}
+        raise _lacking(lacking, [c for c in everything if c not in taken], everything)
+    for (source, table), choice in zip(tables.items(), choices, strict=True):
+        if not (choice.signals or choice.truth):
+            raise ColumnError(
+                f"{source}: no column is used. {_listing(table.columns)} Name one with --map or "
+                "--truth, or leave this log out."
+            )
+    return choices
+
+
+def _shared_out(given: Mapping[str, Any], tables: Mapping[str, Table]) -> dict[str, dict[str, Any]]:
+    """For each log, the named columns that it has. "imu.csv:x" is looked for in that log only."""
+    shares: dict[str, dict[str, Any]] = {source: {} for source in tables}
+    for name, wanted in given.items():
+        asked = {
+            source: str(wanted).removeprefix(f"{prefix}:")
+            for source in tables
+            for prefix in (source, f"./{source}", Path(source).name, Path(source).stem)
+            if str(wanted).startswith(f"{prefix}:")
+        }
+        faults = []
+        for source, column in (asked or dict.fromkeys(tables, wanted)).items():
+            try:
+                with located(source):
+                    _given(name, column, tables[source].columns)
+                shares[source][name] = column
+            except _NoSuchColumn as error:
+                faults.append(str(error))
+        if len(faults) == len(asked or tables):
+            raise ColumnError("\n".join(faults))
+    return shares
+
+
+def choose(table: Table, request: Request, is_part: bool = False) -> Choice:
     choice = Choice()
+    # Numbers of columns start at 1, so whoever names a column 0 means labels, as pandas gives them.
+    by_label = "0" in map(str, (*request.columns.values(), *request.truth.values()))
     for name, wanted in request.columns.items():
-        choice.signals[name] = _given(name, wanted, table.columns)
+        choice.signals[name] = _given(name, wanted, table.columns, by_label)
     for name, wanted in request.truth.items():
-        choice.truth[name] = _given(name, wanted, table.columns)
+        choice.truth[name] = _given(name, wanted, table.columns, by_label)
 
     def free() -> list[Column]:
         taken = {*choice.signals.values(), *choice.truth.values()}
@@ -80,7 +156,10 @@ def choose(table: Table, request: Request) -> Choice:
 
     def candidates(name: str, among: Sequence[Column]) -> list[Column]:
         found = _times(among, request) if name == "t" else _matches(name, among, request.names)
-        return found or [column for column in among if column == table.by_position.get(name)]
+        found = found or [column for column in among if column == table.by_position.get(name)]
+        if name == "t" and not found and request.needs_time:  # as under an oscilloscope's "x-axis"
+            return [c for c in among if c.index == 0 and time_unit(c.unit.strip("()[]{} "))]
+        return found
 
     for name in request.signals if request.counted else (*request.signals, "t"):
         if name not in choice.signals:
@@ -88,16 +167,13 @@ def choose(table: Table, request: Request) -> Choice:
             exact = [column for column in table.columns if column.label == name]
             settle(name, exact or candidates(name, free()), choice.signals)
     needed = ("t", *request.signals) if request.needs_time else request.signals
-    if lacking := [name for name in needed if name not in choice.signals]:
-        raise _lacking(lacking, free(), table.columns)
+    if lacking := [name for name in (["t"] if is_part else needed) if name not in choice.signals]:
+        is_unknown = table.kind in ("text", "workbook") and not choice.signals and table.titles
+        raise _lacking(lacking, free(), table.columns, f" {SKIP_HINT}" if is_unknown else "")
     for name in request.estimated:
         if name not in choice.truth and len(found := candidates(name, free())) == 1:
             settle(name, found, choice.truth)
     choice.time = choice.signals.pop("t", None)
-    for name, column in (*choice.signals.items(), *choice.truth.items()):
-        suffix = "" if column.label == name else split_unit(column.label)[1]
-        if is_scaled(unit := suffix or column.unit.strip("()[]{} ")):
-            choice.notes.append(f"{name} is logged in {unit}, and is not converted.")
     return choice
 
 
@@ -124,25 +200,41 @@ def _times(columns: Sequence[Column], request: Request) -> list[Column]:
             ranked.setdefault(rank, []).append(column)
         elif column.holds_timestamps:
             ranked.setdefault(3, []).append(column)
-    return ranked[min(ranked)] if ranked else []
+    found = ranked[min(ranked)] if ranked else []
+    # Cyclers log the test's time beside the date, which is coarser and may be put back an hour.
+    counts = [column for column in found if not column.holds_timestamps]
+    return counts if len(counts) == 1 and time_unit(split_unit(counts[0].label)[1]) else found
 
 
-def _given(name: str, wanted: Any, columns: Sequence[Column]) -> Column:
-    text = " ".join(str(wanted).split())
-    found = _matches(text, columns) if text else []
+def _given(name: str, wanted: Any, columns: Sequence[Column], by_label: bool = False) -> Column:
+    text, way = " ".join(str(wanted).split()), "label" if by_label else ""
+    if (explicit := _EXPLICIT.fullmatch(text)) and not _matches(text, columns):
+        way, text = explicit.groups()
+    found = []
+    if text and way != "number":
+        first = [column for column in columns[:1] if column.label]
+        found = _matches(text, columns) or _matches(_COMMENT_SIGN.sub("", text), first)
     if len(found) > 1:
         raise _ambiguous(name, found)
+    is_number = isinstance(wanted, numbers.Integral) or (text.isdecimal() and len(text) < 9)
+    number = int(text if text.isdecimal() else wanted) if is_number else 0
+    numbered = columns[number - 1] if 1 <= number <= len(columns) else None
+    if found and numbered not in (None, found[0]) and not way:
+        raise ColumnError(
+            f"'{text}' for {name} is ambiguous: it is the label of column {found[0].index + 1}, "
+            f"and the number of {numbered}. Give {name}=label:{text} or {name}=number:{text}."
+        )
     if found:
         return found[0]
-    if isinstance(wanted, numbers.Integral) or (text.isdecimal() and len(text) < 9):
-        if 1 <= int(wanted) <= len(columns):
-            return columns[int(wanted) - 1]
-        raise InputError(
+    if numbered and not (explicit and way == "label"):
+        return numbered
+    if is_number and not numbered:
+        raise _NoSuchColumn(
             f"there is no column {text} for {name}. Columns count from 1 to {len(columns)}."
         )
     close = _closest(text, columns)
     hint = f" Did you mean '{close.label}'?" if close else ""
-    raise InputError(f"there is no column '{text}' for {name}.{hint} {_listing(columns)}")
+    raise _NoSuchColumn(f"there is no column '{text}' for {name}.{hint} {_listing(columns)}")
 
 
 def _closest(name: str, columns: Sequence[Column]) -> Column | None:
@@ -167,7 +259,9 @@ def _ambiguous(name: str, found: Sequence[Column]) -> InputError:
     )
 
 
-def _lacking(names: Sequence[str], free: list[Column], columns: Sequence[Column]) -> InputError:
+def _lacking(
+    names: Sequence[str], free: list[Column], columns: Sequence[Column], more: str = ""
+) -> InputError:
     guesses = {}
     for name in sorted(names, key=lambda name: name == "t"):
         if name != "t" and (close := _closest(name, free)):
@@ -179,5 +273,5 @@ def _lacking(names: Sequence[str], free: list[Column], columns: Sequence[Column]
     clock = " Without a time column, give the period with --log-dt (dt=)." if "t" in names else ""
     return ColumnError(
         f"no column for {', '.join(map(repr, names))}. {_listing(columns)}{hints} "
-        f"Give {flags} (in Python, columns={options}).{clock}"
+        f"Give {flags} (in Python, columns={options}).{clock}{more}"
     )

@@ -6,39 +6,34 @@ import array
 import dataclasses
 import math
 import numbers
-import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 import numpy as np
 
-from ..._files import PathLike, reading, text_chunks
+from ..._files import PathLike
 from ...errors import InputError, located, refuse_unknown
 from ...symbolic.model import Model
+from ...symbolic.model_file import as_model
+from ..options import whole_number
 from . import labels
-from .arrays import file_table, memory_table
 from .cells import NumberReader
 from .log import Array, Log, missing_notes, time_text
-from .matching import Choice, Request, choose
-from .table import Block, Table
-from .text import text_table
+from .matching import Choice, Request, choose, choose_among
+from .merging import held, merged
+from .scaling import Factors, scaled
+from .sources import FileOptions, is_path, listed, opened
+from .table import Table
 from .times import TimeReader
 
 #: A step this many times the usual one is reported.
 _GAP = 10
-_FOREIGN_STARTS = {
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
-    (b"\xd0\xcf\x11\xe0",): "a workbook",
-    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"): "compressed",
-    (b"\x89HDF", b"PAR1", b"TDSm"): "in a binary format that is not supported",
-}
 
 
 def read_log(
     source: Any,
-    model: Model,
+    model: Model | PathLike,
     *,
     columns: Mapping[Any, str | int] | None = None,
     truth: Mapping[Any, str | int] | None = None,
@@ -47,34 +42,90 @@ def read_log(
     time_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    skip_rows: int = 0,
+    scale: Mapping[Any, float | str] | None = None,
+    sheet: str | None = None,
 ) -> Log:
     """The samples that `model` needs, from a file, an array, a mapping of arrays or a data frame.
 
-    `columns` gives the column of t, an input or an output, and `truth` that of a state or an
-    unknown input: by label, or by number from 1. `dt` is the time between rows, in place of a
-    column. The other options settle what a file leaves open, and an error says when one is needed.
+    A list of these is merged by time. `columns` gives the column of t, an input or an output, and
+    `truth` that of a state or an unknown input: by label, or by number from 1. `dt` is the time
+    between rows, in place of a column, and `scale` a factor for each name. The other options settle
+    what a file leaves open, and an error says when one is needed.
     """
-    _check_options(model, dt, time_unit, time_format, decimal)
-    request = Request(model, columns, truth, counted=dt is not None)
+    if not (isinstance(model, Model) or is_path(model)):
+        raise InputError("the second argument of read_log is a model, such as design.model.")
+    model = as_model(model)
+    _check_options(dt, time_unit, time_format, decimal)
+    skip_rows = whole_number(skip_rows or 0, "--skip-rows (skip_rows=)", 0)
+    request, factors = Request(model, columns, truth, counted=dt is not None), Factors(scale)
     if isinstance(source, Log):
         names = (model.input_names, model.output_names)
-        is_plain = not any((columns, truth, dt, time_unit))
+        is_plain = not any((columns, truth, dt, time_unit, scale, skip_rows, sheet))
         if is_plain and (source.input_names, source.output_names) == names and _is_sound(source):
             return source
-        source = _as_mapping(source)
-    with _opened(source, model, request, decimal, encoding) as table:
-        choice = choose(table, request)
-        clock = None
-        if choice.time:
-            cells = NumberReader(choice.time, decimal, table.decimal)
-            unit = time_unit and labels.time_unit(time_unit)
-            clock = TimeReader(cells, unit, time_format, table.titles)
-        return _collect(table, choice, model, clock or float(dt or 1), decimal)
+    sources = _named(listed(source))
+    is_merged = len(sources) > 1
+
+    def place(name: str) -> AbstractContextManager[None]:
+        return located(name) if is_merged or is_path(sources[name]) else nullcontext()
+
+    with ExitStack() as stack:
+        options = FileOptions(decimal, encoding, skip_rows, sheet)
+        tables = {
+            name: stack.enter_context(opened(entry, model, request, options))
+            for name, entry in sources.items()
+        }
+        _refuse_idle(options, {table.kind for table in tables.values()})
+        first = next(iter(tables))
+        with nullcontext() if is_merged else place(first):
+            choices = (
+                choose_among(tables, request) if is_merged else [choose(tables[first], request)]
+            )
+        factors.check(choices)
+        parts, clocks = {}, {}
+        for (name, table), choice in zip(tables.items(), choices, strict=True):
+            with place(name):
+                if choice.time:
+                    clocks[name] = TimeReader(
+                        NumberReader(choice.time, decimal, table.decimal),
+                        time_unit and labels.time_unit(time_unit), time_format, table.titles,
+                        factors.of("t", choice.time), is_merged,
+                    )  # fmt: skip
+                clock = clocks.get(name) or float(dt or 1)
+                parts[name] = _collect(table, choice, model, clock, decimal, factors)
+    with nullcontext() if is_merged else place(first):
+        log = held(merged(_on_one_clock(parts, clocks), model) if is_merged else parts[first])
+    return dataclasses.replace(log, notes=(*log.notes, *_findings(log)))
 
 
-def _check_options(model: Any, dt: Any, time_unit: Any, time_format: Any, decimal: Any) -> None:
-    if not isinstance(model, Model):
-        raise InputError("the second argument of read_log is a Model, such as design.model.")
+def _named(sources: Sequence[Any]) -> dict[str, Any]:
+    named = {}
+    for number, source in enumerate(sources, 1):
+        if (name := str(source) if is_path(source) else f"log{number}") in named:
+            raise InputError(f"{name} is given twice. Give each log once.")
+        named[name] = source
+    return named
+
+
+def _refuse_idle(options: FileOptions, kinds: set[str]) -> None:
+    if options.skip_rows and not kinds & {"text", "workbook"}:
+        raise InputError("--skip-rows (skip_rows=) is for text and workbooks. Leave it out.")
+    if options.sheet is not None and "workbook" not in kinds:
+        raise InputError("--sheet (sheet=) is for workbooks. Leave it out.")
+
+
+def _on_one_clock(parts: dict[str, Log], clocks: Mapping[str, TimeReader]) -> dict[str, Log]:
+    """Timestamps were counted from each log's first. Count them from the first of all."""
+    starts = [clock.start() for clock in clocks.values()]
+    earliest = min(starts, key=lambda start: start.after(starts[0]))
+    for part, start in zip(parts.values(), starts, strict=True):
+        if offset := start.after(earliest):
+            np.round(part.t + offset, 9, out=part.t)
+    return parts
+
+
+def _check_options(dt: Any, time_unit: Any, time_format: Any, decimal: Any) -> None:
     if dt is not None and not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
         raise InputError(f"--log-dt (dt=) must be a number of seconds above zero, not {dt!r}.")
     if time_unit is not None and not (isinstance(time_unit, str) and labels.time_unit(time_unit)):
@@ -104,42 +155,6 @@ def _is_sound(log: Log) -> bool:
     )
 
 
-def _as_mapping(log: Log) -> dict[str, Any]:
-    signals: dict[str, Any] = {}
-    for names, given in ((log.input_names, log.u), (log.output_names, log.y)):
-        table = np.asanyarray(given)
-        columns = [table] if table.ndim < 2 else list(table.T)
-        if names and len(columns) != len(names):
-            raise InputError(f"the Log needs a column for each of {', '.join(names)}.")
-        signals |= dict(zip(names, columns, strict=False))
-    return {"t": log.t, **log.truth, **signals}
-
-
-@contextmanager
-def _opened(
-    source: Any, model: Model, request: Request, decimal: str | None, encoding: str | None
-) -> Iterator[Table]:
-    if not isinstance(source, str | os.PathLike):
-        yield memory_table(source, model, request.needs_time)
-        return
-    with reading(source) as file, located(source):
-        if kind := _binary_kind(source, file.peek(16)):
-            yield file_table(file, kind, model)
-        else:
-            yield text_table(text_chunks(file, encoding, "cp1252"), request.score, decimal)
-
-
-def _binary_kind(path: PathLike, start: bytes) -> str | None:
-    for starts, kind in _FOREIGN_STARTS.items():
-        if start.startswith(starts):
-            raise InputError(f"the file is {kind}. Save the log as plain CSV, .npz or .mat.")
-    if start.startswith((b"PK\x03\x04", b"\x93NUMPY")):
-        return "NumPy"
-    # Version 4 of MATLAB's format has no signature.
-    is_old = Path(path).suffix.lower() == ".mat" and b"\0" in start[:20]
-    return "MATLAB" if is_old or start[:30].startswith(b"MAT-file", 11) else None
-
-
 class _Growing:
     """Rows of floats. It grows in place, where joining blocks would need the memory twice."""
 
@@ -155,9 +170,18 @@ class _Growing:
 
 
 def _collect(
-    table: Table, choice: Choice, model: Model, clock: TimeReader | float, decimal: str | None
+    table: Table,
+    choice: Choice,
+    model: Model,
+    clock: TimeReader | float,
+    decimal: str | None,
+    factors: Factors,
 ) -> Log:
-    """`clock` reads the time column, or is the time between rows."""
+    """`clock` reads the time column, or is the time between rows. Inputs may have gaps."""
+    inputs, outputs = (
+        tuple(name for name in names if name in choice.signals)
+        for names in (model.input_names, model.output_names)
+    )
     used = {*choice.signals.values(), *choice.truth.values()}
     readers = {column: NumberReader(column, decimal, table.decimal) for column in used}
     indices = {column.index for column in used}
@@ -169,6 +193,7 @@ def _collect(
 
     t, u, y = _Growing(), _Growing(), _Growing()
     truth = {name: _Growing() for name in choice.truth}
+    count = 0
     for block in table.blocks(sorted(indices), choice.time is not None):
         if isinstance(clock, TimeReader):
             dates = None if date is None else block.cells[date]
@@ -177,47 +202,43 @@ def _collect(
             column: readers[column](block.cells[column.index], block.place)
             for column in sorted(used, key=lambda column: column.index)
         }
-        signals = {name: values[column] for name, column in choice.signals.items()}
-        _refuse_gaps({name: signals[name] for name in model.input_names}, choice, block)
-        u.add([signals[name] for name in model.input_names])
-        y.add([signals[name] for name in model.output_names])
-        for name, column in choice.truth.items():
-            truth[name].add([values[column]])
+        count += len(next(iter(values.values())))
+        signals, known = (
+            {name: scaled(values[c], factors.of(name, c)) for name, c in group.items()}
+            for group in (choice.signals, choice.truth)
+        )
+        u.add([signals[name] for name in inputs])
+        y.add([signals[name] for name in outputs])
+        for name in truth:
+            truth[name].add([known[name]])
 
-    outputs = y.done().reshape(-1, len(model.output_names))
-    count = len(outputs)
     if not count:
         raise InputError("the log has no samples.")
-    log = Log(
-        t.done() if isinstance(clock, TimeReader) else np.arange(count, dtype=float) * clock,
-        u.done().reshape(count, len(model.input_names)),
+    times = t.done() if isinstance(clock, TimeReader) else np.arange(count, dtype=float) * clock
+    notes = [*choice.notes, *factors.notes(choice), *table.notes]
+    return Log(
+        times,
+        u.done().reshape(count, len(inputs)),
+        y.done().reshape(count, len(outputs)),
+        inputs,
         outputs,
-        model.input_names,
-        model.output_names,
-        {name: known for name in truth if not np.isnan(known := truth[name].done()).all()},
+        {name: column for name in truth if not np.isnan(column := truth[name].done()).all()},
+        (*notes, *(clock.notes if isinstance(clock, TimeReader) else ()), *_gap_notes(times)),
     )
-    notes = [*choice.notes, *table.notes, *(clock.notes if isinstance(clock, TimeReader) else ())]
-    return dataclasses.replace(log, notes=(*notes, *_findings(log)))
-
-
-def _refuse_gaps(inputs: Mapping[str, Array], choice: Choice, block: Block) -> None:
-    for name, values in inputs.items():
-        for row in np.flatnonzero(np.isnan(values))[:1]:
-            raise InputError(
-                f"{block.place(row)}, {choice.signals[name]}: the input {name} is empty or NaN. "
-                "Only outputs may be missing; fill it in, for example with the value before."
-            )
 
 
 def _findings(log: Log) -> Iterator[str]:
     yield from missing_notes(log.missing, len(log))
     if log.repeated:
         yield f"{log.repeated:,} row(s) repeat the time of the row before."
-    steps = np.diff(log.t)
+
+
+def _gap_notes(t: Array) -> Iterator[str]:
+    steps = np.diff(t)
     if len(first := steps[:10_000][steps[:10_000] > 0]):
         usual, row = float(np.median(first)), int(steps.argmax())
         if gaps := np.count_nonzero(steps > _GAP * usual):
             yield (
                 f"The log has {gaps:,} gap(s) in time. The longest is {steps[row]:.4g} s from "
-                f"t = {time_text(log.t[row])}, where the usual step is {usual:.4g} s."
+                f"t = {time_text(t[row])}, where the usual step is {usual:.4g} s."
             )

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Cells = list[str] | NDArray[Any]
 #: Names a row of a block for a message, as "line 17" or "row 3".
 Place = Callable[[int], str]
+SKIP_HINT = "If the header is further down, pass over the lines above it with --skip-rows N."
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Block:
     place: Place
 
 
+def line_block(cells: Mapping[int, Cells], numbers: Sequence[int]) -> Block:
+    return Block(cells, lambda row: f"line {numbers[row]}")
+
+
 @dataclass
 class Table:
     columns: Sequence[Column]
@@ -45,3 +50,5 @@ class Table:
     notes: list[str] = field(default_factory=list)
     #: The lines above the data, other than the header, by their number.
     titles: Mapping[int, str] = field(default_factory=dict)
+    #: Such as "text" or "workbook". Empty for samples in memory.
+    kind: str = ""

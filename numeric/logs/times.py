@@ -9,8 +9,9 @@ from ...errors import InputError
 from . import labels
 from .cells import MISSING, NumberReader, is_number
 from .log import Array
+from .scaling import scaled
 from .table import Cells, Column, Place
-from .timestamps import TimestampReader
+from .timestamps import Start, TimestampReader
 from .titles import stated_unit
 
 #: More seconds than this are no experiment, nor a Unix time, but a count of some smaller unit.
@@ -24,12 +25,24 @@ class TimeReader:
     """Reads the column block by block, and checks that it never runs backwards."""
 
     def __init__(
-        self, numbers: NumberReader, unit: str | None, layout: str | None, titles: Mapping[int, str]
+        self,
+        numbers: NumberReader,
+        unit: str | None,
+        layout: str | None,
+        titles: Mapping[int, str],
+        factor: float | None = None,
+        is_merged: bool = False,
     ):
+        """`factor` takes the numbers to seconds. Of merged logs, each may state its own unit."""
+        if factor is not None and unit:
+            raise InputError(f"give either a factor on t or {_OPTION}, not both.")
+        if is_merged and _states_seconds(numbers.column):
+            unit = factor = None
+        self._factor = factor
         self.column = numbers.column
         self.notes: list[str] = []
         self._numbers = numbers
-        self._unit = unit
+        self._unit = "s" if factor else unit
         self._titles = titles
         self._stamps = TimestampReader(layout)
         self._is_stamped = True if layout else None
@@ -49,7 +62,7 @@ class TimeReader:
             values = self._numbers(cells, place)
             self._unit = self._unit or self._find_unit(values)
             times, over = labels.TIME_UNITS[self._unit]
-            seconds = values * times / over
+            seconds = scaled(values * times / over, self._factor)
         for row in np.flatnonzero(~np.isfinite(seconds))[:1]:
             raise InputError(f"{place(row)}, {self.column}: no time. Fill it in or remove the row.")
         before = np.concatenate([[self._last], seconds[:-1]])
@@ -61,6 +74,15 @@ class TimeReader:
         self._last = seconds[-1]
         return seconds
 
+    def start(self) -> Start:
+        if self._origin is None:
+            return self._stamps.start() if self._is_stamped else Start("numbers", {"": 0})
+        is_date = self._origin.dtype.kind == "M"
+        since = self._origin - np.datetime64(0, "s") if is_date else self._origin
+        whole, rest = divmod(since, np.timedelta64(1, "s"))
+        kind = "dates" if is_date else "times without dates"
+        return Start(kind, {"days": int(whole)}, float(rest / np.timedelta64(1, "s")))
+
     def _holds_timestamps(self, cells: list[str]) -> bool:
         if self._is_stamped is None:
             first = cells[0].strip()
@@ -68,9 +90,10 @@ class TimeReader:
         return self._is_stamped
 
     def _begin_stamps(self) -> None:
-        if self._unit not in (None, "s"):
+        if self._unit not in (None, "s") or self._factor:
+            option = "the factor on t" if self._factor else _OPTION
             raise InputError(
-                f"{self.column} holds timestamps, which are read as seconds. Leave out {_OPTION}, "
+                f"{self.column} holds timestamps, which are read as seconds. Leave out {option}, "
                 "and give the model's rates per second."
             )
         self.notes = ["t counts seconds from the first timestamp."]
@@ -112,6 +135,11 @@ class TimeReader:
                 f"{self.column} starts at {values[0]:.15g}, which may be a date as a spreadsheet "
                 "or MATLAB counts it. Give --time-unit d for days, or --time-unit s (time_unit=)."
             )
+        if unit is None and _is_ticks(self.column.label, values, step):
+            raise InputError(
+                f"{self.column} has no unit and steps by {step:g}, as a count of milliseconds or "
+                f"microseconds does (PX4's is in us). Give {_OPTION}: ns, us, ms or s."
+            )
         if unit is None and step >= 5:
             self.notes.append(
                 f"{self.column} has no unit and steps by {step:g}, which is taken as seconds. "
@@ -120,6 +148,22 @@ class TimeReader:
         if unit not in (None, "s"):
             self.notes.append(f"{self.column} is converted from {unit} to seconds{source}.")
         return unit or "s"
+
+
+def _is_ticks(label: str, values: Array, step: float) -> bool:
+    """Whether whole numbers step too far for seconds, and not by round minutes, hours or days."""
+    if (label == "t" and values[0] == 0) or (values != np.round(values)).any():
+        return False
+    is_round = step % (60 if step < 3600 else 3600) == 0
+    return step >= (100 if "stamp" in label.lower() else 10_000) and not is_round
+
+
+def _states_seconds(column: Column) -> bool:
+    """Or a part of one: a unit that needs no option."""
+    try:
+        return _declared_unit(column) in ("ns", "us", "ms", "s")
+    except InputError:
+        return False
 
 
 def _declared_unit(column: Column) -> str | None:

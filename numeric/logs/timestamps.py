@@ -1,18 +1,21 @@
 """Dates and times of day as seconds since the first row."""
 
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
 
 from ...errors import InputError
 
 _DAY = 86400
+_EPOCH = datetime(1970, 1, 1).toordinal()
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<first>\d{1,6}):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d|60))?"
     r"(?:[.,](?P<fraction>\d+))?(?![\d:])\s*(?P<half>[AaPp]\.?[Mm]\.?)?"
     r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
 )
-_ELAPSED_DAYS = re.compile(r"(\d{1,6}) days?")
+_ELAPSED_DAYS = re.compile(r"(\d{1,6})(?: days?|d)")
 _DATE_FORMATS = (
     *(f"%Y{gap}%m{gap}%d" for gap in ("-", "/", ".", "")),
     *(
@@ -23,6 +26,33 @@ _DATE_FORMATS = (
     *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%a %b %d %Y", "%a %d %b %Y"),
 )
 _REMEDY = "Give its layout with --time-format (time_format=), such as '%d/%m/%Y %H:%M:%S'."
+
+
+@dataclass(frozen=True)
+class Start:
+    """The moment from which a column's seconds are counted."""
+
+    #: Only columns of one kind are known to share a clock.
+    kind: str
+    #: Whole seconds since 1970, under each format of the date that fits.
+    readings: Mapping[str, int]
+    fraction: float = 0.0
+
+    def after(self, other: "Start") -> float:
+        if self.kind != other.kind:
+            raise InputError(
+                f"one log counts time in {other.kind} and another in {self.kind}, so they cannot "
+                "be merged. Choose time columns of one kind with --map t=COLUMN, or convert one."
+            )
+        mine, theirs = self.readings, other.readings
+        gaps = {mine[form] - theirs[form] for form in mine.keys() & theirs.keys()} or {
+            a - b for a in mine.values() for b in theirs.values()
+        }
+        if len(gaps) > 1:
+            raise InputError(f"in the logs' dates, the day or the month may come first. {_REMEDY}")
+        if self.kind == "times without dates" and "days" not in mine and abs(min(gaps)) > _DAY / 2:
+            raise InputError("midnight may lie between the logs' starts. Give them a Date column.")
+        return round(gaps.pop() + self.fraction - other.fraction, 9)
 
 
 def is_timestamp(cell: str) -> bool:
@@ -73,6 +103,20 @@ class TimestampReader:
         if self._origin is None:
             self._origin = whole, fraction
         return round((whole - self._origin[0]) + (fraction - self._origin[1]), 9)
+
+    def start(self) -> Start:
+        whole, fraction = self._origin or (0, 0.0)
+        # The first day was taken as day 0.
+        days = self._first_days or {"": 0}
+        readings = {
+            form: whole + _DAY * (day - _EPOCH * ("%" in form)) for form, day in days.items()
+        }
+        if self._layout:
+            has_zone, has_date = "%z" in self._layout, bool(re.search("%[djx]", self._layout))
+        else:
+            has_zone, has_date = bool(self._has_zone), any("%" in form for form in days)
+        kind = "dates with a time zone" if has_zone else "dates"
+        return Start(kind if has_date else "times without dates", readings, fraction)
 
     def _by_layout(self, cell: str, layout: str) -> tuple[int, float]:
         try:

@@ -57,9 +57,10 @@ def replay(
 ) -> Run:
     """Run an estimator on a log. Unless `smooth`, row k uses the samples up to row k.
 
-    `log` is a `Log` or whatever `read_log` takes, and `reading` are that function's options, such
-    as `columns` and `truth`. `x0` is the first guess, by default the centre of the domain. Between
-    two samples an observer interpolates y and holds u, unless `interpolate_inputs` is set.
+    `log` is a `Log` or whatever `read_log` takes, such as a list of files to merge by time, and
+    `reading` are that function's options, such as `columns` and `truth`. `x0` is the first guess,
+    by default the centre of the domain. Between two samples an observer interpolates y and holds
+    u, unless `interpolate_inputs` is set.
 
     `estimator` is "observer", "guarded", or one of the filters "ekf", "ukf" and "mhe", which take
     a model too. `std` adds the filter's standard deviations. A sample more than `gate` standard

@@ -1,0 +1,118 @@
+"""Logs of one experiment on one time axis, with the inputs held between their own samples."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import ColumnError, InputError
+from ...symbolic.model import Model
+from .log import Array, Log, time_text
+
+
+def merged(parts: Mapping[str, Log], model: Model) -> Log:
+    """A row for each time in any part. Parts are named for messages, and hold some signals each."""
+    _check_spans(parts)
+    t, own_times = np.empty(0), []
+    for part in parts.values():
+        own = _snapped(part.t, t)
+        is_new = _rows(own, t) >= np.searchsorted(t, own, side="right")
+        t = np.concatenate([t, own[is_new]])
+        t.sort(kind="stable")
+        own_times.append(own)
+    truth = {name: np.full(len(t), np.nan) for part in parts.values() for name in part.truth}
+    u, y = (np.full((len(t), len(n)), np.nan) for n in (model.input_names, model.output_names))
+    log = Log(t, u, y, model.input_names, model.output_names, truth)
+    columns = _columns(log)
+    for part, own in sorted(zip(parts.values(), own_times, strict=True), key=lambda p: p[1][0]):
+        rows = _rows(own, t)
+        for key, values in _columns(part).items():
+            known = ~np.isnan(values)
+            columns[key][rows[known]] = values[known]
+    notes = [f"{name}: {note}" for name, part in parts.items() for note in part.notes]
+    return dataclasses.replace(log, notes=(f"{len(parts)} logs are merged by time.", *notes))
+
+
+def _columns(log: Log) -> dict[tuple[str, str], Array]:
+    """Views, by the option that chooses the column and the name."""
+    signals = zip((*log.input_names, *log.output_names), (*log.u.T, *log.y.T), strict=True)
+    return {("--map", name): values for name, values in signals} | {
+        ("--truth", name): values for name, values in log.truth.items()
+    }
+
+
+def _check_spans(parts: Mapping[str, Log]) -> None:
+    """A signal may go on in another log. Different signals must be of the same time."""
+    holders: dict[tuple[str, str], list[str]] = {}
+    for name in sorted(parts, key=lambda name: tuple(parts[name].t[[0, -1]])):
+        for key in _columns(parts[name]):
+            holders.setdefault(key, []).append(name)
+    for (option, signal), names in holders.items():
+        for one, other in itertools.pairwise(names):
+            if parts[other].t[0] < parts[one].t[-1]:
+                raise ColumnError(
+                    f"{one} and {other} both have a column for {signal}, over the same times. "
+                    f"Choose one, as in {option} {signal}={one}:COLUMN."
+                )
+    ends_first = min((names[-1] for names in holders.values()), key=lambda n: parts[n].t[-1])
+    starts_last = max((names[0] for names in holders.values()), key=lambda n: parts[n].t[0])
+    if parts[starts_last].t[0] > parts[ends_first].t[-1]:
+        raise InputError(
+            f"the logs do not overlap: {ends_first} has {parts[ends_first]._extent}, and "
+            f"{starts_last} has {parts[starts_last]._extent}. Give them one clock and one unit."
+        )
+
+
+def _snapped(own: Array, t: Array) -> Array:
+    """`own`, with the times that differ from one in `t` by rounding alone made equal to it."""
+    if not len(t):
+        return own
+    steps = np.diff(own)
+    slack = min(4 * np.spacing(max(-own[0], own[-1])), steps[steps > 0].min(initial=1) / 100)
+    near = t[np.minimum(np.searchsorted(t, own - slack), len(t) - 1)]
+    return np.where(np.abs(near - own) <= slack, near, own)
+
+
+def _rows(own: Array, t: Array) -> NDArray[np.intp]:
+    """The rows in `t` of the times `own`. A repeated time takes the next row."""
+    rows = np.searchsorted(t, own)
+    rows -= np.searchsorted(own, own)
+    rows += np.arange(len(own))
+    return rows
+
+
+def held(log: Log) -> Log:
+    """Fills the gaps of the inputs in place. Rows before an input's first sample are left out."""
+    first, late, notes = 0, "", list(log.notes)
+    for name, values in zip(log.input_names, log.u.T, strict=True):
+        known = ~np.isnan(values)
+        if not known.any():
+            raise InputError(f"the input {name} is empty or NaN in every row. Check its column.")
+        if (start := int(known.argmax())) > first:
+            first, late = start, name
+        notes += _hold(name, log.t[start:], values[start:], known[start:])
+    if first:
+        notes.append(
+            f"The first {first:,} row(s) are left out, as the input {late} has no sample before "
+            f"t = {time_text(log.t[first])}."
+        )
+    truth = {name: values[first:] for name, values in log.truth.items()}
+    return dataclasses.replace(
+        log, t=log.t[first:], u=log.u[first:], y=log.y[first:], truth=truth, notes=tuple(notes)
+    )
+
+
+def _hold(name: str, t: Array, values: Array, known: NDArray[np.bool_]) -> Iterator[str]:
+    if known.all():
+        return
+    rows = np.flatnonzero(known)
+    lengths = np.diff(rows, append=len(t))
+    values[:] = np.repeat(values[rows], lengths)
+    rows = rows[lengths > 1]
+    spans = t[np.minimum(rows + lengths[lengths > 1], len(t) - 1)] - t[rows]
+    yield (
+        f"The input {name} is held through {len(t) - len(lengths):,} row(s) without a sample of "
+        f"it, for at most {spans.max():.4g} s (from t = {time_text(t[rows[spans.argmax()]])})."
+    )
