@@ -221,6 +221,17 @@ def test_merged_timestamps_share_a_clock_and_parts_are_joined():
     zoned = [{"t": ["2024-01-01 12:00:00+02:00", "2024-01-01 12:00:02+02:00"], "u": [1, 2]}]
     zoned += [{"t": ["2024-01-01 10:00:01Z"], "y": [1]}]
     assert read_log(zoned, DRIVEN).t.tolist() == [0, 1, 2]
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame({"y": [1]}, pd.DatetimeIndex(["2024-01-01 11:00:01"], tz="Europe/Berlin"))
+    assert read_log([zoned[0], frame], DRIVEN).t.tolist() == [0, 1, 2]
+    with pytest.raises(InputError, match="time zone"):
+        read_log([u, frame], DRIVEN)
+
+
+def test_a_state_is_not_scored_against_one_of_two_columns_with_its_name():
+    logs = [{"t": T, "u": Y, "x": T}, {"t": T, "y": Y, "x": Y}]
+    assert not read_log(logs, DRIVEN).truth
+    assert read_log(logs, DRIVEN, truth={"x": "log2:x"}).truth["x"].tolist() == Y
 
 
 def test_each_merged_log_keeps_its_own_unit_and_labels():

@@ -18,6 +18,7 @@ from .table import Block, Cells, Column, Table
 
 _ROWS = 200_000
 _MAX_COLUMNS = 10_000
+_UTC = np.dtype("datetime64[ns]", metadata={"zone": "UTC"})
 
 Named = list[tuple[str, NDArray[Any]]]
 
@@ -108,7 +109,7 @@ def _array(values: Any, name: str) -> NDArray[Any]:
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
         return np.where(np.ma.getmaskarray(values), np.nan, values.data)
     if getattr(getattr(values, "dtype", None), "tz", None):  # pandas' times with a zone
-        return np.asarray(values.to_numpy(dtype="datetime64[ns]"))
+        return np.asarray(values.to_numpy(dtype="datetime64[ns]")).view(_UTC)
     try:
         return np.asarray(values)
     except ValueError:
@@ -177,7 +178,12 @@ def _table(named: Named) -> Table:
     if not named:
         raise InputError("it holds no arrays. Give a vector for each signal.")
     columns = [
-        Column(index, " ".join(label.split()), holds_timestamps=array.dtype.kind in "Mm")
+        Column(
+            index,
+            " ".join(label.split()),
+            holds_timestamps=array.dtype.kind in "Mm",
+            has_zone=array.dtype.metadata == _UTC.metadata,
+        )
         for index, (label, array) in enumerate(named)
     ]
 

@@ -146,7 +146,7 @@ def _least_cells(
     if len(tally) < len(labels):
         # No row shows that the labels stand above their cells: "Time, s" may be one label.
         is_split = any(is_unit(label) and not score([label]) for label in labels[1:] if label)
-        if separator == " " or is_split:
+        if separator == " " or is_split or any(map(is_value, labels[len(tally) :])):
             return len(labels)
     # Between spaces an empty cell vanishes. Elsewhere, a lone short row has lost one somewhere.
     usual = 1 if separator == " " else max(10, len(sample) - 1)

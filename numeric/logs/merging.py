@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +12,15 @@ from ...symbolic.model import Model
 from .log import Array, Log, time_text
 
 
-def merged(parts: Mapping[str, Log], model: Model) -> Log:
+def merged(parts: Mapping[str, Log], model: Model, named_truth: Collection[str]) -> Log:
     """A row for each time in any part. Parts are named for messages, and hold some signals each."""
-    _check_spans(parts)
+    doubtful = _check_spans(parts, named_truth)
+    parts = {
+        name: dataclasses.replace(
+            part, truth={n: v for n, v in part.truth.items() if n not in doubtful}
+        )
+        for name, part in parts.items()
+    }
     t, own_times = np.empty(0), []
     for part in parts.values():
         own = _snapped(part.t, t)
@@ -32,6 +38,10 @@ def merged(parts: Mapping[str, Log], model: Model) -> Log:
             known = ~np.isnan(values)
             columns[key][rows[known]] = values[known]
     notes = [f"{name}: {note}" for name, part in parts.items() for note in part.notes]
+    notes += [
+        f"Several logs have a column {name}. To score it, choose one with --truth."
+        for name in sorted(doubtful)
+    ]
     return dataclasses.replace(log, notes=(f"{len(parts)} logs are merged by time.", *notes))
 
 
@@ -43,15 +53,23 @@ def _columns(log: Log) -> dict[tuple[str, str], Array]:
     }
 
 
-def _check_spans(parts: Mapping[str, Log]) -> None:
-    """A signal may go on in another log. Different signals must be of the same time."""
+def _check_spans(parts: Mapping[str, Log], named_truth: Collection[str]) -> set[str]:
+    """A signal may go on in another log. Different signals must be of the same time.
+
+    Returns the states whose name alone leads to columns of several logs at once.
+    """
+    doubtful = set()
     holders: dict[tuple[str, str], list[str]] = {}
     for name in sorted(parts, key=lambda name: tuple(parts[name].t[[0, -1]])):
         for key in _columns(parts[name]):
             holders.setdefault(key, []).append(name)
     for (option, signal), names in holders.items():
         for one, other in itertools.pairwise(names):
-            if parts[other].t[0] < parts[one].t[-1]:
+            if parts[other].t[0] >= parts[one].t[-1]:
+                continue
+            if option == "--truth" and signal not in named_truth:
+                doubtful.add(signal)
+            else:
                 raise ColumnError(
                     f"{one} and {other} both have a column for {signal}, over the same times. "
                     f"Choose one, as in {option} {signal}={one}:COLUMN."
@@ -63,6 +81,7 @@ def _check_spans(parts: Mapping[str, Log]) -> None:
             f"the logs do not overlap: {ends_first} has {parts[ends_first]._extent}, and "
             f"{starts_last} has {parts[starts_last]._extent}. Give them one clock and one unit."
         )
+    return doubtful
 
 
 def _snapped(own: Array, t: Array) -> Array:

@@ -21,7 +21,12 @@ def parquet_table(file: IO[bytes]) -> Table:
         texts = [f.name for f in schema if f.type in (arrow.string(), arrow.large_string())]
         source = parquet.ParquetFile(file, read_dictionary=texts, pre_buffer=False)
     columns = [
-        Column(index, " ".join(f.name.split()), holds_timestamps=arrow.types.is_temporal(f.type))
+        Column(
+            index,
+            " ".join(f.name.split()),
+            holds_timestamps=arrow.types.is_temporal(f.type),
+            has_zone=bool(getattr(f.type, "tz", None)),
+        )
         for index, f in enumerate(schema)
     ]
 

@@ -95,7 +95,11 @@ def read_log(
                 clock = clocks.get(name) or float(dt or 1)
                 parts[name] = _collect(table, choice, model, clock, decimal, factors)
     with nullcontext() if is_merged else place(first):
-        log = held(merged(_on_one_clock(parts, clocks), model) if is_merged else parts[first])
+        log = held(
+            merged(_on_one_clock(parts, clocks), model, request.truth)
+            if is_merged
+            else parts[first]
+        )
     return dataclasses.replace(log, notes=(*log.notes, *_findings(log)))
 
 

@@ -6,22 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from .cells import NumberReader, is_number
+from .layout import trimmed
 from .table import Block, Column, Table
 
 
 def take_timebase(head: list[str]) -> tuple[float, float] | None:
     """Start and Increment, which are taken out of the lines: the data has no such columns."""
     for number, line in enumerate(head[:100][:-1]):
-        for separator in ",;\t" if "Increment" in line else "":
-            rows = [text.rstrip(f"{separator} ").split(separator) for text in head[number:][:3]]
-            labels, units, *below = ([cell.strip('" ') for cell in row] for row in rows)
+        for separator in ",;\t" if "increment" in line.lower() else "":
+            rows = [text.replace('"', "").split(separator) for text in head[number:][:3]]
+            labels, units, *below = map(trimmed, rows)
             if (
-                labels[-2:] == ["Start", "Increment"]
+                [label.lower() for label in labels[-2:]] == ["start", "increment"]
                 and len(units) == len(labels) > max([2, *map(len, below)])
                 and all(map(is_number, units[-2:]))
                 and not any(map(is_number, units[:-2]))
             ):
-                head[number : number + 2] = [separator.join(row[:-2]) for row in rows[:2]]
+                head[number : number + 2] = [separator.join(r[:-2]) for r in (labels, units)]
                 start, step = (float(cell.replace(",", ".")) for cell in units[-2:])
                 return start, step
     return None

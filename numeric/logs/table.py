@@ -21,6 +21,8 @@ class Column:
     #: From a row of units under the header.
     unit: str = ""
     holds_timestamps: bool = False
+    #: For NumPy's times, which have none: whether they were in a time zone, and now are in UTC.
+    has_zone: bool = False
 
     def __str__(self) -> str:
         return f"column '{self.label}'" if self.label else f"column {self.index + 1}"

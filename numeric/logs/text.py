@@ -176,7 +176,7 @@ class _Rows:
                             f"line {first + index} is blank, which may be a missing sample. Write "
                             "NaN there, or remove the line."
                         )
-                    if timed or len(cells) < self._least or len(cells) < min(width, 2):
+                    if timed or len(cells) < (max(self._least, 2) if self.notes else width):
                         continue
                 elif header and cells[0].endswith(header[0]) and trimmed(cells) == header:
                     continue

@@ -11,7 +11,7 @@ from .cells import MISSING, NumberReader, is_number
 from .log import Array
 from .scaling import scaled
 from .table import Cells, Column, Place
-from .timestamps import Start, TimestampReader
+from .timestamps import Clock, Start, TimestampReader
 from .titles import stated_unit
 
 #: More seconds than this are no experiment, nor a Unix time, but a count of some smaller unit.
@@ -76,11 +76,11 @@ class TimeReader:
 
     def start(self) -> Start:
         if self._origin is None:
-            return self._stamps.start() if self._is_stamped else Start("numbers", {"": 0})
+            return self._stamps.start() if self._is_stamped else Start(Clock.NUMBERS, {"": 0})
         is_date = self._origin.dtype.kind == "M"
         since = self._origin - np.datetime64(0, "s") if is_date else self._origin
         whole, rest = divmod(since, np.timedelta64(1, "s"))
-        kind = "dates" if is_date else "times without dates"
+        kind = Clock.ZONED if self.column.has_zone else Clock.DATES if is_date else Clock.UNDATED
         return Start(kind, {"days": int(whole)}, float(rest / np.timedelta64(1, "s")))
 
     def _holds_timestamps(self, cells: list[str]) -> bool:

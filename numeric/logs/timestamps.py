@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from enum import StrEnum
 from functools import lru_cache
 
 from ...errors import InputError
@@ -28,12 +29,20 @@ _DATE_FORMATS = (
 _REMEDY = "Give its layout with --time-format (time_format=), such as '%d/%m/%Y %H:%M:%S'."
 
 
+class Clock(StrEnum):
+    """Only columns of one kind are known to share a clock."""
+
+    NUMBERS = "numbers"
+    UNDATED = "times without dates"
+    DATES = "dates"
+    ZONED = "dates with a time zone"
+
+
 @dataclass(frozen=True)
 class Start:
     """The moment from which a column's seconds are counted."""
 
-    #: Only columns of one kind are known to share a clock.
-    kind: str
+    kind: Clock
     #: Whole seconds since 1970, under each format of the date that fits.
     readings: Mapping[str, int]
     fraction: float = 0.0
@@ -50,7 +59,7 @@ class Start:
         }
         if len(gaps) > 1:
             raise InputError(f"in the logs' dates, the day or the month may come first. {_REMEDY}")
-        if self.kind == "times without dates" and "days" not in mine and abs(min(gaps)) > _DAY / 2:
+        if self.kind is Clock.UNDATED and "days" not in mine and abs(min(gaps)) > _DAY / 2:
             raise InputError("midnight may lie between the logs' starts. Give them a Date column.")
         return round(gaps.pop() + self.fraction - other.fraction, 9)
 
@@ -115,8 +124,8 @@ class TimestampReader:
             has_zone, has_date = "%z" in self._layout, bool(re.search("%[djx]", self._layout))
         else:
             has_zone, has_date = bool(self._has_zone), any("%" in form for form in days)
-        kind = "dates with a time zone" if has_zone else "dates"
-        return Start(kind if has_date else "times without dates", readings, fraction)
+        kind = Clock.ZONED if has_zone else Clock.DATES
+        return Start(kind if has_date else Clock.UNDATED, readings, fraction)
 
     def _by_layout(self, cell: str, layout: str) -> tuple[int, float]:
         try:
