@@ -16,7 +16,7 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from obsynth import InputError, read_log
-from obsynth.numeric.logs import binary
+from obsynth.numeric.logs import binary, merging
 
 FILES = Path(__file__).parent / "logs"
 ONE = obsynth.Model({"x": "-x"}, {"y": "x"})
@@ -149,6 +149,11 @@ def test_slow_logs_in_seconds_and_frames_with_numbered_labels_are_read():
     assert_clean(read_log({0: T, 1: Y}, ONE, columns={"t": 0, "y": 1}))
 
 
+def test_settings_beside_the_samples():
+    text = "Length,3,,0,1.5,\nSource,CH1,,0.1,1.4,\n,,,0.2,1.3,\n"
+    assert_clean(read_log(written(text), ONE, columns={"t": 4, "y": 5}))
+
+
 def test_any_number_of_lines_can_be_passed_over():
     text = f"t,y,{'-' * 500}\n5,6\n" * 3000 + "t,y\n0,1.5\n0.1,1.4\n0.2,1.3\n"
     assert_clean(read_log(written(text), ONE, skip_rows=6000))
@@ -193,8 +198,10 @@ def test_inputs_are_held_between_their_samples():
 TICKS = st.lists(st.integers(0, 30), max_size=20).map(lambda ticks: sorted([15, *ticks]))
 
 
-@given(TICKS, TICKS)
-def test_a_merge_equals_one_done_by_hand(driven, measured):
+@given(driven=TICKS, measured=TICKS)
+def test_a_merge_equals_one_done_by_hand(monkeypatch, driven, measured):
+    monkeypatch.setattr(merging, "_ROWS", 7)
+
     def keyed(ticks):
         return {(tick, ticks[:row].count(tick)): row for row, tick in enumerate(ticks)}
 

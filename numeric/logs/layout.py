@@ -100,6 +100,8 @@ def find_layout(
         for index in range(max(map(len, sample)))
     ]
     numeric = [index for index, count in enumerate(tally) if count[True] >= max(count[False], 1)]
+    # Settings may stand beside the first samples, as Tektronix writes them.
+    numeric = [i for i in numeric if _is_filled(sample[-1], i) or not tally[i][False]] or numeric
 
     for number, line in enumerate(lines):
         if marker := COMMENT.match(line):

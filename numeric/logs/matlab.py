@@ -35,9 +35,12 @@ def _check_expansion(file: IO[bytes]) -> None:
     order, total = "<" if file.read(2) == b"IM" else ">", 0
     while len(tag := file.read(8)) == 8:
         kind, size = struct.unpack(f"{order}II", tag)
-        end, stream = file.tell() + size, zlib.decompressobj()
+        end, stream, before = file.tell() + size, zlib.decompressobj(), total
         while kind == _COMPRESSED and (data := file.read(min(end - file.tell(), 1 << 14))):
-            total += len(stream.decompress(data))
+            piece = stream.decompress(data)
+            if total == before and len(piece) >= 8:  # a true size saves unpacking
+                check_size(file, total + struct.unpack_from(f"{order}I", piece, 4)[0])
+            total += len(piece)
             check_size(file, total)
         file.seek(end)
 

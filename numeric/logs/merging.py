@@ -11,6 +11,8 @@ from ...errors import ColumnError, InputError
 from ...symbolic.model import Model
 from .log import Array, Log, time_text
 
+_ROWS = 200_000
+
 
 def merged(parts: Mapping[str, Log], model: Model, named_truth: Collection[str]) -> Log:
     """A row for each time in any part. Parts are named for messages, and hold some signals each."""
@@ -21,22 +23,24 @@ def merged(parts: Mapping[str, Log], model: Model, named_truth: Collection[str])
         )
         for name, part in parts.items()
     }
-    t, own_times = np.empty(0), []
+    t = np.empty(0)
     for part in parts.values():
-        own = _snapped(part.t, t)
-        is_new = _rows(own, t) >= np.searchsorted(t, own, side="right")
-        t = np.concatenate([t, own[is_new]])
+        _snap(part.t, t)
+        new = [
+            part.t[block][rows >= np.searchsorted(t, part.t[block], side="right")]
+            for block, rows in _rows(part.t, t)
+        ]
+        t = np.concatenate([t, *new])
         t.sort(kind="stable")
-        own_times.append(own)
     truth = {name: np.full(len(t), np.nan) for part in parts.values() for name in part.truth}
     u, y = (np.full((len(t), len(n)), np.nan) for n in (model.input_names, model.output_names))
     log = Log(t, u, y, model.input_names, model.output_names, truth)
     columns = _columns(log)
-    for part, own in sorted(zip(parts.values(), own_times, strict=True), key=lambda p: p[1][0]):
-        rows = _rows(own, t)
-        for key, values in _columns(part).items():
-            known = ~np.isnan(values)
-            columns[key][rows[known]] = values[known]
+    for part in sorted(parts.values(), key=lambda part: part.t[0]):
+        for block, rows in _rows(part.t, t):
+            for key, values in _columns(part).items():
+                known = ~np.isnan(values[block])
+                columns[key][rows[known]] = values[block][known]
     notes = [f"{name}: {note}" for name, part in parts.items() for note in part.notes]
     notes += [
         f"Several logs have a column {name}. To score it, choose one with --truth."
@@ -84,22 +88,26 @@ def _check_spans(parts: Mapping[str, Log], named_truth: Collection[str]) -> set[
     return doubtful
 
 
-def _snapped(own: Array, t: Array) -> Array:
-    """`own`, with the times that differ from one in `t` by rounding alone made equal to it."""
+def _blocks(count: int) -> Iterator[slice]:
+    return (slice(first, min(first + _ROWS, count)) for first in range(0, count, _ROWS))
+
+
+def _snap(own: Array, t: Array) -> None:
+    """Make the times in `own` that differ from one in `t` by rounding alone equal to it."""
     if not len(t):
-        return own
+        return
     steps = np.diff(own)
-    slack = min(4 * np.spacing(max(-own[0], own[-1])), steps[steps > 0].min(initial=1) / 100)
-    near = t[np.minimum(np.searchsorted(t, own - slack), len(t) - 1)]
-    return np.where(np.abs(near - own) <= slack, near, own)
+    slack = min(4 * np.spacing(max(-own[0], own[-1])), steps.min(initial=1, where=steps > 0) / 100)
+    for block in _blocks(len(own)):
+        near = t[np.minimum(np.searchsorted(t, own[block] - slack), len(t) - 1)]
+        np.copyto(own[block], near, where=np.abs(near - own[block]) <= slack)
 
 
-def _rows(own: Array, t: Array) -> NDArray[np.intp]:
-    """The rows in `t` of the times `own`. A repeated time takes the next row."""
-    rows = np.searchsorted(t, own)
-    rows -= np.searchsorted(own, own)
-    rows += np.arange(len(own))
-    return rows
+def _rows(own: Array, t: Array) -> Iterator[tuple[slice, NDArray[np.intp]]]:
+    """Blocks of `own`, and the rows of their times in `t`. A repeated time takes the next row."""
+    for block in _blocks(len(own)):
+        repeats = np.arange(block.start, block.stop) - np.searchsorted(own, own[block])
+        yield block, np.searchsorted(t, own[block]) + repeats
 
 
 def held(log: Log) -> Log:
