@@ -95,6 +95,9 @@ def main():
         except (ob.NoDesignError, ob.InputError) as refusal:
             print(f"{name} has no design: {str(refusal).splitlines()[0]}", file=sys.stderr)
             continue
+        if not design.decay:
+            print(f"{name} has no fixed decay, and so no RMS bound.", file=sys.stderr)
+            continue
         began = time.process_time()
         bounds = np.array(list(design.rms_bounds.values()), dtype=float)
         seconds = time.process_time() - began

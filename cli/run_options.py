@@ -72,6 +72,9 @@ def report_run(run: Run, arguments: argparse.Namespace, *more: str | None) -> Re
         "t": [run.t[0], run.t[-1]],
         "estimate": dict(zip(run.names, run.estimate[-1], strict=True)),
         "std": None if run.std is None else dict(zip(run.names, run.std[-1], strict=True)),
+        "bounds": None
+        if run.bounds is None
+        else dict(zip(run.model.state_names, run.bounds[-1], strict=True)),
         "rmse": run.rmse,
         "restarts": run.restarts,
         "gated": {

@@ -17,6 +17,7 @@ from ..symbolic.model import TIME, Model, angle_positions
 from .c.cache import load_library
 from .c.printer import c_functions, distinct, identifier, literal, template
 from .kernel import Kernel
+from .state_affine import UNBOUNDED, Standing
 from .turns import TURN
 
 #: A header of one of these names would hide the C library's own.
@@ -48,6 +49,22 @@ _RESTART_DEFINITION = """
 int ${name}_restarted(const ${name}_state *state)
 {
     return state->inner[$flag] != 0;
+}"""
+_BOUNDS_DECLARATION = """
+/* After a step: write the bound on the error of each of the ${NAME}_STATES states, or infinity.
+ * Returns 0, or 1 once a sample has contradicted the assumptions: no bound is then guaranteed. */
+int ${name}_bounds(const ${name}_state *state, $real *bounds);
+"""
+_BOUNDS_DEFINITION = """
+
+int ${name}_bounds(const ${name}_state *state, $real *bounds)
+{
+    const $real *kept = state->inner + (INNER_SIZE - ${NAME}_STATES);
+    int i;
+    for (i = 0; i < ${NAME}_STATES; ++i) {
+        bounds[i] = state->has_started && kept[i] < $unbounded ? kept[i] : $infinity;
+    }
+    return kept[-$standing] != 0;
 }"""
 _WRAP = """
     /* The equations repeat in t, so t starts again before it grows coarse. */
@@ -105,6 +122,8 @@ class Module:
     cycle: float | None = None
     #: For a guard, the entry of the kernel's state that says whether it acted.
     restart_flag: int | None = None
+    #: Whether the kernel's state ends with running bounds.
+    has_bounds: bool = False
 
     def header(self) -> str:
         model = self.model
@@ -131,7 +150,9 @@ class Module:
             guess_text="\n * ".join(textwrap.wrap(f"({guess})", 95)),
             start_text=f"{self.start:g}",
             input_rule=f"{rule}." if model.inputs else "The model has no inputs: pass NULL for u.",
-            further_declarations=self._further(_UNEVEN_DECLARATION, _RESTART_DECLARATION),
+            further_declarations=self._further(
+                _UNEVEN_DECLARATION, _RESTART_DECLARATION, _BOUNDS_DECLARATION
+            ),
         )
 
     def source(self) -> str:
@@ -148,7 +169,9 @@ class Module:
             dt_low=self._number(self._dropped(self.dt)),
             wrap=wrap,
             domain_checks="".join(self._domain_checks()),
-            further_definitions=self._further(_UNEVEN_DEFINITION, _RESTART_DEFINITION),
+            further_definitions=self._further(
+                _UNEVEN_DEFINITION, _RESTART_DEFINITION, _BOUNDS_DEFINITION
+            ),
         )
         return text.rstrip() + "\n"
 
@@ -180,10 +203,15 @@ class Module:
         drive(len(y), *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
         return arrays[-1].astype(float)
 
-    def _further(self, uneven: str, restart: str) -> str:
+    def _further(self, uneven: str, restart: str, bounds: str) -> str:
         """The functions that only some estimators have."""
         text = uneven * self.takes_uneven_steps + restart * (self.restart_flag is not None)
-        return self._fill(text, flag=str(self.restart_flag))
+        return self._fill(
+            text + bounds * self.has_bounds,
+            flag=str(self.restart_flag),
+            unbounded=self._number(UNBOUNDED),
+            standing=str(len(Standing._fields)),
+        )
 
     @property
     def _dtype(self) -> type:

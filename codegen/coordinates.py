@@ -56,7 +56,7 @@ def in_own_states(inner: Kernel, observer: Observer) -> Kernel:
     state = ca.SX.sym("state", inner.state_size)
     following, row = inner.finish(state, seen)
     return Kernel.of(
-        observer.names,
+        (*observer.names, *inner.names[len(observer.proved.names) :]),
         guess=guess,
         state=state,
         previous=previous,

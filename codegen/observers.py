@@ -17,6 +17,7 @@ from .kernel import Kernel, Sample, function, is_present
 from .multirate import late_correction, moves_little
 from .observer_functions import ObserverFunctions
 from .output_prediction import OutputPredictor
+from .state_affine import affine_kernel
 from .unwrapping import Layout, with_angles
 
 
@@ -27,8 +28,9 @@ def observer_kernel(
 
     In single precision a slow state would otherwise stand still. It also keeps its angles small.
     """
-    if observer.corrector:
-        kernel, layout = corrector_kernel(observer.proved, interpolate_inputs, compensated)
+    if observer.corrector or observer.kalman:
+        build = corrector_kernel if observer.corrector else affine_kernel
+        kernel, layout = build(observer.proved, interpolate_inputs, compensated)
         kernel = in_own_states(kernel, observer) if observer.inner else kernel
     else:
         kernel, layout = _kernel(observer, interpolate_inputs, compensated)

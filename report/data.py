@@ -1,7 +1,7 @@
 """What the plots and the page are drawn from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..symbolic.language.constants import Array
@@ -30,6 +30,8 @@ class Trace:
     #: When the guard acted.
     restarts: Array
     bands: RmsBands | None = None
+    #: By state, the running bound on its error.
+    bounds: Mapping[str, Array] = field(default_factory=dict)
 
 
 class DesignSummary(NamedTuple):

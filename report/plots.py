@@ -171,6 +171,9 @@ def _titled(
     if any(trace.std for trace in traces):
         handles.append(Line2D([], [], color=entries[-1]["color"], linewidth=8, alpha=0.25))
         labels.append("2 standard deviations")
+    if any(trace.bounds and not trace.std for trace in traces):
+        handles.append(Line2D([], [], color=entries[-1]["color"], linewidth=8, alpha=0.12))
+        labels.append("certified running bound")
     columns = len(labels) if len(labels) <= 5 else 4
     for name, trace in zip(styles, traces, strict=False):
         if trace.bands and (has_truth or not trace.errors):
@@ -211,6 +214,8 @@ def _signals(
             bands = runs[label].bands  # around the estimate, where there is no error to show
             if name in runs[label].std:
                 _band(axes, first.t, values, 2 * runs[label].std[name], styles[label])
+            elif name in runs[label].bounds:
+                _band(axes, first.t, values, runs[label].bounds[name], styles[label], 0.12)
             elif has_truth and name not in scored and bands and name in bands.bounds:
                 _band(axes, first.t, values, np.array(bands.bounds[name]), styles[label], 0.18)
                 _write_bound(axes, bands.bounds[name], styles[label]["color"])

@@ -10,6 +10,7 @@ import sympy as sp
 
 from .language.parser import symbol
 from .model import Model
+from .state_affine import AffineFilter
 
 # The brackets keep these names apart from any that a user can declare.
 
@@ -133,7 +134,9 @@ class Observer:
     #: For each output, the frequencies of the hum that it cancels, in hertz.
     rejected_hz: tuple[tuple[float, ...], ...] = ()
     corrector: Corrector | None = None
-    #: With it, `hold` and `corrector` are in its coordinates.
+    #: A Kalman filter with a running bound. y then enters through that alone, at the samples.
+    kalman: AffineFilter | None = None
+    #: With it, `hold`, `corrector` and `kalman` are in its coordinates.
     inner: Inner | None = None
 
     @property

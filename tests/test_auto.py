@@ -82,11 +82,11 @@ def test_a_quieter_method_does_not_win_if_it_fails_on_missing_samples(root):
     assert "missing samples" in design.alternatives["dynamic-extension"]
 
 
-def test_regressors_from_a_log_give_a_design_that_says_it_is_uncertified():
+def test_regressors_from_a_log_give_a_running_bound_and_no_decay():
     model = ob.Model({"a": "0", "b": "0"}, {"y": "a*u + b"}, inputs=["u"], domain={"u": (-1, 1)})
     design = ob.design(model)
-    assert (design.method, design.certified) == ("regression", False)
-    assert "UNCERTIFIED" in str(design)
+    assert (design.method, design.certified, design.decay) == ("state-affine", True, 0)
+    assert "UNCERTIFIED" in str(ob.design(model, "regression"))
 
 
 def test_constants_that_no_signal_can_tell_apart_are_refused():
@@ -127,8 +127,8 @@ def test_textbook_models_get_a_certified_observer(name, root):
 def test_an_epidemic_is_observable_only_while_somebody_is_infectious(root):
     model = ob.load_model(root / "examples" / "textbook" / "epidemic.toml")
     with pytest.raises(ob.NoDesignError, match="do not see the mode with eigenvalue 0, in S"):
-        ob.design(model)
-    assert ob.design(model.replace(domain={"S": (0, 1), "E": (0, 1), "I": (0.02, 1)})).certified
+        ob.design(model, "polytopic")
+    assert ob.design(model.replace(domain={"S": (0, 1), "E": (0, 1), "I": (0.02, 1)})).decay
 
 
 def test_three_tanks_have_a_floor_only_if_their_levels_can_meet(root):

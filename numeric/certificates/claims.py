@@ -10,6 +10,7 @@ from ...symbolic.growth import is_magnitude
 from .certificate import Certificate, hum_overshoot
 from .records import array, entry, number
 from .region import check_region
+from .running import RunningCertificate, check_limits
 from .state_bounds import StateBounds
 
 # Another machine rounds differently, and must still be able to prove what is written.
@@ -28,6 +29,8 @@ def claims_of(certificate: Certificate) -> dict[str, Any]:
     }
     if certificate.region:
         claims["region"] = certificate.region.to_dict(_HEADROOM)
+    if isinstance(certificate, RunningCertificate):
+        claims["limits"] = certificate.limits
     return dict(plain(claims))
 
 
@@ -67,6 +70,8 @@ def _refusal(name: str, claimed: float, value: float) -> CertificateError:
 
 def check_claims(claims: dict[str, Any], proved: Certificate) -> None:
     check_region(claims, proved.region)
+    if isinstance(proved, RunningCertificate):
+        check_limits(claims, proved)
     if number(claims, "decay") > proved.decay:
         raise _refusal("decay", claims["decay"], proved.decay)
     bounds = [(name, claims, name, getattr(proved, name)) for name in _UPPER_BOUNDS] + [

@@ -29,6 +29,7 @@ from ...symbolic.ranges.balls import norm_bound, product, total
 from .assumptions import model_assumptions
 from .certificate import Certificate, HumCertificate
 from .records import Record, damaged, entry, number
+from .running import RunningCertificate, in_own_states, with_own_bounds
 from .state_bounds import StateBounds
 
 _MAPS = "guess", "outputs", "readout"
@@ -119,6 +120,7 @@ def _ranges(record: Record, key: str, names: Sequence[sp.Symbol]) -> dict[sp.Sym
 def own_observer(change: Change, inner: Observer) -> Observer:
     """The observer of z, as one that takes the model's own guess and outputs and estimates x."""
     model, layout, size = change.own, change.layout, len(change.model.states)
+    inner = with_own_bounds(change, inner)
     if layout.converted and any(inner.rejected_hz):
         raise InputError("a hum is no sinusoid once its output is converted. Leave out reject_hz.")
     first = change.Phi.at({})
@@ -180,6 +182,8 @@ def _own_gains(change: Change, gains: Mapping[str, float]) -> dict[str, float]:
 def own_certificate(change: Change, inner: Certificate) -> Certificate:
     if inner.region:
         raise CertificateError("a regional certificate does not carry over from [coordinates].")
+    if isinstance(inner, RunningCertificate):
+        return in_own_states(change, inner)
     out, into = norm_bound(change.group_gains), norm_bound(change.state_slopes)
     slopes, gains = change.noise_slopes, _own_gains(change, inner.gains)
     noise = max(1.0, norm_bound(slopes)) if np.isfinite(slopes).all() else math.inf

@@ -71,7 +71,9 @@ def design(
         return make_design(regular, method, options)
 
     def attempt(plant: Model, is_early: bool = False) -> Design:
-        found, made = singularities(plant), partial(designed, is_early=is_early)
+        needs_slopes = method == "auto" or method_named(method).needs_slopes
+        found = singularities(plant) if needs_slopes else None
+        made = partial(designed, is_early=is_early)
         return singular_design(found, method, options, made) if found else made(plant)
 
     def searched(plant: Model) -> Design:

@@ -76,7 +76,8 @@ def in_coordinates_of(model: Model, designs: Iterable[Design]) -> Model:
 
 def _suit_any_states(options: Mapping[str, Any]) -> bool:
     """A matrix, or a limit on the gain, is meant for the model's own states."""
-    plain = all(isinstance(v, str | int | float) for k, v in options.items() if k != "periods")
+    by_name = "periods", "peaks", "first_errors"
+    plain = all(isinstance(v, str | int | float) for k, v in options.items() if k not in by_name)
     return plain and "max_gain" not in options
 
 
@@ -145,6 +146,8 @@ def _is_poor(made: Design, options: Mapping[str, Any]) -> bool:
 def _is_better(new: Design, old: Design) -> bool:
     if not old.certified:
         return True
+    if not (new.decay and old.decay):  # a running bound gives way to a fixed decay only
+        return bool(new.decay)
     forecast = forecast_for(new.model, new._observer.period)
     new_error, old_error = (forecast.error(made._observer) for made in (new, old))
     is_faster = (new.decay or 0) > _CLEARLY_SLOWER * (old.decay or 0)

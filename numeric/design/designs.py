@@ -35,6 +35,7 @@ from ..certificates.coordinates import (
 )
 from ..certificates.gains import with_input_gains
 from ..certificates.records import Record, entry, positive_number
+from ..certificates.running import RunningCertificate
 from ..certificates.saved import Recorded, Saved, read_saved
 from ..certificates.singular import Covering
 from ..certificates.state_bounds import StateBounds, from_certificate
@@ -59,7 +60,8 @@ class Design(Recorded):
     def __init__(self, model: Model, method: str, record: Record):
         super().__init__(model, method, record)
         change = read_change(model, self._record)
-        covering = Covering.of(change.model if change else model, method, self._record)
+        seen, needs_slopes = change.model if change else model, method_named(method).needs_slopes
+        covering = Covering.of(seen, method, self._record) if needs_slopes else Covering(seen, seen)
         #: This one in its coordinates, or one with stand-ins that covers that.
         self._proved_model = covering.proved
         checked = method_named(method).check(covering.proved, self._record)
@@ -152,6 +154,11 @@ class Design(Recorded):
         `source` is an output, for noise on it, or a disturbance or unknown input. `omega` is in
         radians per unit of time. The loop is linearised `at` a state, or the domain's centre.
         """
+        if self._observer.kalman:
+            raise InputError(
+                "this design's gain changes along the run, so it has no frequency response. "
+                "Simulate it with a hum instead."
+            )
         return frequency_response(self._observer, omega, source, to, at)
 
     def to_dict(self) -> dict[str, Any]:
@@ -176,9 +183,7 @@ class Design(Recorded):
 
     def _guarantee(self, step: float | None = None) -> list[str]:
         """With the bounds for each state, at samples that are `step` apart."""
-        leading = (
-            state_sentences(self._observer, self._state_bounds(step)) if self.certified else []
-        )
+        leading = state_sentences(self._observer, self._state_bounds(step)) if self.decay else []
         overall = guarantee(self.model, self.certificate)
         is_regional = self.certificate and self.certificate.region
         return [*overall, *leading] if is_regional else [*leading, *overall]
@@ -204,6 +209,8 @@ class Design(Recorded):
 
 def _completed(certificate: Certificate, observer: Observer) -> Certificate:
     """With what follows in the same way for every method."""
+    if isinstance(certificate, RunningCertificate):
+        return certificate
     if observer.hold is not None:
         found = departures(observer.model, observer.period, sp.ImmutableMatrix(observer.hold))
         certificate = replace(certificate, departures=dict(found))

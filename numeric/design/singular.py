@@ -33,8 +33,7 @@ def singular_design(
         if may_be_exact and (exact := _monotone(found.model, options)):
             return exact
         raise
-    is_regional = made.certificate and made.certificate.region
-    if is_regional and may_be_exact and (exact := _monotone(found.model, options)):
+    if _is_weak(made) and may_be_exact and (exact := _monotone(found.model, options)):
         return exact
     is_rival = made.decay and method_named(made.method).rank == method_named(MONOTONE_METHOD).rank
     if (
@@ -47,6 +46,11 @@ def singular_design(
             exact._options = options
             return exact
     return made
+
+
+def _is_weak(design: Design) -> bool:
+    """Certified in a region only, or with no fixed decay."""
+    return bool(design.certificate and (design.certificate.region or not design.decay))
 
 
 def _error(design: Design, forecast: Forecast) -> float:
@@ -70,20 +74,23 @@ def _with_stand_ins(found: Singularities, designed: Callable[[Model], Design]) -
         sizes = widths(found, share)
         inner = designed(found.covering(sizes))
         record = {**inner._record, "stand_in_widths": list(map(float, sizes))}
-        made = Design(found.model, inner.method, record)
+        if method_named(inner.method).needs_slopes:
+            made = Design(found.model, inner.method, record)
+        else:
+            made = make_design(found.model, inner.method, inner._options or {})
         made.alternatives, made._options = inner.alternatives, inner._options
         return made
 
-    regional: list[Design] = []
+    weak: list[Design] = []
     for share in SHARES[:-1]:
         with contextlib.suppress(*_FAILURES), without_advice():
-            if (made := attempt(share)).certificate:
-                if not made.certificate.region:
+            if (made := attempt(share)).certified:
+                if not _is_weak(made):
                     return made
-                regional.append(made)
-    if not regional:
+                weak.append(made)
+    if not weak:
         return attempt(SHARES[-1])
     with contextlib.suppress(*_FAILURES), without_advice():
-        if (made := attempt(SHARES[-1])).certificate and not made.certificate.region:
+        if (made := attempt(SHARES[-1])).certified and not _is_weak(made):
             return made
-    return regional[0]
+    return weak[0]

@@ -15,6 +15,7 @@ from ..certificates.assumptions import first_guesses, modulo
 from ..certificates.certificate import Certificate, hum_overshoot
 from ..certificates.gains import exact_inputs
 from ..certificates.guard import GuardedCertificate
+from ..certificates.running import STATUS, RunningCertificate
 
 _MOST_ROWS = 12
 
@@ -25,6 +26,8 @@ def status(certificate: Certificate | None) -> str:
         return "UNCERTIFIED"
     if certificate.region:
         return f"certified in a region only, where {certificate.region.limits()}"
+    if isinstance(certificate, RunningCertificate):
+        return STATUS
     if not certificate.departures:
         return "certified"
     return (
@@ -50,6 +53,8 @@ def guarantee(model: Model, certificate: Certificate | None) -> list[str]:
     """
     if certificate is None:
         return ["UNCERTIFIED: nothing is proved about the error of this estimator."]
+    if isinstance(certificate, RunningCertificate):
+        return list(certificate.promises())
     fading = f"exp(-{rounded_down(certificate.decay)} t)"
     floors = [rounded_up(certificate.floor)] if certificate.floor else []
     if isinstance(certificate, GuardedCertificate):
@@ -135,6 +140,8 @@ def gain_rows(
 ) -> list[list[object]]:
     """The gain as a table with headings."""
     model, (rows, columns) = observer.model, gain.shape
+    if observer.kalman:
+        return [["computed along the run"]]
     if max(rows, columns) > _MOST_ROWS:
         return [[f"{rows} x {columns}, in design.gain and in the saved file"]]
     is_by_state = rows == len(model.states) and observer.readout[:rows] == observer.state[:rows]

@@ -19,7 +19,6 @@ from ...errors import InputError, ObsynthError, refuse_unknown
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
 from ...symbolic.model_file import as_model
-from ..certificates.guard import GuardedCertificate
 from ..design import auto
 from ..design.designs import Design, is_design
 from ..design.summary import guarantee
@@ -84,7 +83,6 @@ class Comparison:
 
         observers = {name: (made._summary(), tradeoff(made)) for name, made in self.designs.items()}
         guard = self.runs[GUARDED].certificate if GUARDED in self.runs else None
-        guard = guard if isinstance(guard, GuardedCertificate) else None
         sentences = findings(self.designs, self.scores, guard) if self.designs else self.notes[:1]
         promise = [*guarantee(self.model, guard), *guard.assumptions] if guard else []
         figure = self._draw(Figure())

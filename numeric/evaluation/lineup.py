@@ -105,7 +105,7 @@ class Lineup:
         )
         counts = estimator.counts(timed.memory) if isinstance(estimator, MovingHorizon) else (0, 0)
         if not self.is_certified(name):
-            run = dataclasses.replace(run, certified=False, certificate=None)
+            run = dataclasses.replace(run, certified=False, certificate=None, bounds=None)
         return Outcome(dataclasses.replace(run, method=name), timed.seconds, failure, *counts)
 
     def experiment(self, **scenario: Any) -> Experiment:
@@ -137,7 +137,7 @@ class Lineup:
         notes += [
             f"{name}, and any guard around it, is {status(made.certificate)}."
             for name, made in self.designs.items()
-            if made.certificate and made.certificate.region
+            if made.certificate and (made.certificate.region or not made.decay)
         ]
         for name, estimator in self.estimators.items():
             if not isinstance(estimator, str):

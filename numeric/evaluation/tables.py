@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from ...symbolic.model import Model
 from ...symbolic.unwrapping import unwrapping
 from ..certificates.assumptions import first_guesses
-from ..certificates.guard import GuardedCertificate
+from ..certificates.certificate import Certificate
 from ..design.designs import Design
 from ..design.summary import scope, status
 from ..runtime.estimators import FILTERS
@@ -37,7 +37,7 @@ def score_rows(scores: Mapping[str, Score], has_truth: bool) -> list[list[str]]:
 
 
 def findings(
-    designs: Mapping[str, Design], scores: Mapping[str, Score], guard: GuardedCertificate | None
+    designs: Mapping[str, Design], scores: Mapping[str, Score], guard: Certificate | None
 ) -> Iterator[str]:
     """The sentences with which a report begins."""
     rivals = {
@@ -59,6 +59,12 @@ def findings(
                 f"error halves every {math.log(2) / made.decay:.3g} {unit}, "
                 f"{scope(made.model, made.certificate, _guesses(made.model))}."
             )
+        elif made.certified:
+            yield (
+                f"The {name} observer is {status(made.certificate)}: while the assumptions below "
+                "hold, each state's error is within a bound that is computed along the run. That "
+                "shrinks only while the signals excite the plant."
+            )
         else:
             yield f"The {name} observer is UNCERTIFIED: no rate of convergence is proved."
         own = scores[name]
@@ -77,13 +83,12 @@ def _guesses(model: Model) -> str:
     return "any guess" if unwrapping(model).suits_any_guess else first_guesses(model)
 
 
-def _on_the_guard(
-    guard: GuardedCertificate, start: str, own: Score, ekf: Score | None
-) -> Iterator[str]:
+def _on_the_guard(guard: Certificate, start: str, own: Score, ekf: Score | None) -> Iterator[str]:
+    promise = f"bounded {start}" if guard.decay else "within twice the observer's bound"
     yield (
         f"The guarded EKF is {status(guard)}: it is an EKF that is restarted whenever it leaves a "
-        "tube around the observer, so that, under the assumptions below, its error stays bounded "
-        f"{start}."
+        "tube around the observer, so that, under the assumptions below, its error stays "
+        f"{promise}."
     )
     if own.failure:
         yield f"In this run it failed: {own.failure}."

@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ...codegen.kernel import Kernel, is_present, skipped_unless_needed
+from ...codegen.state_affine import UNBOUNDED, bound_names
 from ...codegen.turns import wrapped_rows
 from ...symbolic.model import angle_positions, uncertainty
 from ...symbolic.observer import Observer
@@ -22,6 +23,7 @@ from ..certificates.certificate import Certificate
 from ..certificates.guard import LEAST_RHO, Tube
 from ..plant.guesses import ends
 from ..plant.scales import scales
+from .problem import clipped
 from .square_root import KalmanFilter
 from .tube import RANGES, residual_function
 
@@ -33,6 +35,8 @@ _RUN_TIME, _FEWEST_IN_RUN, _MOST_IN_RUN = 5.0, 10, 200
 _SHORTEST_SUBSTEP = 1e-4
 #: So that one absurd sample cannot leave the tube infinite for good.
 _MOST_RHO = 1e15
+#: In natural sizes: the most that a restart spreads a state with no range over.
+_WIDEST = 10.0
 #: The entry of the kernel's state that is 1 where the guard acted.
 RESTARTED_AT = 0
 
@@ -79,10 +83,18 @@ class Guard:
         start = _State(*map(ca.SX.zeros, self._sizes))
         start = start._replace(rho=LEAST_RHO, fading=1, kalman=first, observer=observing)
         following, row, own = self._finish()
-        names, shown = (*self._filtering.names, "restarted"), ca.vertcat(row, following.restarted)
+        bounded, count = bound_names(self._observer), len(self._observer.names)
+        bounds = own[count:, 0]
+        if bounded and not shows_observer:
+            bounds = ca.fmin(bounds + self._apart(row, own[:count]), UNBOUNDED)
+            following = following._replace(
+                observer=ca.vertcat(following.observer[: -len(bounded)], bounds)
+            )
+        names = (*self._filtering.names, *bounded, "restarted")
+        shown = ca.vertcat(row, bounds, following.restarted)
         if shows_observer:
-            names = (*self._observing.names, *self._filtering.names[-outputs:])
-            shown = ca.vertcat(own, row[-outputs:])
+            names = (*self._observer.names, *self._filtering.names[-outputs:], *bounded)
+            shown = ca.vertcat(own[:count], row[-outputs:], bounds)
         return Kernel.of(
             names,
             guess=kalman.guess,
@@ -94,6 +106,14 @@ class Guard:
             flow=self._flow(),
             finish=(ca.vertcat(*following), shown),
         )
+
+    def _apart(self, row: ca.SX, z: ca.SX) -> ca.SX:
+        """How far the filter's states are from z, once that is clipped to the domain."""
+        model = self._observer.model
+        inside = (clipped(z[k], *ends(model, state)) for k, state in enumerate(model.states))
+        apart = row[: len(model.states)] - ca.vertcat(*inside)
+        angles = angle_positions(model)
+        return ca.fabs(wrapped_rows(apart, angles.moduli(angles.periodic)))
 
     def _seen(self, kalman: ca.SX) -> ca.SX:
         """The sample as the observer gets it."""
@@ -126,11 +146,11 @@ class Guard:
         z, residuals = residual_function(model, self._tube.weights)(own[:size], now.u, now.t, y)
         state = self._shrunk(residuals, y)
         widths = self._tube.kappa * state.rho + self._tube.start * state.fading
+        if self._observer.kalman:  # its running bounds are the tube
+            widths = own[-size:]
         runs = self._runs(row[-self._outputs :], residuals, y)
         # Each test is false for a NaN.
-        angles = angle_positions(model)
-        apart = wrapped_rows(row[:size] - z, angles.moduli(angles.periodic))
-        tests = ca.fabs(apart) <= widths, is_present(row[size:]), ca.fabs(runs) < 1
+        tests = self._apart(row, z) <= widths, is_present(row[size:]), ca.fabs(runs) < 1
         is_kept = functools.reduce(ca.logic_and, ca.vertsplit(ca.vertcat(*tests)))
         fresh, fresh_row = self._restart(z, own, widths, row)
         state = state._replace(
@@ -146,6 +166,8 @@ class Guard:
         """The filter's state and row at z, spread evenly over the tube within the domain."""
         model, problem, size = self._observer.model, self._kalman.problem, z.numel()
         halves = [(high - low) / 2 for low, high in (ends(model, x) for x in model.states)]
+        if self._observer.kalman:  # a running bound can be infinite
+            halves = np.minimum(halves, _WIDEST * scales(model).states).tolist()
         angles = angle_positions(model)
         for index, period in angles.moduli(angles.periodic).items():
             halves[index] = period / 2

@@ -12,11 +12,11 @@ import casadi as ca
 import numpy as np
 
 from ...codegen.compensation import added
+from ...codegen.ellipsoids import triangular
 from ...codegen.expressions import named
 from ...codegen.integration import substep
 from ...codegen.kernel import Kernel, Sample, is_present
 from ...codegen.turns import wrapped_rows
-from ...symbolic.language.constants import Array
 from ...symbolic.model import angle_positions
 from .problem import MOST_GATED, Motion, Problem, column_names
 
@@ -147,19 +147,6 @@ class KalmanFilter:
 
 def packed(x: ca.SX, root: ca.SX) -> ca.SX:
     return ca.vertcat(x, *ca.project(root, ca.Sparsity.lower(x.numel())).nonzeros())
-
-
-def triangular(rows: ca.SX, floor: Array) -> ca.SX:
-    """A lower triangular S with S S' = rows rows', by modified Gram-Schmidt."""
-    size = rows.size1()
-    columns = []
-    for index in range(size):
-        head, rest = rows[0, :], rows[1:, :]
-        square = ca.sumsqr(head) + floor[index] ** 2
-        shares = ca.mtimes(rest, head.T) * (1 / square)
-        rows = rest - ca.mtimes(shares, head)
-        columns.append(ca.vertcat(ca.SX(index, 1), 1, shares) * ca.sqrt(square))
-    return ca.horzcat(*columns)
 
 
 def _updated(problem: Problem, output: Transformed, sample: Sample) -> tuple[ca.SX, ca.SX]:

@@ -50,6 +50,8 @@ def tube_for(observer: Observer, decay: float | None) -> Tube:
     start = RANGES * np.where(np.isfinite(ranges), ranges, 2 * sizes)
     weights = _watched(observer) / noise_levels(model).outputs
     needed = np.zeros(len(sizes))
+    if observer.kalman:  # the guard takes its running bounds for the tube
+        return Tube(needed, needed, weights)
     with contextlib.suppress(InputError):  # the plant cannot be simulated
         needed = _simulated(observer, decay or 0.0, Tube(needed, start, weights))
     kappa = np.maximum(_MARGIN * needed, 2 * _resonant_errors(observer, decay))

@@ -7,13 +7,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ...codegen.ellipsoids import triangular
 from ...codegen.integration import substep
 from ...codegen.kernel import function, is_present
 from ...symbolic.language.constants import Array
 from ...symbolic.model import angle_positions
 from .mhe_pieces import branched, one_sided
 from .problem import Problem
-from .square_root import triangular
 
 #: A solve has converged when its step is below this, in standard deviations of the prediction.
 TOLERANCE = 2e-8

@@ -20,6 +20,7 @@ METHODS = {
     "reduced-order": "reduced_order:METHOD",
     "dynamic-extension": "dynamic_extension:METHOD",
     "regression": "regression:METHOD",
+    "state-affine": "state_affine:METHOD",
     "scheduled": "scheduled:METHOD",
 }
 

@@ -89,6 +89,8 @@ class Method:
     #: With any of these options `auto` prefers the method to the others of its rank. If there are
     #: such options and none is given, it passes the method over.
     called_by: tuple[str, ...] = ()
+    #: False if it takes a jump or a root at 0 as it stands, with no stand-in.
+    needs_slopes: bool = True
 
     @property
     def options(self) -> list[str]:

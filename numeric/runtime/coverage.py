@@ -9,6 +9,7 @@ from ...symbolic.observer import Schedule
 from ...symbolic.unwrapping import unwrapping
 from ..design.designs import Design
 from ..logs import Log, time_text
+from .running import bound_notes
 from .sampling import JITTER
 
 #: The tube opens across a gap, also one that the observer's own proof covers.
@@ -27,7 +28,7 @@ def schedule_of(design: Design | None) -> Schedule | None:
 def coverage_notes(design: Design | None, memory: Array, estimator: str) -> list[str]:
     """`memory` is that of the design's kernel, alone or under a guard."""
     if (schedule := schedule_of(design)) is None:
-        return []
+        return bound_notes(design, memory)
     found = Coverage.of(memory)
     notes = [_lapse(schedule, found)] if found.lapses else []
     if notes and design and not unwrapping(design.model).suits_any_guess:

@@ -102,12 +102,22 @@ def _has_clock(observer: Observer) -> bool:
     return bool(observer.dynamics.has(ELAPSED) or observer.readout.has(ELAPSED))
 
 
+def _with_fixed_gain(design: Design | PathLike) -> Observer:
+    observer = as_design(design)._observer
+    if observer.kalman:
+        raise InputError(
+            "the method state-affine runs on samples only, and is no block of equations. Call "
+            "obsynth.stream(design) from your loop, or export it as C."
+        )
+    return observer
+
+
 def to_casadi(design: Design | PathLike) -> ca.Function:
     """The observer as a function (z, t, u, y) -> (rate, estimate) of its own state z.
 
     In discrete time the first result is `next`, the next z. `initial_state` gives the first z.
     """
-    observer = as_design(design)._observer
+    observer = _with_fixed_gain(design)
     block = period_map(observer) if observer.corrector else _block(observer)
     rate = observer.fastest_rate or scales(observer.model).rate
     return with_unwrapping(block, observer, _UNWRAPPING_SPEED * rate)
@@ -136,7 +146,7 @@ def initial_state(
     `u` and `y` are the signals at the start, which some observers build into their state. They
     default to zero and to the output that goes with `x0`.
     """
-    observer = as_design(design)._observer
+    observer = _with_fixed_gain(design)
     model = observer.model
     parts = ObserverFunctions(observer)
     guess = first_guess(model, x0)

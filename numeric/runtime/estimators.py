@@ -23,6 +23,7 @@ from ...symbolic.unwrapping import unwrapping
 from ..certificates.assumptions import first_guesses
 from ..certificates.certificate import Certificate
 from ..certificates.guard import Tube, guarded_certificate
+from ..certificates.running import RunningCertificate
 from ..design.designs import Design, as_design, is_design
 from ..filters.ekf import extended_filter
 from ..filters.guard import Guard
@@ -37,6 +38,7 @@ from ..logs import Log
 from ..options import choice, positive, switch
 from ..plant.noise import noise_levels
 from ..plant.unknown_inputs import drift_levels
+from .running import running_bounds
 from .runs import Run
 from .sampling import hum_by_output
 
@@ -53,7 +55,7 @@ _TITLES = {
 @dataclass(frozen=True, eq=False)
 class Selection:
     """A row of its `backend` holds the estimates, with `std` their deviations, and then whatever
-    `gated` and `restarted` read."""
+    `gated`, `bounds` and `restarted` read."""
 
     model: Model
     kind: str
@@ -98,6 +100,11 @@ class Selection:
         return any(made._observer.corrector for made in self.designs)
 
     @property
+    def has_bounds(self) -> bool:
+        """Whether a row holds running bounds, which cover missing samples."""
+        return any(made._observer.kalman for made in self.designs)
+
+    @property
     def unranged(self) -> Collection[str]:
         """The outputs that need not keep to their range: they may carry a hum, or they wrap."""
         humming = self.tuning.get("hum_hz") or hum_by_output(self.model, self.designs)
@@ -106,10 +113,12 @@ class Selection:
     @cached_property
     def certificate(self) -> Certificate | None:
         own = self.design.certificate if self.design else None
-        if self.design and own and self.kind == "guarded":
+        if isinstance(own, RunningCertificate):
+            own = own.guarded() if self.kind == "guarded" else own
+        elif self.design and own and self.kind == "guarded":
             own = guarded_certificate(self.design.model, own, _tube(self.design))
         if own and self.gate is not None:
-            may_lose = self.has_corrector and self.kind == "observer"
+            may_lose = self.has_bounds or (self.has_corrector and self.kind == "observer")
             sentence = _GATED.format(self.gate) + _UNCOVERED * (not may_lose)
             own = replace(own, assumptions=(*own.assumptions, sentence))
         return own
@@ -161,7 +170,7 @@ class Selection:
         return Run(
             self.model, log, self.names, estimate, self.label, self.certificate is not None,
             std=std, restarts=log.t[self.restarted(rows)], certificate=self.certificate,
-            gated=None if self.gate is None else self.gated(rows),
+            gated=None if self.gate is None else self.gated(rows), bounds=self.bounds(rows),
             _design=self.design if self.kind == "observer" and self.gate is None else None,
         )  # fmt: skip
 
@@ -203,7 +212,9 @@ class Selection:
             observer = self.design._observer
             rate, is_constant = substep_rate(observer)
             who, text = "Each step" + " of the observer" * is_pair, counted(rate)
-            if not is_constant:
+            if observer.kalman:
+                text = f"at least {text}: the number depends on the samples"
+            elif not is_constant:
                 is_fixed = observer.corrector or observer.fastest_rate is not None
                 cause = "the terms in t" if is_fixed else "the estimate"
                 text = f"at least {text}: the number depends on {cause}"
@@ -239,6 +250,11 @@ class Selection:
         if self.gate is None:
             return np.zeros((len(rows), outputs), dtype=bool)
         return np.abs(rows[:, first : first + outputs]) > self.gate
+
+    def bounds(self, rows: Array) -> Array | None:
+        end = rows.shape[1] - (self.kind == "guarded")
+        columns = rows[:, end - len(self.model.states) : end]
+        return running_bounds(columns) if self.has_bounds else None
 
     def restarted(self, rows: Array) -> Mask:
         return rows[:, -1] == 1 if self.kind == "guarded" else np.zeros(len(rows), dtype=bool)

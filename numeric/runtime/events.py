@@ -68,6 +68,7 @@ class Events:
                 is_void = kind == "gated" and self._selection.certificate is not None
                 # A corrector's proof may cover a gated sample, and its run says if it did not.
                 is_void &= self._selection.kind == "guarded" or not self._selection.has_corrector
+                is_void &= not self._selection.has_bounds
                 is_often = kind == "restart" and count > _OFTEN
                 remarks = _UNCOVERED * is_void + _MISFIT * is_often
                 yield sentence.format(name=name, when=when) + remarks

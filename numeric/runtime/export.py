@@ -29,6 +29,7 @@ from ...symbolic.model import Model, angle_positions, declared_coordinates, vary
 from ...symbolic.observer import Corrector
 from ...symbolic.unwrapping import unwrapping
 from ..certificates.certificate import Certificate
+from ..certificates.running import RunningCertificate
 from ..design.designs import Design
 from ..design.summary import guarantee, status
 from ..filters.guard import RESTARTED_AT
@@ -134,6 +135,7 @@ def export(
         limits=_limits(subject, watches_time=cycle is None),
         cycle=cycle,
         restart_flag=RESTARTED_AT if selection.kind == "guarded" else None,
+        has_bounds=selection.has_bounds,
     )
     texts = {f"{name}.h": module.header(), f"{name}.c": module.source()}
     texts[f"{name}_selftest.c"] = _selftest(module, notes)
@@ -300,7 +302,9 @@ def _guarantee(subject: _Subject) -> list[str]:
         *(f"  - {assumption}" for assumption in certificate.assumptions),
     ]
     limits = "The proof does not cover rounding, nor stretches where a measurement is missing."
-    if subject.corrector:
+    if isinstance(certificate, RunningCertificate):
+        limits = "The proof does not cover rounding."
+    elif subject.corrector:
         limits = EXPORT_LIMITS
     elif not subject.is_discrete:
         limits += (

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._files import PathLike, replacing
-from ..._plain import data_frame, table
+from ..._plain import data_frame, rounded_up, table
 from ...codegen.algebraic import eliminated_columns
 from ...codegen.turns import nearest, wrapped_columns
 from ...errors import InputError, refuse_unknown
@@ -57,6 +57,8 @@ class Run:
     #: With a gate: by sample and output, whether it was held back.
     gated: Mask | None = None
     certificate: Certificate | None = None
+    #: For the method state-affine: by sample and state, the certified bound on the error.
+    bounds: Array | None = None
     #: The design, if the estimates are those of its observer alone.
     _design: Design | None = None
     #: The step of a simulation, whose rows may have been thinned.
@@ -110,7 +112,7 @@ class Run:
         return data_frame(self._columns(truth))
 
     def to_csv(self, path: PathLike, *, truth: bool = False) -> None:
-        """Write t, the estimates and any "std NAME"; with `truth`, also the known "true NAME"."""
+        """Write t, the estimates and any "std NAME" and "bound NAME"; with `truth`, "true NAME"."""
         write_csv(path, self._columns(truth))
 
     def plot(self, path: PathLike | None = None) -> Any:
@@ -128,6 +130,7 @@ class Run:
         columns |= self._eliminated()
         if self.std is not None:
             columns |= {f"std {name}": self.std[:, index] for index, name in enumerate(self.names)}
+        columns |= {f"bound {name}": column for name, column in _bounds(self).items()}
         return columns | {
             f"true {name}": self.log.truth[name] for name in self.truth_names if truth
         }
@@ -138,6 +141,7 @@ class Run:
     def __repr__(self) -> str:
         standing = "certified" if self.certified else "uncertified"
         standing += " in a region only" * bool(self.certificate and self.certificate.region)
+        standing += ": a running bound, no fixed decay" * (self.bounds is not None)
         lines = [
             f"Run of {self.method or 'an estimator'} ({standing}) on {self.model.name}: "
             f"{len(self):,} sample{'s' * (len(self) > 1)}, {self.log._extent}"
@@ -159,10 +163,17 @@ class Run:
         if self.std is not None:
             for row, std in zip(rows, ["last std", *self.std[-1].tolist()], strict=True):
                 row.insert(2, std)
+        if last_bounds := {name: rounded_up(b[-1]) for name, b in _bounds(self).items()}:
+            for row, bound in zip(rows, ["last bound", *last_bounds.values()], strict=False):
+                row.insert(2, bound)
         lines.append(table(rows, indent="  "))
         is_guarded = isinstance(self.certificate, GuardedCertificate)
         notes = [*(guarantee(self.model, self.certificate) if is_guarded else ()), *self.notes]
         return "\n".join([*lines, *(f"  - {note}" for note in notes)])
+
+
+def _bounds(run: Run) -> dict[str, Array]:
+    return {} if run.bounds is None else dict(zip(run.model.state_names, run.bounds.T, strict=True))
 
 
 def _periods(model: Model) -> dict[str, float]:
@@ -212,13 +223,13 @@ def trace_of(
     norm = error_norm(errors, counted) if counted else None
     std = {} if run.std is None else dict(zip(run.names, run.std.T, strict=True))
     known = run.certified, run.t, estimates, truth, errors, norm, run.envelope
-    return Trace(*known, std, run.restarts, _rms_bands(run))
+    return Trace(*known, std, run.restarts, _rms_bands(run), _bounds(run))
 
 
 def _rms_bands(run: Run) -> RmsBands | None:
     """For the run's own step. Uneven steps and lost samples are outside the proof."""
     design, steps = run._design, np.diff(run.t)
-    if design is None or not design.certified or not len(steps) or np.isnan(run.log.y).any():
+    if design is None or not design.decay or not len(steps) or np.isnan(run.log.y).any():
         return None
     corrector, spacing = design._observer.corrector, steps if run._step is None else [run._step]
     if corrector and not all(map(corrector.schedule.covers, (min(spacing), max(spacing)))):

@@ -48,8 +48,8 @@ def sample_notes(
 ) -> Iterator[str]:
     """For `rows` samples that take `steps` steps over `span`, of which some lack an output."""
     lacking = {name: count for name, count in missing.items() if count}
-    # A corrector's own run tells which gaps it covers.
-    if lacking and any(made.certified and not made._observer.corrector for made in designs):
+    # A corrector's own run tells which gaps it covers, and running bounds cover all.
+    if lacking and any(made.decay and not made._observer.corrector for made in designs):
         yield "The guarantee does not cover the stretches where a measurement is missing."
     for made in designs:
         yield from hum_notes(made, span / max(steps, 1))

@@ -95,6 +95,7 @@ def simulate_experiment(
     is_continuous = observer is not None and not observer.discrete
     on_samples = not is_continuous or selection.kind != "observer" or selection.gate is not None
     angles = angle_positions(selection.model)
+    on_samples |= selection.has_bounds
     on_samples |= bool(angles.outputs or angles.periodic)  # unwrapping takes samples
     experiment = dataclasses.replace(experiment, hold_inputs=on_samples or experiment.hold_inputs)
     trajectory = Trajectory(experiment, seed, noise, None if on_samples else observer)
@@ -106,7 +107,7 @@ def simulate_experiment(
     bends: dict[str, float] = {}
     if observer and observer.hold is not None:
         pieces = _with_departures(pieces, experiment.model, observer, departures)
-    elif on_samples and is_continuous:
+    elif on_samples and is_continuous and not selection.has_bounds:
         pieces = _with_bends(pieces, experiment.model, bends)
     magnitudes: dict[str, float] = {}
     if selection.certificate and any(map(is_magnitude, selection.certificate.gains)):
@@ -283,6 +284,8 @@ def _first_state(run: Run, guess: Array) -> Array | None:
 
 def _envelope(run: Run, experiment: Experiment, peaks: Mapping[str, float]) -> Array | None:
     certificate = run.certificate
+    if run.bounds is not None:
+        return np.asarray(np.linalg.norm(run.bounds, axis=1))
     if certificate is None or (x := _first_state(run, np.array(experiment.estimate0))) is None:
         return None
     # An observer whose read-out uses y does not start at the guess: take the larger of the two.
@@ -312,10 +315,13 @@ def first_breach(run: Run) -> float | None:
     for first in range(0, len(run), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
         x = np.array([run.log.truth[name][rows] for name in run.model.state_names])
-        allowed = run.envelope[rows] + _INTEGRATION_ERROR * max(x.max(), -x.min(), 1e-9)
+        slack = _INTEGRATION_ERROR * max(x.max(), -x.min(), 1e-9)
+        allowed = run.envelope[rows] + slack
         with np.errstate(over="ignore"):
             x = state_errors(run.model, x.T, run.estimate[rows, : len(x)]).T
             above = np.einsum("ij,ij->j", x, x) > allowed * allowed
+        if run.bounds is not None:
+            above |= (np.abs(x) > run.bounds[rows].T + slack).any(axis=0)
         if above.any():
             return float(run.t[first + above.argmax()])
     return None

@@ -179,6 +179,12 @@ class Stream:
         return None if rows is None else rows[0].copy()
 
     @property
+    def bounds(self) -> Array | None:
+        """For the method state-affine, the certified bound on each state's last error."""
+        rows = None if self._row is None else self._selection.bounds(self._row[None])
+        return None if rows is None else rows[0]
+
+    @property
     def restarted(self) -> bool:
         """Whether the guard restarted the EKF at the last sample."""
         return self._row is not None and bool(self._selection.restarted(self._row[None])[0])

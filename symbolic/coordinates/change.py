@@ -311,17 +311,26 @@ class Change:
             columns.append(list(map(total, radial, turning)))
         return np.array(columns).T
 
-    def error_bounds(self, bounds: Sequence[sp.Expr]) -> list[sp.Expr]:
+    def error_bounds(
+        self, bounds: Sequence[sp.Expr], norms: Mapping[Pair, sp.Expr] | None = None
+    ) -> list[sp.Expr]:
         """From a bound on the error of each entry of z, one on that of each state of the plant.
 
         These are expressions, for a bound that is computed along the run. An angle counts modulo
         its period. It holds for the estimate of `readout`, wherever that of z is.
+
+        `norms` bounds the norm of each pair's error. With it the estimate of z enters too: points
+        at radii r and m and an angle a apart lie at least 2 sqrt(r m) sin(a / 2) from each other.
         """
         layout, given = self.layout, dict(zip(self.layout.states, bounds, strict=True))
         for pair in layout.pairs:
-            apart = sp.sqrt(given[pair.cos] ** 2 + given[pair.sin] ** 2)
+            apart = norms[pair] if norms else sp.sqrt(given[pair.cos] ** 2 + given[pair.sin] ** 2)
             share = apart / self._least(pair)
             angle = sp.Piecewise((sp.asin(sp.Min(share, 1)), share < 1), (sp.pi, True))
+            if norms:
+                chord = 2 * sp.sqrt(self._least(pair) * sp.sqrt(pair.cos**2 + pair.sin**2))
+                arc = sp.Piecewise((2 * sp.asin(apart / chord), apart < chord), (sp.pi, True))
+                angle = sp.Min(angle, arc, evaluate=False)
             given[pair.state] = angle / abs(pair.multiple)
             if pair in layout.radii:
                 given[layout.radii[pair]] = apart

@@ -120,9 +120,10 @@ def _kept(rows: Sequence[sp.Expr], box: Box) -> list[sp.Symbol]:
 
 
 def _state_names(model: Model) -> list[str]:
-    """A measured state is the first to stay."""
+    """A measured state is the first to stay, and then a constant."""
     declared = declared_coordinates(model)
-    order = sorted(model.states, key=lambda x: (x not in model.h, not model.h.has(x)))
+    moves = {x: rate != 0 for x, rate in zip(model.states, model.f, strict=True)}
+    order = sorted(model.states, key=lambda x: (x not in model.h, not model.h.has(x), moves[x]))
     kept = _kept(list(declared.states.values()), {x: model.domain[x] for x in order})
     return [x.name for x in (*(x for x in model.states if x in kept), *declared.states)]
 

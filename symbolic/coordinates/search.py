@@ -42,6 +42,8 @@ def candidates(model: Model, *, thorough: bool = True) -> Iterator[Candidate]:
         yield _candidate(model, table | converted, [reason, *solvable])
     for table in _guarded(_logarithms, model) if thorough else ():
         yield _candidate(model, table, ["positive states grow in proportion to themselves"])
+    for table in _guarded(_integrated_products, model) if thorough else ():
+        yield _candidate(model, table, ["a constant multiplies the rate of a measured state"])
     for table in _guarded(_observability_form, model) if thorough else ():
         yield _candidate(model, table, ["the outputs and their derivatives determine the states"])
 
@@ -220,6 +222,19 @@ def _logarithms(model: Model) -> list[Table]:
         factor, rest = row.as_coeff_Mul()
         if rest in growing:
             table[f"log_{y}"] = sp.log(y / factor)
+    return [table]
+
+
+def _integrated_products(model: Model) -> list[Table]:
+    """With y' = w and w' = p w + ..., the rate of w - p y is free of the product p w."""
+    rates = dict(zip(model.states, model.f, strict=True))
+    table: Table = {}
+    constants = {x for x, rate in rates.items() if rate == 0}
+    for y, w in () if model.discrete else rates.items():
+        if w in rates and _is_measured(y, model) and not _is_measured(w, model):
+            terms = sp.Add.make_args(sp.expand(rates[w].diff(w)))
+            factor = sp.Add(*(p for p in terms if p.free_symbols and p.free_symbols <= constants))
+            table |= {f"{w}_undamped": w - factor * y} if factor != 0 else {}
     return [table]
 
 
