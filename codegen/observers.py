@@ -9,6 +9,7 @@ from ..symbolic.model import angle_positions
 from ..symbolic.observer import Observer
 from .backends import Backend, load
 from .compensation import added
+from .coordinates import in_own_states
 from .corrector import corrector_kernel
 from .expressions import named
 from .integration import RATE_TIMES_STEP, increment, stiffness_bound, substep
@@ -16,6 +17,7 @@ from .kernel import Kernel, Sample, function, is_present
 from .multirate import late_correction, moves_little
 from .observer_functions import ObserverFunctions
 from .output_prediction import OutputPredictor
+from .state_affine import affine_kernel
 from .unwrapping import Layout, with_angles
 
 
@@ -26,8 +28,12 @@ def observer_kernel(
 
     In single precision a slow state would otherwise stand still. It also keeps its angles small.
     """
-    build = corrector_kernel if observer.corrector else _kernel
-    kernel, layout = build(observer, interpolate_inputs, compensated)
+    if observer.corrector or observer.kalman:
+        build = corrector_kernel if observer.corrector else affine_kernel
+        kernel, layout = build(observer.proved, interpolate_inputs, compensated)
+        kernel = in_own_states(kernel, observer) if observer.inner else kernel
+    else:
+        kernel, layout = _kernel(observer, interpolate_inputs, compensated)
     angles = angle_positions(observer.model)
     if angles.outputs or angles.periodic:
         return with_angles(kernel, observer, layout, sheds_turns=compensated)

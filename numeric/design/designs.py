@@ -26,8 +26,16 @@ from ...symbolic.model import Model
 from ...symbolic.observer import Observer
 from ..certificates.certificate import Certificate
 from ..certificates.claims import check_claims, check_state_claims, claims_of, state_claims_of
+from ..certificates.coordinates import (
+    OwnStates,
+    change_note,
+    own_certificate,
+    own_observer,
+    read_change,
+)
 from ..certificates.gains import with_input_gains
 from ..certificates.records import Record, entry, positive_number
+from ..certificates.running import RunningCertificate
 from ..certificates.saved import Recorded, Saved, read_saved
 from ..certificates.singular import Covering
 from ..certificates.state_bounds import StateBounds, from_certificate
@@ -51,8 +59,10 @@ class Design(Recorded):
     @precision()
     def __init__(self, model: Model, method: str, record: Record):
         super().__init__(model, method, record)
-        covering = Covering.of(model, method, self._record)
-        #: This one, or one with stand-ins that covers it.
+        change = read_change(model, self._record)
+        seen, needs_slopes = change.model if change else model, method_named(method).needs_slopes
+        covering = Covering.of(seen, method, self._record) if needs_slopes else Covering(seen, seen)
+        #: This one in its coordinates, or one with stand-ins that covers that.
         self._proved_model = covering.proved
         checked = method_named(method).check(covering.proved, self._record)
         self._observer = covering.observer(checked.observer)
@@ -69,6 +79,11 @@ class Design(Recorded):
         #: Those with which it was made, if they are known.
         self._options: Mapping[str, Any] | None = None
         self._states = checked.states if checked.certificate else None
+        if change:
+            self._observer = own_observer(change, self._observer)
+            self.certificate = self.certificate and own_certificate(change, self.certificate)
+            self._states = self._states and OwnStates(change, self._states, self._observer)
+            self.notes = (change_note(change), *self.notes)
         #: By step. Only the records are pickled, and they are proved again.
         self._state_proofs: dict[float, Record] = {}
         self._proved_states: dict[float, StateBounds] = {}
@@ -139,6 +154,11 @@ class Design(Recorded):
         `source` is an output, for noise on it, or a disturbance or unknown input. `omega` is in
         radians per unit of time. The loop is linearised `at` a state, or the domain's centre.
         """
+        if self._observer.kalman:
+            raise InputError(
+                "this design's gain changes along the run, so it has no frequency response. "
+                "Simulate it with a hum instead."
+            )
         return frequency_response(self._observer, omega, source, to, at)
 
     def to_dict(self) -> dict[str, Any]:
@@ -163,9 +183,7 @@ class Design(Recorded):
 
     def _guarantee(self, step: float | None = None) -> list[str]:
         """With the bounds for each state, at samples that are `step` apart."""
-        leading = (
-            state_sentences(self._observer, self._state_bounds(step)) if self.certified else []
-        )
+        leading = state_sentences(self._observer, self._state_bounds(step)) if self.decay else []
         overall = guarantee(self.model, self.certificate)
         is_regional = self.certificate and self.certificate.region
         return [*overall, *leading] if is_regional else [*leading, *overall]
@@ -174,7 +192,7 @@ class Design(Recorded):
         return DesignSummary(
             f"{self.method} observer for {self.model.name}: {status(self.certificate)}",
             status(self.certificate),
-            gain_rows(self._observer, self.gain, self._gain_names),
+            gain_rows(self._observer.proved, self.gain, self._gain_names),
             self._guarantee(),
             self.certificate.assumptions if self.certificate else (),
             self.notes,
@@ -191,6 +209,8 @@ class Design(Recorded):
 
 def _completed(certificate: Certificate, observer: Observer) -> Certificate:
     """With what follows in the same way for every method."""
+    if isinstance(certificate, RunningCertificate):
+        return certificate
     if observer.hold is not None:
         found = departures(observer.model, observer.period, sp.ImmutableMatrix(observer.hold))
         certificate = replace(certificate, departures=dict(found))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Cells = list[str] | NDArray[Any]
 #: Names a row of a block for a message, as "line 17" or "row 3".
 Place = Callable[[int], str]
+SKIP_HINT = "If the header is further down, pass over the lines above it with --skip-rows N."
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Column:
     #: From a row of units under the header.
     unit: str = ""
     holds_timestamps: bool = False
+    #: For NumPy's times, which have none: whether they were in a time zone, and now are in UTC.
+    has_zone: bool = False
 
     def __str__(self) -> str:
         return f"column '{self.label}'" if self.label else f"column {self.index + 1}"
@@ -31,6 +34,10 @@ class Block:
 
     cells: Mapping[int, Cells]
     place: Place
+
+
+def line_block(cells: Mapping[int, Cells], numbers: Sequence[int]) -> Block:
+    return Block(cells, lambda row: f"line {numbers[row]}")
 
 
 @dataclass
@@ -45,3 +52,5 @@ class Table:
     notes: list[str] = field(default_factory=list)
     #: The lines above the data, other than the header, by their number.
     titles: Mapping[int, str] = field(default_factory=dict)
+    #: Such as "text" or "workbook". Empty for samples in memory.
+    kind: str = ""

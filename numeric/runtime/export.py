@@ -25,10 +25,11 @@ from ...codegen.turns import wrapped_columns
 from ...codegen.unwrapping import own_turns
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model, angle_positions, varying_noise
+from ...symbolic.model import Model, angle_positions, declared_coordinates, varying_noise
 from ...symbolic.observer import Corrector
 from ...symbolic.unwrapping import unwrapping
 from ..certificates.certificate import Certificate
+from ..certificates.running import RunningCertificate
 from ..design.designs import Design
 from ..design.summary import guarantee, status
 from ..filters.guard import RESTARTED_AT
@@ -134,6 +135,7 @@ def export(
         limits=_limits(subject, watches_time=cycle is None),
         cycle=cycle,
         restart_flag=RESTARTED_AT if selection.kind == "guarded" else None,
+        has_bounds=selection.has_bounds,
     )
     texts = {f"{name}.h": module.header(), f"{name}.c": module.source()}
     texts[f"{name}_selftest.c"] = _selftest(module, notes)
@@ -255,7 +257,8 @@ def _angle_notes(selection: Selection, is_single: bool) -> Iterator[str]:
             f"{remedy}use double precision."
         )
     for made in selection.designs:
-        for index in sorted(set(angles.periodic) - own_turns(made._observer).keys()):
+        paired = {model.states.index(pair.state) for pair in declared_coordinates(made.model).pairs}
+        for index in sorted(set(angles.periodic) - paired - own_turns(made._observer).keys()):
             yield (
                 f"This observer must count the turns of {model.state_names[index]}, so it loses "
                 "digits as they grow. If it turns for long, use double precision."
@@ -299,7 +302,9 @@ def _guarantee(subject: _Subject) -> list[str]:
         *(f"  - {assumption}" for assumption in certificate.assumptions),
     ]
     limits = "The proof does not cover rounding, nor stretches where a measurement is missing."
-    if subject.corrector:
+    if isinstance(certificate, RunningCertificate):
+        limits = "The proof does not cover rounding."
+    elif subject.corrector:
         limits = EXPORT_LIMITS
     elif not subject.is_discrete:
         limits += (

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._files import PathLike, replacing
-from ..._plain import data_frame, table
+from ..._plain import data_frame, rounded_up, table
 from ...codegen.algebraic import eliminated_columns
 from ...codegen.turns import nearest, wrapped_columns
 from ...errors import InputError, refuse_unknown
@@ -57,6 +57,8 @@ class Run:
     #: With a gate: by sample and output, whether it was held back.
     gated: Mask | None = None
     certificate: Certificate | None = None
+    #: For the method state-affine: by sample and state, the certified bound on the error.
+    bounds: Array | None = None
     #: The design, if the estimates are those of its observer alone.
     _design: Design | None = None
     #: The step of a simulation, whose rows may have been thinned.
@@ -110,7 +112,7 @@ class Run:
         return data_frame(self._columns(truth))
 
     def to_csv(self, path: PathLike, *, truth: bool = False) -> None:
-        """Write t, the estimates and any "std NAME"; with `truth`, also the known "true NAME"."""
+        """Write t, the estimates and any "std NAME" and "bound NAME"; with `truth`, "true NAME"."""
         write_csv(path, self._columns(truth))
 
     def plot(self, path: PathLike | None = None) -> Any:
@@ -128,6 +130,7 @@ class Run:
         columns |= self._eliminated()
         if self.std is not None:
             columns |= {f"std {name}": self.std[:, index] for index, name in enumerate(self.names)}
+        columns |= {f"bound {name}": column for name, column in _bounds(self).items()}
         return columns | {
             f"true {name}": self.log.truth[name] for name in self.truth_names if truth
         }
@@ -138,6 +141,7 @@ class Run:
     def __repr__(self) -> str:
         standing = "certified" if self.certified else "uncertified"
         standing += " in a region only" * bool(self.certificate and self.certificate.region)
+        standing += ": a running bound, no fixed decay" * (self.bounds is not None)
         lines = [
             f"Run of {self.method or 'an estimator'} ({standing}) on {self.model.name}: "
             f"{len(self):,} sample{'s' * (len(self) > 1)}, {self.log._extent}"
@@ -151,27 +155,37 @@ class Run:
             scores: list[object] = ["", "", ""]
             if name in whole:
                 last = float(self.log.truth[name][-1])
-                if name in _angle_names(self.model) and math.isfinite(self[name][-1]):
-                    last = float(nearest(last, self[name][-1]))
+                if (period := _periods(self.model).get(name)) and math.isfinite(self[name][-1]):
+                    last = float(nearest(last, self[name][-1], period))
                 scores = [last, whole[name], late[name]]
             rows.append([name, float(self[name][-1]), *scores])
         rows = [row if whole else row[:2] for row in rows]
         if self.std is not None:
             for row, std in zip(rows, ["last std", *self.std[-1].tolist()], strict=True):
                 row.insert(2, std)
+        if last_bounds := {name: rounded_up(b[-1]) for name, b in _bounds(self).items()}:
+            for row, bound in zip(rows, ["last bound", *last_bounds.values()], strict=False):
+                row.insert(2, bound)
         lines.append(table(rows, indent="  "))
         is_guarded = isinstance(self.certificate, GuardedCertificate)
         notes = [*(guarantee(self.model, self.certificate) if is_guarded else ()), *self.notes]
         return "\n".join([*lines, *(f"  - {note}" for note in notes)])
 
 
-def _angle_names(model: Model) -> list[str]:
-    return [model.state_names[index] for index in angle_positions(model).states]
+def _bounds(run: Run) -> dict[str, Array]:
+    return {} if run.bounds is None else dict(zip(run.model.state_names, run.bounds.T, strict=True))
+
+
+def _periods(model: Model) -> dict[str, float]:
+    """Of the states that are angles."""
+    angles = angle_positions(model)
+    return {model.state_names[row]: T for row, T in angles.moduli(angles.states).items()}
 
 
 def _error(run: Run, name: str, rows: slice) -> Array:
     error = run.log.truth[name][rows] - run[name][rows]
-    return wrapped_columns(error[:, None], [0] * (name in _angle_names(run.model)))[:, 0]
+    period = _periods(run.model).get(name)
+    return wrapped_columns(error[:, None], {0: period} if period else {})[:, 0]
 
 
 def truth_errors(run: Run) -> dict[str, Array]:
@@ -181,12 +195,12 @@ def truth_errors(run: Run) -> dict[str, Array]:
 def _without_wraps(run: Run) -> tuple[dict[str, Array], dict[str, Array]]:
     """The estimates and the truth for drawing: an angle's run on, and lie on the same turn."""
     estimates, truth = dict(zip(run.names, run.estimate.T, strict=True)), dict(run.log.truth)
-    for name in _angle_names(run.model):
+    for name, period in _periods(run.model).items():
         guide = truth.get(name, estimates[name])
         if (known := np.isfinite(guide)).any():
-            line = np.interp(run.t, run.t[known], np.unwrap(guide[known]))
-            estimates[name] = nearest(estimates[name], line)
-            truth |= {name: nearest(truth[name], line)} if name in truth else {}
+            line = np.interp(run.t, run.t[known], np.unwrap(guide[known], period=period))
+            estimates[name] = nearest(estimates[name], line, period)
+            truth |= {name: nearest(truth[name], line, period)} if name in truth else {}
     return estimates, truth
 
 
@@ -209,13 +223,13 @@ def trace_of(
     norm = error_norm(errors, counted) if counted else None
     std = {} if run.std is None else dict(zip(run.names, run.std.T, strict=True))
     known = run.certified, run.t, estimates, truth, errors, norm, run.envelope
-    return Trace(*known, std, run.restarts, _rms_bands(run))
+    return Trace(*known, std, run.restarts, _rms_bands(run), _bounds(run))
 
 
 def _rms_bands(run: Run) -> RmsBands | None:
     """For the run's own step. Uneven steps and lost samples are outside the proof."""
     design, steps = run._design, np.diff(run.t)
-    if design is None or not design.certified or not len(steps) or np.isnan(run.log.y).any():
+    if design is None or not design.decay or not len(steps) or np.isnan(run.log.y).any():
         return None
     corrector, spacing = design._observer.corrector, steps if run._step is None else [run._step]
     if corrector and not all(map(corrector.schedule.covers, (min(spacing), max(spacing)))):

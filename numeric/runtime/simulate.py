@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from ..._files import PathLike
+from ...codegen.coordinates import proved_states
 from ...codegen.expressions import evaluate
 from ...codegen.plant import Plant, driven
 from ...codegen.turns import TURN, state_errors, whole_turns, wrapped_columns
@@ -94,6 +95,7 @@ def simulate_experiment(
     is_continuous = observer is not None and not observer.discrete
     on_samples = not is_continuous or selection.kind != "observer" or selection.gate is not None
     angles = angle_positions(selection.model)
+    on_samples |= selection.has_bounds
     on_samples |= bool(angles.outputs or angles.periodic)  # unwrapping takes samples
     experiment = dataclasses.replace(experiment, hold_inputs=on_samples or experiment.hold_inputs)
     trajectory = Trajectory(experiment, seed, noise, None if on_samples else observer)
@@ -104,8 +106,8 @@ def simulate_experiment(
     departures: dict[str, float] = {}
     bends: dict[str, float] = {}
     if observer and observer.hold is not None:
-        pieces = _with_departures(pieces, experiment.model, floats(observer.hold), departures)
-    elif on_samples and is_continuous:
+        pieces = _with_departures(pieces, experiment.model, observer, departures)
+    elif on_samples and is_continuous and not selection.has_bounds:
         pieces = _with_bends(pieces, experiment.model, bends)
     magnitudes: dict[str, float] = {}
     if selection.certificate and any(map(is_magnitude, selection.certificate.gains)):
@@ -210,9 +212,9 @@ def _disturbance_peaks(experiment: Experiment, start: float, end: float) -> dict
 def _integration_peak(observer: Observer, run: Run) -> float:
     """Over the domain and along the run. Twice that covers the plant's finer steps as well."""
     rows = slice(None, None, len(run) // _MOST_POINTS + 1)
-    points = np.column_stack([run.t[rows], run.log.u[rows], run.estimate[rows]])
-    points = points[:, : 1 + len(run.model.inputs) + len(run.model.states)]
-    return 2 * max(integration_error(observer), integration_error(observer, points))
+    x = proved_states(observer, run.estimate[rows, : len(run.model.states)])
+    points = np.column_stack([run.t[rows], run.log.u[rows], x])
+    return 2 * max(integration_error(observer.proved), integration_error(observer.proved, points))
 
 
 def _with_bends(pieces: Iterable[Piece], model: Model, peaks: dict[str, float]) -> Iterator[Piece]:
@@ -242,15 +244,17 @@ def _with_magnitudes(
 
 
 def _with_departures(
-    pieces: Iterable[Piece], model: Model, hold: Array, peaks: dict[str, float]
+    pieces: Iterable[Piece], model: Model, observer: Observer, peaks: dict[str, float]
 ) -> Iterator[Piece]:
     """Fills `peaks` with the largest d in x[k+1] = x[k] + hold (f + d), by state."""
-    size = len(model.states)
+    model = observer.proved.model if observer.inner else model
+    size, hold = len(model.states), floats(observer.hold)
     at = ca.SX.sym("at", size + 1 + len(driven(model)))
     rate = ca.Function("f", [at], [Plant(model).rate(at[:size], at[size], at[size + 1 :, 0], 0)])
     rows = np.empty((0, at.numel()))
     for piece in pieces:
-        rows = np.vstack([rows[-1:], np.column_stack([piece.x, piece.t, piece.signals])])
+        x = proved_states(observer, piece.x)
+        rows = np.vstack([rows[-1:], np.column_stack([x, piece.t, piece.signals])])
         if len(rows) > 1:
             moves = np.linalg.lstsq(hold, np.diff(rows[:, :size], axis=0).T, rcond=0)[0]
             misses = np.abs(moves - rate.map(len(rows) - 1)(rows[:-1].T).full()).max(axis=1)
@@ -280,6 +284,8 @@ def _first_state(run: Run, guess: Array) -> Array | None:
 
 def _envelope(run: Run, experiment: Experiment, peaks: Mapping[str, float]) -> Array | None:
     certificate = run.certificate
+    if run.bounds is not None:
+        return np.asarray(np.linalg.norm(run.bounds, axis=1))
     if certificate is None or (x := _first_state(run, np.array(experiment.estimate0))) is None:
         return None
     # An observer whose read-out uses y does not start at the guess: take the larger of the two.
@@ -309,10 +315,13 @@ def first_breach(run: Run) -> float | None:
     for first in range(0, len(run), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
         x = np.array([run.log.truth[name][rows] for name in run.model.state_names])
-        allowed = run.envelope[rows] + _INTEGRATION_ERROR * max(x.max(), -x.min(), 1e-9)
+        slack = _INTEGRATION_ERROR * max(x.max(), -x.min(), 1e-9)
+        allowed = run.envelope[rows] + slack
         with np.errstate(over="ignore"):
             x = state_errors(run.model, x.T, run.estimate[rows, : len(x)]).T
             above = np.einsum("ij,ij->j", x, x) > allowed * allowed
+        if run.bounds is not None:
+            above |= (np.abs(x) > run.bounds[rows].T + slack).any(axis=0)
         if above.any():
             return float(run.t[first + above.argmax()])
     return None
