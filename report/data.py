@@ -32,6 +32,8 @@ class Trace:
     bands: RmsBands | None = None
     #: By state, the running bound on its error.
     bounds: Mapping[str, Array] = field(default_factory=dict)
+    #: What limits its certificate, in a few words.
+    qualifier: str = ""
 
 
 class DesignSummary(NamedTuple):

@@ -43,9 +43,7 @@ def write_report(
         element("h2", "Against the baselines"),
         scores_html,
         _picture(figure, "Estimates and errors over time, and the certified envelope"),
-        element("h2", "The guarded EKF (certified)") + bullets(guard).replace("&lt;=", "≤")
-        if guard
-        else "",
+        element("h2", "The guarded EKF") + bullets(guard).replace("&lt;=", "≤") if guard else "",
         *(part for name, made in observers.items() for part in _observer(name, *made)),
         element("h2", "The model"),
         _equations(model),

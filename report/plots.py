@@ -48,7 +48,7 @@ def save(figure: Figure, path: PathLike | None) -> Figure:
 
 def plot_run(model: Model, name: str, trace: Trace) -> Figure:
     """The estimates and, where the truth is known, the errors and the certified envelope."""
-    styles = _styles({name: trace.certified})
+    styles = _styles({name: trace.certified}, {name: trace.qualifier})
     figure, below = _signals(None, model, {name: trace}, styles, int(trace.norm is not None))
     for axes in below:
         _draw_envelopes(axes, model, {name: trace}, styles)
@@ -65,7 +65,10 @@ def plot_comparison(
     figure: Figure | None = None,
 ) -> Figure:
     """Estimates and errors by state, the norm of the error, and the certified envelope."""
-    styles = _styles({name: trace.certified for name, trace in traces.items()})
+    styles = _styles(
+        {name: trace.certified for name, trace in traces.items()},
+        {name: trace.qualifier for name, trace in traces.items()},
+    )
     count, t = 1 + bool(noise_free), next(iter(traces.values())).t
     figure, (norms, *envelopes) = _signals(figure, model, traces, styles, count, has_truth)
     for name, trace in traces.items():
@@ -88,7 +91,7 @@ def plot_campaign(
     model: Model, results: Mapping[str, Mapping[str, Array]], certified: Mapping[str, bool]
 ) -> Figure:
     """The share of the trials that stay within each error. A diverged trial never does."""
-    styles = _styles(certified)
+    styles = _styles(certified, {})
     figure = _sized(None, 11, 4.2)
     titles = {"rmse": "RMSE", "late_rmse": "RMSE, second half", "settling_time": "settling time"}
     panels = figure.subplots(1, len(titles), sharey=True)
@@ -147,11 +150,12 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _styles(certified: Mapping[str, bool]) -> Styles:
+def _styles(certified: Mapping[str, bool], qualifiers: Mapping[str, str]) -> Styles:
     styles = {}
     for index, (name, is_certified) in enumerate(certified.items()):
         own = {"color": _OBSERVER_COLOURS[index % len(_OBSERVER_COLOURS)], "linewidth": 1.1}
-        label = f"{_literal(name)} ({'certified' if is_certified else 'uncertified'})"
+        limit = f": {qualifiers[name]}" if qualifiers.get(name) else ""
+        label = f"{_literal(name)} ({'certified' if is_certified else 'uncertified'}{limit})"
         styles[name] = _BASELINE_STYLES.get(name, own) | {"label": label}
     return styles
 

@@ -82,11 +82,12 @@ def test_a_quieter_method_does_not_win_if_it_fails_on_missing_samples(root):
     assert "missing samples" in design.alternatives["dynamic-extension"]
 
 
-def test_regressors_from_a_log_give_a_running_bound_and_no_decay():
+def test_regressors_from_a_log_give_a_design_that_says_it_is_uncertified():
     model = ob.Model({"a": "0", "b": "0"}, {"y": "a*u + b"}, inputs=["u"], domain={"u": (-1, 1)})
     design = ob.design(model)
-    assert (design.method, design.certified, design.decay) == ("state-affine", True, 0)
-    assert "UNCERTIFIED" in str(ob.design(model, "regression"))
+    assert (design.method, design.certified) == ("regression", False)
+    assert "UNCERTIFIED" in str(design) and "by name" in design.alternatives["state-affine"]
+    assert ob.design(model, "state-affine").certified
 
 
 def test_constants_that_no_signal_can_tell_apart_are_refused():

@@ -152,7 +152,7 @@ def test_a_run_from_outside_the_region_says_so_and_has_no_bound(estimator):
     outside = ob.simulate(design, estimator=estimator, estimate0=[0, 3.5])
     assert np.isinf(outside.envelope).all()
     assert "first error is outside" in outside.notes[0]
-    assert "in a region only" in repr(outside).splitlines()[0]
+    assert "certified: in a region" in repr(outside).splitlines()[0]
     assert "any first guess" not in repr(outside)
     replayed = ob.replay(design, outside.log, x0=[0, 3.5], estimator=estimator)
     assert any("first error is outside" in note for note in replayed.notes)

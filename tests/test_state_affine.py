@@ -336,7 +336,7 @@ def test_an_edited_file_is_refused(tmp_path):
         ({}, {"decay": 1}, "leave decay out"),
         ({}, {"peaks": {"yy": 1}}, "Did you mean 'y'"),
         ({}, {"peaks": 3}, "a number for each name"),
-        ({}, {"first_errors": {"v": -1}}, "first_errors: v"),
+        ({}, {"first_error": {"v": -1}}, "first_error: v"),
     ],
 )
 def test_what_does_not_fit_is_refused(changes, options, message):

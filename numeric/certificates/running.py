@@ -144,7 +144,7 @@ def _on_the_first_error(limits: Mapping[str, float], sensors: Mapping[str, str])
     if always:
         yield (
             f"The first guess is off by at most: {_listed(always)}. Set these with the option "
-            "first_errors, or give the state a range under [domain]."
+            "first_error, or give the state a range under [domain]."
         )
     for name in (name for name in limits if name in sensors):
         yield (

@@ -113,6 +113,8 @@ def _best_design(
             verdicts[name] = methods[name].outranked
         elif best and best.certified and methods[best.method].called_by:
             verdicts[name] = f"not tried: the options call for {best.method}."
+        elif best and methods[name].lacks:
+            verdicts[name] = methods[name].lacks
         elif is_early and methods[name].rank >= _LAST_RESORT and (best or contest.failures):
             verdicts[name] = methods[name].outranked
         else:

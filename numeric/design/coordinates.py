@@ -13,6 +13,7 @@ from ...symbolic.coordinates.derivation import derive
 from ...symbolic.coordinates.search import Candidate, candidates
 from ...symbolic.model import Model, declared_coordinates
 from ..certificates.coordinates import change_record, read_change
+from ..methods import method_named
 from ..plant.scales import scales
 from ..synthesis.budget import one_design, without_advice
 from ..synthesis.forecast import forecast_for
@@ -76,7 +77,7 @@ def in_coordinates_of(model: Model, designs: Iterable[Design]) -> Model:
 
 def _suit_any_states(options: Mapping[str, Any]) -> bool:
     """A matrix, or a limit on the gain, is meant for the model's own states."""
-    by_name = "periods", "peaks", "first_errors"
+    by_name = "periods", "peaks", "first_error"
     plain = all(isinstance(v, str | int | float) for k, v in options.items() if k not in by_name)
     return plain and "max_gain" not in options
 
@@ -145,7 +146,7 @@ def _is_poor(made: Design, options: Mapping[str, Any]) -> bool:
 
 def _is_better(new: Design, old: Design) -> bool:
     if not old.certified:
-        return True
+        return not method_named(new.method).lacks
     if not (new.decay and old.decay):  # a running bound gives way to a fixed decay only
         return bool(new.decay)
     forecast = forecast_for(new.model, new._observer.period)

@@ -36,6 +36,15 @@ def status(certificate: Certificate | None) -> str:
     )
 
 
+def qualifier(certificate: Certificate | None) -> str:
+    """For a table or a legend: what the word "certified" alone would overstate."""
+    if isinstance(certificate, RunningCertificate):
+        return "running bound"
+    if certificate and certificate.region:
+        return "in a region"
+    return "discretised model" if certificate and certificate.departures else ""
+
+
 def scope(model: Model, certificate: Certificate | None, guesses: str) -> str:
     """Where a bound holds. `guesses` are those of a certificate that has no region."""
     if not (certificate and certificate.region):

@@ -96,7 +96,7 @@ class Comparison:
             f"{'simulated' if self.simulated else 'logged'} samples and the same first guess. "
             f"Errors are against {what}, from t = {self.window[0]:g} to {self.window[1]:g}."
         )
-        rows = score_rows(self.scores, has_truth)
+        rows = score_rows(self.scores, self.runs, has_truth)
         rows = rows if any(row[-1] for row in rows) else [row[:-1] for row in rows]
         return element("p", caption) + grid(rows) + bullets(self.notes)
 
@@ -123,7 +123,7 @@ class Comparison:
             what += f" from t = {time_text(self.window[0])} to {time_text(self.window[1])}"
         lines = [
             f"{self.model.name}: {len(t):,} {source} samples, {self.log._extent}, scored {what}",
-            table(score_rows(self.scores, has_truth), indent="  "),
+            table(score_rows(self.scores, self.runs, has_truth), indent="  "),
         ]
         names = list(dict.fromkeys(name for errors in self.errors.values() for name in errors))
         if 1 < len(names) <= 8:

@@ -8,8 +8,9 @@ from ...symbolic.unwrapping import unwrapping
 from ..certificates.assumptions import first_guesses
 from ..certificates.certificate import Certificate
 from ..design.designs import Design
-from ..design.summary import scope, status
+from ..design.summary import qualifier, scope, status
 from ..runtime.estimators import FILTERS
+from ..runtime.runs import Run
 from .scores import Score
 
 
@@ -26,13 +27,16 @@ def remark(entry: Score) -> str:
     return "; ".join(parts)
 
 
-def score_rows(scores: Mapping[str, Score], has_truth: bool) -> list[list[str]]:
+def score_rows(
+    scores: Mapping[str, Score], runs: Mapping[str, Run], has_truth: bool
+) -> list[list[str]]:
     """A row for each estimator, under headings. The last column is for remarks."""
     rows = [["estimator", "certified", "RMSE", "second half", "settling time", "us/step", ""]]
     for name, entry in scores.items():
         figures = [figure_text(value) for value in (entry.rmse, entry.late_rmse)]
         figures += [figure_text(entry.settling_time), figure_text(entry.us_per_step, 3)]
-        rows.append([name, "yes" if entry.certified else "no", *figures, remark(entry)])
+        limit = qualifier(runs[name].certificate) if name in runs else ""
+        rows.append([name, limit or "yes" if entry.certified else "no", *figures, remark(entry)])
     return rows if has_truth else [row[:4] + row[5:] for row in rows]
 
 

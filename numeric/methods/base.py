@@ -91,6 +91,8 @@ class Method:
     called_by: tuple[str, ...] = ()
     #: False if it takes a jump or a root at 0 as it stands, with no stand-in.
     needs_slopes: bool = True
+    #: Why `auto` does not let it displace an uncertified design, if its own serves fewer calls.
+    lacks: str = ""
 
     @property
     def options(self) -> list[str]:

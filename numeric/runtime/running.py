@@ -25,7 +25,7 @@ def bound_notes(design: Design | None, memory: Array) -> list[str]:
             f"The sample at t = {time_text(found.first)} contradicts the assumptions of the "
             f"running bounds{more}. So the bounds of this run are not guaranteed: the noise or the "
             "first error is beyond its limit, or the plant is not the model. Design with higher "
-            "peaks or first_errors."
+            "peaks or first_error."
         )
     bounds = running_bounds(memory[-size:])
     if lost := ", ".join(np.array(design.model.state_names)[np.isinf(bounds)]):

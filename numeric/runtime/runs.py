@@ -23,7 +23,7 @@ from ..certificates.certificate import Certificate
 from ..certificates.guard import GuardedCertificate
 from ..design.designs import Design
 from ..design.state_sentences import useful_bounds
-from ..design.summary import guarantee
+from ..design.summary import guarantee, qualifier
 from ..logs import Log, time_text
 
 _ROWS_AT_A_TIME = 20_000
@@ -140,8 +140,7 @@ class Run:
 
     def __repr__(self) -> str:
         standing = "certified" if self.certified else "uncertified"
-        standing += " in a region only" * bool(self.certificate and self.certificate.region)
-        standing += ": a running bound, no fixed decay" * (self.bounds is not None)
+        standing += f": {limit}" if (limit := qualifier(self.certificate)) else ""
         lines = [
             f"Run of {self.method or 'an estimator'} ({standing}) on {self.model.name}: "
             f"{len(self):,} sample{'s' * (len(self) > 1)}, {self.log._extent}"
@@ -223,7 +222,9 @@ def trace_of(
     norm = error_norm(errors, counted) if counted else None
     std = {} if run.std is None else dict(zip(run.names, run.std.T, strict=True))
     known = run.certified, run.t, estimates, truth, errors, norm, run.envelope
-    return Trace(*known, std, run.restarts, _rms_bands(run), _bounds(run))
+    return Trace(
+        *known, std, run.restarts, _rms_bands(run), _bounds(run), qualifier(run.certificate)
+    )
 
 
 def _rms_bands(run: Run) -> RmsBands | None:

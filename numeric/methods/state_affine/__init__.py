@@ -15,13 +15,13 @@ def solve(
     *,
     decay: float | None = None,
     peaks: Mapping[Any, float] | None = None,
-    first_errors: Mapping[Any, float] | None = None,
+    first_error: Mapping[Any, float] | None = None,
 ) -> Record:
     from .design import design_record
 
     if decay is not None:
         raise InputError("it proves no fixed decay, so leave decay out to get a running bound.")
-    return design_record(model, peaks, first_errors)
+    return design_record(model, peaks, first_error)
 
 
 METHOD = Method(
@@ -31,4 +31,6 @@ METHOD = Method(
     rank=5,
     outranked="not tried: it proves no fixed decay.",
     needs_slopes=False,
+    lacks="not tried: it has no frequency response and no to_casadi. Ask for it by name to get a "
+    "certified running bound.",
 )

@@ -40,7 +40,7 @@ _CEILING = 100.0
 #: The share of the default noise that the filter assumes on every state, so that it stays awake.
 _TRACE = 3e-3
 _POINTS, _MOST_STEPS, _MOST_SUBSTEPS = 40, 4000, 300
-_REMEDIES = " Narrower ranges, lower peaks and first_errors, or faster samples narrow them."
+_REMEDIES = " Narrower ranges, lower peaks and first_error, or faster samples narrow them."
 
 
 def design_record(model: Model, peaks: Any, first_errors: Any) -> Record:
@@ -102,7 +102,7 @@ def _first_errors(form: AffineForm, widths: Array, given: Any) -> Array:
     factors = np.full(len(sizes), _FIRST_SIZES)
     factors[list(form.direct.values())] = _FIRST_SIZES_MEASURED
     errors = np.where(widths < math.inf, math.inf, _tidy(np.minimum(factors * sizes, 1e12)))
-    for name, limit in _by_name(given, "first_errors", model.state_names, or_zero=False).items():
+    for name, limit in _by_name(given, "first_error", model.state_names, or_zero=False).items():
         errors[model.state_names.index(name)] = limit
     return errors
 
