@@ -19,11 +19,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codegen.backends import load
+from ...codegen.ellipsoids import triangular
 from ...codegen.kernel import TOO_STIFF, Kernel, is_present
 from ...symbolic.language.constants import Array
 from ..filters.ekf import extended_filter
 from ..filters.problem import Problem
-from ..filters.square_root import packed, triangular
+from ..filters.square_root import packed
 from ..logs import time_text
 
 #: A trial point may be absurdly stiff, and must not take for ever.
