@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from .numeric.design.designs import Design, load_design
     from .numeric.evaluation.campaigns import Campaign, campaign
     from .numeric.evaluation.comparison import Comparison, compare
+    from .numeric.fitting.fit import fit
+    from .numeric.fitting.result import Fit
     from .numeric.logs import Log, read_log
     from .numeric.runtime.ecosystem import from_control, initial_state, to_casadi, to_control
     from .numeric.runtime.export import export
@@ -39,6 +41,8 @@ _HOMES = {
     "numeric.design.auto": ("design",),
     "numeric.runtime.ecosystem": ("from_control", "initial_state", "to_casadi", "to_control"),
     "numeric.runtime.export": ("export",),
+    "numeric.fitting.fit": ("fit",),
+    "numeric.fitting.result": ("Fit",),
     "numeric.logs": ("Log", "read_log"),
     "numeric.runtime.replay": ("replay",),
     "numeric.runtime.runs": ("Run",),
@@ -50,11 +54,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "Bounds", "Campaign", "Certificate", "CertificateError", "Comparison", "Design", "InputError",
-    "Log", "Model", "NoDesignError", "ObsynthError", "Run", "Stream", "bounds", "campaign",
-    "catalogue", "compare", "der", "design", "export", "from_control", "initial_state",
-    "load_design", "load_model", "read_log", "replay", "simulate", "stream", "to_casadi",
-    "to_control",
+    "Bounds", "Campaign", "Certificate", "CertificateError", "Comparison", "Design", "Fit",
+    "InputError", "Log", "Model", "NoDesignError", "ObsynthError", "Run", "Stream", "bounds",
+    "campaign", "catalogue", "compare", "der", "design", "export", "fit", "from_control",
+    "initial_state", "load_design", "load_model", "read_log", "replay", "simulate", "stream",
+    "to_casadi", "to_control",
 ]  # fmt: skip
 
 

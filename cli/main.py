@@ -18,6 +18,7 @@ from .output import Result, as_json
 
 COMMANDS = {
     "models": "list the catalogue, or print one of its model files",
+    "fit": "estimate a model's parameters and noise levels from logs",
     "bounds": "proved bounds on a model's Jacobians and nonlinear terms",
     "design": "design a certified observer",
     "verify": "prove a saved design's certificate again",

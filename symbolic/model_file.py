@@ -80,7 +80,7 @@ def _read_toml(text: str) -> dict[str, Any]:
     if any(part.count(".") > _MAX_KEY_PARTS for part in re.split(r"[\n,=]", bare)):
         raise InputError(f"a key has more than {_MAX_KEY_PARTS} dotted parts. Use plain names.")
     try:
-        return tomllib.loads(_PIECE.sub(_as_toml, text))
+        return tomllib.loads(strict_toml(text))
     except RecursionError:
         raise InputError(
             "lists or tables are nested too deeply. A model needs two levels."
@@ -96,6 +96,11 @@ def _read_toml(text: str) -> dict[str, Any]:
             hint = 'An expression goes in quotes, as in x = "-2*x", and a number is written 0.5.'
         shown = f" in {shorten(line, 60)!r}" if line else ""
         raise InputError(f"not valid TOML: {shorten(error)}{shown}. {hint}") from None
+
+
+def strict_toml(text: str) -> str:
+    """A model file as TOML readers take it, line for line."""
+    return _PIECE.sub(_as_toml, text)
 
 
 def _as_toml(piece: re.Match[str]) -> str:
