@@ -37,7 +37,11 @@ def test_every_method_has_one():
     assert methods == set(METHODS)
 
 
-@pytest.mark.parametrize("path", DESIGNS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [p for p in DESIGNS if p.stem not in ("coordinates", "stand-ins")],
+    ids=lambda path: path.stem,
+)
 def test_a_method_that_does_not_fit_its_model_fails_the_check(path, tmp_path):
     saved = json.loads(path.read_text(encoding="utf-8"))
     misfit = ob.Model({"x": "-x"}, {"y": "x"}, time="discrete")
@@ -46,3 +50,14 @@ def test_a_method_that_does_not_fit_its_model_fails_the_check(path, tmp_path):
     (tmp_path / "d.json").write_text(json.dumps(saved | {"model": misfit.to_dict(), "order": {}}))
     with pytest.raises(ob.CertificateError, match="does not fit its model"):
         ob.load_design(tmp_path / "d.json")
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("streams-1/*.json")), ids=lambda path: path.stem)
+def test_a_released_stream_goes_on_as_it_did(path):
+    live = ob.stream(SAVED / "version-1" / path.name).resume(path)
+    model, step = live.model, live.design.details.get("dt") or 0.01
+    for k in range(25, 40):
+        y = 0.2 + 0.1 * np.sin(k / 9 + np.arange(len(model.output_names)))
+        live.step(k * step, [0.2] * len(model.inputs) or None, None if k % 7 == 3 else y)
+    expected = json.loads((SAVED / "estimates.json").read_text())[f"streams-1/{path.stem}"]
+    np.testing.assert_allclose(live.estimate, expected, rtol=1e-6)

@@ -95,6 +95,7 @@ def command_surface(folder):
         "compare": [saved, *brief],
         "campaign": [saved, "--trials", 2, *brief],
         "export": [saved, "--dt", 0.01, "-o", folder],
+        "fit": ["pendulum", log, "--noise"],
         "reproduce": ["khalin", "-o", folder],
     }
     for command, words in calls.items():
