@@ -32,6 +32,17 @@ def _own_compile_cache(tmp_path_factory):
     os.environ.setdefault("OBSYNTH_CACHE", str(base / "compiled"))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _quick_compiles(request):
+    """Optimising takes longer than most tests' runs. A module may ask for it with OPTIMISED."""
+    from obsynth.codegen.c import cache
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not getattr(request.module, "OPTIMISED", False):
+            patch.setattr(cache, "_EFFORT", ())
+        yield
+
+
 @pytest.fixture(scope="session")
 def root():
     return ROOT

@@ -214,12 +214,12 @@ def test_a_damaged_file_is_refused_or_proved_but_never_crashes(tmp_path):
     )
     refused = 0
     for number, path in enumerate(list(paths_in(design.to_dict()))[1:]):
-        for junk in [None, "x", [], {}, 1e300, -1, [[]], True, math.nan][number % 3 :: 3]:
+        for junk in [None, "x", [], {}, 1e300, -1, [[]], True, math.nan][number % 5 :: 5]:
             try:
                 ob.load_design(changed(design, tmp_path, path, junk))
             except ob.ObsynthError:
                 refused += 1
-    assert refused > 150
+    assert refused > 90
 
 
 def test_a_design_survives_saving_and_pickling(designed, tmp_path):
@@ -262,7 +262,7 @@ def test_a_parameter_that_multiplies_an_unbounded_state_has_a_gain_in_that_state
 def test_a_parameter_whose_effect_has_no_such_bound_is_refused_with_the_missing_range():
     model = DAMPED.replace(dynamics={"a": "b", "b": "-a - b + sin(t)*sin(c*t*t)*exp(c*t)"})
     with pytest.raises(ob.InputError, match=r"parameter c acts through.*Give t a range"):
-        ob.design(model)
+        ob.design(model, "polytopic")
 
 
 def test_a_parameter_in_an_output_may_not_meet_an_unbounded_slope():

@@ -21,6 +21,8 @@ from obsynth.codegen.integration import global_rate, stiffness_bound
 from obsynth.codegen.kernel import function
 from obsynth.symbolic.language.functions import FUNCTIONS
 
+OPTIMISED = True
+
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 ANSWER = "int answer(void) { return 42; }"
 TEXTS = [

@@ -12,6 +12,8 @@ from obsynth.numeric.filters.mhe import MovingHorizon
 from obsynth.numeric.filters.problem import estimation_problem
 from scipy.optimize import lsq_linear
 
+OPTIMISED = True
+
 A, Q = np.array([[0.9, 0.2], [-0.1, 0.8]]), np.diag([0.01, 0.04])
 C, R = np.array([[1, 0], [1, 2]]), np.diag([0.01, 0.09])
 LINEAR = ob.Model(

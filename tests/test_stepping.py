@@ -12,6 +12,8 @@ from obsynth.codegen.observers import observer_kernel
 from obsynth.symbolic.observer import ELAPSED, Observer, feedthrough, measured, own_state
 from scipy.linalg import expm
 
+OPTIMISED = True
+
 INTEGRATOR = ob.Model({"x": "u"}, {"y": "x"}, inputs=["u"])
 
 

@@ -42,10 +42,6 @@ def with_coordinates(
     if not _suit_any_states(options):
         return attempt(model)
     found = candidates(model, thorough=method == "auto")
-    if method != "auto":  # it would have to fail twice to give advice
-        if not (few := list(found)):
-            return attempt(model)
-        found = iter(few)
     try:
         with without_advice():
             plain = early(model)
@@ -78,7 +74,8 @@ def in_coordinates_of(model: Model, designs: Iterable[Design]) -> Model:
 def _suit_any_states(options: Mapping[str, Any]) -> bool:
     """A matrix, or a limit on the gain, is meant for the model's own states."""
     by_name = "periods", "peaks", "first_error"
-    plain = all(isinstance(v, str | int | float) for k, v in options.items() if k not in by_name)
+    others = [v for k, v in options.items() if not (k in by_name and isinstance(v, Mapping))]
+    plain = all(isinstance(value, str | int | float) for value in others)
     return plain and "max_gain" not in options
 
 

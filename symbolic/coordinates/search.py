@@ -130,7 +130,11 @@ def _from_one_argument(y: sp.Symbol, row: sp.Expr, model: Model) -> Readings:
     """A sensor with a curve that can be inverted."""
     if len(row.free_symbols) == 1:
         (state,) = row.free_symbols
-        for root in roots(row - y, state):
+        # SymPy can spend half a minute on x + tanh(x), which has no inverse in closed form.
+        is_mixed = row.has(sp.Function) and row.xreplace(
+            dict.fromkeys(row.atoms(sp.Function), sp.Dummy())
+        ).has(state)
+        for root in () if is_mixed else roots(row - y, state):
             if vanishes(root.xreplace({y: row}) - state, model.domain):
                 return {root: state}
     return {}
