@@ -54,7 +54,11 @@ def main():
         if sys.argv[1:] and name not in sys.argv[1:]:
             continue
         start = time.perf_counter()
-        design = ob.design(model)
+        try:
+            design = ob.design(model)
+        except ob.NoDesignError:
+            print(f"| {name} | no design | | | | |")
+            continue
         seconds, error = time.perf_counter() - start, late_rmse(design)
         methods = [design.method] if model.hum_hz else design.alternatives
         rungs = [rung for method in methods for rung in ladder(model, method)]

@@ -36,7 +36,7 @@ def steady_squares(design, run):
     low, high = np.nan_to_num(ends, neginf=-largest, posinf=largest).T
     outside = np.flatnonzero(((x < low) | (x > high)).any(axis=1))
     last = outside[0] if len(outside) else len(x)
-    return np.mean((x - run.estimate[:, : x.shape[1]])[last // 2 : last] ** 2, axis=0)
+    return np.mean(run.error[last // 2 : last, : x.shape[1]] ** 2, axis=0)
 
 
 def measured(design, runs):
