@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .._plain import plain
 from ..errors import InputError
 from ..numeric.methods import METHODS
+from .output import certificate_data
 
 if TYPE_CHECKING:
     from ..numeric.design.designs import Design
@@ -77,16 +78,14 @@ def summary(design: Design) -> dict[str, Any]:
     """A design as `design` and `verify` print it."""
     from ..numeric.design.summary import status
 
-    certificate = design.certificate
-    region = certificate.region if certificate else None
     return {
         "model": design.model.name,
         "method": design.method,
         "certified": design.certified,
-        "status": status(certificate),
+        "status": status(design.certificate),
         "decay": design.decay,
         "gain": design.gain,
-        "certificate": certificate and vars(certificate) | {"region": region and region.to_dict()},
+        "certificate": certificate_data(design.certificate),
         "rms_bounds": design.rms_bounds,
         "rms_step": design.rms_step,
         "peak_gains": design.peak_gains,

@@ -1,11 +1,16 @@
 """What a command hands back to be printed."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._plain import plain
 from ..errors import ObsynthError
+
+if TYPE_CHECKING:
+    from ..numeric.certificates.certificate import Certificate
 
 
 class Result(NamedTuple):
@@ -25,3 +30,9 @@ def with_files(result: object, data: Mapping[str, Any], *paths: str | None) -> R
     files = list(filter(None, paths))
     text = "\n".join([repr(result), *(f"Wrote {path}" for path in files)])
     return Result(text, {**data, "files": files})
+
+
+def certificate_data(certificate: Certificate | None) -> dict[str, Any] | None:
+    if certificate is None:
+        return None
+    return vars(certificate) | {"region": certificate.region and certificate.region.to_dict()}

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from .output import Result, with_files
+from .output import Result, certificate_data, with_files
 
 if TYPE_CHECKING:
     from ..numeric.runtime.runs import Run
@@ -81,7 +81,7 @@ def report_run(run: Run, arguments: argparse.Namespace, *more: str | None) -> Re
             name: [] if run.gated is None else run.t[run.gated[:, index]]
             for index, name in enumerate(run.model.output_names)
         },
-        "certificate": run.certificate and vars(run.certificate),
+        "certificate": certificate_data(run.certificate),
         "missing": run.log.missing,
         "repeated": run.log.repeated,
         "left_domain": run.left_domain,

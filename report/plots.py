@@ -176,7 +176,10 @@ def _titled(
         handles.append(Line2D([], [], color=entries[-1]["color"], linewidth=8, alpha=0.25))
         labels.append("2 standard deviations")
     if any(trace.bounds and not trace.std for trace in traces):
-        handles.append(Line2D([], [], color=entries[-1]["color"], linewidth=8, alpha=0.12))
+        own = next(
+            styles[name] for name, trace in zip(styles, traces, strict=False) if trace.bounds
+        )
+        handles.append(Line2D([], [], color=own["color"], linewidth=8, alpha=0.12))
         labels.append("certified running bound")
     columns = len(labels) if len(labels) <= 5 else 4
     for name, trace in zip(styles, traces, strict=False):

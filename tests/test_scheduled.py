@@ -243,3 +243,9 @@ def test_the_generator_is_certified_for_its_scenario(root):
     guarded, ekf = (ob.simulate(design, estimator=kind) for kind in ("guarded", "ekf"))
     assert np.isfinite(guarded.envelope).all()
     assert all(guarded.rmse[state] <= 1.1 * ekf.rmse[state] for state in ekf.rmse)
+
+
+def test_a_run_gives_its_region_in_json(cli):
+    made("estimate").save("d.json")
+    region = cli("simulate", "d.json", "--horizon", 1, "--json").data["certificate"]["region"]
+    assert np.allclose(region["P"], made("estimate").certificate.region.P)
