@@ -55,4 +55,4 @@ def _fastest(model: Model, row: int) -> float:
         found = value_range(rate, model.domain)
     except InputError:
         return math.inf
-    return max(found.hi, -found.lo)
+    return found.mag

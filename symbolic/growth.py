@@ -6,6 +6,7 @@ from functools import lru_cache
 import sympy as sp
 
 from ..errors import InputError, SlopeError, located, shorten
+from .language.parser import parse
 from .language.printing import rounded, to_text
 from .model import Model, row_places, uncertainty
 from .ranges.balls import total
@@ -16,6 +17,11 @@ from .ranges.enclosures import slope_range, value_range
 def magnitude_name(factor: sp.Expr) -> str:
     """Its key among a certificate's gains. No declared name has bars."""
     return f"|{to_text(factor)}|"
+
+
+def magnitude_factor(name: str, model: Model) -> sp.Expr:
+    """The inverse of `magnitude_name`."""
+    return parse(name.strip("|"), {variable.name: variable for variable in model.domain})
 
 
 def is_magnitude(name: str) -> bool:
@@ -37,12 +43,11 @@ def growth(model: Model, parameter: sp.Symbol) -> list[dict[sp.Expr, float]]:
 
 def _row_growth(model: Model, row: sp.Expr, parameter: sp.Symbol) -> dict[sp.Expr, float]:
     def largest(expression: sp.Expr) -> float:
-        found = value_range(expression, model.domain)
-        return max(-found.lo, found.hi)
+        return value_range(expression, model.domain).mag
 
     slope = slope_range(row, parameter, model.domain)  # refuses a jump
     if math.isfinite(slope.hi - slope.lo):
-        return {sp.S.One: max(-slope.lo, slope.hi)}
+        return {sp.S.One: slope.mag}
     terms: dict[sp.Expr, float] = {}
     for summand in sp.Add.make_args(sp.expand_mul(derivative(row, parameter))):
         try:
@@ -67,8 +72,9 @@ def _refusal(model: Model, parameter: sp.Symbol, factor: sp.Expr) -> SlopeError:
     )
 
 
-def growing_factors(model: Model) -> list[sp.Expr]:
+def refuse_unbounded_parameters(model: Model) -> None:
     """Raises where the effect of a parameter has no such bound."""
-    varying = (p for p in uncertainty(model).parameters if len(set(model.domain[p])) > 1)
-    found = (factor for name in varying for row in growth(model, name) for factor in row)
-    return [factor for factor in dict.fromkeys(found) if factor != 1]
+    for name in uncertainty(model).parameters:
+        low, high = model.domain[name]
+        if low != high:
+            growth(model, name)

@@ -17,12 +17,13 @@ import sympy as sp
 from flint import arb
 
 from ...errors import CertificateError, InputError
-from ...symbolic.coordinates.change import Change, Derivation, Layout, clip, substituted
-from ...symbolic.growth import is_magnitude, magnitude_name
+from ...symbolic.coordinates.change import Change, Derivation, Layout, substituted
+from ...symbolic.growth import is_magnitude, magnitude_factor, magnitude_name
 from ...symbolic.language.constants import above
 from ...symbolic.language.declaration import Ends, interval
 from ...symbolic.language.parser import parse, symbol
 from ...symbolic.language.printing import rounded, to_text
+from ...symbolic.lure.terms import clip
 from ...symbolic.model import Model, declared_coordinates, nominal
 from ...symbolic.observer import Inner, Observer, feedthrough, measured
 from ...symbolic.ranges.balls import norm_bound, product, total
@@ -168,10 +169,9 @@ def _own_gains(change: Change, gains: Mapping[str, float]) -> dict[str, float]:
         name: total(*(product(slope, gains.get(row, math.inf)) for row, slope in table.items()))
         for name, table in weights.items()
     }
-    scope = {name.name: name for name in change.model.domain}
     for name, gain in gains.items():
         if is_magnitude(name):
-            key = magnitude_name(parse(name.strip("|"), scope).xreplace(change.layout.Phi))
+            key = magnitude_name(magnitude_factor(name, change.model).xreplace(change.layout.Phi))
         else:
             key = name
         if name not in new:

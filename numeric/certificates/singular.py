@@ -72,5 +72,6 @@ class Covering(NamedTuple):
         if self.proved is self.model and not all(map(math.isfinite, gains)):
             # A stuck plant's sign may be anything, which no measurement tells.
             raise CertificateError("a measurement may not enter a term that jumps.")
-        others = [text for text in own.assumptions if text not in model_assumptions(self.proved)]
+        shared = model_assumptions(self.proved)
+        others = [text for text in own.assumptions if text not in shared]
         return replace(own, assumptions=(*model_assumptions(self.model), *self.sentences, *others))

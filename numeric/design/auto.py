@@ -13,7 +13,6 @@ from ..._files import PathLike
 from ..._progress import progress
 from ...codegen.observers import held_outputs
 from ...errors import (
-    CertificateError,
     InputError,
     NoDesignError,
     ObsynthError,
@@ -31,7 +30,7 @@ from ..synthesis.budget import advice_seconds, one_design, without_advice
 from ..synthesis.decay import is_costly, two_digits
 from ..synthesis.forecast import Forecast, forecast_for
 from .coordinates import with_coordinates
-from .designs import Design, make_design
+from .designs import FAILURES, Design, make_design
 from .elimination import with_elimination
 from .singular import singular_design
 
@@ -46,7 +45,6 @@ _WORTH_A_PROBE, _WORTH_A_SEARCH = 3.0, 0.95
 _WORSE_IN_GAPS = 3.0
 #: Methods from this rank on wait until other coordinates have been tried.
 _LAST_RESORT = 9
-_FAILURES = NoDesignError, InputError, CertificateError
 
 
 def design(
@@ -170,7 +168,7 @@ class _Contest:
             if known:
                 raise known
             design = self._challenger(method, holder) if holder else self._made(method)
-        except _FAILURES as failure:
+        except FAILURES as failure:
             self.failures[method] = failure
             self.verdicts[method] = f"failed: {_first_sentence(str(failure))}"
             return
@@ -218,7 +216,7 @@ class _Contest:
                 if not found:
                     raise
         if min(map(self._error, found)) < _WORTH_A_SEARCH * self._error(holder):
-            with contextlib.suppress(*_FAILURES):
+            with contextlib.suppress(*FAILURES):
                 own = self._made(method)
                 # Its search has weighed error against speed, which a small gain must not undo.
                 if min(map(self._merit, found)) > _CLEARLY_BETTER**2 * self._merit(own):

@@ -17,9 +17,8 @@ from ..methods import method_named
 from ..plant.scales import scales
 from ..synthesis.budget import one_design, without_advice
 from ..synthesis.forecast import forecast_for
-from .designs import Design
+from .designs import FAILURES, Design
 
-_FAILURES = NoDesignError, InputError, CertificateError
 _MOST_CANDIDATES, _MOST_OPERATIONS = 4, 150
 #: Without a scenario, a decay below this share of the plant's slowest rate is poor.
 _SLOW = 1e-3
@@ -45,7 +44,7 @@ def with_coordinates(
     try:
         with without_advice():
             plain = early(model)
-    except _FAILURES:
+    except FAILURES:
         tried = list(itertools.islice(found, _MOST_CANDIDATES))
         why = "In the model's own states there is no design"
         if best := _best(_designs(model, iter(tried), early, why), options):
@@ -116,7 +115,7 @@ def _designs(
     for table, reason in itertools.islice(found, _MOST_CANDIDATES):
         note = f"{why}. The coordinates were found since {reason}."
         made = None
-        with contextlib.suppress(*_FAILURES), without_advice():
+        with contextlib.suppress(*FAILURES), without_advice():
             made = _in_coordinates(model.replace(coordinates=table), attempt, (note,))
         if made and made.certified:
             yield made

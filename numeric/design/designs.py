@@ -18,7 +18,7 @@ from ..._files import PathLike, write_text
 from ..._html import element
 from ..._plain import plain
 from ..._progress import progress
-from ...errors import CertificateError, InputError, located, refuse_unknown
+from ...errors import CertificateError, InputError, NoDesignError, located, refuse_unknown
 from ...report.data import DesignSummary
 from ...report.sections import design_html
 from ...symbolic.language.constants import precision
@@ -46,6 +46,9 @@ from ..plant.experiments import planned_step
 from ..plant.linearisation import frequency_response
 from .state_sentences import state_sentences
 from .summary import describe, gain_rows, guarantee, status, verdicts
+
+#: How an attempt at a design may fail, so that a search goes on to its next.
+FAILURES = NoDesignError, InputError, CertificateError
 
 
 class Design(Recorded):

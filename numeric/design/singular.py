@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ...errors import CertificateError, InputError, NoDesignError
+from ...errors import NoDesignError
 from ...symbolic.model import Model
 from ...symbolic.stand_ins import Singularities
 from ..certificates.singular import MONOTONE_METHOD
@@ -12,11 +12,10 @@ from ..methods import method_named
 from ..plant.widths import SHARES, widths
 from ..synthesis.budget import without_advice
 from ..synthesis.forecast import Forecast, forecast_for
-from .designs import Design, make_design
+from .designs import FAILURES, Design, make_design
 
 #: What a proof without a floor may cost, next to the error with stand-ins.
 _MOST_FOR_NO_FLOOR = 1.5
-_FAILURES = NoDesignError, InputError, CertificateError
 
 
 def singular_design(
@@ -26,21 +25,18 @@ def singular_design(
     designed: Callable[[Model], Design],
 ) -> Design:
     """The jumps as written, if that proves the same decay at little cost. Otherwise stand-ins."""
-    may_be_exact = method in ("auto", MONOTONE_METHOD) and not any(t.exponent for t in found.terms)
+    if method not in ("auto", MONOTONE_METHOD) or any(term.exponent for term in found.terms):
+        return _with_stand_ins(found, designed)
     try:
         made = _with_stand_ins(found, designed)
     except NoDesignError:
-        if may_be_exact and (exact := _monotone(found.model, options)):
+        if exact := _monotone(found.model, options):
             return exact
         raise
-    if _is_weak(made) and may_be_exact and (exact := _monotone(found.model, options)):
+    if _is_weak(made) and (exact := _monotone(found.model, options)):
         return exact
     is_rival = made.decay and method_named(made.method).rank == method_named(MONOTONE_METHOD).rank
-    if (
-        may_be_exact
-        and is_rival
-        and (exact := _monotone(found.model, {**options, "decay": made.decay}))
-    ):
+    if is_rival and (exact := _monotone(found.model, {**options, "decay": made.decay})):
         forecast = forecast_for(made._proved_model, None)
         if _error(exact, forecast) <= _MOST_FOR_NO_FLOOR * _error(made, forecast):
             exact._options = options
@@ -62,7 +58,7 @@ def _error(design: Design, forecast: Forecast) -> float:
 
 
 def _monotone(model: Model, options: Mapping[str, Any]) -> Design | None:
-    with contextlib.suppress(*_FAILURES), without_advice():
+    with contextlib.suppress(*FAILURES), without_advice():
         return make_design(model, MONOTONE_METHOD, {"injection": "none", **options})
     return None
 
@@ -83,14 +79,14 @@ def _with_stand_ins(found: Singularities, designed: Callable[[Model], Design]) -
 
     weak: list[Design] = []
     for share in SHARES[:-1]:
-        with contextlib.suppress(*_FAILURES), without_advice():
+        with contextlib.suppress(*FAILURES), without_advice():
             if (made := attempt(share)).certified:
                 if not _is_weak(made):
                     return made
                 weak.append(made)
     if not weak:
         return attempt(SHARES[-1])
-    with contextlib.suppress(*_FAILURES), without_advice():
+    with contextlib.suppress(*FAILURES), without_advice():
         if (made := attempt(SHARES[-1])).certified and not _is_weak(made):
             return made
     return weak[0]

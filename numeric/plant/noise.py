@@ -7,11 +7,13 @@ import numpy as np
 import sympy as sp
 
 from ...symbolic.correlation import bounding_factor
-from ...symbolic.growth import growing_factors
+from ...symbolic.growth import refuse_unbounded_parameters
 from ...symbolic.language.constants import Array
 from ...symbolic.lure_form import find_structure
 from ...symbolic.model import Model, algebraic_rows, uncertainty, varying_noise
 from .scales import NOISE_SHARE, scales
+
+_MOST_NAMES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,13 @@ class NoiseLevels:
     assumed: tuple[str, ...]
     #: The sensors' noise is at most outputs x (mixing w), for independent w of unit variance.
     mixing: Array
+
+    def notes(self) -> list[str]:
+        """For a design: which levels are defaults."""
+        names = list(dict.fromkeys(self.assumed))
+        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+        listed = ", ".join(names[:_MOST_NAMES]) + more
+        return [f"[noise] gives no level for {listed}: defaults were used."] if names else []
 
     def mixed(self, columns: Array, first: int) -> Array:
         """From `first` on, a column for each sensor's noise becomes one for each w."""
@@ -72,7 +81,7 @@ def noise_levels(model: Model) -> NoiseLevels:
 def design_noise(model: Model) -> NoiseLevels:
     """The declared noise, with a trace on every state: without it P may grow without bound."""
     find_structure(model)  # refuses a pole at any value of an uncertain parameter
-    growing_factors(model)  # refuses a parameter whose effect has no bound
+    refuse_unbounded_parameters(model)
     levels, default = noise_levels(model), default_state_noise(model)
     if not model.noise:
         return levels

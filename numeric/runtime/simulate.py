@@ -19,9 +19,8 @@ from ...codegen.plant import Plant, driven
 from ...codegen.turns import TURN, state_errors, whole_turns, wrapped_columns
 from ...codegen.unwrapping import output_motion
 from ...errors import InputError
-from ...symbolic.growth import is_magnitude
+from ...symbolic.growth import is_magnitude, magnitude_factor
 from ...symbolic.language.constants import Array, floats
-from ...symbolic.language.parser import parse
 from ...symbolic.model import Model, angle_positions, uncertainty
 from ...symbolic.observer import INTEGRATION, Observer
 from ...symbolic.ranges.enclosures import value_range
@@ -203,7 +202,7 @@ def _disturbance_peaks(experiment: Experiment, start: float, end: float) -> dict
             signal = sp.nsimplify(experiment.signals[variable.name], rational=True)
             try:
                 found = value_range(signal - uncertainty(model).nominal[variable], box)
-                peaks[variable.name] = max(-found.lo, found.hi)
+                peaks[variable.name] = found.mag
             except InputError:
                 peaks[variable.name] = math.inf
     return peaks
@@ -234,8 +233,8 @@ def _with_magnitudes(
 ) -> Iterator[Piece]:
     """Fills `peaks` with the largest size of whatever an uncertain parameter multiplies."""
     variables = (model.t, *model.states, *driven(model))
-    names, scope = list(filter(is_magnitude, certificate.gains)), {v.name: v for v in variables}
-    factors = [parse(name.strip("|"), scope) for name in names]
+    names = list(filter(is_magnitude, certificate.gains))
+    factors = [magnitude_factor(name, model) for name in names]
     for piece in pieces:
         values = evaluate(factors, variables, np.column_stack([piece.t, piece.x, piece.signals]))
         for name, peak in zip(names, np.abs(values).max(axis=0).tolist(), strict=True):

@@ -29,6 +29,7 @@ from ..language.declaration import Ends
 from ..language.parser import symbol
 from ..language.printing import to_text
 from ..language.tables import Lookup
+from ..lure.terms import clip
 from ..lure_form import slope_ends
 from ..model import Model, declared_coordinates, uncertainty, unused_names, varying_noise
 from ..ranges.balls import product, total
@@ -61,18 +62,13 @@ class Mapped(NamedTuple):
             for column, name in enumerate(box):
                 if row.has(name):
                     slope = slope_range(row, name, box)
-                    found[index, column] = max(-slope.lo, slope.hi)
+                    found[index, column] = slope.mag
             if not np.isfinite(found[index]).all():
                 raise InputError(
                     f"the slope of {to_text(row)} has no bound. Narrow the [domain], or give its "
                     "states a range there."
                 )
         return found
-
-
-def clip(value: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
-    value = value if low == -sp.oo else sp.Max(value, low, evaluate=False)
-    return value if high == sp.oo else sp.Min(value, high, evaluate=False)
 
 
 def substituted(rows: Any, values: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Expr]:

@@ -13,9 +13,10 @@ from sympy.core.relational import Relational
 from ...errors import InputError
 from ..language.constants import sign_of
 from ..language.functions import power
+from ..ranges.branch_and_bound import Enclosure
 from ..ranges.enclosures import Box, Range, slope_range, value_range
 from ..ranges.intervals import NONNEGATIVE, Interval, enclose
-from ..ranges.regions import affine
+from ..ranges.regions import affine, exact
 from ..ranges.tapes import is_power
 
 _INEQUALITIES = (sp.Lt, sp.Le, sp.Gt, sp.Ge)
@@ -173,9 +174,7 @@ def _by_chain_rule(expression: sp.Expr, variable: sp.Symbol, box: Box) -> Range 
     wider, rises = dict(box), {}
     for found, name in separated.symbols.items():
         values = value_range(found.expression, box) if found.exponent else Range(-1.0, 1.0)
-        wider[name] = tuple(
-            sp.Rational(end) if abs(end) < sp.oo else sp.S(end) for end in (values.lo, values.hi)
-        )
+        wider[name] = exact(Enclosure(values.lo, values.hi))
         rises[name] = _rise(found, box) * _interval(slope_range(found.argument, variable, box))
     total = _interval(slope_range(outer, variable, wider))
     for name, rise in rises.items():

@@ -41,6 +41,11 @@ class Range:
     hi: float
     gap: float = 0.0
 
+    @property
+    def mag(self) -> float:
+        """The largest magnitude, as of an `Interval`."""
+        return max(-self.lo, self.hi)
+
 
 @dataclass
 class _SteepError(Exception):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ....errors import CertificateError, InputError, NoDesignError, Reason
-from ....symbolic.growth import growing_factors
+from ....symbolic.growth import refuse_unbounded_parameters
 from ....symbolic.language.constants import Array, floats
 from ....symbolic.lure.slopes import SlopeBox
 from ....symbolic.model import Model, uncertainty
@@ -51,7 +51,7 @@ def design_record(
     projection: str,
 ) -> dict[str, Any]:
     Formulation(len(model.states)).require_room()
-    growing_factors(model)  # refuses a parameter whose effect has no bound
+    refuse_unbounded_parameters(model)
     search = _Search(_mismatch(model, form, projection))
     plant = search.mismatch.plant
     hidden = slowest_hidden_mode(plant)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ....errors import InputError, NoDesignError
-from ....symbolic.growth import growing_factors
+from ....symbolic.growth import refuse_unbounded_parameters
 from ....symbolic.language.constants import Array, floats
 from ....symbolic.lure.structure import Structure
 from ....symbolic.lure_form import find_structure
@@ -279,7 +279,7 @@ def _around(
 ) -> dict[str, Any]:
     """The record's entries for a filter around `given`: with a proof if one is found."""
     fixed = _fixed_gain(exosystem, option, spec)
-    growing_factors(exosystem.model)  # refuses a parameter whose effect has no bound
+    refuse_unbounded_parameters(exosystem.model)
     refuse_resonance(exosystem)
     best, reasons = 0.0, []
     for form in given.forms:

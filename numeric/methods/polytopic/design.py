@@ -17,7 +17,7 @@ from ...synthesis.diagnosis import design_stage
 from ...synthesis.lure_design import Request
 from ...synthesis.solving import Solved
 
-_MOST_NAMES, _MOST_STEPS = 10, 1e15
+_MOST_STEPS = 1e15
 _OBJECTIVES = {
     "h2": "the RMS error under the noise (H2)",
     "hinf": "the worst-case gain from the noise to the error (H-infinity)",
@@ -43,11 +43,8 @@ def design_record(
         notes = ["The solver did not finish: the gain is certified, but may not be optimal."]
     if decay is None:
         notes.append(chosen_note(last.proof.decay))
-    if request.noise.assumed and request.objective != "iss":
-        names = list(dict.fromkeys(request.noise.assumed))
-        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-        listed = ", ".join(names[:_MOST_NAMES]) + more
-        notes.append(f"[noise] gives no level for {listed}: defaults were used.")
+    if request.objective != "iss":
+        notes += request.noise.notes()
     record = {**last.proof.record(), "dt": period, "startup": None}
     if startup:
         switch = switch_time or _switch_time(plant, startup, request)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ....codegen.expressions import evaluate
 from ....errors import InputError, NoDesignError, Reason
-from ....symbolic.growth import growing_factors
+from ....symbolic.growth import refuse_unbounded_parameters
 from ....symbolic.language.constants import Array, floats
 from ....symbolic.model import Model
 from ....symbolic.persidskii.form import is_confined, prove_form
@@ -51,7 +51,7 @@ def design_record(
         excitation = None
     proof, notes = None, []
     if excitation and (found := _proved(regressors, excitation, given, decay)):
-        growing_factors(model)  # refuses a parameter whose effect has no bound
+        refuse_unbounded_parameters(model)
         matrix, proof = found
     elif given is not None:
         matrix = given
@@ -100,7 +100,7 @@ def _regressors(model: Model) -> Regressors:
 
 def _steepest(regressors: Regressors) -> list[float]:
     """With room for bounds that another release proves a little wider."""
-    sizes = (max(-slope.lo, slope.hi) for slope in regressors.slopes)
+    sizes = (slope.mag for slope in regressors.slopes)
     return [1.0 if size in (1, math.inf) else 1.01 * size for size in sizes]
 
 

@@ -86,7 +86,7 @@ def _observer(estimator: Estimator) -> Observer:
         squares = ((J[i, :] * (gain * J[i, :].T))[0] for i in range(J.rows))
         change /= 1 + exact(estimator.steepest).dot(list(squares))
     elif not regressors.inputs:
-        sizes = (max(-slope.lo, slope.hi) for slope in regressors.slopes)
+        sizes = (slope.mag for slope in regressors.slopes)
         fastest = total(*map(product, sizes, estimator.peak_excitations))
     return Observer(
         model,

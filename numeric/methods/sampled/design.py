@@ -43,7 +43,6 @@ _FAST = 0.25
 _WORK_PER_SECOND, _MOST_WORK, _PIECES_WORK = 1e9, 6e9, 2e9
 #: What a default decay may cost between slow samples, next to the slowest that is tried.
 _VARIANCE_ALLOWED = 4
-_MOST_NAMES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,10 +152,7 @@ def design_record(search: Search, decay: float | None, substeps: int | None) -> 
             f"No decay was asked for. {proof.decay:g} was chosen from the plant's own speed, and "
             "slowed as far as feasibility and noise called for."
         )
-    if names := list(dict.fromkeys(search.request.noise.assumed)):
-        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-        listed = ", ".join(names[:_MOST_NAMES]) + more
-        notes.append(f"[noise] gives no level for {listed}: defaults were used.")
+    notes += search.request.noise.notes()
     return {**record_of(proof, _substeps(proof, substeps)), "notes": notes}
 
 
