@@ -9,14 +9,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
 
 from ...errors import ObsynthError, shorten
+from .processor import local_processor
 
-# No fused multiply-add: compiled code then rounds as the virtual machine and exported C do.
-_FLAGS = ("-std=c99", "-shared", "-fPIC", "-ffp-contract=off", "-fno-math-errno")
+_FLAGS = ("-std=c99", "-shared", "-fPIC", "-fno-math-errno")
 _SUFFIX = ".dll" if sys.platform == "win32" else ".so"
 #: The optimiser's time grows faster than the source: (most characters, level).
 _EFFORT = ((20_000, "-O3"), (150_000, "-O2"), (600_000, "-O1"))
@@ -47,11 +48,24 @@ def compiler() -> list[str]:
     raise NoCompilerError(f"CC={chosen[0]} was not found" if chosen else "no C compiler was found")
 
 
-def load_library(source: str, *, optimise: bool = True) -> ctypes.CDLL:
-    """The library that `source` compiles to. Raises `NoCompilerError` if it cannot be made."""
+def load_library(source: str, *, optimise: bool = True, native: bool = False) -> ctypes.CDLL:
+    """The library that `source` compiles to. Raises `NoCompilerError` if it cannot be made.
+
+    With `native` it uses all that this processor has, where the compiler can tell what that is.
+    That includes fused multiply-add, so the last bits of a result then depend on the machine.
+    """
     level = next((flag for size, flag in _EFFORT if optimise and len(source) <= size), "-O0")
-    command = [*compiler(), level, *_FLAGS]
-    key = _digest(repr((source, command, sys.platform, platform.machine())).encode())
+    found = compiler()
+    command = [*found, level, *_FLAGS]
+    if native and (processor := local_processor(tuple(found))):
+        with suppress(NoCompilerError):
+            return _load(source, [*command, processor.flag, "-ffp-contract=fast"], processor.key)
+    # No fused multiply-add: compiled code then rounds as the virtual machine and exported C do.
+    return _load(source, [*command, "-ffp-contract=off"], "")
+
+
+def _load(source: str, command: list[str], processor: str) -> ctypes.CDLL:
+    key = _digest(repr((source, command, sys.platform, platform.machine(), processor)).encode())
     folder = cache_folder()
     if (folder, key) not in _loaded:
         try:
