@@ -43,4 +43,8 @@ def slope_ends(row: sp.Expr, variable: sp.Symbol, domain: Box) -> tuple[float, f
 def uncertainty_slopes(model: Model, domain: Box) -> list[list[tuple[float, float]]]:
     """For each uncertain symbol, the range of the slope of each row of f and h in it."""
     rows = (*model.f, *model.h)
-    return [[slope_ends(row, name, domain) for row in rows] for name in uncertainty(model).symbols]
+    slopes = {name: [(0.0, 0.0)] * len(rows) for name in uncertainty(model).symbols}
+    for index, row in enumerate(rows if slopes else ()):
+        for name in row.free_symbols & slopes.keys():
+            slopes[name][index] = slope_ends(row, name, domain)
+    return list(slopes.values())

@@ -336,7 +336,8 @@ class Model:
         return read_scenario(texts, scope, signals, is_integrated)
 
     def _read_uncertainty(self) -> Uncertainty:
-        hidden = [name for name in self.domain if name not in (*self.states, *self.inputs, TIME)]
+        known = {*self.states, *self.inputs, TIME}
+        hidden = [name for name in self.domain if name not in known]
         parameters = tuple(name for name in hidden if name.name in self._texts["parameters"])
         return Uncertainty(
             {name: _nominal_value(*self.domain[name], name in parameters) for name in hidden},

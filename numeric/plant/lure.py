@@ -11,6 +11,7 @@ import sympy as sp
 from ...errors import InputError
 from ...symbolic.language.constants import exact, floats, sign_of
 from ...symbolic.language.parser import symbol
+from ...symbolic.language.sparse import from_columns, from_rows, rows_of
 from ...symbolic.lure.slopes import SlopeBox, typical
 from ...symbolic.lure.structure import Structure
 from ...symbolic.lure_form import find_structure, uncertainty_slopes
@@ -74,15 +75,13 @@ class LurePlant:
 
     @cached_property
     def G(self) -> sp.MatrixBase:
-        nothing = sp.ImmutableMatrix.zeros(self.A.rows, 0)
-        return self.held(sp.Matrix.hstack(nothing, *(c.G for c in self.structure.channels)))
-
-    @cached_property
-    def H(self) -> sp.MatrixBase:
-        rows = (channel.H for channel in self.structure.channels)
-        return sp.Matrix.vstack(sp.zeros(0, self.size), *rows).as_immutable()
+        return self.held(self.structure.G)
 
     @property
+    def H(self) -> sp.MatrixBase:
+        return self.structure.H
+
+    @cached_property
     def C(self) -> sp.MatrixBase:
         return self.structure.A[self.size :, :]
 
@@ -95,17 +94,17 @@ class LurePlant:
     @cached_property
     def measured_injection(self) -> sp.ImmutableMatrix:
         """The K that replaces every argument that the outputs determine by its measured value."""
-        injection = sp.zeros(self.H.rows, self.C.rows)
         sensors = self.C.extract(self.linear_outputs, range(self.size))
         # Reduced, [C' H'] spells each argument in terms of the outputs, or needs further rows.
         reduced, pivots = sensors.T.row_join(self.H.T).rref()
         used = [pivot for pivot in pivots if pivot < sensors.rows]
-        for channel in range(self.H.rows):
-            mix = list(reduced[:, sensors.rows + channel])
-            if all(weight == 0 for weight in mix[len(used) :]):
-                for pivot, weight in zip(used, mix, strict=False):
-                    injection[channel, self.linear_outputs[pivot]] = weight
-        return injection.as_immutable()
+        injection = [
+            {self.linear_outputs[used[row]]: weight for row, weight in mix.items()}
+            if all(row < len(used) for row in mix)
+            else {}
+            for mix in rows_of(reduced.T)[sensors.rows :]
+        ]
+        return from_rows(injection, self.C.rows)
 
     def driven(self, injection: sp.MatrixBase) -> list[int]:
         """The channels whose argument this K makes independent of the estimate."""
@@ -124,8 +123,12 @@ class LurePlant:
     @cached_property
     def directions(self) -> sp.MatrixBase:
         """What adds to f and h: noise on each row, then each of `effects` at its middle."""
-        middles = (exact([typical(*ends) for ends in slopes]) for slopes in self.effects)
-        return sp.Matrix.hstack(sp.eye(self.A.rows), *middles).as_immutable()
+        middles = (
+            {row: sp.Rational(typical(*ends)) for row, ends in enumerate(slopes) if any(ends)}
+            for slopes in self.effects
+        )
+        noise = [{row: sp.S.One} for row in range(self.A.rows)]
+        return from_columns([*noise, *middles], self.A.rows)
 
     @property
     def disturbances(self) -> list[int]:
@@ -136,17 +139,18 @@ class LurePlant:
     @property
     def iss_inputs(self) -> list[int]:
         """The `directions` of the disturbances, and of noise on each output that they miss."""
-        reached = self.directions[:, self.disturbances]
+        reached = {row for row, _ in self.directions[:, self.disturbances].todok()}
         outputs = range(self.size, self.A.rows)
-        return [row for row in outputs if not any(reached[row, :])] + self.disturbances
+        return [row for row in outputs if row not in reached] + self.disturbances
 
     def given(self, *injections: sp.MatrixBase) -> LurePlant:
         """The plant for an observer that uses each of these K at some time."""
-        first = injections[0]
+        first, *others = map(rows_of, injections)
+        outputs = range(self.C.rows)
         measured = {
-            channel: symbol(f"[measured {list(first[channel, :])}]")
-            for channel in self.driven(first)
-            if all(other[channel, :] == first[channel, :] for other in injections)
+            channel: symbol(f"[measured {[first[channel].get(row, 0) for row in outputs]}]")
+            for channel in self.driven(injections[0])
+            if all(other[channel] == first[channel] for other in others)
         }
         return replace(self, structure=self.structure.given(measured)) if measured else self
 

@@ -35,6 +35,8 @@ _KINKS, _CALLS_PER_KINK = ("min", "max", "sat", "clip", "abs", "if"), 50_000
 KEYWORDS = frozenset({"if", "else", "and", "or", "not", "True"})
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")  # with combining marks, such as a dot above
 _NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
+#: Too short to pass any limit. Most entries of a large model are such numbers.
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(?:\.[0-9]{1,30})?(?:e[-+]?[0-9]{1,2})?")
 #: A list of plain numbers is one token, and is read without SymPy: it may hold thousands.
 _LIST = re.compile(rf"\[(?:\s*+[-+]?{_NUMBER}(?:/[0-9]++)?\s*+(?:,|(?=\])))++\s*+\]")
 _TOKEN = re.compile(
@@ -93,6 +95,8 @@ def parse(
     """
     if len(text) > _MAX_LENGTH_WITH_LISTS or len(_LIST.sub("", text)) > MAX_LENGTH:
         raise InputError(f"the expression is longer than the limit of {MAX_LENGTH:,} characters.")
+    if plain := _PLAIN_NUMBER.fullmatch(text):
+        return sp.Rational(Fraction(plain.group()))
     source, words = _mask(text)
     if not source:
         raise InputError("the expression is empty. Write 0 for nothing.")

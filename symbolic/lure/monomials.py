@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 import sympy as sp
 
 from ..language.parser import symbol
+from ..language.sparse import Entries
 
 Monomials = dict[sp.Expr, sp.Expr]
 
@@ -34,13 +35,14 @@ class Forms:
     def _sorted(self, variables: Iterable[sp.Symbol]) -> tuple[sp.Symbol, ...]:
         return tuple(sorted(variables, key=self._order.__getitem__))
 
-    def row(self, variable: sp.Symbol) -> list[sp.Expr]:
+    def row(self, variable: sp.Symbol) -> Entries:
         """The coefficients of the states in a variable."""
-        weights = self._weights(variable)
-        return [weights.get(state, sp.S.Zero) for state in self.states]
+        return {self._order[state]: weight for state, weight in self._weights(variable).items()}
 
     def _weights(self, variable: sp.Symbol) -> Monomials:
         form = self.meaning[variable]
+        if form == variable:
+            return {variable: sp.S.One}
         return dict(form.as_coefficients_dict(*form.free_symbols))
 
     def monomials(self, row: sp.Expr) -> Monomials:
@@ -61,6 +63,8 @@ class Forms:
         return [expression]
 
     def _with_forms(self, node: sp.Basic) -> sp.Basic:
+        if not node.args:
+            return node
         if node not in self._rewritten:
             parts = [self._with_forms(part) for part in node.args]
             if node.is_Add:

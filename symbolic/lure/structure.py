@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,11 +17,12 @@ from ..language.constants import Array, floats
 from ..language.printing import rounded
 from ..language.remainders import written_out
 from ..language.removable import without_removable
+from ..language.sparse import Entries, entries_of, from_columns, from_rows, rows_of, times
 from ..language.tabulation import as_kinks
 from ..language.work_limit import OutOfWork, work_limit
 from ..ranges.enclosures import Box, value_range
 from ..ranges.intervals import Interval
-from .monomials import Forms
+from .monomials import Forms, Monomials
 from .singularities import is_regular
 from .slopes import SlopeBox
 from .terms import Term, linear_slope
@@ -81,7 +83,7 @@ class Structure:
             taken = {
                 a: self.measured[place] for a, place in places.items() if place in self.measured
             }
-            estimated = [argument for argument in term.arguments if argument not in taken]
+            estimated = tuple(argument for argument in term.arguments if argument not in taken)
             for index, argument in enumerate(term.arguments):
                 among = term.arguments if argument in taken else estimated
                 yield number, index, linear_slope(term.expression, argument, among), taken
@@ -96,13 +98,12 @@ class Structure:
             column, slope, tie = term.G, term.slopes[index], len(channels)
             if known is not None and known.free_symbols:
                 factor, signal = known.as_independent(*known.free_symbols, as_Add=False)
-                box = {**self.domain, **dict(zip(term.arguments, term.box, strict=True))}
-                column, slope = factor * column, value_range(signal, box)
+                column, slope = factor * column, value_range(signal, term.ranges(self.domain))
                 tie = ties.setdefault(signal.xreplace(taken), tie)
             ends = [slope.lo, slope.hi, *(self.widened[len(channels)] if self.widened else ())]
             if any(end.is_finite for end in term.box[index]):
                 ends.append(term.continuation[index])
-            row = term.H[index, :]
+            row = term.H if term.H.rows == 1 else from_rows([rows_of(term.H)[index]], term.H.cols)
             channels.append(Channel(number, index, column, row, min(ends), max(ends), tie))
         return tuple(channels)
 
@@ -113,14 +114,26 @@ class Structure:
     def jacobian(self, slopes: Iterable[float]) -> Array:
         """The Jacobian of the rows for one slope of each channel."""
         columns, rows = self.directions
-        return np.asarray(floats(self.A) + columns * np.fromiter(slopes, float) @ rows)
+        return np.asarray(self._linear + columns * np.fromiter(slopes, float) @ rows)
+
+    @cached_property
+    def _linear(self) -> Array:
+        return floats(self.A)
+
+    @cached_property
+    def G(self) -> sp.ImmutableMatrix:
+        """The channels' G side by side."""
+        return from_columns([entries_of(channel.G) for channel in self.channels], self.A.rows)
+
+    @cached_property
+    def H(self) -> sp.ImmutableMatrix:
+        """The channels' H one below the other."""
+        return from_rows([entries_of(channel.H) for channel in self.channels], self.A.cols)
 
     @cached_property
     def directions(self) -> tuple[Array, Array]:
-        """The channels' G side by side, and their H one below the other, as floats."""
-        columns = np.array([floats(channel.G).ravel() for channel in self.channels])
-        rows = np.array([floats(channel.H).ravel() for channel in self.channels])
-        return columns.reshape(-1, self.A.rows).T, rows.reshape(-1, self.A.cols)
+        """G and H as floats."""
+        return np.asfortranarray(floats(self.G)), floats(self.H)
 
     def continued(self, arguments: Sequence[sp.Expr]) -> sp.Matrix:
         """The sum of G phi, each phi continued beyond the domain, given each channel's argument."""
@@ -134,7 +147,7 @@ class Structure:
 
     def spell(self, term: Term) -> str:
         """A term in the user's own names."""
-        return rounded(term.at(term.H * sp.Matrix(self.states)))
+        return rounded(term.at(times(term.H, self.states)))
 
     def augmented(
         self, states: tuple[sp.Symbol, ...], domain: Box, columns: sp.MatrixBase
@@ -161,17 +174,13 @@ class Structure:
     def unbounded(self, channel: Channel) -> SlopeError:
         """The error for a channel whose slope needs a bound and has none."""
         term = self.terms[channel.term]
-        if not is_regular(
-            term.expression,
-            term.arguments,
-            {**self.domain, **dict(zip(term.arguments, term.box, strict=True))},
-        ):
+        if not is_regular(term.expression, term.arguments, term.ranges(self.domain)):
             return SlopeError(
                 f"the slope of {self.spell(term)} has no bound, at a jump or a root's zero. Narrow "
                 "[domain] to leave that out, or round the term off. A design needs neither."
             )
         slope = term.expression.diff(term.arguments[channel.argument])
-        meaning = dict(zip(term.arguments, term.H * sp.Matrix(self.states), strict=True))
+        meaning = dict(zip(term.arguments, times(term.H, self.states), strict=True))
         open_ended = sorted(
             variable.name
             for variable in slope.xreplace(meaning).free_symbols
@@ -188,25 +197,42 @@ def with_terms(
     rows: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Box, terms: Sequence[Term]
 ) -> Structure | None:
     """The structure with these terms, or None if what they leave of the rows is not linear."""
-    forms, column = Forms(states), sp.ImmutableMatrix(states)
+    forms = Forms(states)
     taken: list[dict[sp.Expr, sp.Expr]] = [forms.monomials(row) for row in rows]
     for term in terms:
-        parts = forms.monomials(term.at(term.H * column))
+        parts = forms.monomials(term.at(times(term.H, forms.states)))
         for (row, _), weight in term.G.todok().items():
             for atom, share in parts.items():
                 taken[row][atom] = taken[row].get(atom, 0) - weight * share
-    linear, offset = sp.zeros(len(rows), len(states)), sp.zeros(len(rows), 1)
-    position = {state: index for index, state in enumerate(states)}
-    for row, monomials in enumerate(taken):
-        left = sp.Add(*(w * atom.xreplace(forms.meaning) for atom, w in monomials.items()))
-        if (affine := _affine(left, forms.variables(left), domain)) is None:
+    linear, offsets = [], []
+    for monomials in taken:
+        if (affine := _affine_row(monomials, forms, domain)) is None:
             return None
-        offset[row], weights = affine
-        for state, weight in weights.items():
-            linear[row, position[state]] = weight
-    return Structure(
-        tuple(states), domain, linear.as_immutable(), offset.as_immutable(), tuple(terms)
-    )
+        offsets.append(affine[0])
+        linear.append(affine[1])
+    A, offset = from_rows(linear, len(states)), sp.ImmutableMatrix(len(rows), 1, offsets)
+    return Structure(tuple(states), domain, A, offset, tuple(terms))
+
+
+def _affine_row(monomials: Monomials, forms: Forms, domain: Box) -> tuple[sp.Expr, Entries] | None:
+    """The offset and the row of A. Rational multiples of the states need no algebra."""
+    row: Entries = defaultdict(lambda: sp.S.Zero)
+    rest = {}
+    for atom, weight in monomials.items():
+        shares = forms.row(atom) if atom in forms.meaning else {}
+        if shares and all(number.is_Rational for number in (weight, *shares.values())):
+            for column, share in shares.items():
+                row[column] += weight * share
+        elif weight != 0:
+            rest[atom] = weight
+    if any(map(forms.variables, rest)):
+        row, rest = {}, monomials
+    left = sp.Add(*(weight * atom.xreplace(forms.meaning) for atom, weight in rest.items()))
+    if left.is_Rational:
+        return left, row
+    if (affine := _affine(left, forms.variables(left), domain)) is None:
+        return None
+    return affine[0], row | {min(forms.row(state)): weight for state, weight in affine[1].items()}
 
 
 def _affine(
@@ -217,7 +243,7 @@ def _affine(
         with contextlib.suppress(OutOfWork, RecursionError), work_limit():
             free, bound = attempt(expression).as_independent(*states, as_Add=True)
             weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
-            if all(atom in states and not w.free_symbols for atom, w in weights.items()):
+            if weights.keys() <= {*states} and not any(w.free_symbols for w in weights.values()):
                 return free, weights
         if attempt is sp.expand_mul and visibly_bends(expression, states, domain):
             break

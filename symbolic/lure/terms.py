@@ -3,12 +3,14 @@
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import sympy as sp
 
 from ..language.constants import sign_of
 from ..language.declaration import Ends
 from ..language.parser import symbol
+from ..language.sparse import entries_of, rows_of
 from ..ranges.enclosures import Box, Range, slope_range
 from .slopes import typical
 
@@ -34,6 +36,10 @@ class Term:
     def at(self, values: Iterable[sp.Expr]) -> sp.Expr:
         return self.expression.xreplace(dict(zip(self.arguments, values, strict=True)))
 
+    def ranges(self, domain: Box) -> Box:
+        """Of its arguments and of the signals in it."""
+        return _ranges(self.expression, self.arguments, self.box, domain)
+
     def continued(self, values: Iterable[sp.Expr]) -> sp.Expr:
         """phi(clip s) + m (s - clip s): phi on the box, and with the same slope bounds anywhere."""
         given = list(values)
@@ -45,6 +51,13 @@ class Term:
         with sp.evaluate(False):
             inside = self.at(clipped)
         return sp.Add(inside, *(sp.Rational(m) * (s - edge) for m, s, edge in beyond if s != edge))
+
+
+def _ranges(
+    expression: sp.Expr, arguments: Sequence[sp.Symbol], box: Sequence[Ends], domain: Box
+) -> Box:
+    own = dict(zip(arguments, box, strict=True))
+    return own if expression.free_symbols <= own.keys() else {**domain, **own}
 
 
 def clip(value: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
@@ -62,8 +75,9 @@ def argument_symbols(count: int, domain: Box) -> tuple[sp.Symbol, ...]:
     return names
 
 
+@lru_cache(maxsize=4096)
 def linear_slope(
-    expression: sp.Expr, argument: sp.Symbol, arguments: Sequence[sp.Symbol]
+    expression: sp.Expr, argument: sp.Symbol, arguments: tuple[sp.Symbol, ...]
 ) -> sp.Expr | None:
     """c(u, t), where the expression is c(u, t) * argument plus something free of the argument."""
     slope = sp.S.Zero
@@ -78,16 +92,23 @@ def linear_slope(
 
 def form_range(weights: Iterable[sp.Expr], states: Sequence[sp.Symbol], domain: Box) -> Ends:
     """The exact range of a linear form of the states."""
+    if isinstance(weights, sp.MatrixBase):
+        return _form_range(entries_of(weights).items(), states, domain)
+    return _form_range(enumerate(weights), states, domain)
+
+
+def _form_range(
+    weights: Iterable[tuple[int, sp.Expr]], states: Sequence[sp.Symbol], domain: Box
+) -> Ends:
     low = high = sp.S.Zero
-    for weight, state in zip(weights, states, strict=True):
-        if weight != 0:
-            direction = sign_of(weight)
-            if direction is None:
-                return _WHOLE_LINE
-            if direction:
-                first, second = domain[state][::direction]
-                low += direction * first if first.is_infinite else weight * first
-                high += direction * second if second.is_infinite else weight * second
+    for index, weight in weights:
+        direction = sign_of(weight)
+        if direction is None:
+            return _WHOLE_LINE
+        if direction:
+            first, second = domain[states[index]][::direction]
+            low += direction * first if first.is_infinite else weight * first
+            high += direction * second if second.is_infinite else weight * second
     return low, high
 
 
@@ -101,12 +122,12 @@ def prove_term(
     slopes_of: SlopesOf = slope_range,
 ) -> Term:
     box = tuple(
-        form_range(H[index, :], states, domain)
+        _form_range(row.items(), states, domain)
         if linear_slope(expression, argument, arguments) is None
         else _WHOLE_LINE
-        for index, argument in enumerate(arguments)
+        for row, argument in zip(rows_of(H), arguments, strict=True)
     )
-    ranges = {**domain, **dict(zip(arguments, box, strict=True))}
+    ranges = _ranges(expression, arguments, box, domain)
     slopes = tuple(slopes_of(expression, argument, ranges) for argument in arguments)
     continuation = tuple(typical(slope.lo, slope.hi) for slope in slopes)
     return Term(expression, arguments, H, G, box, slopes, continuation)
