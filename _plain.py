@@ -11,6 +11,8 @@ from .errors import InputError
 
 def plain(value: Any) -> Any:
     """Data that strict JSON can hold. A number that is not finite becomes None."""
+    if type(value) is float:  # a large design holds a million
+        return value if math.isfinite(value) else None
     if hasattr(value, "tolist"):
         return plain(value.tolist())
     if isinstance(value, Mapping):

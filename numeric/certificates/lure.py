@@ -8,10 +8,10 @@ import numpy as np
 import sympy as sp
 from flint import arb
 
-from ...symbolic.language.constants import above, float_bounds, floats
+from ...symbolic.language.constants import above, float_bounds, floats, mutable
 from ...symbolic.lure.slopes import radius
 from ...symbolic.model import Model, uncertainty
-from ...symbolic.ranges.balls import product, total
+from ...symbolic.ranges.balls import product, products, total
 from ..plant.lure import LurePlant
 from .assumptions import model_assumptions, time_assumption
 from .certificate import Certificate
@@ -51,21 +51,17 @@ def _prove_gains(plant: LurePlant, stage: Stage) -> Proved:
     *direct, joint, _ = map(min, by_rate[0], by_rate[-1])
 
     # What the middle of a varying slope leaves out enters as a further input, of known size.
-    seen = stage.injection * directions[plant.size :, :]
-    spreads = [
-        product(radius(channel.low, channel.high, plant.box.centres[index]), gain)
+    seen = mutable(stage.injection) * mutable(directions)[plant.size :, :]
+    spreads = {
+        index: product(radius(channel.low, channel.high, plant.box.centres[index]), gain)
         for index, gain in zip(driven, direct[directions.cols :], strict=True)
         for channel in [plant.structure.channels[index]]
-    ]
-    extra = [
-        total(
-            *(
-                product(spread, float_bounds(abs(seen[channel, column]))[1])
-                for channel, spread in zip(driven, spreads, strict=True)
-            )
-        )
-        for column in range(directions.cols)
-    ]
+    }
+    parts: list[list[float]] = [[] for _ in range(directions.cols)]
+    for (channel, column), weight in seen.todok().items():
+        if channel in spreads:
+            parts[column].append(product(spreads[channel], float_bounds(abs(weight))[1]))
+    extra = [total(*column) for column in parts]
     for column, slopes in enumerate(plant.effects, rows):
         row_bounds = map(total, direct, extra[:rows])
         extra[column] = total(extra[column], varying_part(slopes, row_bounds))
@@ -122,19 +118,19 @@ class LureProof:
         rows = [*range(count), *range(plant.size, plant.A.rows)]
         added = sp.ImmutableMatrix.eye(plant.A.rows)[:, rows]
         system = ErrorSystem(
-            A=stage.closed(plant.A),
-            G=stage.closed(plant.G),
-            H=plant.H - stage.injection * plant.C,
-            B=stage.closed(plant.held(added)),
-            D=-stage.injection * added[plant.size :, :],
+            A=stage.closed(mutable(plant.A)),
+            G=stage.closed(mutable(plant.G)),
+            H=stage.arguments(plant),
+            B=stage.closed(mutable(plant.held(added))),
+            D=-mutable(stage.injection) * mutable(added)[plant.size :, :],
             box=plant.box,
             discrete=plant.discrete,
         )
         readout, decay = sp.eye(count, plant.size), float(per_step(plant, stage.decay))
         dynamics = ErrorModel(system, readout, sp.zeros(count, len(rows)), floats(stage.P), decay)
         norms = self.last.lyapunov.readout_norms(readout)
-        gains = [[product(norm, self.last.each[row]) for row in rows] for norm in norms]
-        return StateErrors(model, np.array(gains), dynamics)
+        gains = products(np.array(norms)[:, None], np.array(self.last.each)[rows])
+        return StateErrors(model, gains, dynamics)
 
     def details(self, size: int) -> dict[str, Any]:
         """For `Design.details`, where the first `size` states are the model's."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ...symbolic.language.constants import Array, floats
+from ...symbolic.language.constants import Array, floats, mutable
 from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured, own_state
 from ..plant.lure import LurePlant
 from ..plant.scales import magnitudes, spectral_radius
@@ -21,14 +21,23 @@ class LureGains:
     injection: sp.MatrixBase
 
     def closed(self, stacked: sp.MatrixBase) -> sp.MatrixBase:
-        """[I, -L] times a stacked matrix: how it shows in the motion of the error."""
-        size = self.gain.rows
-        return stacked[:size, :] - self.gain * stacked[size:, :]
+        """[I, -L] times a stacked matrix: how it shows in the motion of the error.
+
+        It is of the same kind as `stacked`. A large mutable matrix takes far less time.
+        """
+        size, whole = self.gain.rows, mutable(stacked)
+        closed = whole[:size, :] - mutable(self.gain) * whole[size:, :]
+        return closed if isinstance(stacked, sp.Matrix) else closed.as_immutable()
+
+    def arguments(self, plant: LurePlant) -> sp.Matrix:
+        """H - K C: how the error shows in the arguments of the terms."""
+        return mutable(plant.H) - mutable(self.injection) * mutable(plant.C)
 
     def error_matrices(self, plant: LurePlant) -> tuple[Array, Array, Array]:
         """The error's A at the middle of the slopes, and its G and H."""
-        G, H = floats(self.closed(plant.G)), floats(plant.H - self.injection * plant.C)
-        return floats(self.closed(plant.A)) + G * plant.box.centres @ H, G, H
+        A, G = (floats(self.closed(mutable(stacked))) for stacked in (plant.A, plant.G))
+        H = floats(self.arguments(plant))
+        return A + G * plant.box.centres @ H, G, H
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ...errors import InputError, located
-from ...symbolic.language.constants import Array
+from ...symbolic.language.constants import Array, exact, nonzero_entries
 from ...symbolic.language.declaration import constant
 from ...symbolic.language.parser import parse
 from ...symbolic.language.printing import to_text
@@ -51,13 +51,15 @@ def array(record: Any, key: str, *shape: int) -> Array:
 
 def exact_texts(matrix: sp.MatrixBase) -> list[list[float | str]]:
     """A matrix for a record: numbers where a float is exact, model text elsewhere."""
-
-    def spell(value: sp.Expr) -> float | str:
-        near = value.p / value.q if value.is_Rational else math.nan
-        is_exact = not math.isnan(near) and near.as_integer_ratio() == (value.p, value.q)
-        return near if is_exact else to_text(value)
-
-    return [[spell(value) for value in row] for row in matrix.tolist()]
+    table: list[list[float | str]] = [[0.0] * matrix.cols for _ in range(matrix.rows)]
+    for row, column, value in zip(*nonzero_entries(matrix), strict=True):
+        if hasattr(value, "denominator"):
+            ratio = int(value.numerator), int(value.denominator)
+            if (near := ratio[0] / ratio[1]).as_integer_ratio() == ratio:
+                table[row][column] = near
+                continue
+        table[row][column] = to_text(matrix[row, column])
+    return table
 
 
 def exact_matrix(
@@ -67,14 +69,23 @@ def exact_matrix(
     table, names = entry(record, key, list), {signal.name: signal for signal in signals}
     if len(table) != rows or any(not isinstance(r, list) or len(r) != columns for r in table):
         raise damaged(key, f"a {rows} x {columns} matrix")
-
-    def read(cell: Any) -> sp.Expr:
-        if not isinstance(cell, str):
-            return sp.Rational(number({key: cell}, key))
-        with located(key):
-            return parse(cell, names) if names else constant(cell, {})
-
-    return sp.ImmutableMatrix(rows, columns, [read(cell) for row in table for cell in row])
+    numbers, texts = np.zeros((rows, columns)), {}
+    for row, cells in enumerate(table):
+        if {*map(type, cells)} == {float} and (np.abs(cells) < 1e308).all():
+            numbers[row] = cells
+            continue
+        for column, cell in enumerate(cells):
+            if isinstance(cell, str):
+                with located(key):
+                    texts[row, column] = parse(cell, names) if names else constant(cell, {})
+            else:
+                numbers[row, column] = number({key: cell}, key)
+    if not texts:
+        return exact(numbers)
+    matrix = exact(numbers).as_mutable()
+    for place, value in texts.items():
+        matrix[place] = value
+    return matrix.as_immutable()
 
 
 def positive_number(record: Any, key: str) -> float:

@@ -1,6 +1,5 @@
 """The file of a saved design. Nothing in it is believed until its method has checked it."""
 
-import copy
 import json
 import math
 from collections.abc import Mapping
@@ -49,7 +48,7 @@ class Saved(NamedTuple):
             "model": declaration,
             # Tools sort the keys of JSON objects, and these give rows and columns their meaning.
             "order": {table: list(declaration.get(table, ())) for table in _ORDERED_TABLES},
-            "solution": copy.deepcopy(self.design._record),
+            "solution": plain(self.design._record),
             "certificate": self.claims,
             "alternatives": dict(self.alternatives),
             "options": self.options,

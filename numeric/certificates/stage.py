@@ -8,7 +8,7 @@ from typing import Any
 import sympy as sp
 
 from ...errors import CertificateError
-from ...symbolic.language.constants import exact
+from ...symbolic.language.constants import exact, mutable
 from ...symbolic.model import Model
 from ..plant.lure import LurePlant
 from .lure_observer import LureGains
@@ -79,22 +79,21 @@ def prove_stage(
     if any(column not in plant.linear_outputs for _, column in stage.injection.todok()):
         raise CertificateError("a nonlinear output is injected inside a term.")
     driven = plant.driven(stage.injection)
-    active = [channel for channel in range(plant.H.rows) if channel not in driven]
-    columns = stage.closed(plant.G)
+    active = sorted({*range(plant.H.rows)} - {*driven})
+    columns = stage.closed(mutable(plant.G))
     inputs, seen = sp.zeros(plant.size, 0), sp.zeros(plant.H.rows, 0)
     if directions is not None:
-        seen = -stage.injection * directions[plant.size :, :]
-        inputs = stage.closed(plant.held(directions))
+        seen = -mutable(stage.injection) * mutable(directions)[plant.size :, :]
+        middles = sp.zeros(plant.H.rows)
         for channel in driven:
-            inputs += (
-                sp.Rational(plant.box.centres[channel]) * columns[:, channel] * seen[channel, :]
-            )
+            middles[channel, channel] = sp.Rational(plant.box.centres[channel])
+        inputs = stage.closed(mutable(plant.held(directions))) + columns * (middles * seen)
         inputs = inputs.row_join(columns.extract(everything, driven))
         seen = seen.row_join(sp.zeros(seen.rows, len(driven)))
     system = ErrorSystem(
-        A=stage.closed(plant.A),
+        A=stage.closed(mutable(plant.A)),
         G=columns.extract(everything, active),
-        H=(plant.H - stage.injection * plant.C).extract(active, everything),
+        H=stage.arguments(plant).extract(active, everything),
         B=inputs,
         D=seen.extract(active, range(seen.cols)),
         box=plant.box[active],

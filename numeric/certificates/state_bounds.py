@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 from flint import arb
+from numpy.typing import ArrayLike
 
 from ...symbolic.language.constants import Array, above, float_bounds, precision
 from ...symbolic.model import Model, algebraic_rows, uncertainty
-from ...symbolic.ranges.balls import ball_matrix, product, total
+from ...symbolic.ranges.balls import ball_matrix, products, total, totals
 from .certificate import Certificate
 from .records import Record, damaged, entry
 from .state_errors import Effect, ErrorModel, Source, StateErrors, samplings
@@ -116,12 +117,11 @@ def added_up(
     return StateBounds(step, named(rms), by_state, named(floors), named(noise), coarse)
 
 
-def _weighted(
-    columns: Sequence[Sequence[float]], weights: Sequence[float], size: int
-) -> list[float]:
+def _weighted(columns: ArrayLike, weights: ArrayLike, size: int) -> list[float]:
     """An upper bound on a weighted sum of bounds, for each of `size` states."""
-    used = [(column, weight) for column, weight in zip(columns, weights, strict=True) if weight]
-    return [total(*(product(column[i], weight) for column, weight in used)) for i in range(size)]
+    used = np.flatnonzero(weights)
+    chosen = np.reshape(columns, (-1, size))[used]
+    return list(totals(products(chosen, np.asarray(weights)[used, None])).tolist())
 
 
 class PeakGains:
@@ -131,18 +131,18 @@ class PeakGains:
         """`own` holds those of the `peak_columns` that have a proof of their own."""
         self._errors, self._own = errors, own
         rows = enumerate(_with_direct_gains(errors).T.tolist())
-        self._rows = [self._least(f"row {row}", gains) for row, gains in rows]
+        self._rows = np.array([self._least(f"row {row}", gains) for row, gains in rows])
 
     def _least(self, name: str, gains: list[float]) -> list[float]:
-        return list(map(min, gains, self._own.get(name, gains)))
+        return list(map(min, gains, self._own[name])) if name in self._own else gains
 
     def of_rows(self, sizes: Array) -> list[float]:
         """For a signal that adds at most `sizes` times itself to the rows."""
-        return _weighted(self._rows, np.abs(sizes).tolist(), len(self._errors.model.states))
+        return _weighted(self._rows, np.abs(sizes), len(self._errors.model.states))
 
     def of_effect(self, effect: Effect, name: str = "") -> list[float]:
         middle = self._least(name, self.of_rows(effect.middle))
-        return list(map(total, middle, self.of_rows(effect.radii)))
+        return list(totals(np.array([middle, self.of_rows(effect.radii)])).tolist())
 
     def of_symbol(self, variable: sp.Symbol) -> list[float]:
         return self.of_effect(self._errors.symbol_effects[variable], variable.name)
@@ -168,7 +168,7 @@ class PeakGains:
         model = self._errors.model
         for row, name in enumerate((*model.state_names, *model.output_names)):
             if row not in algebraic_rows(model):
-                yield name, self._rows[row]
+                yield name, self._rows[row].tolist()
         for variable in (*uncertainty(model).signals, *model.inputs):
             yield variable.name, self.of_symbol(variable)
 

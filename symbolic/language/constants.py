@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 from flint import arb, ctx, fmpq
 from numpy.typing import NDArray
+from sympy.polys.matrices import DomainMatrix
 
 from ...errors import InputError, shorten
 from .functions import RECIPROCALS, RealPower
@@ -116,15 +117,42 @@ def sign_of(constant: sp.Expr) -> int | None:
     return None
 
 
+def nonzero_entries(matrix: sp.MatrixBase) -> tuple[list[int], list[int], list[Any]]:
+    """Rows, columns and values. One that is rational has a `numerator` and a `denominator`.
+
+    They are read as SymPy holds them: making an expression of each takes ten times as long.
+    """
+    held = matrix._rep.to_sdm()
+    return (
+        [row for row, entries in held.items() for _ in entries],
+        [column for entries in held.values() for column in entries],
+        [value for entries in held.values() for value in entries.values()],
+    )
+
+
+def mutable(matrix: sp.MatrixBase) -> sp.Matrix:
+    """A copy to compute with. Every immutable result costs an expression for each of its entries,
+    and so does `sp.Matrix(matrix)`."""
+    return sp.Matrix._fromrep(matrix._rep.copy())
+
+
 def floats(matrix: sp.MatrixBase) -> Array:
-    values = np.zeros(matrix.shape)
-    for place, entry in matrix.todok().items():
-        values[place] = entry.p / entry.q if entry.is_Rational else float(entry)
+    values, (rows, columns, entries) = np.zeros(matrix.shape), nonzero_entries(matrix)
+    values[rows, columns] = [
+        int(v.numerator) / int(v.denominator) if hasattr(v, "denominator") else float(v)
+        for v in entries
+    ]
     return values
 
 
 def exact(values: Any) -> sp.ImmutableMatrix:
     """Floats as the rational numbers that they are."""
     floats = np.asarray(values, dtype=float)
-    rows, columns = floats.shape if floats.ndim == 2 else (floats.size, 1)
-    return sp.ImmutableMatrix(rows, columns, [sp.Rational(v) for v in floats.ravel().tolist()])
+    floats = floats if floats.ndim == 2 else floats.reshape(floats.size, 1)
+    if not np.isfinite(floats).all():
+        return sp.ImmutableMatrix(*floats.shape, [sp.Rational(v) for v in floats.ravel().tolist()])
+    rows: dict[int, dict[int, Any]] = {}
+    rational, places = sp.QQ.dtype, np.nonzero(floats)
+    for row, column, value in zip(*(v.tolist() for v in (*places, floats[places])), strict=True):
+        rows.setdefault(row, {})[column] = rational(*value.as_integer_ratio())
+    return DomainMatrix(rows, floats.shape, sp.QQ).to_Matrix().as_immutable()
