@@ -10,14 +10,18 @@ from typing import Any
 
 
 class ObsynthError(Exception):
-    """Base of every error that obsynth raises on purpose."""
+    """The base of every error that obsynth raises on purpose.
 
-    #: Where `compare` found no observer: its `Comparison` of the baselines alone.
+    Attributes:
+        comparison: If `compare` raised it for want of an observer, the `Comparison` of the plain
+            filters alone. Otherwise None.
+    """
+
     comparison: Any = None
 
 
 class InputError(ObsynthError, ValueError):
-    """A model, option, log or file cannot be used as given."""
+    """A model, option, log or file cannot be used as given. It is also a `ValueError`."""
 
 
 class SlopeError(InputError):
@@ -29,7 +33,7 @@ class ColumnError(InputError):
 
 
 class CertificateError(ObsynthError, RuntimeError):
-    """A certificate failed its check."""
+    """A certificate failed its check. It is also a `RuntimeError`."""
 
 
 class Reason(StrEnum):
@@ -46,9 +50,12 @@ class Reason(StrEnum):
 
 
 class NoDesignError(ObsynthError, RuntimeError):
-    """No certified observer was found.
+    """No certified observer was found. It is also a `RuntimeError`.
 
-    `reason` is "undetectable", "infeasible" or "solver-failed"; `advice` lists changes that help.
+    Attributes:
+        reason: "undetectable" if a motion that does not die out never shows in the outputs,
+            "infeasible" if the method's conditions cannot be met, or "solver-failed".
+        advice: Changes that may help, as sentences.
     """
 
     def __init__(self, message: str, reason: str = Reason.INFEASIBLE, advice: Iterable[str] = ()):

@@ -9,7 +9,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("design", metavar="DESIGN", help=SOURCE_HELP)
     parser.add_argument("--dt", type=float, metavar="H", help="seconds between samples")
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder to fill")
-    parser.add_argument("--precision", choices=("double", "single"), default="double")
+    parser.add_argument(
+        "--precision",
+        choices=("double", "single"),
+        default="double",
+        help="of every number in the C (default: double)",
+    )
     parser.add_argument(
         "--name", help="of the files, and the prefix of the C names (default: MODEL_ESTIMATOR)"
     )

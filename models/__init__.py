@@ -4,5 +4,5 @@ from pathlib import Path
 
 
 def catalogue() -> dict[str, Path]:
-    """The name and the file of every model that comes with obsynth."""
+    """Return the models that come with obsynth, as a dict from each name to its file."""
     return {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}

@@ -40,12 +40,23 @@ _BYTES_PER_PAIR = 500
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bounds:
-    """What holds for every state, input, time, disturbance and parameter in a model's domain."""
+    """What holds all over a model's domain. Made by `bounds`. Norms are Euclidean.
+
+    Attributes:
+        model: The `Model`.
+        jacobian, output_jacobian: The `Span` of df/dx and of dh/dx, entry by entry.
+        A, C: The linear parts of f and h, to which the terms add.
+        terms: A `TermBounds` for each nonlinear term.
+        lipschitz, output_lipschitz: Lipschitz constants in x, of f and of h.
+        nonlinear_lipschitz: A Lipschitz constant of f - A x.
+        one_sided_lipschitz: A rho with `(f(a) - f(b))' (a - b) <= rho |a - b|^2`. It may be
+            negative, and is infinite with algebraic equations.
+        vertex_count: The number of pairs in `vertices`.
+    """
 
     model: Model
     jacobian: Span[Array]
     output_jacobian: Span[Array]
-    #: The linear parts of f and h, to which the terms add.
     A: Array
     C: Array
     terms: tuple[TermBounds, ...]
@@ -58,7 +69,10 @@ class Bounds:
     _cells: CellBounds | None = field(default=None, repr=False)
 
     def vertices(self) -> list[tuple[Array, Array]]:
-        """Pairs (A, C) whose convex hull holds (df/dx, dh/dx) all over the domain."""
+        """Return pairs (A, C) whose convex hull holds (df/dx, dh/dx) all over the domain.
+
+        They are computed in ordinary floating point, so keep a margin in an LMI of your own.
+        """
         structure, states = self._structure, len(self.A)
         structure.refuse(structure.box.unbounded)
         most = _MAX_VERTEX_BYTES // (self.A.nbytes + self.C.nbytes + _BYTES_PER_PAIR)
@@ -76,7 +90,7 @@ class Bounds:
         return [(matrix[:states], matrix[states:]) for matrix in stacked]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON. An end or a constant that is infinite becomes None."""
+        """Return plain data for JSON. An end or a constant that is infinite becomes None."""
         data: dict[str, Any] = plain(
             {
                 "model": self.model.name,
@@ -131,9 +145,12 @@ def _term_data(term: TermBounds) -> dict[str, Any]:
 
 
 def bounds(model: Model | PathLike, *, cells: int | None = None) -> Bounds:
-    """Prove bounds for a model, a model file or a catalogue name.
+    """Prove ranges for a model's Jacobians and nonlinear terms, and return the `Bounds`.
 
-    With `cells`, the domain is cut into up to so many, for a hull in which slopes move together.
+    Args:
+        model: A `Model`, the path of a model file, or a catalogue name.
+        cells: Cut the domain into up to this many cells, for a tighter hull in which slopes move
+            together. By default each slope has a range of its own.
     """
     model = as_model(model)
     count, places = len(model.states), row_places(model)

@@ -68,26 +68,56 @@ class Uncertainty:
 class Model:
     """A plant x' = f(x, u, t), y = h(x, u, t), or its discrete-time counterpart.
 
-    The arguments are the keys of a model file. Names are SymPy symbols or strings; values are
+    The arguments are the keys of a model file. Names are SymPy symbols or strings, and values are
     SymPy expressions, numbers or model text. A model does not change once it is made.
 
-    In `f` and `h`, definitions and fixed parameters are filled in, and every symbol is real.
-    `domain` holds a range for every symbol that they may contain. `process_noise` (states and
-    unknown inputs) and `sensor_noise` (outputs) split `noise`, since an output may bear the name
-    of a state; `actuator_noise` is what it gives for inputs. Where a level depends on the inputs
-    or on t, these hold a proved bound on it over the domain. `sensor_correlation` is the
-    correlation matrix of the sensor noise, in the order of the outputs.
+    Args:
+        dynamics: The rate of each state or, in discrete time, its next value. A dict by state, or a
+            list that goes with `states`.
+        outputs: The measured signals, as a dict by name or as a list.
+        inputs: The names of the signals that the estimator is told.
+        parameters: Constants by name. A pair (low, high) is an uncertain parameter.
+        definitions: Named expressions, for use in the others.
+        domain: A pair (low, high) for a state, a signal or t. A guarantee holds while the plant
+            stays within these. A name that is left out is unbounded, but t starts at 0.
+        noise: Standard deviations by name: per root second on a state or an unknown input, and per
+            sample on an output or an input. A level may be an expression in the inputs and t.
+        time: "continuous" or "discrete".
+        states: The names of the states, in order, for `equations` or a list of `dynamics`.
+        equations: Implicit equations in place of `dynamics`, linear in the derivatives `der(x)`.
+            One without a derivative is algebraic.
+        unknown_inputs: The names of signals that the estimator is not told, and that a method may
+            decouple or estimate.
+        disturbances: The names of signals that it is not told, and whose effect is to be bounded.
+        hum_hz: The frequencies of hum on the outputs, in Hz. 0 is a bias.
+        angles: The names of the states and outputs that count modulo 2 pi. A turn of such a state
+            must change nothing but angles, and those by whole turns. A range of a full turn is
+            dropped, unless an output that is not listed reads the state and so counts its turns.
+        correlation: The correlations of the sensor noise: the matrix, or pairs as in `{"y1": {"y2":
+            0.8}}`. By default there are none.
+        coordinates: Other coordinates to design in, by name, as expressions in the states or in the
+            outputs. An angle that they replace by its cos and sin loses its range, and joins
+            `angles` if they tell it modulo 2 pi.
+        scenario: The experiment to simulate by default: a dict with any of the options `x0`,
+            `estimate0`, `horizon`, `step`, `inputs` and `hum` of `simulate`.
+        name: A name for reports and exported files.
+        description: A line of text about the plant.
 
-    `angles` names the states and outputs that count modulo 2 pi. A turn of such a state is proved
-    to change nothing but angles, and those by whole turns. The exception is an output that is the
-    state, perhaps with an offset, and is not listed: that sensor counts turns, and so must the
-    estimate. Without one, a range of a full turn does not confine the state, and is dropped.
-
-    `coordinates` are those in which observers are designed. An angle that they replace by its cos
-    and sin is not confined, and joins `angles` if they tell it modulo 2 pi.
-
-    `mass` is None unless some equations are algebraic. Then the plant is mass x' = f, with a
-    constant mass in reduced form: row i moves state i if mass[i, i] is 1, and else says 0 = f[i].
+    Attributes:
+        name, description, hum_hz, angles: As declared.
+        discrete: Whether time is discrete.
+        state_names, input_names, output_names: The names, in order.
+        states, inputs, t: The SymPy symbols that `f` and `h` use. They are real.
+        f, h: SymPy matrices, with the definitions and the fixed parameters filled in.
+        mass: None, unless some equations are algebraic. Then the plant is `mass x' = f`, and f is
+            not x'. Row i moves state i if `mass[i, i]` is 1, and otherwise says `0 = f[i]`.
+        domain: The exact (low, high) of every symbol that `f` and `h` may hold.
+        noise: The declared levels by name. For one that varies, a proved bound over the domain.
+        process_noise: The part of `noise` that is on states and unknown inputs. An output may bear
+            the name of a state, and this keeps their levels apart.
+        sensor_noise: The part that is on outputs.
+        actuator_noise: The part that is on inputs.
+        sensor_correlation: The correlation matrix of the sensor noise, in the order of the outputs.
     """
 
     def __init__(
@@ -211,10 +241,19 @@ class Model:
         phi: Any = None,
         **declaration: Any,
     ) -> Model:
-        """The plant E x' = A x + B u + F w + H phi(x, u, t), y = C x + D u + G w.
+        """Return the plant `E x' = A x + B u + F w + H phi(x, u, t)`, `y = C x + D u + G w`.
 
         Names are x1, u1, w1, y1 and so on, unless `states`, `inputs`, `unknown_inputs` or `outputs`
-        list others. The remaining keywords are those of `Model`.
+        list others.
+
+        Args:
+            A, C: The state matrix and the output matrix.
+            E: The mass matrix, by default the identity. It may be singular.
+            B, D: How the inputs u enter the dynamics and the outputs.
+            F, G: How the unknown inputs w enter the dynamics and the outputs.
+            H: How the nonlinear terms enter the dynamics.
+            phi: The nonlinear terms, as a list of expressions.
+            **declaration: Further arguments of `Model`.
         """
         refuse_unknown(declaration, inspect.signature(Model).parameters, "argument")
         matrices = {"A": A, "B": B, "C": C, "D": D, "E": E, "F": F, "G": G, "H": H}
@@ -347,15 +386,19 @@ class Model:
         )
 
     def jacobians(self) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
-        """df/dx and dh/dx."""
+        """Return df/dx and dh/dx, as SymPy matrices."""
         return jacobian(self.f, self.states), jacobian(self.h, self.states)
 
     def to_dict(self) -> dict[str, Any]:
-        """The declaration as plain data; `Model(**model.to_dict())` is the same model."""
+        """Return the declaration as plain data. `Model(**model.to_dict())` is the same model."""
         return copy.deepcopy({key: value for key, value in self._texts.items() if value})
 
     def replace(self, **changes: Any) -> Model:
-        """A copy with some arguments given anew, such as `model.replace(domain={...})`."""
+        """Return a copy with some arguments given anew, as in `model.replace(domain={...})`.
+
+        Args:
+            **changes: Arguments of `Model`. Each replaces the old one whole: dicts are not merged.
+        """
         refuse_unknown(changes, inspect.signature(Model).parameters, "argument")
         return Model(**(self.to_dict() | changes))
 

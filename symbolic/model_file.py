@@ -119,7 +119,12 @@ def _as_toml(piece: re.Match[str]) -> str:
 
 
 def load_model(source: PathLike) -> Model:
-    """Read a model file, or the catalogue model of that name."""
+    """Read a model file, and return the `Model`.
+
+    Args:
+        source: The path of a TOML file, or a name from `catalogue`. A file of that name comes
+            first.
+    """
     path, known = Path(source), catalogue()
     if str(source) in known and not path.is_file():
         return read_model(known[str(source)])

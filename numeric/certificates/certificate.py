@@ -16,45 +16,57 @@ from .region import Region
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """Under `assumptions`, the error e = x - estimate obeys, from any first guess or else
-    within its `region`,
+    """A proved bound on the error e = x - estimate.
+
+    Under its `assumptions`, from any first guess or else within its `region`,
 
         |e(t)| <= overshoot exp(-decay t) |e(0)| + floor + sum of gains[d] sup|d|,
 
-    where d runs over the noises, the disturbances and the errors of the inputs. `disturbance_gain`
-    sup|all d| may take the place of the sum, but for the inputs that declare no noise. Norms are
-    Euclidean, in the model's units. A gain that is not proved is infinite.
+    where d runs over the noises, the disturbances and the errors of the inputs. Norms are
+    Euclidean, in the model's units.
+
+    Attributes:
+        decay: The rate, per unit of time or, in discrete time, per step.
+        overshoot: The factor on the first error.
+        gains: The gain from the peak of each signal d, by name. It is infinite or absent where
+            nothing is proved.
+        disturbance_gain: One gain for all d together. Times the peak of their norm, it may take the
+            place of the sum, but for the inputs that declare no noise.
+        floor: What uncertain parameters, and stand-ins for jumps and roots, can add.
+        assumptions: What the bound takes for granted, as sentences.
+        region: The `Region` to which a regional certificate is limited, or None.
+        P: The matrix of the Lyapunov function, in the method's own error coordinates.
+        phases: A tighter bound in pieces (time, overshoot, decay). From each time until the next,
+            `overshoot exp(-decay (t - time))` may take the place of `overshoot exp(-decay t)`.
+        departures: If the proof is about a discretised model: by state, an estimate of the plant's
+            largest departure from it, as noise on that state.
     """
 
     decay: float
     overshoot: float
-    #: The matrix of the Lyapunov function, in the method's own error coordinates.
     P: Array
     disturbance_gain: float
     gains: Mapping[str, float] = field(default_factory=dict)
-    #: What uncertain parameters can add.
     floor: float = 0.0
     assumptions: tuple[str, ...] = ()
-    #: A tighter bound in pieces (time, overshoot, decay). From each time until the next, overshoot
-    #: exp(-decay (t - time)) may take the place of overshoot exp(-decay t).
     phases: tuple[tuple[float, float, float], ...] = ()
-    #: If the proof is about a discretised model: by state, an estimate of the plant's largest
-    #: departure from it, as noise on that state.
     departures: Mapping[str, float] = field(default_factory=dict)
-    #: The limits of a regional certificate.
     region: Region | None = None
 
     def envelope(
         self, elapsed: ArrayLike, initial_error: ArrayLike, peaks: Mapping[str, float] | None = None
     ) -> Array:
-        """The bound on |e| after `elapsed` time (steps, for a discrete-time model).
+        """Return the bound on the norm of the error.
 
-        `peaks` holds sup|d| for the signals that are not zero: the noise on an output or a state
-        under that name, a disturbance under its own. Where an uncertain parameter multiplies an x
-        that has no range, `gains` has the key "|x|", and without its peak the bound is infinite.
+        It is infinite unless a `region` holds the noise and the first error or, for a norm, every
+        error of that size.
 
-        `initial_error` is a norm, or the error of each state. The bound is infinite unless a
-        `region` holds the noise and that error, or for a norm every error of that size.
+        Args:
+            elapsed: The times since the start. For a discrete-time model they count steps.
+            initial_error: The norm of the first error, or the first error of each state.
+            peaks: `sup|d|` by name, for the signals that are not zero. Noise goes under the name of
+                its output or state. Where an uncertain parameter multiplies an x that has no range,
+                `gains` has the key `"|x|"`, and without its peak the bound is infinite.
         """
         times = np.asarray(elapsed, dtype=float)
         if self.region and not self.region.covers(initial_error, peaks or {}):
@@ -73,12 +85,23 @@ class Certificate:
 
 @dataclass(frozen=True, eq=False)
 class HumCertificate(Certificate):
-    """Rejected hum may be left out of the `peaks` of `envelope`, if `hum_bound` is added."""
+    """The `Certificate` of an observer that cancels hum.
+
+    Cancelled hum may be left out of the `peaks` of `envelope`, if `hum_bound` is added.
+
+    Attributes:
+        hum_overshoot: The factor on the hum's amplitudes in `hum_bound`.
+    """
 
     hum_overshoot: float = 0.0
 
     def hum_bound(self, elapsed: ArrayLike, amplitudes: ArrayLike) -> Array:
-        """What rejected hum adds to |e|, given the amplitude of each tone on each output."""
+        """Return what the transient of cancelled hum adds to the norm of the error.
+
+        Args:
+            elapsed: The times since the start.
+            amplitudes: The amplitude of each tone on each output.
+        """
         fading = np.exp(-self.decay * np.asarray(elapsed, dtype=float))
         return np.asarray(self.hum_overshoot * np.linalg.norm(np.ravel(amplitudes)) * fading)
 

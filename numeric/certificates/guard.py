@@ -45,9 +45,14 @@ class Tube:
 
 @dataclass(frozen=True, eq=False)
 class GuardedCertificate(Certificate):
-    """`floor` holds the tube at its widest. It narrows, so that `floor` may be replaced by
+    """The `Certificate` of a guarded EKF.
 
-    settled_floor + transient exp(-decay t).
+    `floor` holds the tube at its widest. The tube narrows, so `floor` may be replaced by
+    `settled_floor + transient exp(-decay t)`, as `envelope` does.
+
+    Attributes:
+        settled_floor: The part of the floor that stays.
+        transient: The part that decays.
     """
 
     settled_floor: float = math.inf

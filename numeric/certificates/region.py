@@ -21,11 +21,19 @@ _INSIDE = 1 - 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The plant keeps to `domain`. With a `P`, the first error has e' P e <= 1, and the noises
-    have sum of gains[d] sup|d| <= 1: then the error never leaves that set."""
+    """The limits of a regional certificate.
+
+    The plant keeps to `domain`. With a `P`, the first error must have `e' P e <= 1`, and the noises
+    `sum of gains[d] sup|d| <= 1`. Then the error never leaves that set.
+
+    Attributes:
+        states: The names of the states, in the order of `P`.
+        domain: The ranges that are narrower than the model's own, by name.
+        P: The matrix of the set of first errors, or None if any first error will do.
+        gains: The weight of each noise's peak in that sum, by name.
+    """
 
     states: tuple[str, ...]
-    #: The ranges that are narrower than the model's own.
     domain: Mapping[str, tuple[float, float]]
     P: Array | None = None
     gains: Mapping[str, float] = field(default_factory=dict)

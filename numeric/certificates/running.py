@@ -24,13 +24,17 @@ STATUS = "certified for a running bound only, with no fixed decay"
 
 @dataclass(frozen=True, eq=False)
 class RunningCertificate(Certificate):
-    """At each sample, each state's error is within the bound that the run gives beside it.
+    """The `Certificate` of the method `state-affine`, whose bound is computed along the run.
 
-    Nothing is proved in advance of the samples: `decay` is 0, and the other figures are infinite.
+    At each sample, each state's error is within the run's `bounds`. Nothing is proved in advance of
+    the samples: `decay` is 0, and the other figures are infinite.
+
+    Attributes:
+        limits: What the bound assumes: limits by name, under "rates", "offsets", "outputs",
+            "inputs" and "first_errors".
+        is_guarded: Whether it is about the guarded EKF, and not the observer alone.
     """
 
-    #: What the bound assumes. By name, under "rates", "offsets", "outputs", "inputs" and
-    #: "first_errors".
     limits: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     is_guarded: bool = False
 
@@ -40,6 +44,7 @@ class RunningCertificate(Certificate):
         return np.full(np.shape(elapsed), np.inf)
 
     def promises(self) -> Iterator[str]:
+        """Yield the guarantee, as sentences."""
         yield (
             "At each sample, |x - estimate| of each state is at most the bound that the run "
             "computes beside the estimate. That holds for every input and across missing samples, "
@@ -57,6 +62,7 @@ class RunningCertificate(Certificate):
             )
 
     def guarded(self) -> "RunningCertificate":
+        """Return the certificate of the guarded EKF over this observer."""
         return replace(self, is_guarded=True)
 
 

@@ -50,9 +50,18 @@ _LAST_RESORT = 9
 def design(
     model: Model | PathLike, method: str = "auto", *, decay: float | None = None, **options: Any
 ) -> Design:
-    """Design an observer whose error obeys |e(t)| <= c exp(-decay t) |e(0)|.
+    """Design an observer, prove its certificate, and return the `Design`.
 
-    Without `decay` a rate is chosen. `options` are the method's own: see docs/methods.md.
+    Some methods can return an observer without a proof, so look at `certified`. If there is no
+    observer at all, `NoDesignError` says why.
+
+    Args:
+        model: A `Model`, the path of a model file, or a catalogue name.
+        method: The name of a method, or "auto" to have one chosen.
+        decay: The rate to guarantee, as in `|e(t)| <= c exp(-decay t) |e(0)|`. It is per unit of
+            the model's time, and per step in discrete time. By default one is chosen.
+        **options: The options of the method. Under "auto", only methods that take them all are
+            tried.
     """
     model = as_model(model)
     refuse_unknown([method], ("auto", *METHODS), "method")

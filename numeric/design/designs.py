@@ -52,11 +52,18 @@ FAILURES = NoDesignError, InputError, CertificateError
 
 
 class Design(Recorded):
-    """An observer for `model`, with its `certificate`. Made by `design` and `load_design`.
+    """An observer with its certificate. Made by `design` and `load_design`.
 
-    `gain` is the matrix through which the measurements enter, `details` holds the method's other
-    matrices and figures, and `notes` says what was chosen. After the method `auto`, `alternatives`
-    says how each method fared. `rms_bounds` and `peak_gains` are found when first asked for.
+    `rms_bounds` and `peak_gains` are computed when they are first asked for.
+
+    Attributes:
+        model: The `Model`, with any coordinates that were found and states that were eliminated.
+        method: The name of the method that made it.
+        certificate: The `Certificate`, or None if nothing is proved.
+        gain: The matrix through which the measurements enter.
+        details: The method's other matrices and figures, by name. Its page lists them.
+        notes: What was chosen, as sentences.
+        alternatives: After "auto", how each method fared, by its name.
     """
 
     @precision()
@@ -93,10 +100,12 @@ class Design(Recorded):
 
     @property
     def certified(self) -> bool:
+        """Whether it has a certificate."""
         return self.certificate is not None
 
     @property
     def decay(self) -> float | None:
+        """The proved rate of decay. It is 0 for a running bound, and None without a certificate."""
         return self.certificate.decay if self.certificate else None
 
     @property
@@ -152,10 +161,16 @@ class Design(Recorded):
     def frequency_response(
         self, omega: ArrayLike, source: str, *, to: str = "estimate", at: Any = None
     ) -> NDArray[np.complex128]:
-        """How a sinusoid reaches the "estimate" or the "error": a row for each frequency.
+        """Return how a sinusoid reaches the estimates, from the linearised loop.
 
-        `source` is an output, for noise on it, or a disturbance or unknown input. `omega` is in
-        radians per unit of time. The loop is linearised `at` a state, or the domain's centre.
+        The result is complex, with a row for each frequency and a column for each estimate. It is a
+        guide, and no proof.
+
+        Args:
+            omega: The frequencies, in radians per unit of time.
+            source: The name of an output, for noise on it, or of a disturbance or an unknown input.
+            to: "estimate" or "error".
+            at: The state at which the loop is linearised, by default the centre of the domain.
         """
         if self._observer.kalman:
             raise InputError(
@@ -165,7 +180,7 @@ class Design(Recorded):
         return frequency_response(self._observer, omega, source, to, at)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `save` writes."""
+        """Return what `save` writes, as plain data."""
         claims = claims_of(self.certificate) if self.certificate else None
         options = self._plain_options()
         return Saved(self, claims, self.alternatives, options, self._state_claims()).to_dict()
@@ -177,6 +192,11 @@ class Design(Recorded):
         return _as_data(self._options)
 
     def save(self, path: PathLike) -> None:
+        """Write the design and its proof as JSON, for `load_design` and the command line.
+
+        Args:
+            path: The file to write. End its name in .json, so that it is not taken for a model.
+        """
         write_text(path, json.dumps(self.to_dict(), indent=1, ensure_ascii=False) + "\n")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -243,7 +263,13 @@ def make_design(model: Model, method: str, options: Mapping[str, Any]) -> Design
 
 
 def load_design(path: PathLike) -> Design:
-    """Read a saved design and prove it again. A false claim raises `CertificateError`."""
+    """Read a saved design, prove it again, and return the `Design`.
+
+    A claim that fails its proof raises `CertificateError`.
+
+    Args:
+        path: A file from `Design.save` or `obsynth design`.
+    """
     saved = read_saved(path)
     with located(path):
         loaded = Design(saved.design.model, saved.design.method, saved.design._record)

@@ -36,57 +36,84 @@ _BATCH_SECONDS = 0.25
 
 @dataclass(frozen=True)
 class Summary:
-    """One estimator over all trials. A trial that it did not finish has an infinite error."""
+    """How one estimator did over all trials. One that it did not finish has an infinite error.
+
+    Attributes:
+        certified: Whether the estimator has a certificate.
+        median_rmse, p95_rmse: The median and the 95th percentile of the trials' RMSE.
+        median_late_rmse, p95_late_rmse: The same over the second half of the window.
+        divergence_rate: The share of the trials in which it stopped, or ended far from the plant.
+        settling_time: The median. It is infinite unless half of the trials settle.
+        us_per_step: The median processor time for each sample, in microseconds.
+        violations: In how many trials the error passed the certified bound. None where there is no
+            finite bound.
+        failed_solves: How many of the MHE's windows nothing solved, in all trials together.
+        restart_rate: The share of the trials in which the guard restarted the EKF.
+    """
 
     certified: bool
     median_rmse: float
     p95_rmse: float
-    #: Over the second half of the window.
     median_late_rmse: float
     p95_late_rmse: float
     divergence_rate: float
-    #: Medians. The time is infinite unless half of the trials settle.
     settling_time: float
     us_per_step: float
-    #: Trials in which the error passed the certified bound. None where there is no bound.
     violations: int | None
     failed_solves: int
-    #: The share of the trials in which the guard restarted the EKF.
     restart_rate: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Campaign:
-    """What `campaign` found."""
+    """What `campaign` found.
+
+    Attributes:
+        model: The `Model`.
+        trials: The number of trials.
+        summary: The `Summary` of each estimator, by its name.
+        results: An array with a value for each trial, as estimator -> measure -> array.
+        draws: What each trial drew, as arrays under "seed", "guess NAME" and "parameter NAME".
+        notes: What was chosen or found, as sentences.
+    """
 
     model: Model
     trials: int
     summary: Mapping[str, Summary]
-    #: estimator -> measure -> its value in each trial.
     results: Mapping[str, Mapping[str, Array]]
-    #: What each trial drew: "seed", "guess NAME" for each state, "parameter NAME".
     draws: Mapping[str, Array]
     notes: tuple[str, ...]
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """A Matplotlib figure of how the errors are distributed, saved to `path` if given."""
+        """Draw how the errors are distributed, and return the Matplotlib figure.
+
+        Args:
+            path: If given, the figure is also written to this .png, .svg or .pdf file.
+        """
         from ...report.plots import plot_campaign, save
 
         certified = {name: entry.certified for name, entry in self.summary.items()}
         return save(plot_campaign(self.model, self.results, certified), path)
 
     def to_dict(self) -> dict[str, Any]:
-        """The summary as plain data. A figure that is not finite is None."""
+        """Return the summary as plain data. A figure that is not finite is None."""
         summary = {name: dataclasses.asdict(entry) for name, entry in self.summary.items()}
         facts = {"model": self.model.name, "trials": self.trials}
         return dict(plain(facts | {"estimators": summary, "notes": self.notes}))
 
     def to_pandas(self) -> Any:
-        """A frame with a row for each trial: its draws, and "ESTIMATOR MEASURE" for each result."""
+        """Return a data frame with a row for each trial: its draws, and its results.
+
+        The results are in columns named "ESTIMATOR MEASURE".
+        """
         return data_frame(self._columns())
 
     def to_csv(self, path: PathLike) -> None:
-        """Write the table of `to_pandas`."""
+        """Write the table of `to_pandas`.
+
+        Args:
+            path: The file to write.
+        """
         write_csv(path, self._columns())
 
     def _columns(self) -> dict[str, Array]:
@@ -150,12 +177,27 @@ def campaign(
     P0: Any = None,
     assumed_noise: Mapping[str, float] | None = None,
 ) -> Campaign:
-    """Repeat `compare`, whose options apply, with new noise, first guess and parameters.
+    """Repeat a simulated `compare` in Monte Carlo trials, and return the `Campaign`.
 
-    The guess is anywhere in the domain, or normal around the true start with the deviations in
-    `initial_error`, or fixed by `estimate0`. Uncertain parameters are drawn from their ranges, and
-    `mismatch` varies the fixed ones by up to that share. Trials run on `executor`, or else on
-    `workers` processes (all cores by default); the results are the same either way.
+    Each trial draws its noise, its first guess, and the uncertain parameters from their ranges.
+    Apart from timings, the results do not depend on where the trials run.
+
+    Args:
+        model, design, window, baselines: As in `compare`.
+        trials: The number of trials.
+        seed: The seed of the draws. Trial k depends on it and on k alone.
+        initial_error: Draw the guess from a normal distribution around the true start, with these
+            standard deviations: one for all states, a list, or a dict by name. By default the guess
+            is uniform over the domain.
+        estimate0: One first guess for all trials, in place of a drawn one.
+        mismatch: Vary the plant's fixed parameters uniformly by up to this share, such as 0.1. A
+            dict gives shares by name. No certificate covers this.
+        executor: Where to run the trials: a `concurrent.futures.Executor`, or a Dask client.
+        workers: The number of processes, if there is no `executor`. By default all cores are used,
+            unless the campaign is too short to gain by them.
+        progress: Whether to show a progress bar. By default it shows on a terminal.
+        x0, horizon, step, inputs, hum, noise: As in `simulate`.
+        mhe_horizon, P0, assumed_noise: As in `replay`.
     """
     count, seed = whole_number(trials, "trials", 1), whole_number(seed, "seed", 0)
     if count > MAX_TRIALS:

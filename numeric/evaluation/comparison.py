@@ -41,27 +41,44 @@ _NOT_OPTIONS = ("model", "design", "reading")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `compare` found. Each table is by estimator, the observers first."""
+    """What `compare` found. Each dict is by the estimator's name, with the observers first.
+
+    Attributes:
+        model: The `Model`.
+        designs: The `Design` of each observer.
+        log: The `Log` that every estimator was given.
+        guess: The first guess that every estimator was given.
+        simulated: Whether the samples came from a simulation.
+        runs: The `Run` of each estimator.
+        scores: The `Score` of each estimator.
+        scored_on: "truth", or "predictions" for a log with no true values.
+        errors: Truth minus estimate by state or, for "predictions", y minus its prediction by
+            output.
+        window: The times (start, end) that were scored.
+        noise_free: For each certified observer, a simulated `Run` without noise. Its `envelope` is
+            the proved bound.
+        notes: What was chosen or found, as sentences.
+    """
 
     model: Model
     designs: Mapping[str, Design]
-    #: The samples that every estimator was given, and its first guess.
     log: Log
     guess: Array
     simulated: bool
     runs: Mapping[str, Run]
     scores: Mapping[str, Score]
-    #: "truth", or "predictions" for a log with no true values.
     scored_on: str
-    #: truth - estimate by state or, for "predictions", y - prediction by output.
     errors: Mapping[str, Mapping[str, Array]]
     window: tuple[float, float]
-    #: For each certified observer, a simulation without noise. Its `envelope` is the proved bound.
     noise_free: Mapping[str, Run]
     notes: tuple[str, ...]
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """A Matplotlib figure of estimates, errors and envelopes, saved to `path` if given."""
+        """Draw the estimates, errors and envelopes, and return the Matplotlib figure.
+
+        Args:
+            path: If given, the figure is also written to this .png, .svg or .pdf file.
+        """
         from ...report.plots import save
 
         return save(self._draw(), path)
@@ -76,7 +93,11 @@ class Comparison:
         return plot_comparison(self.model, traces, noise_free, has_truth, self.window, figure)
 
     def report(self, path: PathLike) -> None:
-        """Write the model, the designs, the scores and the plots as one HTML page."""
+        """Write the model, the designs, the scores and the plots as one HTML page.
+
+        Args:
+            path: The file to write.
+        """
         from matplotlib.figure import Figure
 
         from ...report.page import write_report
@@ -101,14 +122,14 @@ class Comparison:
         return element("p", caption) + grid(rows) + bullets(self.notes)
 
     def to_dict(self) -> dict[str, Any]:
-        """The scores as plain data. A figure that does not exist is None."""
+        """Return the scores as plain data. A figure that does not exist is None."""
         scores = {name: dataclasses.asdict(entry) for name, entry in self.scores.items()}
         facts = {"model": self.model.name, "samples": len(self.log), "window": self.window}
         more = {"scored_on": self.scored_on, "estimators": scores, "notes": self.notes}
         return dict(plain(facts | more))
 
     def to_pandas(self) -> Any:
-        """A frame of the scores, with a row for each estimator."""
+        """Return a data frame of the scores, with a row for each estimator."""
         rows = {name: dataclasses.asdict(entry) for name, entry in self.scores.items()}
         for row in rows.values():
             row |= {f"rmse {name}": value for name, value in row.pop("rmse_by_name").items()}
@@ -155,14 +176,22 @@ def compare(
     assumed_noise: Mapping[str, float] | None = None,
     **reading: Any,
 ) -> Comparison:
-    """Run observers, the guarded EKF, an EKF, a UKF and an MHE on the same samples and guess.
+    """Run observers, the guarded EKF and plain filters side by side, and return a `Comparison`.
 
-    `design` is one design, a list of them or a table by name; without it, one is made. The samples
-    are simulated, with the options of `simulate`, or come from `log`, with the options of
-    `read_log`; then `x0` is the first guess, as in `replay`. Errors are scored over `window`.
-    `P0` and `assumed_noise` replace the filters' first covariance and noise levels.
+    All get the same samples and first guess. If no design can be made, the error that says why
+    holds the plain filters' results as `comparison`.
 
-    If no design can be made, the error that says why has the baselines' results as `comparison`.
+    Args:
+        model: A `Model`, the path of a model file, or a catalogue name. A design will do too.
+        design: A `Design` or the path of a saved one, a list of them, or a dict by name. By default
+            one is made. `[]` runs the plain filters alone.
+        log: Measured samples in place of a simulation: a `Log`, or any source of `read_log`.
+        x0: The plant's first state, as in `simulate`. With a `log`, it is the first guess.
+        estimate0, horizon, step, inputs, hum, noise, seed: As in `simulate`.
+        window: The times (start, end) to score. An end that is None is left open.
+        baselines: The plain filters to run: any of "ekf", "ukf" and "mhe".
+        mhe_horizon, P0, assumed_noise: As in `replay`.
+        **reading: The options of `read_log`.
     """
     options = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
     known = [*inspect.signature(compare).parameters][2:-1]

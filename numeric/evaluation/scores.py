@@ -25,22 +25,31 @@ _SETTLED_SHARE, _NOISE_BAND, _WIDEST_BAND = 0.05, 5, 0.5
 
 @dataclass(frozen=True)
 class Score:
-    """One row of a comparison. A figure that does not exist is NaN."""
+    """How one estimator did in a comparison. A figure that does not exist is NaN.
 
-    #: The RMS of the Euclidean norm of the error over the window, and over its second half.
+    Attributes:
+        rmse: The RMS of the Euclidean norm of the error over the window, in the model's units.
+        late_rmse: The same over the second half of the window.
+        rmse_by_name: The RMS error of each state and unknown input or, without a truth, of each
+            output.
+        settling_time: The time from the first sample until the error has settled for good.
+        us_per_step: The processor time for each sample, in microseconds, without compiling.
+        certified: Whether the estimator has a proof for these equations and this domain.
+        failure: Why it stopped or never began, or None.
+        fallbacks: How many of the MHE's windows went to IPOPT.
+        failed_solves: How many of the MHE's windows nothing solved.
+        restarts: How often the guard restarted the EKF.
+    """
+
     rmse: float
     late_rmse: float
-    #: By state and unknown input or, without a truth, by output.
     rmse_by_name: Mapping[str, float]
-    #: Time from the first sample until the error has settled for good.
     settling_time: float
     us_per_step: float
     certified: bool
     failure: str | None = None
-    #: The MHE's windows that went to IPOPT, and those that nothing solved.
     fallbacks: int = 0
     failed_solves: int = 0
-    #: How often the guard restarted the EKF.
     restarts: int = 0
 
 

@@ -52,16 +52,24 @@ def fit(
     progress: bool | None = None,
     **reading: Any,
 ) -> Fit:
-    """Estimate parameters, noise levels and each log's first state by maximum likelihood.
+    """Estimate parameters and noise levels by maximum likelihood, and return the `Fit`.
 
-    `logs` is what `read_log` takes, or a list of them: separate experiments. `reading` are that
-    function's options. `parameters` names entries of [parameters], and entries that hold a table.
-    Without it all of [parameters] are fitted, or with `noise`, none.
+    Each log's first state is estimated too. The results are statistics, and are not certified.
 
-    `use_truth` is True or a list of states, whose truth columns then count as measurements. By
-    default those named in `truth` do. `held_out` logs are scored and not fitted. With `ranges`, a
-    parameter becomes uncertain, so many standard errors either way. `x0` is where the search for
-    the first states begins. The `progress` bar shows on a terminal by default.
+    Args:
+        model: A `Model`, the path of a model file, or a catalogue name. Its values are the start.
+        logs: A `Log` or any source of `read_log`. A list holds separate experiments.
+        parameters: The names to fit: entries of `[parameters]`, and entries that hold a table. The
+            default is all of `[parameters]` that are not made of others or, with `noise`, none.
+        noise: Whether to fit the levels in `[noise]`.
+        use_truth: The states whose truth columns count as measurements: a list, or True for all. By
+            default they are those named in the option `truth`.
+        held_out: Logs on which the result is scored, and which are not fitted.
+        ranges: Make each fitted parameter uncertain, by this many standard errors either way.
+        x0: Where the search for the first states begins. By default it is the centre of the domain,
+            moved to match the first measurements.
+        progress: Whether to show a progress bar. By default it shows on a terminal.
+        **reading: The options of `read_log`, for every log.
     """
     known = [*inspect.signature(fit).parameters][2:-1]
     refuse_unknown(reading, [*known, *[*inspect.signature(read_log).parameters][2:]], "option")

@@ -22,37 +22,60 @@ if TYPE_CHECKING:
 
 
 class Estimate(NamedTuple):
+    """A fitted value. It unpacks as (value, std).
+
+    Attributes:
+        value: The most likely value.
+        std: Its standard error. It is infinite where the logs do not determine the value.
+    """
+
     value: float
-    #: The standard error. It is infinite where the log does not determine the value.
     std: float
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """The fitted model's EKF on logs that the fit did not see. It gets their outputs only."""
+    """How the fitted model's EKF does on logs that were not fitted. It gets no truth column.
 
-    #: Per measurement, and the same for the model as it was given. None if that diverged.
+    Attributes:
+        log_likelihood: The log-likelihood per measurement.
+        log_likelihood_before: The same for the model as it was given. None if its filter diverged.
+        innovations: The `InnovationScore` of each output.
+        rmse: The RMS error of the estimates against the truth columns, by name.
+    """
+
     log_likelihood: float
     log_likelihood_before: float | None
     innovations: Mapping[str, InnovationScore]
-    #: Of the estimates, against the truth columns.
     rmse: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    #: With the fitted values in it.
+    """What `fit` found.
+
+    Attributes:
+        model: The `Model` with the fitted values in it.
+        parameters: The `Estimate` of each fitted parameter, by name.
+        noise: The levels that the fit ended with, by their keys in `[noise]`.
+        first_states: For each log, the `Estimate` of each state at its start.
+        undetermined: Groups of values that the logs determine only together. A group of one has no
+            effect on them.
+        innovations: The `InnovationScore` of each output, and under "true x" that of a truth column
+            that counted as a measurement.
+        log_likelihood: The log-likelihood per measurement, under the normal distribution.
+        held_out: A `HeldOut`, or None if no log was held out.
+        converged: Whether the search ended within a standard error of a maximum, which may be
+            local.
+        notes: What to look out for, as sentences.
+    """
+
     model: Model
     parameters: Mapping[str, Estimate]
-    #: The levels that the fit ended with, by their keys in [noise].
     noise: Mapping[str, float]
-    #: One for each log.
     first_states: tuple[Mapping[str, Estimate], ...]
-    #: Groups of values that the logs determine only together. One alone has no effect on them.
     undetermined: tuple[tuple[str, ...], ...]
-    #: By output, and as "true x" for a truth column that counted as a measurement.
     innovations: Mapping[str, InnovationScore]
-    #: Per measurement.
     log_likelihood: float
     held_out: HeldOut | None
     converged: bool
@@ -63,7 +86,12 @@ class Fit:
     _signals: tuple[Signal, ...]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the model file, with the comments and layout of the one that was fitted."""
+        """Write the model file, with the comments and layout of the one that was fitted.
+
+        Args:
+            path: The file to write.
+            overwrite: Allow `path` to be the file that was fitted.
+        """
         target, source = Path(path).resolve(), self._source.path
         if target == source and not overwrite:
             raise InputError(
@@ -72,13 +100,19 @@ class Fit:
         write_text(path, self._source.rewritten(self._changes, target.parent))
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """Each signal with its prediction, its innovations and their autocorrelation."""
+        """Draw each signal, its prediction and its innovations, and return the Matplotlib figure.
+
+        Args:
+            path: If given, the figure is also written to this .png, .svg or .pdf file.
+        """
         from ...report.fit_plot import plot_fit
         from ...report.plots import save
 
         return save(plot_fit(self.model, self._signals), path)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the results as plain data. A figure that is not finite is None."""
+
         def estimates(found: Mapping[str, Estimate]) -> dict[str, Any]:
             return {name: estimate._asdict() for name, estimate in found.items()}
 

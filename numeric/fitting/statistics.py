@@ -25,16 +25,20 @@ _CONFOUNDED = 10
 
 @dataclass(frozen=True)
 class InnovationScore:
-    """Of one measured signal."""
+    """How well one measured signal is predicted, one sample ahead.
+
+    Attributes:
+        samples: The number of its samples that were scored.
+        rms: The RMS error of the prediction, in the signal's units.
+        size: The RMS of the innovations over their predicted standard deviations. It should be 1.
+        autocorrelation: The largest over the first 20 lags, with its sign.
+        white: Whether the innovations pass Ljung and Box's test for white noise.
+    """
 
     samples: int
-    #: Of the error of the prediction one sample ahead, in the signal's units.
     rms: float
-    #: The RMS of the innovations over their predicted standard deviations. It should be 1.
     size: float
-    #: The largest of the first `LAGS`, with its sign.
     autocorrelation: float
-    #: Whether they pass Ljung and Box's test.
     white: bool
 
 

@@ -22,19 +22,23 @@ def missing_notes(missing: Mapping[str, int], rows: int) -> Iterator[str]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Log:
-    """Samples in the order of a model's inputs and outputs. `read_log` makes one."""
+    """Samples in the order of a model's inputs and outputs. Made by `read_log`.
 
-    #: Seconds, never decreasing. Shape (N,).
+    Attributes:
+        t: The N times, in seconds. They never decrease.
+        u: The inputs, with the shape (N, inputs).
+        y: The outputs, with the shape (N, outputs). NaN is a missing sample.
+        input_names, output_names: The names of the columns of `u` and `y`.
+        truth: Reference values of states and unknown inputs by name, with NaN where there is none.
+        notes: What the reader assumed or found, as sentences.
+    """
+
     t: Array
-    #: Shape (N, inputs).
     u: Array
-    #: Shape (N, outputs). NaN is a missing sample.
     y: Array
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
-    #: Reference values of states and unknown inputs, NaN where there is none.
     truth: Mapping[str, Array] = field(default_factory=dict)
-    #: What the reader assumed or found, as sentences.
     notes: tuple[str, ...] = ()
 
     @property

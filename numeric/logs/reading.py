@@ -46,12 +46,26 @@ def read_log(
     scale: Mapping[Any, float | str] | None = None,
     sheet: str | None = None,
 ) -> Log:
-    """The samples that `model` needs, from a file, an array, a mapping of arrays or a data frame.
+    """Read the samples that a model needs, and return them as a `Log`.
 
-    A list of these is merged by time. `columns` gives the column of t, an input or an output, and
-    `truth` that of a state or an unknown input: by label, or by number from 1. `dt` is the time
-    between rows, in place of a column, and `scale` a factor for each name. The other options settle
-    what a file leaves open, and an error says when one is needed.
+    Most logs need few of the options. Where a file is ambiguous, the error names the one to give.
+
+    Args:
+        source: The path of a text, .xlsx, Parquet, .mat, .npz or .npy file; or an array, a dict of
+            arrays or a data frame. A list of these is merged by time.
+        model: A `Model`, the path of a model file, or a catalogue name.
+        columns: The column of t, an input or an output, by that name. Give a label, or a number
+            from 1. By default a name takes the column with its own label.
+        truth: In the same way, the columns with the true values of states and unknown inputs.
+        dt: The seconds between rows, in place of a time column.
+        time_unit: The unit of the time column: "ns", "us", "ms", "s", "min", "h" or "d". It
+            overrides the header.
+        time_format: The layout of timestamps, in the codes of `strptime`.
+        decimal: The decimal mark, "." or ",". By default the file shows it.
+        encoding: The code page of a text file. By default it is Unicode or, failing that, cp1252.
+        skip_rows: The number of lines to pass over before the header is looked for.
+        scale: Factors on columns, by name or by label, as in `{"I": 0.001, "angle": "pi/180"}`.
+        sheet: The sheet of a workbook. By default it is the one with the most columns in use.
     """
     if not (isinstance(model, Model) or is_path(model)):
         raise InputError("the second argument of read_log is a model, such as design.model.")

@@ -40,10 +40,18 @@ def from_control(
     scenario: Mapping[str, Any] | None = None,
     name: str | None = None,
 ) -> Model:
-    """The model of a python-control (or SciPy) `StateSpace`, in continuous or discrete time.
+    """Return the `Model` of a linear state-space system.
 
-    Signals keep their labels, with x[0] written x0. `unknown_inputs` and `disturbances` name the
-    inputs of `system` that are not measured. The other options are those of `Model`.
+    Signals keep their labels, with `x[0]` written `x0`.
+
+    Args:
+        system: A `StateSpace` of python-control or SciPy, in continuous or discrete time.
+        unknown_inputs: The inputs of `system` that are not measured, and that a method may decouple
+            or estimate.
+        disturbances: The inputs of `system` that are not measured, and whose effect is to be
+            bounded.
+        name: The model's name, by default that of `system`.
+        domain, noise, scenario: As in `Model`.
     """
     if not all(hasattr(system, matrix) for matrix in "ABCD"):
         raise InputError(
@@ -113,9 +121,13 @@ def _with_fixed_gain(design: Design | PathLike) -> Observer:
 
 
 def to_casadi(design: Design | PathLike) -> ca.Function:
-    """The observer as a function (z, t, u, y) -> (rate, estimate) of its own state z.
+    """Return the observer as a CasADi function (z, t, u, y) -> (rate, estimate).
 
-    In discrete time the first result is `next`, the next z. `initial_state` gives the first z.
+    z is the observer's own state, and `initial_state` gives its first value. In discrete time the
+    first result is `next`, the next z.
+
+    Args:
+        design: A `Design` or the path of a saved one, of any method but `state-affine`.
     """
     observer = _with_fixed_gain(design)
     block = period_map(observer) if observer.corrector else _block(observer)
@@ -141,10 +153,16 @@ def _block(observer: Observer) -> ca.Function:
 def initial_state(
     design: Design | PathLike, x0: Any = None, *, t: float = 0.0, u: Any = None, y: Any = None
 ) -> Array:
-    """The first state of what `to_control` and `to_casadi` return, for the first guess `x0`.
+    """Return the first state of the observer that `to_control` or `to_casadi` gives.
 
-    `u` and `y` are the signals at the start, which some observers build into their state. They
-    default to zero and to the output that goes with `x0`.
+    Some observers build the first sample into their state, so give it where you have it.
+
+    Args:
+        design: As in `to_casadi`.
+        x0: As in `replay`.
+        t: The time at the start.
+        u: The inputs at the start, in the model's order. By default they are 0.
+        y: The outputs at the start. By default they are those that go with `x0`.
     """
     observer = _with_fixed_gain(design)
     model = observer.model
@@ -180,10 +198,15 @@ def _vector(values: Any, names: Sequence[str], place: str) -> Array:
 def to_control(
     design: Design | PathLike, *, dt: float | None = None, name: str = "observer"
 ) -> Any:
-    """The observer as a `control.NonlinearIOSystem`. `initial_state` gives its first state.
+    """Return the observer as a `NonlinearIOSystem` of python-control.
 
-    Its inputs are the model's inputs and then its outputs, by name; the estimate of x is `x_hat`.
-    `dt` is the sample time of a discrete-time model, which the model itself does not know.
+    Its inputs are the model's inputs and then its outputs, by name. The estimate of x is the output
+    `x_hat`. `initial_state` gives its first state.
+
+    Args:
+        design: As in `to_casadi`.
+        dt: The sample period of a discrete-time model, which the model itself does not know.
+        name: The system's name.
     """
     try:
         import control

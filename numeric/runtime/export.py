@@ -51,9 +51,17 @@ _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE, _WORST_SINGLE_TOLERANCE = 1e-9, 1e-5, 2e-2
 
 @dataclass(frozen=True)
 class Exported:
-    #: The prefix of the C names.
+    """What `export` wrote.
+
+    Attributes:
+        name: The prefix of the files and of the C names.
+        files: The paths of the header, the source and the self-test.
+        certified: Whether the estimator has a certificate. The header states it, with its
+            assumptions.
+        notes: What to know before using the code, as sentences.
+    """
+
     name: str
-    #: The header, the source and the self-test.
     files: tuple[Path, ...]
     certified: bool
     notes: tuple[str, ...]
@@ -97,11 +105,20 @@ def export(
     assumed_noise: Mapping[str, float] | None = None,
     gate: float | None = None,
 ) -> Exported:
-    """Write NAME.h, NAME.c and NAME_selftest.c for samples every `dt` seconds.
+    """Write an estimator as C99, and return an `Exported`.
 
-    `estimator` is "observer", "guarded", or "ekf" or "ukf", for which a model will do in place of
-    a design. `precision` is "double" or "single". `x0` is the default first guess. The other
-    options are those of `replay`.
+    The files are NAME.h, NAME.c and NAME_selftest.c.
+
+    Args:
+        design: A `Design` or the path of a saved one. For "ekf" and "ukf", a model will do.
+        folder: Where to write the files. It is made if need be.
+        dt: The time between samples, in seconds. A design for a sample period gives the default,
+            and a discrete-time model needs none.
+        estimator: "observer", "guarded", "ekf" or "ukf".
+        precision: "double" or "single".
+        name: The prefix of the files and of every public C name, by default MODEL_ESTIMATOR.
+        x0: The first guess that the C function `init` takes when it is given NULL.
+        interpolate_inputs, P0, assumed_noise, gate: As in `replay`.
     """
     is_single = choice(precision, "precision", ("double", "single")) == "single"
     dt = None if dt is None else positive(dt, "dt")

@@ -56,16 +56,29 @@ def replay(
     mhe_horizon: int | None = None,
     **reading: Any,
 ) -> Run:
-    """Run an estimator on a log. Unless `smooth`, row k uses the samples up to row k.
+    """Run an estimator on a log, and return the `Run`.
 
-    `log` is a `Log` or whatever `read_log` takes, such as a list of files to merge by time, and
-    `reading` are that function's options, such as `columns` and `truth`. `x0` is the first guess,
-    by default the centre of the domain. Between two samples an observer interpolates y and holds
-    u, unless `interpolate_inputs` is set.
+    Unless `smooth` is set, row k of the estimate uses the samples up to and including row k.
 
-    `estimator` is "observer", "guarded", or one of the filters "ekf", "ukf" and "mhe", which take
-    a model too. `std` adds the filter's standard deviations. A sample more than `gate` standard
-    deviations from its prediction counts as missing. The last three options are as in `compare`.
+    Args:
+        design: A `Design` or the path of a saved one. For a plain filter, a model will do.
+        log: A `Log`, or any source that `read_log` takes. A list of them is merged by time.
+        x0: The first guess: a list in the order of the states, or a dict by name. A state that is
+            left out starts at the centre of its range or, if that is unbounded, nearest to 0.
+        interpolate_inputs: Join the inputs' samples by straight lines, where by default each is
+            held until the next. Only for the estimator "observer".
+        estimator: "observer", "guarded" for the guarded EKF, or one of the plain filters "ekf",
+            "ukf" and "mhe", which have no certificate.
+        std: Also give the filter's own standard deviations, which prove nothing. Not for
+            "observer".
+        smooth: Estimate each row from the whole log. Only for a plain filter.
+        gate: A sample that is more than this many standard deviations from its prediction counts as
+            missing. By default none does.
+        P0: The filter's first covariance: a matrix, or variances as a list or a dict by name. By
+            default each state is taken as uniform over its range.
+        assumed_noise: Standard deviations by name, for the filter to assume in place of `[noise]`.
+        mhe_horizon: The number of sample intervals in the MHE's window, by default 20.
+        **reading: The options of `read_log`.
     """
     known = [*inspect.signature(replay).parameters][2:-1]
     refuse_unknown(reading, [*known, *[*inspect.signature(read_log).parameters][2:]], "option")

@@ -33,31 +33,45 @@ _EVEN_STEPS = 1e-3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """Estimates over time. `run["omega"]` is one column of `estimate`."""
+    """Estimates over time, from `simulate` or `replay`. `run["omega"]` is one column.
+
+    Attributes:
+        model: The `Model`.
+        log: The samples as a `Log`: t, u, y and what is known of the truth.
+        names: The columns of `estimate`: the states, then anything else that is estimated.
+        estimate: An array with a row for each sample.
+        method: For an observer the name of its method, and otherwise that of the estimator.
+        certified: Whether the estimator has a certificate. It does not say that this run kept to
+            the certificate's assumptions: see `left_domain` and `notes`.
+        certificate: The `Certificate` of the estimator that ran, or None.
+        envelope: The certified bound on the norm of the error at each sample, for this run's first
+            error and largest noise. Only a simulation knows these: otherwise it is None.
+        bounds: For the method `state-affine`, the certified bound on the error by sample and state.
+            Otherwise None.
+        std: The filter's standard deviation of each estimate, or None unless it was asked for. It
+            is not proved.
+        restarts: The times at which the guard restarted the EKF.
+        gated: By sample and output, whether the gate held the value back. None without a gate.
+        left_domain: When each signal first left the domain, as kind -> name -> time. The kinds are
+            "time", "plant", "input", "output" and "estimate".
+        diverged_at: The time at which a value stopped being finite, or None.
+        notes: What was chosen or found, as sentences.
+    """
 
     model: Model
-    #: The samples: t, u, y and what is known of the truth.
     log: Log
-    #: The columns of `estimate`: the model's states, then whatever else the observer estimates.
     names: tuple[str, ...]
     estimate: Array
     method: str = ""
     certified: bool = False
-    #: The certified bound on |x - estimate| at each time. Only a simulation knows enough for it.
     envelope: Array | None = None
-    #: The time at which a value stopped being finite, if one did.
     diverged_at: float | None = None
-    #: When each signal first left the domain: kind -> name -> time.
     left_domain: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    #: The filter's standard deviation of each estimate, if that was asked for. It is not proved.
     std: Array | None = None
-    #: The times at which the guard restarted the EKF.
     restarts: Array = field(default_factory=lambda: np.zeros(0))
-    #: With a gate: by sample and output, whether it was held back.
     gated: Mask | None = None
     certificate: Certificate | None = None
-    #: For the method state-affine: by sample and state, the certified bound on the error.
     bounds: Array | None = None
     #: The design, if the estimates are those of its observer alone.
     _design: Design | None = None
@@ -66,6 +80,7 @@ class Run:
 
     @property
     def t(self) -> Array:
+        """The time of each sample."""
         return self.log.t
 
     @property
@@ -75,11 +90,12 @@ class Run:
 
     @property
     def truth(self) -> Array:
+        """The true values, with a row for each sample and a column for each of `truth_names`."""
         return self._stacked([self.log.truth[name] for name in self.truth_names])
 
     @property
     def error(self) -> Array:
-        """truth - estimate. An angle's is the shorter way round."""
+        """`truth` minus the estimate. An angle's error is the shorter way round."""
         return self._stacked(list(truth_errors(self).values()))
 
     @property
@@ -88,7 +104,11 @@ class Run:
         return self.rmse_between()
 
     def rmse_between(self, start: float = -math.inf, end: float = math.inf) -> dict[str, float]:
-        """`rmse` over start <= t <= end. Rows with no true value are left out."""
+        """Return `rmse` over a span of time. Rows with no true value are left out.
+
+        Args:
+            start, end: The first and the last time that count.
+        """
         rows = window_rows((start, end), self.t)
         return {
             name: math.nan
@@ -108,15 +128,28 @@ class Run:
         return len(self.t)
 
     def to_pandas(self, *, truth: bool = False) -> Any:
-        """A frame with the columns of `to_csv`."""
+        """Return a data frame with the columns of `to_csv`.
+
+        Args:
+            truth: Add a column "true NAME" for each of `truth_names`.
+        """
         return data_frame(self._columns(truth))
 
     def to_csv(self, path: PathLike, *, truth: bool = False) -> None:
-        """Write t, the estimates and any "std NAME" and "bound NAME"; with `truth`, "true NAME"."""
+        """Write t, the estimates, and any columns "std NAME" and "bound NAME".
+
+        Args:
+            path: The file to write.
+            truth: Add a column "true NAME" for each of `truth_names`.
+        """
         write_csv(path, self._columns(truth))
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """A Matplotlib figure of the estimates and the known errors, saved to `path` if given."""
+        """Draw the estimates and the known errors, and return the Matplotlib figure.
+
+        Args:
+            path: If given, the figure is also written to this .png, .svg or .pdf file.
+        """
         from ...report.plots import plot_run, save
 
         return save(plot_run(self.model, self.method or "estimate", trace_of(self)), path)

@@ -62,12 +62,25 @@ def simulate(
     assumed_noise: Mapping[str, float] | None = None,
     mhe_horizon: int | None = None,
 ) -> Run:
-    """Simulate the plant from `x0` and an estimator from `estimate0`.
+    """Simulate the plant with an estimator beside it, and return the `Run`.
 
-    The first six options take the place of entries in the model's [scenario]; what neither gives
-    is chosen, and named in the run's notes. `inputs` and `hum` map names to numbers or to
-    expressions in t, and `inputs` may use the true states. `noise` adds the model's [noise]. Every
-    `keep`-th sample is kept. `estimator` and the options after it are those of `replay`.
+    The six options from `x0` to `hum` replace entries of the model's `[scenario]`. What neither
+    gives is chosen, and named in the run's notes.
+
+    Args:
+        design: A `Design` or the path of a saved one. For a plain filter, a model will do.
+        x0: The plant's first state: a list in the order of the states, or a dict by name.
+        estimate0: The estimator's first guess, in the same form.
+        horizon: The length of the run, in the model's unit of time. In discrete time it counts
+            steps.
+        step: The time between samples.
+        inputs: Inputs, disturbances, unknown inputs and uncertain parameters by name. Each is a
+            number or an expression in t. An input may also use the true states, for feedback.
+        hum: Signals to add to the outputs, by name, as numbers or expressions in t.
+        noise: Whether to add the model's `[noise]`.
+        seed: The seed of the noise.
+        keep: Keep only every `keep`-th sample, to save memory. Scores are over those that are kept.
+        estimator, std, smooth, gate, P0, assumed_noise, mhe_horizon: As in `replay`.
     """
     selection = select(
         design, estimator, std=std, smooth=smooth, gate=gate, P0=P0, assumed_noise=assumed_noise,

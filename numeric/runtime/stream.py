@@ -61,7 +61,14 @@ def stream(
     assumed_noise: Mapping[str, float] | None = None,
     mhe_horizon: int | None = None,
 ) -> Stream:
-    """An estimator as a `Stream`. The options are those of `replay`, and so are the numbers."""
+    """Start an estimator that takes one sample at a time, and return it as a `Stream`.
+
+    Its numbers equal those of `replay`.
+
+    Args:
+        design, x0, interpolate_inputs, estimator, std, gate, P0, assumed_noise, mhe_horizon: As in
+            `replay`.
+    """
     return Stream(
         design, x0=x0, interpolate_inputs=interpolate_inputs, estimator=estimator, std=std,
         gate=gate, P0=P0, assumed_noise=assumed_noise, mhe_horizon=mhe_horizon,
@@ -69,7 +76,19 @@ def stream(
 
 
 class Stream:
-    """Made by `stream`. A sample that is refused leaves it as it was."""
+    """An estimator that takes one sample at a time. Made by `stream`.
+
+    Args:
+        design, x0, interpolate_inputs: As in `stream`.
+        **options: The other options of `stream`.
+
+    Attributes:
+        design: The `Design` that runs, or None for a plain filter.
+        model: The `Model`.
+        certificate: The `Certificate` of the estimator that runs, or None.
+        names: The names of the entries of an estimate: the states, then anything else that is
+            estimated.
+    """
 
     def __init__(
         self,
@@ -94,7 +113,11 @@ class Stream:
         self.reset()
 
     def reset(self, x0: Any = None) -> None:
-        """Forget every sample. The first guess is `x0`, or the same as before."""
+        """Forget every sample, and start again.
+
+        Args:
+            x0: A new first guess. By default it is the same as before.
+        """
         if x0 is not None:
             self._guess = first_guess(self.model, x0)
         self._memory = self._backend.init(self._guess)
@@ -111,11 +134,12 @@ class Stream:
 
     @property
     def t(self) -> float | None:
-        """Of the last sample; None before the first."""
+        """The time of the last sample, or None before the first."""
         return self._t
 
     @property
     def estimate(self) -> Array | None:
+        """The estimate at the last sample, in the order of `names`, or None before the first."""
         return None if self._row is None else self._row[: len(self.names)].copy()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -126,10 +150,15 @@ class Stream:
         super().__setattr__(name, value)
 
     def step(self, t: float, u: Any, y: Any) -> Array:
-        """Take in the sample at time t, and return the estimate for that time.
+        """Take in one sample, and return the estimate for its time.
 
-        `u` and `y` are lists in the model's order, tables by name, or single numbers. `u` is the
-        input from t on, and is None for a model without inputs. A missing y is None or NaN.
+        A sample that is refused raises `InputError`, and leaves the stream as it was.
+
+        Args:
+            t: The sample's time. It may not be earlier than the last.
+            u: The inputs from t on: a list in the model's order, a dict by name, or a single
+                number. None for a model without inputs.
+            y: The measured outputs, in the same forms. None or NaN marks a missing one.
         """
         model = self.model
         (t,) = _values(t, ("t",), "t")
@@ -218,6 +247,7 @@ class Stream:
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """What was chosen or found so far, as sentences."""
         span = 0.0 if self.t is None else self.t - self._first_time
         found = *self._watch.notes(), *self._events_so_far().notes()
         found += (*coverage_notes(self.design, self._memory, self._selection.kind),)
@@ -231,7 +261,11 @@ class Stream:
         return (*notes, *self._backend.notes, *self._selection.tuning_notes(), *found)
 
     def save(self, path: PathLike | None = None) -> dict[str, Any]:
-        """All that `resume` needs, as plain data. It is also written to `path`, as JSON."""
+        """Return all that `resume` needs, as plain data.
+
+        Args:
+            path: If given, the data is also written to this file, as JSON.
+        """
         saved: dict[str, Any] = plain(
             {
                 "format": FORMAT,
@@ -256,7 +290,11 @@ class Stream:
         return saved
 
     def resume(self, saved: Mapping[str, Any] | PathLike) -> Stream:
-        """Go on from what `save` returned or wrote, in a stream of the same design."""
+        """Go on from a saved stream of the same design and options, and return this stream.
+
+        Args:
+            saved: What `save` returned, or the path of the file that it wrote.
+        """
         if isinstance(saved, str) or hasattr(saved, "__fspath__"):
             text = read_text(saved, max_bytes=10_000_000)
             with located(saved):

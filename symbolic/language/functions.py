@@ -12,8 +12,8 @@ from ...errors import InputError
 MAX_EXPONENT = 1000
 _MAX_ROOT = 1000
 
-#: `der(x)` is the time derivative of the state x in an implicit equation.
 der = sp.Function("der", real=True)
+der.__doc__ = """`der(x)` is the time derivative of the state x, in a model's `equations`."""
 
 
 class RealPower(sp.Function):  # type: ignore[misc]

@@ -27,6 +27,21 @@ def _solve(
     integrated: bool | None = None,
     Z2: Any = None,
 ) -> Record:
+    """An observer for a plant with unknown inputs or algebraic equations.
+
+    Args:
+        decay: As in `design`.
+        max_gain: A limit on the spectral norm of `Design.gain`, in the model's units.
+        lmi: "structured", or "norm-bounded" for the paper's LMI, which knows only a Lipschitz
+            constant.
+        gamma: A Lipschitz constant to design for, above the model's own, or "max" for the largest
+            that can be proved. "max" ignores the noise, and its gain may be huge.
+        strip: A pair (h1, h2): the poles of the linear part get real parts between -h1 and -h2.
+        integrated: Whether the outputs correct through their integrals, or directly. By default
+            True is tried first, except with `gamma="max"`.
+        Z2: The matrix that fixes T and N by the paper's formula (26). By default the LMI chooses T
+            and N.
+    """
     # Imported here, so that verifying a design never loads a solver.
     from .design import design_record
 

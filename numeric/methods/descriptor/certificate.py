@@ -23,7 +23,15 @@ from .system import System
 
 @dataclass(frozen=True, eq=False)
 class SteadyCertificate(Certificate):
-    """Its envelope is tighter where `peaks` bounds the rate of an unknown input w, under w'."""
+    """The `Certificate` of an observer that estimates unknown inputs w.
+
+    Its `envelope` is tighter where `peaks` also bounds the rate of each w, under the key `w'`.
+
+    Attributes:
+        unknown_inputs: The names of the w.
+        joint_overshoot: The factor on the first error in x and w together, in that tighter bound.
+        drift_gain: The gain from the peak rate of w, in that bound.
+    """
 
     unknown_inputs: tuple[str, ...] = ()
     joint_overshoot: float = math.inf

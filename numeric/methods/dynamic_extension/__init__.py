@@ -20,6 +20,19 @@ def solve(
     slack: float | None = None,
     projection: str = "continued",
 ) -> dict[str, Any]:
+    """An observer whose gain sees the outputs only through an integral.
+
+    Args:
+        decay: As in `design`.
+        beta: Twice the decay, in its place.
+        alpha: The integrator's factor. It scales the gain, and leaves the estimate as it is. By
+            default it is the bandwidth.
+        form: How the LMI covers the slopes: "vertices", "multipliers" or "auto".
+        slack: The share of the best ISS gain that is given up for a lower bandwidth. The default is
+            0.0005, or 0.05 without declared disturbances.
+        projection: What a term does outside the domain: "continued" goes on linearly, and "plain"
+            holds its value.
+    """
     # Imported here, so that verifying a design never loads a solver.
     from .design import design_record
 

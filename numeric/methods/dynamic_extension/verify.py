@@ -40,14 +40,24 @@ from .mismatch import Mismatch
 
 @dataclass(frozen=True, eq=False)
 class IssCertificate(Certificate):
-    """Adds the paper's bound (22), for the signals named in `iss_inputs` as one vector omega."""
+    """The `Certificate` of the method `dynamic-extension`, with its paper's ISS bound (22).
 
-    #: sqrt(lambda / beta), with P scaled so that V >= |e|^2.
+    Attributes:
+        iss_inputs: The names of the signals that the bound takes as one vector omega.
+        iss_gain: sqrt(lambda / beta), with P scaled so that `V >= |e|^2`.
+    """
+
     iss_gain: float = math.inf
     iss_inputs: tuple[str, ...] = ()
 
     def iss_bound(self, elapsed: ArrayLike, initial_error: float, peak: float) -> Array:
-        """The bound (22) on |e|, where `peak` is sup|omega| and there is no other noise."""
+        """Return the bound (22) on the norm of the error, where there is no noise but omega.
+
+        Args:
+            elapsed: The times since the start.
+            initial_error: The norm of the first error.
+            peak: The peak of the norm of omega.
+        """
         fading = self.overshoot * initial_error * np.exp(-self.decay * np.asarray(elapsed, float))
         lasting = self.iss_gain * abs(peak) if peak else 0
         return np.asarray(2 * np.maximum(fading, lasting) + self.floor)

@@ -27,6 +27,27 @@ def solve(
     form: str = "auto",
     dt: float | None = None,
 ) -> dict[str, Any]:
+    """An observer with a filter that cancels a bias and hum of known frequencies.
+
+    Args:
+        decay: The rate to guarantee for the whole loop. By default one is chosen.
+        reject_hz: The frequencies, with 0 for a bias: a list for all outputs, or a dict of lists by
+            output. The default is the model's `hum_hz`. In discrete time, cycles per step.
+        reject_rad_s: The same in radians per second or per step, in place of `reject_hz`.
+        observer: A `Design` or its file, to wrap with its gain unchanged, or "passive" for the
+            paper's observer. By default the observer and the filter are designed together.
+        gain: Wrap the observer `x' = f(x, u) + L z` with this matrix L. z is the filtered output
+            error.
+        kappa: Wrap the observer `x' = f(x, u) + kappa(x, z)` with these expressions.
+        filter_gain: When wrapping: "tuned", "gamma" for the paper's, or a matrix G. The default is
+            "tuned", and "gamma" for the passive observer.
+        metric: The matrix P of the passive observer. By default it comes from the paper's (19).
+        ell: The factor in its gain `L = ell inverse(P) C'`. By default it is the least that is
+            nearly the fastest, or 1 with a `metric`.
+        objective, dt: For the joint design, as in the method `polytopic`.
+        max_gain: A limit on the spectral norm of what is designed: G when wrapping, else [L; G].
+        form: How the LMI covers the slopes: "vertices", "multipliers" or "auto".
+    """
     # Imported here, so that verifying a design never loads a solver.
     from . import design
 

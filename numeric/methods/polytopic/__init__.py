@@ -24,6 +24,20 @@ def solve(
     startup_decay: float | None = None,
     switch_time: float | None = None,
 ) -> dict[str, Any]:
+    """One constant gain for every Jacobian that the domain allows.
+
+    Args:
+        decay: As in `design`.
+        objective: What the gain minimises: "h2" (a bound on the RMS error), "hinf" (on the energy
+            gain from the noise) or "iss" (the ISS gain from the disturbances).
+        max_gain: A limit on the spectral norm of the gain, in the model's units.
+        form: How the LMI covers the slopes: "vertices", "multipliers" or "auto".
+        injection: How y enters the nonlinear terms: "none", "measured", "full" or "auto".
+        dt: Design and certify for the model discretised at this sample period.
+        startup_decay: The rate of a second, faster gain that runs first.
+        switch_time: When the start-up gain ends. By default it is when its envelope meets the noise
+            that it lets in.
+    """
     # Imported here, so that verifying a design never loads a solver.
     from ...plant.noise import design_noise
     from ...synthesis.lure_design import Request

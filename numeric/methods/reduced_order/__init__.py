@@ -30,6 +30,18 @@ def solve(
     Jy: Any = None,
     P: Any = None,
 ) -> dict[str, Any]:
+    """An observer for the part of the state that the sensors do not give.
+
+    Args:
+        decay: As in `design`.
+        region: Where the slopes are bounded: "global", "domain" or "auto".
+        Pi: The matrix that picks the part of x to estimate. By default it picks the states that the
+            linear outputs leave open.
+        Upsilon: The matrix that mixes y into that part. By default it is found together with P.
+        S0, S1, B, O, J, Jy: Any of the observer's matrices. They need `Upsilon`. The others are
+            solved for, and all are checked.
+        P: A Lyapunov matrix, constant or in t. It needs `Upsilon`, and no solver is used.
+    """
     # Imported here, so that verifying a design never loads a solver.
     from ...synthesis.solver import Formulation
     from .design import design_record

@@ -20,6 +20,19 @@ def solve(
     columns: Any = None,
     window: float | None = None,
 ) -> dict[str, Any]:
+    """A gradient estimator of constant parameters.
+
+    Args:
+        decay: Where excitation is proved, the rate to guarantee. Elsewhere it is only the average
+            rate at which the gain aims.
+        gain: A number, a diagonal, or a symmetric positive definite matrix. By default it is shaped
+            so that no direction is slow.
+        log: A `Log` or any source of `read_log`, on which to measure the excitation and shape the
+            gain.
+        columns: As in `read_log`.
+        window: The length of time over which the excitation is measured, by default a tenth of the
+            log.
+    """
     from .design import design_record
 
     if log is None and (columns is not None or window is not None):

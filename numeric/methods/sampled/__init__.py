@@ -28,6 +28,22 @@ def solve(
     pieces: int | None = None,
     substeps: int | None = None,
 ) -> dict[str, Any]:
+    """Predict with the model and correct at each sample, with a proof about the true plant.
+
+    Args:
+        decay: As in `design`.
+        dt: The time between samples, or the shortest. A discrete-time model takes none.
+        max_dt: The longest time between samples: `2 * dt` allows one lost sample at a time. In
+            discrete time it counts steps.
+        periods: The periods of slower sensors, by output, such as `{"fix": 0.1}`.
+        objective: Only "h2".
+        form: How the LMI covers the slopes: "vertices", "multipliers" or "auto".
+        injection: Which arguments of the nonlinear terms are corrected by y: "none", "measured",
+            "full" or "auto".
+        pieces: The number of pieces of the Lyapunov matrix between two samples, up to 64. More
+            reach longer periods. By default it is chosen, at most 16.
+        substeps: The number of Runge-Kutta steps in each `dt`. By default it is chosen.
+    """
     # Imported here, so that verifying a design never loads a solver.
     from ...plant.noise import design_noise
     from ...synthesis.lure_design import Request

@@ -32,6 +32,16 @@ def solve(
     cells: int | None = None,
     first_error: Any = None,
 ) -> dict[str, Any]:
+    """A table of gains over the domain, whose certificate may be regional.
+
+    Args:
+        decay: As in `design`.
+        schedule: The table's variables: up to four names, a dict of name and number of pieces, or
+            "none". By default they are chosen.
+        cells: The most cells into which the domain is cut. The default gives about 16,000 vertices.
+        first_error: A size for each state. A regional certificate holds that whole box of first
+            errors. The default is the scenario's first error, and 1% of each state's size.
+    """
     from .design import Search  # so that verifying a design loads no solver
 
     most = None if cells is None else whole_number(cells, "cells", 1)

@@ -17,6 +17,15 @@ def solve(
     peaks: Mapping[Any, float] | None = None,
     first_error: Mapping[Any, float] | None = None,
 ) -> Record:
+    """A Kalman filter that computes a bound on its error along the run.
+
+    Args:
+        decay: It is refused, since this method proves no fixed decay.
+        peaks: The limits on the noise that the bound assumes, by the names of `[noise]`. They leave
+            the gain as it is. By default they follow from the declared levels.
+        first_error: The limits on the first error that it assumes, by state. They also set the
+            first covariance.
+    """
     from .design import design_record
 
     if decay is not None:
