@@ -9,7 +9,7 @@ sys.path.insert(0, str(Path(__file__).parent / "_site"))
 
 project = "obsynth"
 release = obsynth.__version__
-extensions = ["myst_parser", "mathml", "navigation"]
+extensions = ["myst_parser", "mathml", "navigation", "python_reference", "cli_reference"]
 exclude_patterns = ["_site"]
 
 myst_enable_extensions = ["dollarmath"]
@@ -17,6 +17,8 @@ myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 smartquotes = False  # it would turn --flag into a dash, and x' into a quotation mark
 highlight_language = "none"
+add_module_names = False
+toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = "obsynth"
