@@ -10,6 +10,7 @@ from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 from ..errors import InputError, refuse_unknown
 from .language.declaration import Ends
+from .language.sparse import symbols_in
 from .language.work_limit import OutOfWork, work_limit
 
 #: People write a turn as [-3.14, 3.14].
@@ -67,10 +68,12 @@ def read_angles(
         for state in row.free_symbols & turning.keys()
         if index not in wrapped and not (row - state).has(*turning)
     }
+    rows = (*rates.values(), *outputs.values())
+    held = [row.free_symbols for row in rows]
     for state in turning:
-        for index, row in enumerate((*rates.values(), *outputs.values())):
+        for index, row in enumerate(rows):
             output = index - len(states)
-            if output in counting or not row.has(state):
+            if output in counting or state not in held[index]:
                 continue
             is_angle = output in wrapped or (discrete and index in turning.values())
             turns = added_turns(row, state)
@@ -95,8 +98,22 @@ def read_angles(
     return Angles(tuple(turning.values()), wrapped, tuple(counting), periodic)
 
 
+def _is_periodic(node: sp.Basic, state: sp.Symbol) -> bool:
+    """Whether the state plainly enters through whole multiples inside sin, cos and the like."""
+    if state not in symbols_in(node):
+        return True
+    parts = node.args
+    if isinstance(node, sp.sin | sp.cos | sp.tan | sp.cot | sp.sec | sp.csc):
+        summands = ((part, *part.as_coeff_Mul()) for part in sp.Add.make_args(node.args[0]))
+        parts = [part for part, k, rest in summands if not (k.is_Integer and rest == state)]
+    return node != state and all(_is_periodic(part, state) for part in parts)
+
+
 def added_turns(row: sp.Expr, state: sp.Symbol) -> sp.Expr:
     """How many turns a turn of the state adds to the row."""
+    row = sp.Add(*(part for part in sp.Add.make_args(row) if not _is_periodic(part, state)))
+    if row == 0:
+        return row
 
     def opened(expression: sp.Expr) -> sp.Expr:
         # SymPy drops whole turns from an argument only once that is multiplied out.

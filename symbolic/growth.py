@@ -8,6 +8,7 @@ import sympy as sp
 from ..errors import InputError, SlopeError, located, shorten
 from .language.parser import parse
 from .language.printing import rounded, to_text
+from .language.sparse import symbols_in
 from .model import Model, row_places, uncertainty
 from .ranges.balls import total
 from .ranges.derivatives import derivative
@@ -28,16 +29,18 @@ def is_magnitude(name: str) -> bool:
     return name.startswith("|")
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=2048)
 def growth(model: Model, parameter: sp.Symbol) -> list[dict[sp.Expr, float]]:
     """For each row of f and h, the c_j in |its slope in the parameter| <= the sum of c_j |g_j|.
 
     Each g_j is 1, or a product of factors that have no bound and hold no parameter.
     """
-    rows = []
-    for row, place in zip((*model.f, *model.h), row_places(model), strict=True):
-        with located(place):
-            rows.append(_row_growth(model, row, parameter) if row.has(parameter) else {})
+    rows: list[dict[sp.Expr, float]] = []
+    for row, place in zip((*model.f.flat(), *model.h.flat()), row_places(model), strict=True):
+        rows.append({})
+        if parameter in symbols_in(row):
+            with located(place):
+                rows[-1] = _row_growth(model, row, parameter)
     return rows
 
 

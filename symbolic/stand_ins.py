@@ -105,9 +105,8 @@ def singularities(model: Model) -> Singularities | None:
         rows.append(separated(row))
         if not separated.is_regular(rows[-1]):
             return None  # whatever refuses it then speaks of the model as written
-    used = {
-        term: name for term, name in separated.symbols.items() if any(r.has(name) for r in rows)
-    }
+    present = set().union(*(row.free_symbols for row in rows))
+    used = {term: name for term, name in separated.symbols.items() if name in present}
     return Singularities(model, tuple(rows), tuple(used), tuple(used.values())) if used else None
 
 

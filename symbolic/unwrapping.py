@@ -19,6 +19,7 @@ from sympy.matrices.normalforms import invariant_factors
 from ..errors import InputError
 from .angles import added_turns
 from .language.constants import Array
+from .language.sparse import symbols_in
 from .model import Model, angle_positions
 from .ranges.enclosures import value_range
 
@@ -57,7 +58,8 @@ def unwrapping(model: Model) -> Unwrapping:
     states = tuple(index for index in angles.periodic if _keeps_turns(model, index))
     turns = np.zeros((len(model.h), len(states)))
     for row in angles.outputs:
-        turns[row] = [float(added_turns(model.h[row], model.states[index])) for index in states]
+        output = model.h[row]
+        turns[row] = [float(added_turns(output, model.states[index])) for index in states]
     anchors: dict[int, Anchor] = {}
     followed: list[int] = []
     # The sensor that turns least goes first: it can lead a geared one.
@@ -85,10 +87,11 @@ def _is_onto(turns: Array) -> bool:
 
 
 def _anchor(model: Model, row: int, leaders: list[int]) -> Anchor | None:
-    h, wrapped = model.h, angle_positions(model).outputs
+    h, wrapped = list(model.h), angle_positions(model).outputs
     candidates: list[tuple[int | None, sp.Expr]] = [(None, sp.S.Zero)]
+    own = [x for x in model.states if x in symbols_in(h[row])]
     for leader in leaders:
-        shared = (x for x in model.states if h[leader].has(x) and h[row].has(x))
+        shared = (x for x in own if x in symbols_in(h[leader]))
         for ratio in dict.fromkeys(h[row].diff(x) / h[leader].diff(x) for x in shared):
             if ratio.is_Integer or (ratio.is_Rational and leader not in wrapped):
                 candidates.append((leader, ratio))

@@ -26,6 +26,8 @@ NOISE_SHARE = 0.01
 #: A state shares the plant's rate while its own is at most so many times slower.
 _STIFF = 30
 _SAMPLES = 100
+#: Beyond this, least squares go through the normal equations, which are small but less accurate.
+_MOST_DENSE_ENTRIES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,24 +84,39 @@ def scales(model: Model) -> Scales:
 
     # In logarithms, ask that every coupling be as strong as the rate, and every output as large
     # as the states in it. Declared noise settles what that leaves open.
-    unit = np.eye(len(sizes))
-    rows, targets = [np.zeros(len(sizes))], [0.0]
-    for row, column in zip(*np.nonzero(sizes), strict=True):
+    one = len(sizes)  # the index of a further size, which is 1
+    rates = [*state_rates, *[1.0] * (one - count)]
+    wanted = [(one, one, 0.0, 0.0)]
+    for row, column in np.argwhere(sizes).tolist():
         if row != column:
-            rows.append(unit[row] - unit[column])
-            targets.append(math.log(sizes[row, column] / (state_rates[row] if row < count else 1)))
+            wanted.append((row, column, 1.0, math.log(sizes[row, column] / rates[row])))
     for index, name in enumerate((*model.state_names, *model.output_names)):
         if level := (model.process_noise if index < count else model.sensor_noise).get(name):
-            size = level / NOISE_SHARE / (math.sqrt(state_rates[index]) if index < count else 1)
-            rows.append(1e-3 * unit[index])
-            targets.append(1e-3 * math.log(size))
-    logs = np.log(np.concatenate([widths, np.full(len(sizes) - count, np.inf)]))
-    free, equations = np.isinf(logs), np.array(rows)
-    remainder = np.array(targets) - equations[:, ~free] @ logs[~free]
-    logs[free] = np.linalg.lstsq(equations[:, free], remainder, rcond=1e-10)[0]
+            size = level / NOISE_SHARE / math.sqrt(rates[index])
+            wanted.append((index, one, 1e-3, math.log(size)))
+    logs = _fitted(wanted, np.log([*widths, *[np.inf] * (one - count), 1]))
     states = np.exp(logs[:count])
     outputs = np.linalg.norm(sizes[count:] * states, axis=1)
     return Scales(states, np.where(outputs > 0, outputs, 1.0), rate, state_rates)
+
+
+def _fitted(wanted: list[tuple[int, int, float, float]], known: Array) -> Array:
+    """`known`, with its infinite entries from least squares on weight (x[i] - x[j] - target)."""
+    i, j, weights, targets = map(np.array, zip(*wanted, strict=True))
+    free, found = np.isinf(known), known.copy()
+    if len(wanted) * len(known) <= _MOST_DENSE_ENTRIES:
+        unit = np.eye(len(known))
+        matrix, right, cut = weights[:, None] * (unit[i] - unit[j]), weights * targets, 1e-10
+    else:
+        matrix, right, cut = np.zeros((len(known), len(known))), np.zeros(len(known)), 1e-14
+        for first, second, sign in ((i, j, 1), (j, i, -1)):
+            np.add.at(matrix, (first, first), weights**2)
+            np.add.at(matrix, (first, second), -(weights**2))
+            np.add.at(right, first, sign * weights**2 * targets)
+        matrix, right = matrix[free], right[free]
+    remainder = right - matrix[:, ~free] @ known[~free]
+    found[free] = np.linalg.lstsq(matrix[:, free], remainder, rcond=cut)[0]
+    return found
 
 
 def _state_rates(couplings: Array, rate: float) -> Array:

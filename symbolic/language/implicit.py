@@ -11,6 +11,7 @@ from .constants import ball, precision, sign_of
 from .declaration import Ends
 from .functions import der
 from .printing import to_text
+from .sparse import from_rows, rows_of, symbols_in
 
 MAX_COUPLED = 6
 MAX_COUPLED_CONSTANT = 100
@@ -18,13 +19,17 @@ MAX_COUPLED_CONSTANT = 100
 
 def jacobian(rows: sp.Matrix, variables: Sequence[sp.Symbol]) -> sp.ImmutableMatrix:
     """`Matrix.jacobian`, without its cost for the entries that are plainly zero."""
-    entries = {}
-    for index, row in enumerate(rows):
-        present = row.free_symbols
-        for column, variable in enumerate(variables):
-            if variable in present:
-                entries[index, column] = row.diff(variable)
-    return sp.ImmutableMatrix(sp.SparseMatrix(len(rows), len(variables), entries))
+    columns = {variable: column for column, variable in enumerate(variables)}
+    slopes = [
+        {columns[variable]: _slope(row, variable) for variable in row.free_symbols & columns.keys()}
+        for row in rows
+    ]
+    return from_rows(slopes, len(variables))
+
+
+def _slope(row: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+    parts = sp.Add.make_args(row)
+    return sp.Add(*(part.diff(variable) for part in parts if variable in symbols_in(part)))
 
 
 def reduced_rows(matrix: sp.MatrixBase, leading: int | None = None) -> tuple[sp.Matrix, list[int]]:
@@ -72,12 +77,13 @@ def solve_for_rates(
     rates = {der(state): sp.Dummy(real=True) for state in states}
     rows = sp.Matrix(residuals).xreplace(rates)
     mass = jacobian(rows, list(rates.values()))
-    for index in range(count):
+    dummies = set(rates.values())
+    for index, slopes in enumerate(rows_of(mass)):
         if rows[index].has(der):
             raise InputError(f"equation {index + 1} has der(...) of something that is not a state.")
         # A step has no slope, so the mass matrix would not show a derivative inside one.
         steps = rows[index].atoms(sp.core.relational.Relational)
-        if any(part.has(*rates.values()) for part in (mass[index, :], *steps)):
+        if any(part.free_symbols & dummies for part in (*slopes.values(), *steps)):
             raise InputError(f"equation {index + 1} must be linear in the derivatives der(...).")
     force = -rows.xreplace(dict.fromkeys(rates.values(), sp.S.Zero))
 

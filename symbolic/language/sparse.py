@@ -4,6 +4,7 @@ SymPy stores them sparsely, but its constructors, iteration and stacking visit e
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 import sympy as sp
 
@@ -37,6 +38,12 @@ def rows_of(matrix: sp.MatrixBase) -> list[Entries]:
 def entries_of(vector: sp.MatrixBase) -> Entries:
     """Of a single row or column."""
     return dict(sorted((i + j, entry) for (i, j), entry in vector.todok().items()))
+
+
+@lru_cache(maxsize=65536)
+def symbols_in(node: sp.Basic) -> frozenset[sp.Symbol]:
+    """`free_symbols`, which SymPy gathers anew each time."""
+    return frozenset(node.free_symbols)
 
 
 def times(matrix: sp.MatrixBase, values: Iterable[sp.Expr]) -> list[sp.Expr]:

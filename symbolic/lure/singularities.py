@@ -6,6 +6,7 @@ Each is a rising function of one argument g: sign(g), or the odd root sign(g) |g
 import contextlib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import sympy as sp
 from sympy.core.relational import Relational
@@ -13,6 +14,7 @@ from sympy.core.relational import Relational
 from ...errors import InputError
 from ..language.constants import sign_of
 from ..language.functions import power
+from ..language.sparse import symbols_in
 from ..ranges.branch_and_bound import Enclosure
 from ..ranges.enclosures import Box, Range, slope_range, value_range
 from ..ranges.intervals import NONNEGATIVE, Interval, enclose
@@ -41,6 +43,10 @@ class Singularity:
             return sp.Min(sp.Max(g / width, -1), 1)
         return g * power(sp.Max(abs(g), width), p - 1)
 
+    @cached_property
+    def unit_stand_in(self) -> sp.Expr:
+        return self.stand_in(sp.S.One)
+
     def distance(self, width: sp.Expr) -> sp.Expr:
         """The most by which the stand-in differs: s^p - s width^(p - 1) at its turning point."""
         p = self.exponent
@@ -52,7 +58,7 @@ def is_regular(expression: sp.Expr, variables: Collection[sp.Symbol], box: Box) 
     if not any(_candidates(expression, variables)):
         return True
     try:
-        for variable in filter(expression.has, variables):
+        for variable in filter(symbols_in(expression).__contains__, variables):
             slope_range(expression, variable, box)
     except InputError:
         return False
@@ -74,6 +80,7 @@ class Separation:
 
     def __init__(self, variables: Collection[sp.Symbol], box: Box):
         self._variables, self._box = variables, box
+        self._meaning: dict[sp.Symbol, Singularity] = {}
         self.symbols: dict[Singularity, sp.Symbol] = {}
 
     def __call__(self, node: sp.Expr) -> sp.Expr:
@@ -91,11 +98,12 @@ class Separation:
 
     def is_regular(self, expression: sp.Expr) -> bool:
         """With stand-ins for what has been found in it, so that branches may still meet."""
-        widths = {name: found.stand_in(sp.S.One) for found, name in self.symbols.items()}
-        return is_regular(expression.xreplace(widths), self._variables, self._box)
+        found = symbols_in(expression) & self._meaning.keys()
+        filled = expression.xreplace({name: self._meaning[name].unit_stand_in for name in found})
+        return is_regular(filled, self._variables, self._box)
 
     def _is_plain(self, argument: sp.Expr) -> bool:
-        return not argument.has(*self.symbols.values()) and self.is_regular(argument)
+        return self._meaning.keys().isdisjoint(symbols_in(argument)) and self.is_regular(argument)
 
     def _symbol(self, argument: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         """Multiples of one argument share a symbol."""
@@ -104,6 +112,7 @@ class Separation:
         assert side
         found = Singularity(core + offset / scale, exponent)
         name = self.symbols.setdefault(found, sp.Dummy(real=True))
+        self._meaning.setdefault(name, found)
         return side * power(side * scale, exponent) * name
 
     def _odd_root(self, product: sp.Expr) -> sp.Expr | None:

@@ -14,7 +14,7 @@ from ..language.printing import plain_name, to_text
 from ..language.sparse import Entries, from_columns, from_rows, times
 from ..ranges.enclosures import Box, prove_defined, slope_range
 from .monomials import Forms, Monomials
-from .structure import Structure, with_terms
+from .structure import Structure, with_terms, with_terms_in
 from .terms import SlopesOf, Term, argument_symbols, prove_term
 
 # Beyond this, the bounds of a merged term would be too loose to repay the saved channels.
@@ -43,7 +43,7 @@ def split(
     with contextlib.suppress(InputError):
         parts = _absorbed(_merged(_independent(monomials, forms), forms), forms)
         terms = [_term(part, len(rows), forms, domain, slopes_of) for part in parts]
-        structure = with_terms(rows, states, domain, terms)
+        structure = with_terms_in(forms, rows, domain, terms)
     return structure or _row_by_row(rows, forms, domain, places, slopes_of)
 
 

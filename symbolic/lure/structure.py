@@ -197,7 +197,14 @@ def with_terms(
     rows: Sequence[sp.Expr], states: Sequence[sp.Symbol], domain: Box, terms: Sequence[Term]
 ) -> Structure | None:
     """The structure with these terms, or None if what they leave of the rows is not linear."""
-    forms = Forms(states)
+    return with_terms_in(Forms(states), rows, domain, terms)
+
+
+def with_terms_in(
+    forms: Forms, rows: Sequence[sp.Expr], domain: Box, terms: Sequence[Term]
+) -> Structure | None:
+    """The same, for `forms` that have read these rows before."""
+    states = forms.states
     taken: list[dict[sp.Expr, sp.Expr]] = [forms.monomials(row) for row in rows]
     for term in terms:
         parts = forms.monomials(term.at(times(term.H, forms.states)))

@@ -6,6 +6,7 @@ hide the fault.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Literal
 
 import sympy as sp
@@ -61,6 +62,16 @@ def _needs(term: sp.Expr, region: Region) -> Iterator[tuple[sp.Expr, Need, str]]
         yield term.args[0] - 1, "nonnegative", _NOT_REAL
     elif isinstance(term, sp.atan2):
         yield term.args[0] ** 2 + term.args[1] ** 2, "positive", _NOT_REAL
+
+
+@lru_cache(maxsize=65536)
+def is_defined_everywhere(node: sp.Basic) -> bool:
+    """Whether none of its operations needs anything of its arguments."""
+    if is_power(node) and not node.args[1].is_Integer:
+        return False
+    if isinstance(node, Remainder) or next(_needs(node, {}), None):
+        return False
+    return all(map(is_defined_everywhere, node.args))
 
 
 def _terms(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Basic]]:

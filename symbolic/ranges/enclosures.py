@@ -17,9 +17,10 @@ from ...errors import InputError, shorten
 from ..language.constants import float_bounds
 from ..language.declaration import Ends
 from ..language.printing import rounded
+from ..language.sparse import symbols_in
 from ..language.tables import Lookup, rational
 from .branch_and_bound import NOTHING, Enclosure, Region
-from .definedness import UndefinedError, require_defined
+from .definedness import UndefinedError, is_defined_everywhere, require_defined
 from .derivatives import derivative
 from .intervals import ZERO, Interval
 from .pieces import UNDEFINED, JumpError, Piece, TooManyPiecesError, first_switch, pieces
@@ -31,6 +32,8 @@ Box = Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
 
 _Limits = tuple[tuple[sp.Symbol, Ends], ...]
 _SECTOR_TOLERANCE = 1e-3
+#: A shorter sum is quoted whole in messages.
+_LONG_SUM = 12
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,18 @@ def value_range(expression: sp.Expr, box: Box) -> Range:
 
 def prove_defined(expression: sp.Expr, box: Box) -> None:
     """Raise InputError unless the expression has a value all over the box."""
+    expression = sp.S(expression)
+    if is_defined_everywhere(expression) and all(name in box for name in symbols_in(expression)):
+        return
     with _neutral(expression, box) as (expression, limits, _):
         require_defined(expression, dict(limits))
 
 
 def slope_range(expression: sp.Expr, variable: sp.Symbol, box: Box) -> Range:
     """Every difference quotient in `variable`, wherever in the box the other symbols stand."""
+    if len(parts := sp.Add.make_args(expression)) > _LONG_SUM:
+        matter = (p for p in parts if variable in symbols_in(p) or not is_defined_everywhere(p))
+        expression = sp.Add(*matter)
     with _neutral(expression, box, variable) as (expression, limits, variable):
         return _as_range(_checked_slopes(expression, variable, limits))
 
@@ -95,7 +104,8 @@ def _neutral(
     used = expression.free_symbols | ({variable} if variable is not None else set())
     if missing := sorted(str(name) for name in used if name not in box):
         raise InputError(f"'{missing[0]}' has no range. Give it one in [domain].")
-    order = sorted((name for name in box if name in used), key=lambda name: name != variable)
+    present = used if len(used) < 2 else filter(used.__contains__, box)
+    order = sorted(present, key=lambda name: name != variable)
     numbered = {name: _numbered(index) for index, name in enumerate(order)}
     limits = tuple((numbered[name], (sp.S(box[name][0]), sp.S(box[name][1]))) for name in order)
     try:
