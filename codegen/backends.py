@@ -12,12 +12,13 @@ import casadi as ca
 import numpy as np
 
 from ..symbolic.language.constants import Array
-from .c.cache import NoCompilerError, compiler, load_library
+from .c.cache import NoCompilerError, compiler
+from .c.linking import load_linked
 from .c.printer import c_functions, template
 from .kernel import DIVERGED, TOO_STIFF, Block, Estimator, Kernel
 
-#: Past this many operations, compiling takes longer than most runs would save.
-MAX_COMPILED_OPERATIONS = 200_000
+#: Past this many operations, or characters of C, compiling takes longer than most runs would save.
+MAX_COMPILED_OPERATIONS, _LONGEST_SOURCE = 1_000_000, 4_000_000
 #: By the number that loop.c gives them.
 _FAILURES = (None, DIVERGED, TOO_STIFF)
 
@@ -87,13 +88,17 @@ class Compiled(Backend):
             "ESTIMATE": len(kernel.names),
             "MAX_SUBSTEPS": kernel.max_substeps,
         }
+        constants: dict[str, Array] = {}
         parts = [
             "#include <math.h>",
-            c_functions([kernel.start, kernel.flow, kernel.finish]),
+            c_functions([kernel.start, kernel.flow, kernel.finish], linked=constants),
             *(f"#define {name} {size}" for name, size in sizes.items()),
             template("loop.c"),
         ]
-        self._loop = load_library("\n".join(parts)).run
+        source = "\n".join(parts)
+        if len(source) > _LONGEST_SOURCE:
+            raise NoCompilerError(f"{len(source):,} characters of C are too many to compile")
+        self._loop = load_linked(source, constants, native=False).run
         self._loop.restype = ctypes.c_longlong
         self._loop.argtypes = [ctypes.c_void_p, ctypes.c_longlong, *[ctypes.c_void_p] * 5]
 
@@ -174,7 +179,12 @@ def _bound(function: ca.Function, inputs: list[Array], outputs: list[Array]) -> 
         buffer.set_res(index, array.data)
 
     def call() -> bool:
-        evaluate()
+        try:
+            evaluate()
+        except RuntimeError as error:
+            if str(error) == "KeyboardInterrupt":  # inside a `Routine`
+                raise KeyboardInterrupt from None
+            raise
         return not buffer.ret()
 
     def guarded_call() -> bool:

@@ -17,6 +17,8 @@ from ..symbolic.language.constants import Array
 from ..symbolic.language.functions import RECIPROCALS, RealPower
 from ..symbolic.language.remainders import ARGUMENT, Remainder
 from ..symbolic.language.tables import Lookup
+from ..symbolic.products import ProductEntry
+from .c.arrays import product
 from .exponentials import Scaled, seam
 from .lookups import horner, look_up
 
@@ -58,10 +60,11 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
 }
 
 
-def to_casadi(expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol, Any]) -> ca.SX:
+def to_casadi(expressions: Iterable[sp.Expr], values: Mapping[Any, Any]) -> ca.SX:
     """A dense column of the expressions, with `values` (SX or numbers) in place of the symbols.
 
-    A subexpression that occurs twice is computed once. A SymPy matrix is read row by row.
+    A subexpression that occurs twice is computed once. A SymPy matrix is read row by row. A dense
+    product may be given a value too, under the pair of its factors.
     """
     translate = _Translator(values)
     return ca.densify(ca.vertcat(ca.SX(0, 1), *(translate(sp.S(entry)) for entry in expressions)))
@@ -112,6 +115,12 @@ class _Translator:
                     ca.if_else(self(condition), chosen, result) if condition != sp.true else chosen
                 )
             return result
+        if isinstance(node, ProductEntry):
+            row, weights, column = node.args
+            if (weights, column) not in self._known:
+                factor = ca.vertcat(*map(self, column))
+                self._known[weights, column] = product(weights.values, factor)
+            return self._known[weights, column][int(row)]
         if isinstance(node, Lookup):
             return look_up(node.table, node.orders, list(map(self, node.args)))
         if isinstance(node, Remainder):

@@ -12,6 +12,8 @@ import numpy as np
 #: follows the fastest mode to 0.04 % a step.
 RATE_TIMES_STEP = 0.5
 _BALANCING_SWEEPS = 5
+#: Added to the diagonal, it keeps M v positive.
+SHIFT = 0.05
 
 _WITHIN_ONE = (
     ca.OP_SIN, ca.OP_COS, ca.OP_TANH, ca.OP_ERF, ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE,
@@ -62,13 +64,16 @@ def stiffness_bound(jacobian: ca.SX, h: Any) -> ca.SX:
     Wielandt). A norm is the case v = 1, and is a million times too large when a state is in
     micrometres. Each sweep halves the logarithm of such an imbalance.
     """
-    shift = 0.05  # keeps M v positive
-    size = jacobian.size1()
-    magnitudes = ca.fabs(jacobian) * h + shift * ca.SX.eye(size)
+    magnitudes = ca.fabs(jacobian) * h + SHIFT * ca.SX.eye(jacobian.size1())
+    return spectral_bound(lambda weights: ca.mtimes(magnitudes, weights), jacobian.size1())
+
+
+def spectral_bound(shifted: Callable[[ca.SX], ca.SX], size: int) -> ca.SX:
+    """The same, from the function that takes v to (M + SHIFT I) v."""
     weights = ca.SX.ones(size)
     for _ in range(_BALANCING_SWEEPS if size > 1 else 0):
-        weights = ca.sqrt(weights * ca.mtimes(magnitudes, weights))
-    return ca.mmax(ca.vertcat(shift, ca.mtimes(magnitudes, weights) / weights)) - shift
+        weights = ca.sqrt(weights * shifted(weights))
+    return ca.mmax(ca.vertcat(SHIFT, shifted(weights) / weights)) - SHIFT
 
 
 def global_rate(jacobian: ca.SX) -> float:

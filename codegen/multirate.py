@@ -12,7 +12,9 @@ import casadi as ca
 import numpy as np
 
 from ..symbolic.language.constants import Array
-from .kernel import function, skippable
+from .c.arrays import row
+from .c.calls import summed
+from .kernel import function
 from .observer_functions import ObserverFunctions
 
 _DEEPEST = 6
@@ -82,7 +84,10 @@ def late_correction(
         shared=True,
     )
 
-    def late_gain(z: ca.SX, known: ca.SX, channel: ca.SX, depth: ca.SX, gap: ca.SX) -> ca.SX:
+    def late_gain(z: ca.SX, known: ca.SX, index: ca.SX, gaps: ca.SX) -> ca.SX:
+        channel = index == ca.DM(range(gaps.numel()))
+        depth, gap = row(table.T, index), ca.dot(channel, gaps)
+
         def effects(change: ca.SX) -> tuple[ca.SX, ca.SX]:
             """On the channel's output and on its rate."""
             rate, output = linearised(z, known, change)
@@ -101,11 +106,7 @@ def late_correction(
         first, second = effects(change)
         return change / ca.fmax(1, ca.fmax(first, gap * second))
 
-    size, count = table.shape
-    gain_of = skippable(late_gain, z=size, known=known.numel(), channel=count, depth=size, gap=1)
-    total = ca.SX.zeros(size)
-    for row, channel in enumerate(np.eye(count)):
-        total += innovation[row] * gain_of(
-            innovation[row], z, known, channel, table[:, row], gaps[row]
-        )
-    return total
+    given = {"index": ca.SX.sym("index"), "z": state, "known": signals}
+    given["gaps"] = ca.SX.sym("gaps", gaps.numel())
+    gain_of = function("late_gain", given, {"value": late_gain(**given)}, shared=True)
+    return summed(gain_of, innovation, z, known, gaps)

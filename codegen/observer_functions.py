@@ -4,12 +4,16 @@ from functools import cached_property
 from typing import Any
 
 import casadi as ca
+import numpy as np
 import sympy as sp
 
 from ..symbolic.model import nominal
 from ..symbolic.observer import ELAPSED, Observer, feedthrough, measured
+from ..symbolic.products import products_in
+from .c.arrays import product
 from .compensation import added, increments
 from .expressions import bind, named, to_casadi
+from .integration import SHIFT, spectral_bound
 from .kernel import function
 from .time_terms import TimeTerms
 
@@ -53,6 +57,31 @@ class ObserverFunctions:
     def time_terms(self) -> TimeTerms:
         """Those of the dynamics, with the same arguments."""
         return TimeTerms(self.dynamics(*self._arguments), self._t, self._arguments)
+
+    @cached_property
+    def dense_stiffness(self) -> ca.Function | None:
+        """With dense products: `stiffness_bound` of (z, known, y, h), without forming a Jacobian.
+
+        The magnitudes of its factors multiply, which can only raise the bound.
+        """
+        factors = products_in(self._observer.dynamics)
+        if not factors:
+            return None
+        cuts = {pair: ca.SX.sym("product", pair[0].shape[0]) for pair in factors}
+        values, variables = self._values | cuts, ca.vertcat(self._arguments[0], *cuts.values())
+        parts = (*(column for _, column in factors), self._observer.dynamics)
+        slopes = [ca.fabs(ca.jacobian(to_casadi(part, values), variables)) for part in parts]
+        results = [product(w.values, to_casadi(column, self._values)) for w, column in factors]
+        *inner, outer = ca.substitute(slopes, list(cuts.values()), results)
+        h = ca.SX.sym("h")
+
+        def shifted(weights: ca.SX) -> ca.SX:
+            reach = [weights, *(0 * cut for cut in cuts.values())]
+            for place, ((matrix, _), slope) in enumerate(zip(factors, inner, strict=True), 1):
+                reach[place] = product(np.abs(matrix.values), ca.mtimes(slope, ca.vertcat(*reach)))
+            return ca.mtimes(outer, ca.vertcat(*reach)) * h + SHIFT * weights
+
+        return ca.Function("stiffness", [*self._arguments, h], [spectral_bound(shifted, self.size)])
 
     def mapped(self, z: ca.SX, known: ca.SX, y: Any, carry: ca.SX, more: Any = 0) -> Any:
         """In discrete time: the next z, plus `more`, and the next `carry` of `added`."""

@@ -159,10 +159,12 @@ class _Builder:
         is_joined = ca.logic_and(is_present(current.y), ca.logic_not(self._is_predicted()))
         y = ca.if_else(is_joined, between(state.last_y, current.y), self._stand_in(known))
         slope = self._functions.dynamics(state.z, known, y)
-        if self._observer.fastest_rate is None:
-            stiffness = stiffness_bound(ca.jacobian(slope, state.z), current.h)
-        else:
+        if self._observer.fastest_rate is not None:
             stiffness = self._observer.fastest_rate * current.h
+        elif self._functions.dense_stiffness is not None:
+            stiffness = self._functions.dense_stiffness(state.z, known, y, current.h)
+        else:
+            stiffness = stiffness_bound(ca.jacobian(slope, state.z), current.h)
         stiffness = self._functions.time_terms.raised(stiffness, current.h, state.z, known, y)
         moving = state.z
         fixed = {"last_y": state.last_y, "age": state.age}

@@ -297,12 +297,15 @@ class Simulator:
         setup, size, slope = self._setup, self._plant.size, self._slope
         rates = [fastest_frequency(setup.model, (*setup.shapes, *setup.hum))]
         rates.append(RATE_TIMES_STEP / setup.substep)
-        blocks = [ca.jacobian(slope[:size], self._w)]
+        blocks, local = [ca.jacobian(slope[:size], self._w)], []
         if setup.observer and setup.observer.fastest_rate is not None:
             rates.append(setup.observer.fastest_rate)
+        elif self._observer and self._observer.dense_stiffness is not None:
+            moment = self._between(self._s, self._waves, self._w, is_open=True)
+            at = self._z, moment.known, self._measure(self._w, moment)[1], self._current.h
+            local.append(self._observer.dense_stiffness(*at))
         elif setup.observer and self._z.numel():
             blocks.append(ca.jacobian(slope[size:], self._z))
-        local = []
         for jacobian in blocks:
             everywhere = global_rate(jacobian)
             if everywhere * setup.step <= max(_CHEAP_STIFFNESS, max(rates) * setup.step):

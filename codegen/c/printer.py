@@ -3,32 +3,42 @@
 CasADi's own generator keeps `sin` and double constants in single precision, and passes everything
 through tables of pointers. Here a function becomes `static void name(inputs..., outputs...)` over
 arrays, which must not overlap. An SX function made with `never_inline` stays a C function of its
-own, which keeps the source of a large observer short.
+own, which keeps the source of a large observer short. Where the arrays are long, like assignments
+become loops.
 """
 
 from __future__ import annotations
 
+import hashlib
 import math
 import re
-import textwrap
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from importlib import resources
+from string import Template
 
 import casadi as ca
 import numpy as np
 
 from ...errors import InputError
-from .arrays import c_parts, is_zero, reader
+from ...symbolic.language.constants import Array
+from .arrays import array_form, is_zero
+from .calls import Form, call_form
+from .linking import copy_of, routines
+from .rolling import alike, rolled
 
 #: A function whose first input has this name gives zeros where that input is 0.
 NEEDED = "needed"
 
 # How tightly C binds an expression.
 _CHOICE, _LOGIC, _COMPARISON, _SUM, _PRODUCT, _UNARY, _ATOM = range(7)
-_LONGEST_INLINE = 70
+_LONGEST_INLINE, _LONGEST_IN_LOOP = 70, 200
+#: With an input of this length, each function of so many instructions is printed as loops.
+_LONG_INPUT, _MANY_INSTRUCTIONS = 96, 200
+#: A constant array of this length stands once for all functions.
+_LARGE_DATA = 1000
 
 _LIBM = {
     getattr(ca, f"OP_{name.upper()}"): name
@@ -94,9 +104,16 @@ def literal(value: float, real: str = "double") -> str:
     return f"{np.float32(value)!s}f"
 
 
-def c_functions(functions: Iterable[ca.Function], real: str = "double") -> str:
-    """Static C functions with the names of `functions`, after all that they call. Needs math.h."""
-    unit = _Unit(real)
+def c_functions(
+    functions: Iterable[ca.Function], real: str = "double", linked: dict[str, Array] | None = None
+) -> str:
+    """Static C functions with the names of `functions`, after all that they call. Needs math.h.
+
+    With `linked`, the source is for `linking.load_linked`, and its constants are added there.
+    """
+    functions = list(functions)
+    longest = max(each.nnz_in(name) for each in functions for name in each.name_in())
+    unit = _Unit(real, longest >= _LONG_INPUT, linked)
     for function in functions:
         unit.add(function)
     return "\n".join([*unit.helpers.values(), *unit.bodies])
@@ -105,28 +122,49 @@ def c_functions(functions: Iterable[ca.Function], real: str = "double") -> str:
 @dataclass
 class _Unit:
     real: str
+    has_loops: bool
+    linked: dict[str, Array] | None
     helpers: dict[str, str] = field(default_factory=dict)
     bodies: list[str] = field(default_factory=list)
     names: dict[int, str] = field(default_factory=dict)
 
     def add(self, function: ca.Function) -> str:
         if hash(function) not in self.names:
-            kind = reader(function)
-            name = distinct([*self.names.values(), kind or function.name()])[-1]
+            form = array_form(function) or call_form(function)
+            name = distinct([*self.names.values(), form.name if form else function.name()])[-1]
             self.names[hash(function)] = name
-            if kind:
-                self.bodies.append(self._array_reader(function, name))
+            if form:
+                lines = self._statements(form)
             else:
-                self.bodies.append(_Printer(function, self).definition(name))
+                is_long = self.has_loops and function.n_instructions() >= _MANY_INSTRUCTIONS
+                lines = (_LoopPrinter if is_long else _Printer)(function, self).statements()
+            parameters = [f"const {self.real} *{array}" for array in function.name_in()]
+            parameters += [f"{self.real} *{array}" for array in function.name_out()]
+            head = _wrapped(f"static void {name}({', '.join(parameters)})", "")
+            body = (_wrapped(line, "    ") for line in lines)
+            self.bodies.append("\n".join([head, "{", *body, "}", ""]))
         return self.names[hash(function)]
 
-    def _array_reader(self, function: ca.Function, name: str) -> str:
-        real, (data, statements) = self.real, c_parts(function, self.real)
-        entries = ", ".join(literal(entry, real) for entry in data)
-        array = _wrapped(f"static const {real} data[] = {{{entries}}};", "    ")
-        return (
-            f"static void {name}(const {real} *x, {real} *found)\n{{\n{array}\n{statements}\n}}\n"
-        )
+    def _statements(self, form: Form) -> list[str]:
+        callee = "" if form.callee is None else self.add(form.callee)
+        lines = Template(form.statements).substitute(real=self.real, callee=callee).splitlines()
+        for name in routines() if self.linked is None else ():
+            if f"{name}(" in form.statements:
+                self.helpers[name] = copy_of(name, self.real)
+        if form.data is None:
+            return lines
+        if len(form.data) < _LARGE_DATA:
+            return [self._array("data", form.data), *lines]
+        name = f"data_{hashlib.sha256(form.data.tobytes()).hexdigest()[:16]}"
+        if self.linked is not None:
+            self.linked[name] = form.data
+        elif name not in self.helpers:
+            self.helpers[name] = _wrapped(self._array(name, form.data), "") + "\n"
+        return [f"const {self.real} *data = {name};", *lines]
+
+    def _array(self, name: str, data: Array) -> str:
+        entries = ", ".join(literal(entry, self.real) for entry in data.tolist())
+        return f"static const {self.real} {name}[] = {{{entries}}};"
 
 
 @dataclass(eq=False)
@@ -142,9 +180,12 @@ class _Node:
 
 
 _SELECT, _RESULT = -1, -2
+_TEMPORARY = re.compile(r"\bv\[\d+\]")
 
 
 class _Printer:
+    _longest = _LONGEST_INLINE
+
     def __init__(self, function: ca.Function, unit: _Unit):
         self._function = function
         self._unit = unit
@@ -152,7 +193,7 @@ class _Printer:
         self._lines: list[str] = []
         self._temporaries = 0
 
-    def definition(self, name: str) -> str:
+    def statements(self) -> list[str]:
         function = self._function
         nodes, stores = self._graph()
         uses = Counter(node for _, node in stores)
@@ -166,22 +207,24 @@ class _Printer:
                 self._call(node, node.callee)
             elif not node.text:
                 self._express(node)
-                if uses[node] > 1 or len(node.text) > _LONGEST_INLINE:
+                if uses[node] > 1 or len(node.text) > self._longest:
                     self._keep(node)
-        self._lines += [f"{target} = {self._number(node, _CHOICE)};" for target, node in stores]
+        self._store([f"{target} = {self._number(node, _CHOICE)};" for target, node in stores])
 
         words = set(re.findall(r"\w+", " ".join(self._lines)))
         lines = [line for label, line in loads.items() if label in words]
         if function.name_in()[:1] == [NEEDED]:
-            zeros = " ".join(f"{target} = 0;" for target, _ in stores)
+            zeros = " ".join(self._together([f"{target} = 0;" for target, _ in stores]))
             lines.insert(0, f"if ({NEEDED}[0] == 0) {{ {zeros} return; }}")
         words.update(re.findall(r"\w+", " ".join(lines)))
         arrays = [*function.name_in(), *function.name_out()]
-        lines += [f"(void){array};" for array in arrays if array not in words] + self._lines
-        parameters = [f"const {self._real} *{array}" for array in function.name_in()]
-        parameters += [f"{self._real} *{array}" for array in function.name_out()]
-        head = _wrapped(f"static void {name}({', '.join(parameters)})", "")
-        return "\n".join([head, "{", *(_wrapped(line, "    ") for line in lines), "}", ""])
+        return lines + [f"(void){array};" for array in arrays if array not in words] + self._lines
+
+    def _together(self, assignments: list[str]) -> Iterable[str]:
+        return assignments
+
+    def _store(self, assignments: list[str]) -> None:
+        self._lines += assignments
 
     def _graph(self) -> tuple[list[_Node], list[tuple[str, _Node]]]:
         """The function's operations in order, and what it stores where."""
@@ -257,12 +300,14 @@ class _Printer:
             stored = _as_slice(entries)
             arguments.append(stored or f"{array}_{node.text}")
             if not stored:
-                values = ", ".join(self._number(entry, _CHOICE) for entry in entries)
-                self._lines.append(f"const {self._real} {arguments[-1]}[] = {{{values}}};")
+                self._gather(arguments[-1], [self._number(entry, _CHOICE) for entry in entries])
         for array in callee.name_out():
             arguments.append(f"{array}_{node.text}")
             self._lines.append(f"{self._real} {arguments[-1]}[{max(callee.nnz_out(array), 1)}];")
         self._lines.append(f"{self._unit.add(callee)}({', '.join(arguments)});")
+
+    def _gather(self, array: str, values: list[str]) -> None:
+        self._lines.append(f"const {self._real} {array}[] = {{{', '.join(values)}}};")
 
     def _express(self, node: _Node) -> None:
         operation, operands = node.operation, node.operands
@@ -313,6 +358,75 @@ class _Printer:
         return _bracketed(node, binding)
 
 
+class _LoopPrinter(_Printer):
+    """Temporaries are entries of one array, and are computed level by level.
+
+    Those of one level do not depend on each other, so that like ones can share a loop.
+    """
+
+    _longest = _LONGEST_IN_LOOP
+
+    def __init__(self, function: ca.Function, unit: _Unit):
+        super().__init__(function, unit)
+        self._levels: dict[_Node, int] = {}
+        #: By level: the temporaries with their values, and the calls with their arguments.
+        self._kept: dict[int, list[tuple[str, str]]] = defaultdict(list)
+        self._calls: dict[int, list[list[str]]] = defaultdict(list)
+        self._gathered: list[str] = []
+        self._slots: dict[str, str] = {}
+
+    def _name_inputs(self, nodes: list[_Node]) -> dict[str, str]:
+        for node in nodes:
+            node.text = "{}[{}]".format(*node.place or ())
+        return {}
+
+    def _express(self, node: _Node) -> None:
+        super()._express(node)
+        self._levels[node] = self._level_of(node.operands)
+
+    def _level_of(self, nodes: list[_Node]) -> int:
+        sources = (node.operands[0] if node.operation == _RESULT else node for node in nodes)
+        return max((self._levels.get(node, 0) for node in sources), default=0)
+
+    def _keep(self, node: _Node) -> None:
+        self._temporaries += 1
+        self._levels[node] += 1
+        name = f"v[{self._temporaries}]"
+        self._kept[self._levels[node]].append((name, self._number(node, _CHOICE)))
+        node.text, node.binding, node.is_truth = name, _ATOM, False
+
+    def _gather(self, array: str, values: list[str]) -> None:
+        self._lines.insert(0, f"{self._real} {array}[{len(values)}];")
+        self._gathered += (f"{array}[{index}] = {value};" for index, value in enumerate(values))
+
+    def _call(self, node: _Node, callee: ca.Function) -> None:
+        super()._call(node, callee)
+        self._levels[node] = 1 + self._level_of(node.operands)
+        self._calls[self._levels[node]].append([*self._gathered, self._lines.pop()])
+        self._gathered = []
+
+    def _together(self, assignments: list[str]) -> Iterable[str]:
+        return rolled(assignments, self._real)
+
+    def _store(self, assignments: list[str]) -> None:
+        if self._temporaries:
+            self._lines.append(f"{self._real} v[{self._temporaries}];")
+        for level in sorted({*self._kept, *self._calls}):
+            kept = self._kept[level]
+            for group in alike(value for _, value in kept):  # side by side, they need no table
+                for position in group:
+                    self._slots[kept[position][0]] = f"v[{len(self._slots)}]"
+            self._assign([f"{name} = {value};" for name, value in kept])
+            for *gathered, call in self._calls[level]:
+                self._assign(gathered)
+                self._lines.append(call)
+        self._assign(assignments)
+
+    def _assign(self, assignments: list[str]) -> None:
+        moved = [_TEMPORARY.sub(lambda found: self._slots[found[0]], line) for line in assignments]
+        self._lines += self._together(moved)
+
+
 def _recognise_choice(node: _Node) -> None:
     """CasADi writes `c ? a : b` as the sum of `c ? a : 0` and `!c ? b : 0`."""
     halves = node.operands
@@ -346,10 +460,17 @@ def _truth(node: _Node, binding: int) -> str:
 def _wrapped(line: str, indent: str) -> str:
     if len(indent + line) <= 100:
         return indent + line
-    return textwrap.fill(
-        line, 100, initial_indent=indent, subsequent_indent=indent + " " * 8,
-        break_long_words=False, break_on_hyphens=False,
-    )  # fmt: skip
+    # textwrap takes seconds over a large table.
+    first = indent + line[: len(line) - len(line.lstrip())]
+    pieces, margin, start, line = [], first, 0, line.lstrip()
+    while len(margin) + len(line) - start > 100:
+        end = line.rfind(" ", start, start + 101 - len(margin))
+        end = end if end > 0 else line.find(" ", start)
+        if end < 0:
+            break
+        pieces.append(margin + line[start:end])
+        margin, start = first + " " * 8, end + 1
+    return "\n".join([*pieces, margin + line[start:]])
 
 
 def template(name: str) -> str:
