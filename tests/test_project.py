@@ -20,6 +20,7 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.S)
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", prose):
         assert (page.parent / target).exists(), target
+    assert not re.search(r"!\[[^]]*\]\((https?:)?//", prose), "the site must need no network"
 
 
 def python_blocks(page):

@@ -154,6 +154,7 @@ def _lines() -> Iterator[str]:
 def setup(app: Any) -> None:
     def extend(app: Any, page: str, source: list[str]) -> None:
         if page == "python":
-            source[0] += "\n".join(_lines())
+            own = re.sub(rf"`({'|'.join(PUBLIC)})`", r"{py:obj}`~obsynth.\1`", source[0])
+            source[0] = own + "\n".join(_lines())
 
     app.connect("source-read", extend)
