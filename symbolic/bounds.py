@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, astuple, dataclass, field, replace
@@ -19,6 +18,7 @@ from .bounds_text import Section, as_html, as_text, sections
 from .cell_bounds import CellBounds
 from .language.constants import Array, floats
 from .language.printing import to_text
+from .language.sparse import terms_with, times
 from .lure.lipschitz import lipschitz, one_sided_lipschitz
 from .lure.singularities import is_regular
 from .lure.structure import Channel, Structure
@@ -217,10 +217,12 @@ def _symmetric_part(df: Span[Array], model: Model) -> tuple[Array, Array]:
     """Bounds on (J + J')/2, in which opposite entries may cancel, as those of a rotation do."""
     lower, upper = df.lower.copy(), df.upper.copy()
     varies = df.upper - df.lower > 2 * df.gap
-    for i, j in itertools.combinations(range(len(lower)), 2):
+    is_coupled, rows = (lower != 0) | (upper != 0), list(model.f)
+    is_smooth = [first_switch(row) is None for row in rows]
+    for i, j in np.argwhere(np.triu(is_coupled | is_coupled.T, 1)).tolist():
         total = Interval(lower[i, j], upper[i, j]) + Interval(lower[j, i], upper[j, i])
-        if varies[i, j] and varies[j, i] and all(first_switch(model.f[k]) is None for k in (i, j)):
-            both = derivative(model.f[i], model.states[j]) + derivative(model.f[j], model.states[i])
+        if varies[i, j] and varies[j, i] and is_smooth[i] and is_smooth[j]:
+            both = _slope(rows[i], model.states[j]) + _slope(rows[j], model.states[i])
             with contextlib.suppress(InputError):  # a derivative may be 0/0 at a point
                 found = value_range(both, model.domain)
                 total = total & Interval(found.lo, found.hi)
@@ -230,13 +232,17 @@ def _symmetric_part(df: Span[Array], model: Model) -> tuple[Array, Array]:
     return lower, upper
 
 
+def _slope(row: sp.Expr, state: sp.Symbol) -> sp.Expr:
+    return derivative(terms_with(row, state), state)
+
+
 def _term_bounds(term: Term, model: Model) -> TermBounds:
-    arguments = tuple(term.H * sp.Matrix(model.states))
+    arguments = tuple(times(term.H, model.states))
     sector = origin = None
     if len(arguments) == 1:
         (low, high), zero = term.box[0], sp.S.Zero
         origin = low if compare(low, zero) == 1 else high if compare(high, zero) == -1 else zero
-        box = {**model.domain, term.arguments[0]: term.box[0]}
+        box = term.ranges(model.domain)
         found = term.slopes[0]  # a sector lies within the slopes
         if is_regular(term.expression, term.arguments, box):
             found = sector_range(term.expression, term.arguments[0], box, origin)

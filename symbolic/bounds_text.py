@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from typing import NamedTuple
 
+import numpy as np
+
 from .._html import element, grid
 from .._plain import rounded_up, table
 from ..errors import shorten
@@ -43,20 +45,14 @@ def _range(lower: float, upper: float, gap: float) -> str:
 def _matrix(
     title: str, ranges: Span[Array], rows: Sequence[str], columns: Sequence[str]
 ) -> Section:
-    cells = [
-        [_range(*entry) for entry in zip(*row, strict=True)]
-        for row in zip(ranges.lower, ranges.upper, ranges.gap, strict=True)
-    ]
+    def cell(i: int, j: int) -> str:
+        return _range(ranges.lower[i, j], ranges.upper[i, j], ranges.gap[i, j])
+
     if len(columns) <= _MAX_COLUMNS:
-        return Section(
-            title, [["", *columns], *([n, *r] for n, r in zip(rows, cells, strict=True))]
-        )
-    entries = [
-        [row, column, cell]
-        for row, line in zip(rows, cells, strict=True)
-        for column, cell in zip(columns, line, strict=True)
-        if cell != "0"
-    ]
+        lines = ([name, *(cell(i, j) for j in range(len(columns)))] for i, name in enumerate(rows))
+        return Section(title, [["", *columns], *lines])
+    places = np.argwhere((ranges.lower != 0) | (ranges.upper != 0)).tolist()
+    entries = [[rows[i], columns[j], cell(i, j)] for i, j in places]
     return Section(f"{title}, where it is not 0", [["row", "column", "range"], *entries])
 
 

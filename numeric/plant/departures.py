@@ -9,6 +9,7 @@ import sympy as sp
 from ...codegen.integration import runge_kutta
 from ...codegen.plant import Plant, driven
 from ...symbolic.language.constants import floats
+from ...symbolic.language.implicit import jacobian
 from ...symbolic.model import Model
 from .correctors import domain_points, fewest_substeps, mostly_inside
 
@@ -22,7 +23,8 @@ def departures(model: Model, period: float, hold: sp.ImmutableMatrix) -> dict[st
 
     It is empty where the discretised model is exact.
     """
-    if not (model.f.has(model.t) or model.f.jacobian(model.states).free_symbols):
+    slopes = jacobian(model.f, model.states).values()
+    if not (model.f.has(model.t) or any(slope.free_symbols for slope in slopes)):
         return {}
     plant, signals = Plant(model), driven(model)
     count = min(4 * fewest_substeps(model, period), _MOST_SUBSTEPS)

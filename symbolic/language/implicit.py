@@ -11,7 +11,7 @@ from .constants import ball, precision, sign_of
 from .declaration import Ends
 from .functions import der
 from .printing import to_text
-from .sparse import from_rows, rows_of, symbols_in
+from .sparse import from_rows, rows_of, terms_with
 
 MAX_COUPLED = 6
 MAX_COUPLED_CONSTANT = 100
@@ -21,15 +21,10 @@ def jacobian(rows: sp.Matrix, variables: Sequence[sp.Symbol]) -> sp.ImmutableMat
     """`Matrix.jacobian`, without its cost for the entries that are plainly zero."""
     columns = {variable: column for column, variable in enumerate(variables)}
     slopes = [
-        {columns[variable]: _slope(row, variable) for variable in row.free_symbols & columns.keys()}
+        {columns[x]: terms_with(row, x).diff(x) for x in row.free_symbols & columns.keys()}
         for row in rows
     ]
     return from_rows(slopes, len(variables))
-
-
-def _slope(row: sp.Expr, variable: sp.Symbol) -> sp.Expr:
-    parts = sp.Add.make_args(row)
-    return sp.Add(*(part.diff(variable) for part in parts if variable in symbols_in(part)))
 
 
 def reduced_rows(matrix: sp.MatrixBase, leading: int | None = None) -> tuple[sp.Matrix, list[int]]:

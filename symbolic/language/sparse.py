@@ -1,6 +1,6 @@
-"""Exact matrices that are mostly zeros, built and read by their other entries alone.
+"""Large models, taken by their nonzero entries and by the terms in which a symbol occurs.
 
-SymPy stores them sparsely, but its constructors, iteration and stacking visit every place.
+SymPy stores matrices sparsely, but its constructors, iteration and stacking visit every place.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -44,6 +44,11 @@ def entries_of(vector: sp.MatrixBase) -> Entries:
 def symbols_in(node: sp.Basic) -> frozenset[sp.Symbol]:
     """`free_symbols`, which SymPy gathers anew each time."""
     return frozenset(node.free_symbols)
+
+
+def terms_with(row: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+    """The part of a sum that holds the variable."""
+    return sp.Add(*(part for part in sp.Add.make_args(row) if variable in symbols_in(part)))
 
 
 def times(matrix: sp.MatrixBase, values: Iterable[sp.Expr]) -> list[sp.Expr]:

@@ -5,62 +5,93 @@ vertices are too many, or at infinity, an entry-wise majorant takes their place.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy as sp
 from flint import arb, arb_mat
 
 from ..language.constants import Array, above, precision, sign_of
-from ..ranges.balls import ball_matrix, largest_eigenvalue, spectral_norm
+from ..language.sparse import entries_of, from_columns, from_rows
+from ..ranges.balls import Balls, ball_matrix, largest_eigenvalue, spectral_norm
+from ..ranges.float_balls import FloatBalls, Undecided
 from .slopes import SlopeBox
 from .structure import Channel
 
 #: Vertices times entries, and vertices alone, up to which each vertex is visited.
 _MAX_WORK = 100_000
 _MAX_VERTICES = 256
+#: Doubles are quicker, but their bounds are looser in the seventh digit.
+_MAX_ARB_ORDER = 60
 
-Measure = Callable[[arb_mat], float]
-
-
-class _Direction(NamedTuple):
-    matrix: arb_mat
-    low: float
-    high: float
-    tie: int
+Measure = Callable[[Balls], float]
+#: Puts balls of one kind around a matrix.
+Around = Callable[[Any], Balls]
 
 
-def _logarithmic_norm(matrix: arb_mat) -> float:
-    return largest_eigenvalue((matrix + matrix.transpose()) / 2)
+def _logarithmic_norm(matrix: Balls) -> float:
+    return largest_eigenvalue((matrix + matrix.transpose()) * arb(0.5))
+
+
+def _in_balls(bound: Callable[[Around], float], order: int) -> float:
+    with precision():
+        if order > _MAX_ARB_ORDER:
+            with suppress(Undecided):
+                return bound(FloatBalls.around)
+        return bound(ball_matrix)
 
 
 def _is_affordable(vertices: int, entries: int) -> bool:
     return vertices <= min(_MAX_VERTICES, max(1, _MAX_WORK // entries))
 
 
-def _over_vertices(measure: Measure, base: arb_mat, directions: Sequence[_Direction]) -> float:
-    worst = -math.inf
-    for slopes in SlopeBox.of(directions).vertices():
-        parts = (d.matrix * slope for d, slope in zip(directions, slopes, strict=True))
-        worst = max(worst, measure(sum(parts, base)))
-    return worst
+def _over_vertices(
+    around: Around, measure: Measure, base: Balls, G: Any, H: Any, box: SlopeBox
+) -> float:
+    if not len(box):
+        return measure(base)
+    columns, rows = around(G), around(H)
+    return max(
+        measure(base + columns * around(np.diag(slopes)) * rows) for slopes in box.vertices()
+    )
 
 
-def _over_channels(measure: Measure, linear: sp.MatrixBase, channels: Sequence[Channel]) -> float:
+def _over_channels(
+    around: Around, measure: Measure, linear: sp.MatrixBase, channels: Sequence[Channel]
+) -> float:
     """The channels' G are cut to the rows of `linear`."""
     box = SlopeBox.of(channels)
     if box.unbounded or not _is_affordable(box.vertex_count, len(linear)):
         return math.inf
-    directions = [
-        _Direction(ball_matrix(c.G) * ball_matrix(c.H), c.low, c.high, c.tie) for c in channels
-    ]
-    return _over_vertices(measure, ball_matrix(linear), directions)
+    G = from_columns([entries_of(channel.G) for channel in channels], linear.rows)
+    H = from_rows([entries_of(channel.H) for channel in channels], linear.cols)
+    return _over_vertices(around, measure, around(linear), G, H, box)
+
+
+def _majorant(centre: Balls, radius: Array, symmetric: bool) -> Array:
+    """Above the size of each entry, or above the entry itself on a symmetric diagonal."""
+    signed = np.eye(*radius.shape, dtype=bool) & symmetric
+    if isinstance(centre, arb_mat):
+        entries = zip(centre.entries(), radius.ravel().tolist(), signed.flat, strict=True)
+        sizes = [above((entry if keep else abs(entry)) + more) for entry, more, keep in entries]
+        return np.reshape(sizes, radius.shape)
+    sizes = FloatBalls(np.where(signed, centre.mid, np.abs(centre.mid)), centre.rad)
+    upper = sizes + FloatBalls.around(radius)
+    return np.where(upper.rad > 0, np.nextafter(upper.mid + upper.rad, math.inf), upper.mid)
 
 
 def _over_entries(
-    measure: Measure, lower: Array, upper: Array, shift: arb_mat, *, symmetric: bool = False
+    around: Around,
+    measure: Measure,
+    lower: Array,
+    upper: Array,
+    shift: sp.MatrixBase,
+    *,
+    symmetric: bool = False,
 ) -> float:
     """For shift + M with lower <= M <= upper. A symmetric M is taken at its upper diagonal."""
     if not np.isfinite([lower, upper]).all():
@@ -68,30 +99,25 @@ def _over_entries(
     middle = lower / 2 + upper / 2
     reach = np.maximum(upper - middle, middle - lower)
     radius = np.where(lower == upper, 0.0, np.nextafter(reach, math.inf))
-    centre, spread = ball_matrix(middle) + shift, ball_matrix(radius)
-    bound = above(arb(measure(centre)) + spectral_norm(spread))
-
-    majorant = arb_mat(*lower.shape)
-    for (row, column), entry in zip(np.ndindex(lower.shape), centre.entries(), strict=True):
-        size = entry if symmetric and row == column else abs(entry)
-        majorant[row, column] = above(size + spread[row, column])
-    bound = min(bound, measure(majorant))
+    centre = around(middle) + around(shift)
+    bound = above(arb(measure(centre)) + spectral_norm(around(radius)))
+    bound = min(bound, measure(around(_majorant(centre, radius, symmetric))))
 
     # What is wide only by rounding stays in the balls.
     is_wide = radius > 1e-14 * np.abs(middle)
     places = np.argwhere(np.triu(is_wide) if symmetric else is_wide).tolist()
     if not places or not _is_affordable(2 ** len(places), lower.size):
         return bound
-    base = ball_matrix(np.where(is_wide, 0.0, middle)) + shift
-    base += ball_matrix(np.where(is_wide, 0.0, radius)) * arb(0, 1)
-    directions = []
-    for tie, (row, column) in enumerate(places):
-        unit = arb_mat(*lower.shape)
-        unit[row, column] = 1
-        if symmetric:
-            unit[column, row] = 1
-        directions.append(_Direction(unit, lower[row, column], upper[row, column], tie))
-    return min(bound, _over_vertices(measure, base, directions))
+    base = around(np.where(is_wide, 0.0, middle)) + around(shift)
+    base += around(np.where(is_wide, 0.0, radius)) * arb(0, 1)
+    ties = {(row, column): tie for tie, (row, column) in enumerate(places)}
+    ends = [(lower[place], upper[place]) for place in ties]
+    if symmetric:
+        ties |= {(column, row): tie for (row, column), tie in ties.items()}
+    box = SlopeBox.between([ends[tie] for tie in ties.values()], ties.values())
+    rows, columns = np.transpose(list(ties))
+    G, H = np.eye(lower.shape[0])[:, rows], np.eye(lower.shape[1])[columns]
+    return min(bound, _over_vertices(around, measure, base, G, H, box))
 
 
 def lipschitz(
@@ -106,12 +132,14 @@ def lipschitz(
     if without_linear and not channels:
         return 0.0
     zero = sp.zeros(*linear.shape)
-    with precision():
-        shift = ball_matrix(-linear if without_linear else zero)
-        return min(
-            _over_channels(spectral_norm, zero if without_linear else linear, channels),
-            _over_entries(spectral_norm, lower, upper, shift),
-        )
+    kept, shift = (zero, -linear) if without_linear else (linear, zero)
+    return _in_balls(
+        lambda around: min(
+            _over_channels(around, spectral_norm, kept, channels),
+            _over_entries(around, spectral_norm, lower, upper, shift),
+        ),
+        max(linear.shape),
+    )
 
 
 def one_sided_lipschitz(
@@ -120,13 +148,15 @@ def one_sided_lipschitz(
     """As `lipschitz`, but `lower` and `upper` bound the symmetric part (J + J')/2."""
     lower = lower.copy()
     np.fill_diagonal(lower, upper.diagonal())
-    ties = [channel.tie for channel in channels]
-    worst = [_at_worst(c) if ties.count(c.tie) == 1 else c for c in channels]
-    with precision():
-        return min(
-            _over_channels(_logarithmic_norm, linear, worst),
-            _over_entries(_logarithmic_norm, lower, upper, arb_mat(*lower.shape), symmetric=True),
-        )
+    ties, zero = Counter(channel.tie for channel in channels), sp.zeros(*linear.shape)
+    worst = [_at_worst(c) if ties[c.tie] == 1 else c for c in channels]
+    return _in_balls(
+        lambda around: min(
+            _over_channels(around, _logarithmic_norm, linear, worst),
+            _over_entries(around, _logarithmic_norm, lower, upper, zero, symmetric=True),
+        ),
+        len(lower),
+    )
 
 
 def _at_worst(channel: Channel) -> Channel:
