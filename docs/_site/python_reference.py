@@ -132,7 +132,7 @@ def _options(name: str) -> Iterator[str]:
     method = method_named(name)
     given = arguments(method.solve)
     yield from (f"### Options of {name}", "", _prose(method.solve))
-    yield f"[Its page](methods/{name}.md) explains them."
+    yield f"See [the method's page](methods/{name}.md)."
     rows = []
     for names, text in entries(method.solve):
         default = given[names[0]].default
