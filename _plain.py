@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
@@ -30,6 +30,12 @@ def table(rows: Sequence[Sequence[object]], indent: str = "") -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)) for row in cells)
     return "\n".join((indent + line).rstrip() for line in lines)
+
+
+def short_list(names: Iterable[object], most: int = 12) -> str:
+    """For a sentence: the first few, and how many more there are."""
+    texts = list(map(str, names))
+    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
 
 
 def data_frame(entries: Mapping[str, Any], orient: str = "columns") -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import sympy as sp
 
-from ..._plain import rounded_down
+from ..._plain import rounded_down, short_list
 from ...symbolic.declared_coordinates import period_text
 from ...symbolic.language.printing import span
 from ...symbolic.model import (
@@ -20,6 +20,7 @@ from ...symbolic.unwrapping import LONG_STEP, unwrapping
 
 #: With fewer, what straight lines between the samples miss of a hum is no longer small.
 SAMPLES_A_PERIOD = 4
+_MOST_LISTED = 24
 
 
 def model_assumptions(model: Model) -> list[str]:
@@ -33,7 +34,7 @@ def model_assumptions(model: Model) -> list[str]:
         and (variable != model.t or depends_on_time(model))
     ]
     sentences = [
-        f"The plant obeys the model and keeps {', '.join(confined)}. The estimate may go anywhere."
+        f"The plant obeys the model and keeps {_ranges(confined)}. The estimate may go anywhere."
         if confined
         else "The plant obeys the model. It and the estimate may go anywhere."
     ]
@@ -53,15 +54,15 @@ def model_assumptions(model: Model) -> list[str]:
         if model.domain[variable] != (-sp.oo, sp.oo)
     ]
     if noisy:
-        sentences.append(f"The range of {', '.join(noisy)} holds with its noise and without it.")
+        sentences.append(
+            f"The range of {short_list(noisy, _MOST_LISTED)} holds with its noise and without it."
+        )
     if any(
         model.domain[name] != (-sp.oo, sp.oo) and name.name not in noisy for name in model.inputs
     ):
         sentences[0] += " The inputs that the estimator is given keep to their ranges too."
     if uncertain:
-        ranges = ", ".join(
-            f"{variable} in {span(*model.domain[variable])}" for variable in uncertain
-        )
+        ranges = _ranges([f"{name} in {span(*model.domain[name])}" for name in uncertain])
         sentences.append(
             f"The observer uses the middle of {ranges}. Away from the middle the error does not "
             "vanish: it falls to the floor."
@@ -70,9 +71,17 @@ def model_assumptions(model: Model) -> list[str]:
         (name, value) for name, value in uncertainty(model).nominal.items() if name not in uncertain
     ]
     if others:
-        values = ", ".join(f"{name} = {float(value):.6g}" for name, value in others)
+        values = short_list(
+            (f"{name} = {float(value):.6g}" for name, value in others), _MOST_LISTED
+        )
         sentences.append(f"Disturbances count by their distance from {values}.")
     return [*sentences, *_angle_assumptions(model)]
+
+
+def _ranges(texts: list[str]) -> str:
+    if len(texts) <= _MOST_LISTED:
+        return ", ".join(texts)
+    return f"{short_list(texts, 4)} in the ranges that the model declares"
 
 
 def modulo(model: Model) -> dict[str, str]:
@@ -93,9 +102,9 @@ def _angle_assumptions(model: Model) -> Iterator[str]:
     angles, plan, outputs = angle_positions(model), unwrapping(model), model.output_names
 
     def states(rows: Iterable[int]) -> str:
-        return ", ".join(model.state_names[row] for row in rows)
+        return short_list((model.state_names[row] for row in rows), _MOST_LISTED)
 
-    if followed := ", ".join(outputs[row] for row in plan.followed):
+    if followed := short_list((outputs[row] for row in plan.followed), _MOST_LISTED):
         yield (
             f"Each reading of {followed} is unwrapped to the turn nearest to the reading before. "
             "So it must move by less than pi between readings, noise and hum included. After a gap "

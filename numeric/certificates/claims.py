@@ -15,6 +15,8 @@ from .state_bounds import StateBounds
 
 # Another machine rounds differently, and must still be able to prove what is written.
 _HEADROOM = 1.001
+#: More would outweigh the proof, which gives them again on loading.
+_MOST_PEAK_GAINS = 5000
 _UPPER_BOUNDS = ("overshoot", "disturbance_gain", "floor")
 
 
@@ -38,10 +40,12 @@ def state_claims_of(bounds: StateBounds) -> dict[str, Any]:
     def roomy(table: Mapping[str, float]) -> dict[str, float]:
         return {name: bound * _HEADROOM for name, bound in table.items()}
 
+    is_stated = sum(map(len, bounds.peak_gains.values())) <= _MOST_PEAK_GAINS
+    peak_gains = bounds.peak_gains if is_stated else {}
     claims = {
         "step": bounds.step,
         "rms_bounds": roomy(bounds.rms),
-        "peak_gains": {state: roomy(gains) for state, gains in bounds.peak_gains.items()},
+        "peak_gains": {state: roomy(gains) for state, gains in peak_gains.items()},
         "floors": roomy(bounds.floors),
     }
     return dict(plain(claims))

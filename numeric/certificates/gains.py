@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
 import sympy as sp
 
 from ...errors import CertificateError, InputError
@@ -13,10 +14,22 @@ from ...symbolic.language.constants import Array, float_bounds
 from ...symbolic.lure.slopes import radius, typical
 from ...symbolic.lure_form import slope_ends
 from ...symbolic.model import Model, algebraic_rows, uncertainty
-from ...symbolic.ranges.balls import product, total
+from ...symbolic.ranges.balls import product, products, total
+from ...symbolic.ranges.enclosures import Box
 from .certificate import Certificate
 
 SomeCertificate = TypeVar("SomeCertificate", bound=Certificate)
+
+
+def slope_table(rows: Sequence[sp.Expr], variables: Sequence[sp.Symbol], domain: Box) -> Array:
+    """For each row and each variable, the two ends of a proved range of the slope."""
+    table = np.zeros((len(rows), len(variables), 2))
+    for index, row in enumerate(rows if variables else ()):
+        held = row.free_symbols
+        for place, variable in enumerate(variables):
+            if variable in held:
+                table[index, place] = slope_ends(row, variable, domain)
+    return table
 
 
 def varying_part(slopes: Iterable[tuple[float, float]], row_bounds: Iterable[float]) -> float:
@@ -83,13 +96,11 @@ def exact_inputs(model: Model) -> list[sp.Symbol]:
 def with_input_gains(model: Model, certificate: SomeCertificate) -> SomeCertificate:
     """An error in an input is noise on each row of f and h, times that row's slope in the input."""
     gains, names = dict(certificate.gains), (*model.state_names, *model.output_names)
-    for variable in exact_inputs(model):
-        slopes = [
-            max(map(abs, slope_ends(row, variable, model.domain))) for row in (*model.f, *model.h)
-        ]
-        row_gains = [
-            math.inf if row in algebraic_rows(model) else certificate.gains.get(name, math.inf)
-            for row, name in enumerate(names)
-        ]
-        gains[variable.name] = total(*map(product, slopes, row_gains))
+    inputs, solved = exact_inputs(model), algebraic_rows(model)
+    slopes = np.abs(slope_table((*model.f, *model.h), inputs, model.domain)).max(axis=2)
+    row_gains = [
+        math.inf if row in solved else gains.get(name, math.inf) for row, name in enumerate(names)
+    ]
+    for variable, column in zip(inputs, slopes.T, strict=True):
+        gains[variable.name] = total(*products(column, row_gains).tolist())
     return replace(certificate, gains=gains)

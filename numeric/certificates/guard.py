@@ -25,11 +25,10 @@ from numpy.typing import ArrayLike
 
 from ...errors import CertificateError
 from ...symbolic.language.constants import Array
-from ...symbolic.lure_form import slope_ends
 from ...symbolic.model import Model, uncertainty
-from ...symbolic.ranges.balls import norm_bound, product, total
+from ...symbolic.ranges.balls import norm_bound, product, products, total
 from .certificate import Certificate, hum_overshoot
-from .gains import certificate_of, with_input_gains
+from .gains import certificate_of, slope_table, with_input_gains
 
 #: Without it, a small mismatch of the model would restart a healthy filter.
 LEAST_RHO = 3.0
@@ -71,14 +70,13 @@ class GuardedCertificate(Certificate):
 def output_slopes(model: Model) -> Array:
     """Bounds on |dh/dx|, and then on h's slopes in the uncertain symbols. They may be infinite."""
     variables = (*model.states, *uncertainty(model).symbols)
-    ranges = [[slope_ends(row, name, model.domain) for name in variables] for row in model.h]
-    return np.asarray(np.abs(ranges).max(axis=2))
+    return np.asarray(np.abs(slope_table(list(model.h), variables, model.domain)).max(axis=2))
 
 
 def guarded_certificate(model: Model, own: Certificate, tube: Tube) -> GuardedCertificate:
     """`own` is the observer's."""
     size = len(model.states)
-    slopes = np.vectorize(product, otypes=[float])(tube.weights[:, None], output_slopes(model))
+    slopes = products(tube.weights[:, None], output_slopes(model))
     if not (np.isfinite(slopes).all() and np.isfinite([tube.kappa, tube.start]).all()):
         raise CertificateError("the tube has no bound.")
     kappa, transient = norm_bound(tube.kappa[None]), norm_bound(tube.start[None])

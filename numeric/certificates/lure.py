@@ -18,7 +18,7 @@ from .certificate import Certificate
 from .gains import certificate_of, varying_part
 from .lure_observer import LureObserver
 from .lyapunov import ErrorSystem, Lyapunov
-from .stage import Stage, per_step, prove_stage
+from .stage import Stage, lyapunov_of, per_step, prove_stage
 from .state_errors import ErrorModel, StateErrors
 
 
@@ -127,7 +127,13 @@ class LureProof:
             discrete=plant.discrete,
         )
         readout, decay = sp.eye(count, plant.size), float(per_step(plant, stage.decay))
-        dynamics = ErrorModel(system, readout, sp.zeros(count, len(rows)), floats(stage.P), decay)
+
+        def under_terms() -> Lyapunov:
+            added = replace(system, B=system.G, D=sp.zeros(len(plant.box)))
+            return lyapunov_of(added, stage, plant.driven(stage.injection))
+
+        direct = sp.zeros(count, len(rows))
+        dynamics = ErrorModel(system, readout, direct, floats(stage.P), decay, under_terms)
         norms = self.last.lyapunov.readout_norms(readout)
         gains = products(np.array(norms)[:, None], np.array(self.last.each)[rows])
         return StateErrors(model, gains, dynamics)

@@ -1,16 +1,22 @@
 """The observer of a plant in Lur'e form."""
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
 from ...symbolic.language.constants import Array, floats, mutable
+from ...symbolic.language.sparse import Entries, from_entries, rows_of
+from ...symbolic.lure.structure import Structure
 from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured, own_state
 from ..plant.lure import LurePlant
 from ..plant.scales import magnitudes, spectral_radius
+
+#: SymPy takes 0.1 ms for each term to put a sum in its own order. Longer products go without.
+_MOST_SORTED = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,21 +78,20 @@ class LureObserver:
             with sp.evaluate(False):
                 return rows.xreplace(feedthrough(model))
 
-        def rows(arguments: sp.MatrixBase) -> sp.MatrixBase:
-            return linear + structure.continued(list(arguments))
-
+        estimated = plant.H * state
         seen = y - linear[size:, :].xreplace(feedthrough(model))
-        everything = rows(plant.H * state + injection * seen)
+        everything = linear + structure.continued(list(estimated + injection * seen))
         innovation = y - as_measured(everything[size:, :])
         motion = everything[:size, :]
         if plant.period is not None:
-            motion = state + times(plant.hold, motion)
+            motion = times(plant.hold, motion, plus=state)
+        predicted = linear[size:, :] + _in_outputs(structure, list(estimated), size)
         return Observer(
             model,
-            dynamics=sp.ImmutableMatrix(motion + times(gain, innovation)),
+            dynamics=sp.ImmutableMatrix(times(gain, innovation, plus=motion)),
             readout=state,
             initial=sp.ImmutableMatrix(model.states),
-            prediction=sp.ImmutableMatrix(as_measured(rows(plant.H * state)[size:, :])),
+            prediction=sp.ImmutableMatrix(as_measured(predicted)),
             fastest_rate=self._fastest_rate(),
             period=plant.period,
             hold=None if plant.period is None else plant.hold,
@@ -103,17 +108,36 @@ class LureObserver:
         return max(rates)
 
 
-def times(matrix: sp.MatrixBase, vector: sp.MatrixBase) -> sp.Matrix:
+def _in_outputs(structure: Structure, arguments: Sequence[sp.Expr], size: int) -> sp.Matrix:
+    """The outputs' rows of `continued`, from the terms that enter them."""
+    enters = [any(row >= size for row, _ in term.G.todok()) for term in structure.terms]
+    pairs = zip(arguments, structure.channels, strict=True)
+    few = replace(structure, terms=tuple(itertools.compress(structure.terms, enters)))
+    return few.continued([value for value, channel in pairs if enters[channel.term]])[size:, :]
+
+
+def times(
+    matrix: sp.MatrixBase, vector: sp.MatrixBase, plus: sp.MatrixBase | None = None
+) -> sp.Matrix:
     """A product that is not multiplied out: a large gain must meet the small difference y - y^."""
-    return sp.Matrix(
-        [
-            sp.Add(*(sp.Mul(a, b, evaluate=False) for a, b in zip(row, vector, strict=True) if a))
-            for row in matrix.tolist()
-        ]
-    )
+    rows, column = rows_of(matrix), list(vector)
+    starts = [sp.S.Zero] * len(rows) if plus is None else list(plus)
+    is_sorted = sum(map(len, rows)) <= _MOST_SORTED
+
+    def total(start: sp.Expr, row: Entries) -> sp.Expr:
+        if is_sorted:
+            return start + sp.Add(*(sp.Mul(a, column[j], evaluate=False) for j, a in row.items()))
+        terms = [sp.Mul._from_args((a, column[j]), True) for j, a in row.items() if column[j]]
+        return sp.Add._from_args([*(sp.Add.make_args(start) if start else ()), *terms], True)
+
+    return sp.Matrix(list(map(total, starts, rows)))
 
 
-def _switched(early: sp.MatrixBase, late: sp.MatrixBase, switch: float) -> sp.Matrix:
-    before = sp.Lt(ELAPSED, sp.Rational(switch))
-    entries = [sp.Piecewise((a, before), (b, True)) for a, b in zip(early, late, strict=True)]
-    return sp.Matrix(*late.shape, entries)
+def _switched(early: sp.MatrixBase, late: sp.MatrixBase, switch: float) -> sp.ImmutableMatrix:
+    before, first, last = sp.Lt(ELAPSED, sp.Rational(switch)), early.todok(), late.todok()
+    entries = {
+        place: a if a == b else sp.Piecewise((a, before), (b, True), evaluate=False)
+        for place in sorted(first.keys() | last.keys())
+        for a, b in [(first.get(place, sp.S.Zero), last.get(place, sp.S.Zero))]
+    }
+    return from_entries(late.rows, late.cols, entries)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, wraps
+from functools import cached_property, reduce, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ import sympy as sp
 from flint import arb, arb_mat
 
 from ...errors import CertificateError
-from ...symbolic.language.constants import above, ball, mutable, precision, sign_of
+from ...symbolic.language.constants import Array, above, ball, mutable, precision, sign_of
 from ...symbolic.lure.slopes import MAX_VERTICES, SlopeBox
 from ...symbolic.ranges.balls import (
     SMALL_ORDER,
@@ -23,10 +23,14 @@ from ...symbolic.ranges.balls import (
     inverse_form,
     is_positive_definite,
     largest_eigenvalue,
+    magnitudes,
     midpoints,
     part,
     placed,
     product,
+    products,
+    total,
+    totals,
 )
 from ...symbolic.ranges.float_balls import FloatBalls, Undecided
 
@@ -242,6 +246,19 @@ class Lyapunov:
         """
         supplies = self._supplies(self._needs(forms, forms.P * self._demand(decay), decay), groups)
         return [self._lasting(supply, decay) for supply in supplies]
+
+    @_in_balls
+    def rms_gain(self, forms: _Forms, decay: float | sp.Expr, sizes: Array) -> float:
+        """A bound on the lasting sqrt(E[V]), where E[d_i^2] <= sizes_i^2 at every instant.
+
+        The inputs may depend in any way on each other, on e and on the slopes.
+        """
+        if self._unbounded:
+            return math.inf
+        needs = self._needs(forms, forms.P * self._demand(decay), decay)
+        largest = reduce(np.maximum, map(magnitudes, needs))
+        supply = total(*products(totals(products(largest, sizes[:, None])), sizes).tolist())
+        return self._lasting(supply, decay)
 
     def _lasting(self, supply: float, decay: float | sp.Expr) -> float:
         """The root of the V at which its decay balances this supply."""

@@ -16,7 +16,9 @@ from .records import Record, entry
 FORMAT = "obsynth-design"
 #: The newest. A file is written in the oldest version that can hold it.
 VERSION = 2
-MAX_FILE_BYTES = 50_000_000
+#: A design of 500 states takes about 9 MB, and the size grows with their square.
+MAX_FILE_BYTES = 200_000_000
+_LONG_ROW = 24
 _ORDERED_TABLES = ("dynamics", "outputs", "parameters")
 
 
@@ -54,6 +56,18 @@ class Saved(NamedTuple):
             "options": self.options,
             **added,
         }
+
+
+def as_text(data: Any, margin: str = "\n") -> str:
+    """Indented JSON, with each long row of a matrix on one line."""
+    inner = margin + " "
+    if isinstance(data, dict) and data:
+        parts = [f"{as_text(str(key))}: {as_text(value, inner)}" for key, value in data.items()]
+        return "{" + inner + f",{inner}".join(parts) + margin + "}"
+    is_nested = isinstance(data, list | tuple) and data
+    if is_nested and (len(data) <= _LONG_ROW or isinstance(data[0], list | dict)):
+        return "[" + inner + f",{inner}".join(as_text(part, inner) for part in data) + margin + "]"
+    return json.dumps(data, ensure_ascii=False, separators=(",", ":"))
 
 
 def read_saved(path: PathLike) -> Saved:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy as sp
@@ -75,12 +76,9 @@ def prove_stage(
     The error system's inputs are `directions`, stacked columns that add to f and h, and then the
     driven channels: each by how far its slope, times the noise it sees, is from the middle.
     """
-    everything = range(plant.size)
     if any(column not in plant.linear_outputs for _, column in stage.injection.todok()):
         raise CertificateError("a nonlinear output is injected inside a term.")
-    driven = plant.driven(stage.injection)
-    active = sorted({*range(plant.H.rows)} - {*driven})
-    columns = stage.closed(mutable(plant.G))
+    driven, columns = plant.driven(stage.injection), stage.closed(mutable(plant.G))
     inputs, seen = sp.zeros(plant.size, 0), sp.zeros(plant.H.rows, 0)
     if directions is not None:
         seen = -mutable(stage.injection) * mutable(directions)[plant.size :, :]
@@ -88,18 +86,24 @@ def prove_stage(
         for channel in driven:
             middles[channel, channel] = sp.Rational(plant.box.centres[channel])
         inputs = stage.closed(mutable(plant.held(directions))) + columns * (middles * seen)
-        inputs = inputs.row_join(columns.extract(everything, driven))
+        inputs = inputs.row_join(columns.extract(range(plant.size), driven))
         seen = seen.row_join(sp.zeros(seen.rows, len(driven)))
-    system = ErrorSystem(
-        A=stage.closed(mutable(plant.A)),
-        G=columns.extract(everything, active),
-        H=stage.arguments(plant).extract(active, everything),
-        B=inputs,
-        D=seen.extract(active, range(seen.cols)),
-        box=plant.box[active],
-        discrete=plant.discrete,
-    )
-    multipliers = None if stage.multipliers is None else [stage.multipliers[c] for c in active]
-    lyapunov = Lyapunov(system, stage.P, multipliers)
+    A, H = stage.closed(mutable(plant.A)), stage.arguments(plant)
+    system = ErrorSystem(A, columns, H, inputs, seen, plant.box, plant.discrete)
+    lyapunov = lyapunov_of(system, stage, driven)
     lyapunov.prove_decay(per_step(plant, stage.decay))
     return lyapunov
+
+
+def lyapunov_of(system: ErrorSystem, stage: Stage, driven: Sequence[int]) -> Lyapunov:
+    """The stage's V, for the system without the channels that do not feed back."""
+    everything, active = range(system.A.rows), sorted({*range(len(system.box))} - {*driven})
+    looped = replace(
+        system,
+        G=system.G.extract(everything, active),
+        H=system.H.extract(active, everything),
+        D=system.D.extract(active, range(system.D.cols)),
+        box=system.box[active],
+    )
+    multipliers = None if stage.multipliers is None else [stage.multipliers[c] for c in active]
+    return Lyapunov(looped, stage.P, multipliers)

@@ -16,8 +16,12 @@ from ...symbolic.model import Model, algebraic_rows, uncertainty
 from ...symbolic.ranges.balls import ball_matrix, products, total, totals
 from .certificate import Certificate
 from .records import Record, damaged, entry
+from .shared_rms import shared_rms
 from .state_errors import Effect, ErrorModel, Source, StateErrors, samplings
 from .state_lmis import prove_mean_square, prove_peak
+
+#: Up to this order there is time to seek a Lyapunov function for each state.
+_ALWAYS_SEARCHED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +41,9 @@ class StateBounds:
     floors: Mapping[str, float]
     #: The part of `rms` that is due to the noise.
     noise_rms: Mapping[str, float]
-    #: The states for which the noise is taken for a disturbance of its size, which is far from
-    #: tight. Noise on a rate must then be held over each step; for the others it may be white too.
+    #: The states for which the noise, or the part that meets a varying slope, is taken for a
+    #: disturbance of its size, which is far from tight. Noise on a rate must then be held over each
+    #: step; for the others it may be white too.
     coarse: tuple[str, ...] = ()
 
 
@@ -189,7 +194,9 @@ def _noise_rms(
     if proofs and (dynamics is None or not sources or not proofs.keys() <= set(names)):
         raise damaged("rms", "proofs for states of this design")
     found, varying = gains.of_sources(sources), gains.of_varying_parts(sources)
-    coarse = []
+    coarse, shared = [], [math.inf] * len(names)
+    if dynamics and dynamics.system.A.rows > _ALWAYS_SEARCHED and len(proofs) < len(names):
+        shared = totals(np.array([shared_rms(dynamics, sources, step), varying])).tolist()
     for state, name in enumerate(names):
         if dynamics and name in proofs:
             bounds = (
@@ -199,6 +206,9 @@ def _noise_rms(
             found[state] = total(max(bounds), varying[state])
         elif dynamics and is_read_directly(dynamics, state):
             found[state] = total(_direct_rms(dynamics, state, sources), varying[state])
+        elif dynamics and shared[state] < found[state]:
+            found[state] = shared[state]
+            coarse += [name] if dynamics.system.box.varying or varying[state] else []
         elif 0 < found[state] < math.inf:
             coarse.append(name)
     return found, tuple(coarse)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,12 +16,12 @@ from ...errors import CertificateError
 from ...symbolic.correlation import bounding_factor
 from ...symbolic.language.constants import Array, above, precision
 from ...symbolic.lure.slopes import radius, typical
-from ...symbolic.lure_form import slope_ends
 from ...symbolic.model import Model, algebraic_rows, uncertainty
 from ...symbolic.ranges.balls import ball_matrix
 from ...symbolic.ranges.enclosures import Box
 from .certificate import Certificate
-from .lyapunov import ErrorSystem, proof_vertices
+from .gains import slope_table
+from .lyapunov import ErrorSystem, Lyapunov, proof_vertices
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,8 @@ class ErrorModel:
     #: the search.
     P: Array
     decay: float
+    #: The design's own proof for `system` without d, where an input is added to each p instead.
+    under_terms: Callable[[], Lyapunov] | None = None
 
 
 class Effect(NamedTuple):
@@ -83,13 +85,15 @@ class StateErrors:
         """Of the disturbances, the uncertain parameters, and an error in each input."""
         model = self.model
 
-        def effect(variable: sp.Symbol) -> Effect:
-            rows = [row * int(variable.name not in self.cancelled) for row in (*model.f, *model.h)]
-            slopes = [slope_ends(row, variable, self.domain or model.domain) for row in rows]
-            radii = [radius(*ends, typical(*ends)) for ends in slopes]
-            return Effect(np.array([typical(*ends) for ends in slopes]), np.array(radii))
+        names = (*uncertainty(model).nominal, *model.inputs)
+        slopes = slope_table((*model.f, *model.h), names, self.domain or model.domain)
 
-        return {name: effect(name) for name in (*uncertainty(model).nominal, *model.inputs)}
+        def effect(variable: sp.Symbol, column: Array) -> Effect:
+            ranges = (np.zeros_like(column) if variable.name in self.cancelled else column).tolist()
+            radii = [radius(*ends, typical(*ends)) for ends in ranges]
+            return Effect(np.array([typical(*ends) for ends in ranges]), np.array(radii))
+
+        return {name: effect(name, slopes[:, index]) for index, name in enumerate(names)}
 
     def sources(self, step: float) -> list[Source]:
         """White noise of level q on a rate has the deviation q / sqrt(step) when it is held.

@@ -49,7 +49,8 @@ def restore_structure(
     widened = tuple(map(stored_range, entry(record, "slopes", list)))
     if len(widened) != sum(heights) or 0 in heights:
         raise damaged("slopes", "one range for each argument of each term")
-    signals = [variable for variable in domain if variable not in states]
+    own = set(states)
+    signals = [variable for variable in domain if variable not in own]
     parts = [
         (
             entry(term, "phi", str),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
@@ -36,7 +35,7 @@ from ..certificates.coordinates import (
 from ..certificates.gains import with_input_gains
 from ..certificates.records import Record, entry, positive_number
 from ..certificates.running import RunningCertificate
-from ..certificates.saved import Recorded, Saved, read_saved
+from ..certificates.saved import Recorded, Saved, as_text, read_saved
 from ..certificates.singular import Covering
 from ..certificates.state_bounds import StateBounds, from_certificate
 from ..methods import method_named
@@ -197,7 +196,7 @@ class Design(Recorded):
         Args:
             path: The file to write. End its name in .json, so that it is not taken for a model.
         """
-        write_text(path, json.dumps(self.to_dict(), indent=1, ensure_ascii=False) + "\n")
+        write_text(path, as_text(self.to_dict()) + "\n")
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = {"alternatives": self.alternatives, "_options": self._plain_options()}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from ..._plain import rounded_up
+from ..._plain import rounded_up, short_list
 from ...symbolic.model import (
     Model,
     angle_positions,
@@ -35,7 +35,7 @@ def state_sentences(observer: Observer, bounds: StateBounds) -> list[str]:
     if missing := [name for name in model.state_names if name not in proved]:
         sentences.append(f"No RMS bound is proved for {_listed(missing)}.")
     if coarse := [name for name in useful if name in bounds.coarse]:
-        how = "takes the noise for a worst-case disturbance"
+        how = "takes some or all of the noise for a worst-case disturbance"
         if observer.corrector and not observer.inner:
             how = "is the design's own, made for all states at once"
         sentences.append(
@@ -66,8 +66,7 @@ def _width(model: Model, name: str) -> float:
 
 
 def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+    return short_list(names, _MOST_LISTED)
 
 
 def _result(observer: Observer, bounds: StateBounds, name: str) -> str:

@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 
-from ..._plain import rounded_down, rounded_up, table
+from ..._plain import rounded_down, rounded_up, short_list, table
 from ...report.data import DesignSummary
 from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array
@@ -106,26 +106,33 @@ def _gain_sentences(model: Model, certificate: Certificate) -> Iterator[str]:
         if math.isfinite(gain) and not is_magnitude(name)
     }
     if math.isfinite(certificate.disturbance_gain):
-        apart = f" That leaves out errors in {', '.join(inputs)}." if inputs else ""
+        apart = f" That leaves out errors in {short_list(inputs)}." if inputs else ""
         kinds = [
             "noise on the states' rates and the outputs",
             *map(str, uncertainty(model).signals),
         ]
         kinds += [f"noise on {name}" for name in uncertainty(model).noisy_inputs]
+        if len(kinds) > _MOST_ROWS:
+            kinds[1:] = [short_list(kinds[1:])]
         yield (
             f"Taken as one vector d, {' and '.join(kinds)} add{'s' * (len(kinds) == 1)} at most "
             f"{rounded_up(certificate.disturbance_gain)} sup|d|.{apart}"
         )
     if len(proved) > _MOST_ROWS and math.isfinite(certificate.disturbance_gain):
         proved = {name: proved[name] for name in inputs if name in proved}
-    if proved:
+    if len(proved) > 2 * _MOST_ROWS:
+        yield (
+            f"One by one, {short_list(proved)} each add at most {rounded_up(max(proved.values()))} "
+            "times the peak of their noise or error. certificate.gains holds the figure for each."
+        )
+    elif proved:
         terms = " + ".join(f"{rounded_up(gain)} sup|d({name})|" for name, gain in proved.items())
         yield (
             f"One by one, signals add at most {terms}, where d(NAME) is the noise on that output "
             "or that state's rate, the error in that input, or that disturbance."
         )
     if unproved := [name for name, gain in certificate.gains.items() if math.isinf(gain)]:
-        yield f"No bound is proved for the effect of noise on {', '.join(unproved)}."
+        yield f"No bound is proved for the effect of noise on {short_list(unproved)}."
 
 
 def _departure_cost(certificate: Certificate) -> float:

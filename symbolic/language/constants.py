@@ -155,4 +155,6 @@ def exact(values: Any) -> sp.ImmutableMatrix:
     rational, places = sp.QQ.dtype, np.nonzero(floats)
     for row, column, value in zip(*(v.tolist() for v in (*places, floats[places])), strict=True):
         rows.setdefault(row, {})[column] = rational(*value.as_integer_ratio())
-    return DomainMatrix(rows, floats.shape, sp.QQ).to_Matrix().as_immutable()
+    matrix = DomainMatrix(rows, floats.shape, sp.QQ)
+    is_whole = np.array_equal(floats, np.floor(floats))
+    return (matrix.convert_to(sp.ZZ) if is_whole else matrix).to_Matrix().as_immutable()

@@ -60,6 +60,14 @@ def midpoints(matrix: Balls) -> Array:
     return np.array(entries).reshape(matrix.nrows(), matrix.ncols())
 
 
+def magnitudes(matrix: Balls) -> Array:
+    """For each entry, an upper bound on its absolute value."""
+    if isinstance(matrix, FloatBalls):
+        return _next_up(np.abs(matrix.mid) + matrix.rad)
+    bounds = [above(abs(entry)) for entry in matrix.entries()]
+    return np.reshape(bounds, (matrix.nrows(), matrix.ncols()))
+
+
 def is_positive_definite(matrix: Balls) -> bool:
     """True only if every symmetric matrix within the balls is positive definite.
 

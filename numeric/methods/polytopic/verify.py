@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 
-import sympy as sp
-
+from ...._plain import short_list
 from ....errors import CertificateError
 from ....symbolic.language.constants import floats
 from ....symbolic.language.printing import rounded
+from ....symbolic.language.sparse import times
 from ....symbolic.lure.slopes import SlopeBox
 from ....symbolic.model import Model
 from ....symbolic.ranges.balls import product
@@ -64,8 +64,9 @@ def _how(plant: LurePlant, stage: Stage, box: SlopeBox) -> Iterator[str]:
         yield f"Proved at {count} vertices." if count > 1 else "The error moves linearly: 1 vertex."
     else:
         yield f"Proved with {len(box.varying)} slope multiplier(s), by the circle criterion."
-    states = sp.Matrix(plant.model.states)
-    if taken := dict.fromkeys(rounded((channels[index].H * states)[0]) for index in driven):
-        yield f"Inside the nonlinear terms, the measurement stands in for {', '.join(taken)}."
+    states = plant.model.states
+    if taken := [times(channels[index].H, states)[0] for index in driven]:
+        names = short_list(dict.fromkeys(map(rounded, taken)))
+        yield f"Inside the nonlinear terms, the measurement stands in for {names}."
     if any(row not in driven for row, _ in stage.injection.todok()):
         yield "The output error is injected inside the nonlinear terms too."
