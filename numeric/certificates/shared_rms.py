@@ -56,7 +56,7 @@ def _proved(dynamics: ErrorModel, sources: Sequence[Source], step: float) -> Arr
         sizes = products(radii, totals(np.array(arguments)))
         lyapunov = dynamics.under_terms()
         rest = min(lyapunov.rms_gain(share * dynamics.decay, sizes) for share in (0.5, 0.9))
-        parts.append(products(lyapunov.readout_norms(dynamics.readout), rest))
+        parts.append(products(lyapunov.readout_norms(dynamics.readout), rest).tolist())
     return totals(np.array(parts))
 
 

@@ -90,7 +90,7 @@ class StateErrors:
 
         def effect(variable: sp.Symbol, column: Array) -> Effect:
             ranges = (np.zeros_like(column) if variable.name in self.cancelled else column).tolist()
-            radii = [radius(*ends, typical(*ends)) for ends in ranges]
+            radii = [radius(low, high, typical(low, high)) for low, high in ranges]
             return Effect(np.array([typical(*ends) for ends in ranges]), np.array(radii))
 
         return {name: effect(name, slopes[:, index]) for index, name in enumerate(names)}
