@@ -1,0 +1,130 @@
+"""The search for the multipliers and the gain of a `RiccatiFilter`, at n^3 operations a trial."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import NoDesignError, Reason
+from ...symbolic.language.constants import Array
+from .descent import Descent
+from .problem import LureProblem
+from .riccati import RiccatiFilter
+
+#: The share of the cost that may be left to gain: on the way, and at the end.
+_ROUGH, _FINE = 2e-2, 1e-3
+#: Ever higher rewards for widening the slopes. The last ends within about 1% of the widest.
+_REWARDS = (4, 16, 64, 256)
+#: The weight of the cost at the decay, next to the cost without one.
+_BARRIER = 0.05
+
+
+def guaranteed_cost(
+    problem: LureProblem, descent: Descent, extended: bool = False
+) -> RiccatiFilter:
+    """Widen the slopes from their middle to their whole range. Raises `NoDesignError`."""
+    radii, failed = problem.box.radii, NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
+    speed = np.abs(problem.middle()[: problem.size]).sum(axis=1).max()
+    shift = 1.3 * max(math.sqrt(speed * problem.beta), problem.beta, speed / 100)
+    frozen = descent.trial(RiccatiFilter, problem, np.full(len(radii), -200.0), 0, shift, extended)
+    if frozen is None:
+        raise failed
+    if not len(radii):
+        return replace(frozen, share=1.0)
+    by_lambda, by_sector = frozen.sensitivities
+    # The best Lambda, to first order in the slopes' range. More of it is the safe side.
+    logs, shift = np.log(4 * radii * np.sqrt(by_sector / by_lambda)), frozen.next_shift()
+    for share in 4.0 ** -np.arange(16):
+        narrowed = {"logs": logs + math.log(share), "share": share, "shift": shift}
+        if at := descent.trial(replace, frozen, **narrowed):
+            break
+    else:
+        raise failed
+    for reward in _REWARDS if at.share < 1 else ():
+        before = at.share
+        at = descent.minimum(_Widening(at, reward), _ROUGH, lambda wide: wide.at.share >= 1).at
+        at = replace(at, share=min(at.share, 1.0), shift=at.next_shift())
+        if at.share == 1:
+            break
+        # Near a limit, each reward closes three quarters of what is left.
+        is_short = reward > 16 and not extended and at.share * (at.share / before) ** 3 < 0.9
+        if is_short or reward == _REWARDS[-1]:
+            raise NoDesignError("the LMIs are infeasible.")
+        if descent.trials_left <= 0:
+            raise failed
+    return descent.minimum(at, _FINE)
+
+
+@dataclass(frozen=True, eq=False)
+class _Widening:
+    """The share of the slopes' range as a further unknown, with a reward on its logarithm."""
+
+    at: RiccatiFilter
+    reward: float
+
+    @property
+    def merit(self) -> float:
+        return self.at.merit - self.reward * math.log(self.at.share)
+
+    @property
+    def gradient(self) -> Array:
+        return np.append(self.at.gradient, 2 * self.at.slopes[1].sum() - self.reward)
+
+    def preconditioned(self, vector: Array) -> Array:
+        curvature = 4 * (self.at.slopes[1].sum() + self.reward)
+        return np.append(self.at.preconditioned(vector[:-1]), vector[-1] / curvature)
+
+    def moved(self, step: Array) -> _Widening:
+        share = min(self.at.share * np.exp(step[-1]), 4.0)
+        return replace(self, at=replace(self.at, logs=self.at.logs + step[:-1], share=share))
+
+
+@dataclass(frozen=True, eq=False)
+class _Pair:
+    """One gain in two equations, as in the LMIs: one for its cost and one for its decay."""
+
+    cost: RiccatiFilter
+    decay: RiccatiFilter
+
+    @property
+    def merit(self) -> float:
+        return self.cost.merit + _BARRIER * self.decay.merit
+
+    @cached_property
+    def _by_gain(self) -> tuple[Array, Array, Array]:
+        (g, left, right), (g2, left2, right2) = self.cost.by_gain(), self.decay.by_gain()
+        ratio = np.trace(np.linalg.solve(right, right2)) / len(right)
+        return g + _BARRIER * g2, *map(np.linalg.inv, (left + _BARRIER * ratio * left2, right))
+
+    @cached_property
+    def gradient(self) -> Array:
+        parts = self.cost.gradient, _BARRIER * self.decay.gradient, self._by_gain[0].ravel()
+        return np.concatenate(parts)
+
+    def _split(self, vector: Array) -> tuple[Array, Array, Array]:
+        first, second, gain = np.split(vector, len(self.cost.logs) * np.array([1, 2]))
+        return first, second, gain.reshape(self.cost.gain.shape)
+
+    def preconditioned(self, vector: Array) -> Array:
+        (first, second, gain), (_, left, right) = self._split(vector), self._by_gain
+        first, second = self.cost.preconditioned(first), self.decay.preconditioned(second)
+        return np.concatenate([first, second / _BARRIER, (left @ gain @ right).ravel()])
+
+    def moved(self, step: Array) -> _Pair:
+        first, second, change = self._split(step)
+        gain = self.cost.gain + change
+        decay = replace(self.decay, logs=self.decay.logs + second, given=gain)
+        return _Pair(replace(self.cost, logs=self.cost.logs + first, given=gain), decay)
+
+
+def quietest(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
+    """Lower the cost without the decay, and keep the decay.
+
+    The filter mirrors a slow pole to twice the decay. The LMIs move it only as far as the decay.
+    """
+    decay = replace(at, given=at.gain)
+    cost = descent.minimum(replace(decay, problem=replace(at.problem, beta=0.0)), _ROUGH)
+    return descent.minimum(_Pair(cost, decay), 4 * _FINE).decay
