@@ -30,6 +30,7 @@ _OPTIONS: dict[str, tuple[str, Any, str]] = {
     "max_gain": ("G", float, "a limit on the gain's spectral norm"),
     "form": ("NAME", str, "vertices or multipliers (default: chosen)"),
     "injection": ("NAME", str, "y inside the nonlinear terms: none, measured or full"),
+    "solver": ("NAME", str, "sdp or riccati (default: the SDP wherever it is quick)"),
     "dt": ("H", float, "design and certify for this sample period"),
     "max_dt": ("H2", float, "certify any steps from --dt up to this: jitter and lost samples"),
     "startup_decay": ("A", float, "start with a faster gain, then switch to the quiet one"),

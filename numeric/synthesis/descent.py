@@ -63,7 +63,7 @@ class Descent:
 
     def _along(self, at: _Point, direction: Array) -> tuple[_Point, Array] | None:
         """A point that meets Armijo's condition, and a further one while the slope stays steep."""
-        best, least, length, slope = None, at.merit, 1.0, at.gradient @ direction
+        best, least, length, slope = None, at.merit, 1.0, float(at.gradient @ direction)
         while 1e-4 < length < 100 and self.trials_left > 0:
             found = self.trial(at.moved, length * direction)
             if found and found.merit < min(at.merit + 1e-4 * length * slope, least):

@@ -19,9 +19,9 @@ from ..plant.lure import LurePlant, lure_plant
 from ..plant.noise import noise_levels
 from ..plant.scales import scales
 from .budget import ADVICE_SECONDS, Budget, advice_seconds, known_failures, model_as_written
-from .decay import decay_range, first_that, lure_decay, natural_decay, two_digits
+from .decay import LARGE, OF_HIDDEN, decay_range, first_that, lure_decay, natural_decay, two_digits
 from .domains import Domains, Ranges, with_sampled_slopes
-from .lure_design import Request, find_stage
+from .lure_design import Request, cheap_decay, find_stage
 from .modes import HiddenMode, is_aliased, slope_choices, slowest_hidden_mode, spell_pole
 from .observability import MOST_STATES, BlindPoints
 from .solver import solvers
@@ -29,6 +29,8 @@ from .solving import Solved
 
 #: Seconds that a failing trial spends on posing its LMIs again, however small they are.
 _RETRIES = 0.2
+#: With more states, one trial would take all the time that there is for advice.
+_MOST_TRIED = 150
 
 
 class _Trials:
@@ -36,7 +38,7 @@ class _Trials:
 
     def __init__(self, plant: LurePlant, decay: float, request: Request, seconds: float):
         self.plant, self.decay, self.request = plant, decay, replace(request, quick=True)
-        self.reserve, self.budget = seconds, Budget(0.0)
+        self.reserve, self.budget = seconds if plant.size <= _MOST_TRIED else 0.0, Budget(0.0)
 
     def begin(self, part: float = 0.6) -> bool:
         """Start a search, and say whether it has any time."""
@@ -256,7 +258,10 @@ def design_stage(
                 slow, limit = decay_range(plant, hidden)
                 decay = min(slow, ceiling)
                 with progress("choosing the decay"):
-                    decay = lure_decay(plant, search, (slow, min(limit, ceiling)))
+                    most = min(ceiling, OF_HIDDEN * hidden.decay if hidden else math.inf)
+                    cheap = plant.size > LARGE and cheap_decay(plant, search, most)
+                    span = (cheap, cheap) if cheap else (slow, min(limit, ceiling))
+                    decay = lure_decay(plant, search, span)
             with progress(f"solving for decay {decay:g}"):
                 return find_stage(plant, decay, search)
         except NoDesignError as error:
@@ -273,7 +278,7 @@ def design_stage(
 def _problem(plant: LurePlant, request: Request) -> tuple[object, ...]:
     """All that a search for a gain depends on, as a key."""
     arrays = plant.box.lows, plant.box.highs, request.noise.states, request.noise.outputs
-    options = request.objective, request.form, request.injection, request.max_gain, request.quick
+    options = request.objective, request.form, request.injection, request.max_gain, request.solver
     exact_parts = (
         plant.model,
         plant.period,
@@ -281,7 +286,13 @@ def _problem(plant: LurePlant, request: Request) -> tuple[object, ...]:
         plant.structure.A,
         plant.structure.terms,
     )
-    return *exact_parts, *options, request.budget is None, np.concatenate(arrays).tobytes()
+    return (
+        *exact_parts,
+        *options,
+        request.quick,
+        request.budget is None,
+        np.concatenate(arrays).tobytes(),
+    )
 
 
 def _where(blind: BlindPoints, decay: float) -> str:

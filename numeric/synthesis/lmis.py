@@ -136,9 +136,7 @@ class LureLmis:
         """
         problem, P = self.problem, self.P
         weight = constant(problem.weight.T @ problem.weight)
-        # In discrete time V cannot fall by more than all of it, so the margin must fit in the rest.
-        room = 1 / problem.step - problem.beta if problem.step else math.inf
-        falling = (problem.beta + margin * min(problem.beta, room)) * P
+        falling = problem.beta_with(margin) * P
         variance, defining = self.variance(noise)
         constraints = self.cancellations()
         level = picos.RealVariable("level")

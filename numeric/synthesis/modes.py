@@ -31,15 +31,16 @@ class HiddenMode:
 
 def unobservable(A: Array, C: Array, *others: Array) -> Array:
     """An orthonormal basis of the largest subspace in the kernel of C that A and `others` keep."""
-    basis, test = np.eye(len(A)), C
-    while basis.shape[1]:
-        _, sizes, axes = np.linalg.svd(test, full_matrices=len(test) < test.shape[1])
-        rank = int((sizes > _TOLERANCE).sum())
-        if not rank:
+    seen, news = np.zeros((len(A), 0)), C.T
+    while seen.shape[1] < len(A):
+        for _ in range(2):  # once leaves too much rounding behind
+            news = news - seen @ (seen.T @ news)
+        axes, sizes, _ = np.linalg.svd(news, full_matrices=False)
+        if not (axes := axes[:, sizes > _TOLERANCE]).size:
             break
-        basis = basis @ axes[rank:].T
-        test = np.vstack([M @ basis - basis @ (basis.T @ M @ basis) for M in (A, *others)])
-    return basis
+        axes = np.linalg.qr(axes - seen @ (seen.T @ axes))[0]
+        seen, news = np.hstack([seen, axes]), np.hstack([M.T @ axes for M in (A, *others)])
+    return np.asarray(np.linalg.qr(seen, mode="complete")[0][:, seen.shape[1] :])
 
 
 def modes_within(motion: Array, basis: Array) -> Iterator[tuple[complex, Array]]:

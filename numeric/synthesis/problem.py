@@ -11,6 +11,7 @@ import numpy as np
 from ...symbolic.language.constants import Array
 from ...symbolic.lure.slopes import SlopeBox
 from .budget import Budget
+from .extended import Matrix
 from .solver import MAX_BYTES, Formulation
 
 FEW_VERTICES = 64
@@ -73,6 +74,11 @@ class LureProblem:
     def widths(self) -> Array:
         return self.box.highs
 
+    def beta_with(self, margin: float) -> float:
+        """In discrete time V cannot fall by more than all of it, so a margin must fit in."""
+        room = 1 / self.step - self.beta if self.step else math.inf
+        return self.beta + margin * min(self.beta, room)
+
     def middle(self) -> Array:
         return np.asarray(self.A + self.G * self.box.radii @ self.H)
 
@@ -89,7 +95,7 @@ class LureProblem:
 class Candidate:
     """What a solver proposes."""
 
-    P: Array
+    P: Matrix
     gain: Array
     injection: Array
     multipliers: Array

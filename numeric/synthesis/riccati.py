@@ -196,10 +196,10 @@ class RiccatiFilter:
 
     @property
     def gradient(self) -> Array:
-        return np.subtract(*self.slopes)
+        return np.asarray(np.subtract(*self.slopes))
 
     def preconditioned(self, vector: Array) -> Array:
-        return vector / np.add(*self.slopes).clip(1e-300)
+        return np.asarray(vector / np.add(*self.slopes).clip(1e-300))
 
     def moved(self, step: Array) -> RiccatiFilter:
         return replace(self, logs=self.logs + step)
@@ -209,6 +209,11 @@ class RiccatiFilter:
         Z, D, C = 2 * self._adjoint[0], self._inputs[1], self._middle[1]
         R = D @ D.T
         return Z @ (self.gain - self._best_gain) @ R, Z, R + self.problem.step * C @ self.X @ C.T
+
+    @property
+    def by_beta(self) -> float:
+        """The merit's derivative by beta."""
+        return float(np.sum(self._adjoint[0] * self.X) / self._kept)
 
     def next_shift(self) -> float:
         A, C = self._middle

@@ -10,7 +10,9 @@ import numpy as np
 
 from ...errors import NoDesignError, Reason
 from ...symbolic.language.constants import Array
+from ..plant.scales import spectral_radius
 from .descent import Descent
+from .extended import inverse
 from .problem import LureProblem
 from .riccati import RiccatiFilter
 
@@ -18,6 +20,8 @@ from .riccati import RiccatiFilter
 _ROUGH, _FINE = 2e-2, 1e-3
 #: Ever higher rewards for widening the slopes. The last ends within about 1% of the widest.
 _REWARDS = (4, 16, 64, 256)
+#: Beyond this, floats cannot tell a limit of the problem from one of their own.
+_WELL_CONDITIONED = 1e9
 #: The weight of the cost at the decay, next to the cost without one.
 _BARRIER = 0.05
 
@@ -27,7 +31,7 @@ def guaranteed_cost(
 ) -> RiccatiFilter:
     """Widen the slopes from their middle to their whole range. Raises `NoDesignError`."""
     radii, failed = problem.box.radii, NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
-    speed = np.abs(problem.middle()[: problem.size]).sum(axis=1).max()
+    speed = spectral_radius(problem.middle()[: problem.size]) or problem.beta or 1.0
     shift = 1.3 * max(math.sqrt(speed * problem.beta), problem.beta, speed / 100)
     frozen = descent.trial(RiccatiFilter, problem, np.full(len(radii), -200.0), 0, shift, extended)
     if frozen is None:
@@ -46,16 +50,29 @@ def guaranteed_cost(
     for reward in _REWARDS if at.share < 1 else ():
         before = at.share
         at = descent.minimum(_Widening(at, reward), _ROUGH, lambda wide: wide.at.share >= 1).at
-        at = replace(at, share=min(at.share, 1.0), shift=at.next_shift())
-        if at.share == 1:
+        if at.share >= 1:
             break
         # Near a limit, each reward closes three quarters of what is left.
         is_short = reward > 16 and not extended and at.share * (at.share / before) ** 3 < 0.9
+        if not extended and _condition(at.X) > _WELL_CONDITIONED:
+            raise failed
         if is_short or reward == _REWARDS[-1]:
-            raise NoDesignError("the LMIs are infeasible.")
+            raise NoDesignError(
+                f"the LMIs are infeasible. They hold with each slope's range narrowed to "
+                f"{math.floor(100 * at.share)}% around its middle."
+            )
         if descent.trials_left <= 0:
             raise failed
+        at = descent.trial(replace, at, shift=at.next_shift()) or at
+    if at.share > 1:
+        at = descent.trial(replace, at, share=1.0) or at
     return descent.minimum(at, _FINE)
+
+
+def _condition(X: Array) -> float:
+    unit = X.diagonal() ** -0.5
+    levels = np.linalg.eigvalsh(unit[:, None] * X * unit)
+    return float(levels[-1] / max(levels[0], 1e-300))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +114,8 @@ class _Pair:
     def _by_gain(self) -> tuple[Array, Array, Array]:
         (g, left, right), (g2, left2, right2) = self.cost.by_gain(), self.decay.by_gain()
         ratio = np.trace(np.linalg.solve(right, right2)) / len(right)
-        return g + _BARRIER * g2, *map(np.linalg.inv, (left + _BARRIER * ratio * left2, right))
+        left, right = map(inverse, (left + _BARRIER * ratio * left2, right))
+        return g + _BARRIER * g2, left, right
 
     @cached_property
     def gradient(self) -> Array:
@@ -125,6 +143,8 @@ def quietest(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
 
     The filter mirrors a slow pole to twice the decay. The LMIs move it only as far as the decay.
     """
-    decay = replace(at, given=at.gain)
-    cost = descent.minimum(replace(decay, problem=replace(at.problem, beta=0.0)), _ROUGH)
-    return descent.minimum(_Pair(cost, decay), 4 * _FINE).decay
+    decay = descent.trial(replace, at, given=at.gain)
+    cost = decay and descent.trial(replace, decay, problem=replace(at.problem, beta=0.0))
+    if not (decay and cost):
+        return at
+    return descent.minimum(_Pair(descent.minimum(cost, _ROUGH), decay), 4 * _FINE).decay

@@ -49,6 +49,8 @@ class Formulation:
     at_vertices: bool = True
     #: Whether the solver chooses an injection into the terms.
     injects: bool = False
+    #: Whether they are solved as Riccati equations, which takes little memory.
+    by_riccati: bool = False
 
     def _sizes(self) -> tuple[int, int, int]:
         """The unknowns, and the number and the size of the dissipation inequalities."""
@@ -67,14 +69,19 @@ class Formulation:
 
     @property
     def work(self) -> float:
-        """Floating-point operations in one step of the solver."""
+        """Floating-point operations in one step of the SDP solver, or what takes as long."""
+        if self.by_riccati:
+            return 2e7 + 100.0 * (self.order + len(self.box.varying) / 2) ** 3
         unknowns, count, size = self._sizes()
         return count * ((size * unknowns) ** 2 + 1e7)
 
-    def require_room(self) -> None:
-        count, remedy = self.box.vertex_count, "Split the model into smaller parts."
-        if self.at_vertices and count > 1:
+    def require_room(self, remedy: str = "") -> None:
+        if self.by_riccati:
+            return
+        count = self.box.vertex_count
+        if not remedy and self.at_vertices and count > 1:
             remedy = "Use the form 'multipliers'."
+        remedy = remedy or "Use the method 'polytopic', which takes hundreds of states."
         if self.at_vertices and count > MAX_VERTICES:
             raise InputError(
                 f"the model has 2^{count.bit_length() - 1} vertices, and the limit is "

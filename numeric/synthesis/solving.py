@@ -11,15 +11,16 @@ import sympy as sp
 
 from ...errors import CertificateError, NoDesignError, Reason
 from ...symbolic.language.constants import Array, exact
+from .extended import Extended, Matrix, nearest
 from .lmis import LureLmis
 from .problem import FEW_VERTICES, Candidate, LureProblem
 from .scaling import Scaling, high_gain_scaling, kalman_scaling, scaling_around
 from .solver import Status, constant, minimise, solvers, symmetric
 
-_Proof = TypeVar("_Proof")
+Proof = TypeVar("Proof")
 _Attempt = TypeVar("_Attempt")
 #: Turns a candidate into what it proves, or raises `CertificateError`.
-Prover = Callable[[Candidate], _Proof]
+Prover = Callable[[Candidate], Proof]
 
 _CENTRING_ROUNDS = 3
 _LIMIT_ROUNDS = 40
@@ -27,14 +28,15 @@ _MOST_SCREENED = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Solved(Generic[_Proof]):
-    proof: _Proof
+class Solved(Generic[Proof]):
+    proof: Proof
     candidate: Candidate
     #: Whether the solver finished.
     optimal: bool = True
+    by_riccati: bool = False
 
 
-def proved(prove: Prover[_Proof], candidate: Candidate | None) -> Solved[_Proof] | None:
+def proved(prove: Prover[Proof], candidate: Candidate | None) -> Solved[Proof] | None:
     if candidate is None:
         return None
     try:
@@ -43,11 +45,11 @@ def proved(prove: Prover[_Proof], candidate: Candidate | None) -> Solved[_Proof]
         return None
 
 
-def exactly(*arrays: Array) -> list[sp.ImmutableMatrix]:
+def exactly(*arrays: Matrix) -> list[sp.ImmutableMatrix]:
     """A candidate's floats, for a prover."""
-    if not all(np.isfinite(array).all() for array in arrays):
+    if not all(np.isfinite(nearest(array)).all() for array in arrays):
         raise CertificateError("the solver left a value that is not finite.")
-    return list(map(exact, arrays))
+    return [array.exact() if isinstance(array, Extended) else exact(array) for array in arrays]
 
 
 def solve_and_prove(
@@ -55,15 +57,15 @@ def solve_and_prove(
     scaling: Scaling,
     attempts: Iterable[_Attempt],
     solve: Callable[[Scaling, _Attempt], tuple[Status, Candidate | None]],
-    prove: Prover[_Proof],
-    restart: Callable[[Scaling, Status], Solved[_Proof] | None] | None = None,
-) -> Solved[_Proof] | None:
+    prove: Prover[Proof],
+    restart: Callable[[Scaling, Status], Solved[Proof] | None] | None = None,
+) -> Solved[Proof] | None:
     """The first optimal candidate that is proved, or else the best one that is.
 
     Each attempt is scaled around the candidate before it. One that gives no candidate ends the
     search, unless there is a `restart`, which is asked once for any solution to go on from.
     """
-    best: Solved[_Proof] | None = None
+    best: Solved[Proof] | None = None
     has_restarted = False
     for attempt in attempts:
         status, candidate = solve(scaling, attempt)
@@ -176,7 +178,7 @@ def _fails_at_a_few_vertices(problem: LureProblem, scaling: Scaling) -> bool | N
     return False
 
 
-def synthesise(problem: LureProblem, prove: Prover[_Proof]) -> Solved[_Proof]:
+def synthesise(problem: LureProblem, prove: Prover[Proof]) -> Solved[Proof]:
     """The gain that minimises the problem's objective. Raises `NoDesignError`."""
     first, infeasible = kalman_scaling(problem), NoDesignError("the LMIs are infeasible.")
     is_slow = problem.at_vertices and problem.box.vertex_count >= FEW_VERTICES
@@ -189,7 +191,7 @@ def synthesise(problem: LureProblem, prove: Prover[_Proof]) -> Solved[_Proof]:
     ) -> tuple[Status, Candidate | None]:
         return _optimise(problem, scaling, *attempt)
 
-    def centre(scaling: Scaling, status: Status) -> Solved[_Proof] | None:
+    def centre(scaling: Scaling, status: Status) -> Solved[Proof] | None:
         if status == "infeasible" and screened is None:  # centring failed at a few already
             raise infeasible
         verdicts = set()
@@ -210,8 +212,8 @@ def synthesise(problem: LureProblem, prove: Prover[_Proof]) -> Solved[_Proof]:
 
 
 def within_limit(
-    problem: LureProblem, prove: Prover[_Proof], start: Solved[_Proof], limit: GainLimit
-) -> Solved[_Proof]:
+    problem: LureProblem, prove: Prover[Proof], start: Solved[Proof], limit: GainLimit
+) -> Solved[Proof]:
     """Move a solution under a limit on the gain, which is not convex, by small convex steps.
 
     The result is the nearest that was reached, which may still be over the limit.

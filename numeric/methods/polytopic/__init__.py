@@ -23,6 +23,7 @@ def solve(
     dt: float | None = None,
     startup_decay: float | None = None,
     switch_time: float | None = None,
+    solver: str = "auto",
 ) -> dict[str, Any]:
     """One constant gain for every Jacobian that the domain allows.
 
@@ -41,10 +42,8 @@ def solve(
     # Imported here, so that verifying a design never loads a solver.
     from ...plant.noise import design_noise
     from ...synthesis.lure_design import Request
-    from ...synthesis.solver import Formulation
     from .design import design_record
 
-    Formulation(len(model.states)).require_room()
     if dt is not None and model.discrete:
         raise InputError("the model is in discrete time already. Leave out dt.")
     if switch_time is not None and startup_decay is None:
@@ -57,6 +56,7 @@ def solve(
         form=choice(form, "form", ("auto", "vertices", "multipliers")),
         injection=choice(injection, "injection", ("auto", "none", "measured", "full")),
         max_gain=None if max_gain is None else positive(max_gain, "max_gain"),
+        solver=choice(solver, "solver", ("auto", "sdp", "riccati")),
     )
     return design_record(
         model,

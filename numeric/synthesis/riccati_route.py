@@ -1,0 +1,68 @@
+"""A `LureProblem` without an SDP: for large models, and for those that floats cannot solve."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import NoDesignError, Reason
+from ...symbolic.language.constants import precision
+from .descent import Descent
+from .extended import nearest
+from .problem import Candidate, LureProblem
+from .riccati import RiccatiFilter
+from .riccati_search import guaranteed_cost, quietest
+from .solving import Proof, Prover, Solved, proved
+
+#: For the multipliers, and then for the gain.
+_TRIALS, _GAIN_TRIALS = 200, 40
+#: What a default decay may add to the logarithm of the cost. `quietest` wins most of it back.
+_CHEAP = 0.3
+
+
+def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = False) -> Solved[Proof]:
+    """As `synthesise`, for the objectives h2 and iss and finite slopes. Raises `NoDesignError`."""
+    with precision(), np.errstate(all="ignore"):
+        for margin in (1e-2,) if extended else (1e-4, 1e-2):
+            descent = Descent(_TRIALS)
+            best = guaranteed_cost(_strict(problem, margin), descent, extended)
+            choices: list[RiccatiFilter | None] = [best]
+            if extended:  # the gain is kept in floats, so P must be that of the rounded one
+                choices.insert(0, descent.trial(replace, best, given=nearest(best.gain)))
+            elif problem.objective == "h2":
+                choices.insert(0, quietest(best, Descent(_GAIN_TRIALS)))
+            for choice in filter(None, choices):
+                if found := proved(prove, _candidate(choice)):
+                    return replace(found, optimal=descent.trials_left > 0, by_riccati=True)
+    raise NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
+
+
+def cheap_beta(problem: LureProblem, most: float) -> float:
+    """A beta up to `most` that adds little to the H2 cost. Raises `NoDesignError` if 0 fails."""
+    descent = Descent(_TRIALS)
+    with np.errstate(all="ignore"):
+        free = guaranteed_cost(replace(problem, beta=0.0), descent)
+        beta = min(most, _CHEAP / free.by_beta)
+        for _ in range(30):
+            faster = descent.trial(replace, free, problem=replace(problem, beta=beta))
+            if faster and descent.minimum(faster, _CHEAP / 30).merit < free.merit + 1.2 * _CHEAP:
+                break
+            beta /= 1.5
+    return beta
+
+
+def _strict(problem: LureProblem, margin: float) -> LureProblem:
+    """With a little more decay, and a trace of noise on every row, so that X and R are definite."""
+    size, noise = problem.size, problem.noise
+    sensors = np.linalg.norm(noise[size:], axis=1)
+    units = 1 / np.linalg.norm(problem.weight, axis=0)
+    seen = np.linalg.norm(problem.middle()[size:] * units / sensors[:, None]) or 1.0
+    trace = np.concatenate([math.sqrt(margin) * problem.beta / seen * units, margin * sensors])
+    noise = np.hstack([noise, np.diag(trace)])
+    return replace(problem, noise=noise, beta=problem.beta_with(margin))
+
+
+def _candidate(found: RiccatiFilter) -> Candidate:
+    gain = nearest(found.gain)
+    injection = np.zeros((len(found.logs), gain.shape[1]))
+    return Candidate(found.P, gain, injection, found.multipliers, math.exp(found.merit))
