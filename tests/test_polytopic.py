@@ -158,7 +158,7 @@ def test_one_certificate_covers_the_switch_to_the_quiet_gain(dt):
 
 def test_what_would_exhaust_memory_is_refused_with_the_limit():
     with pytest.raises(ob.InputError, match="limit is 2 GB"):
-        polytopic(pendulum_chain(100), decay=0.2)
+        polytopic(pendulum_chain(50), decay=0.2, solver="sdp")
     with pytest.raises(ob.InputError, match=r"2\^14 vertices, and the limit is 4096"):
         polytopic(pendulum_chain(14), decay=0.2, form="vertices", injection="none")
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from ...errors import InputError, NoDesignError, Reason
+from ...errors import CertificateError, InputError, NoDesignError, Reason
 from ...symbolic.language.constants import Array, floats
 from ...symbolic.lure.slopes import SlopeBox
 from ..certificates.stage import Stage, prove_stage
@@ -184,6 +184,9 @@ class _Posed:
         self.problem = self.units.forward(self._raw)
 
     def _prove_scaled(self, candidate: Candidate) -> Stage:
+        # So high a gain would see what only the rounding of Gamma makes observable.
+        if self._plant.period and self._form.by_riccati and np.linalg.cond(candidate.P) > 1e15:
+            raise CertificateError("the gain rests on rounding errors.")
         return self._prove(self.units.back(self._raw, candidate))
 
     def _prove(self, found: Candidate) -> Stage:
@@ -205,7 +208,8 @@ class _Posed:
             try:
                 return by_riccati(problem, prove)
             except NoDesignError as failure:
-                if failure.reason == Reason.INFEASIBLE or problem.size > _LONGEST_CHAIN:
+                is_precise_enough = failure.reason == Reason.INFEASIBLE or self._plant.period
+                if is_precise_enough or problem.size > _LONGEST_CHAIN:
                     raise
             return by_riccati(self._raw, self._prove, extended=True)
         solved = synthesise(problem, prove)

@@ -18,6 +18,11 @@ from .solving import Proof, Prover, Solved, proved
 _TRIALS, _GAIN_TRIALS = 200, 40
 #: What a default decay may add to the logarithm of the cost. `quietest` wins most of it back.
 _CHEAP = 0.3
+_NOTES = (
+    "It was found from Riccati equations, in place of the SDP.",
+    "P needs more digits than a float has. The proof is about exact arithmetic: in a run, "
+    "rounding errors count as noise, and this observer amplifies them greatly.",
+)
 
 
 def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = False) -> Solved[Proof]:
@@ -33,21 +38,26 @@ def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = Fals
                 choices.insert(0, quietest(best, Descent(_GAIN_TRIALS)))
             for choice in filter(None, choices):
                 if found := proved(prove, _candidate(choice)):
-                    return replace(found, optimal=descent.trials_left > 0, by_riccati=True)
+                    return replace(
+                        found, optimal=descent.trials_left > 0, notes=_NOTES[: 1 + extended]
+                    )
     raise NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
 
 
 def cheap_beta(problem: LureProblem, most: float) -> float:
     """A beta up to `most` that adds little to the H2 cost. Raises `NoDesignError` if 0 fails."""
-    descent = Descent(_TRIALS)
     with np.errstate(all="ignore"):
-        free = guaranteed_cost(replace(problem, beta=0.0), descent)
+        free = guaranteed_cost(replace(problem, beta=0.0), Descent(_TRIALS))
         beta = min(most, _CHEAP / free.by_beta)
-        for _ in range(30):
-            faster = descent.trial(replace, free, problem=replace(problem, beta=beta))
-            if faster and descent.minimum(faster, _CHEAP / 30).merit < free.merit + 1.2 * _CHEAP:
+        for _ in range(10):
+            try:
+                faster = guaranteed_cost(replace(problem, beta=beta), Descent(_TRIALS // 10))
+                added = faster.merit - free.merit
+            except NoDesignError:
+                added = math.inf
+            if added < 1.3 * _CHEAP:
                 break
-            beta /= 1.5
+            beta *= max(_CHEAP / added, 0.3)
     return beta
 
 

@@ -39,10 +39,11 @@ def guaranteed_cost(
     if not len(radii):
         return replace(frozen, share=1.0)
     by_lambda, by_sector = frozen.sensitivities
-    # The best Lambda, to first order in the slopes' range. More of it is the safe side.
-    logs, shift = np.log(4 * radii * np.sqrt(by_sector / by_lambda)), frozen.next_shift()
-    for share in 4.0 ** -np.arange(16):
-        narrowed = {"logs": logs + math.log(share), "share": share, "shift": shift}
+    # The best Lambda, to first order in the slopes' range.
+    logs, shift = np.log(radii * np.sqrt(by_sector / by_lambda)), frozen.next_shift()
+    # Raising all of Lambda never loses a solution: it only makes the noise count less.
+    for share, factor in [(1.0, 4), (1.0, 64), *((4.0**-k, 64) for k in range(1, 16))]:
+        narrowed = {"logs": logs + math.log(factor * share), "share": share, "shift": shift}
         if at := descent.trial(replace, frozen, **narrowed):
             break
     else:
@@ -77,7 +78,10 @@ def _condition(X: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _Widening:
-    """The share of the slopes' range as a further unknown, with a reward on its logarithm."""
+    """The share of the slopes' range as a further unknown, with a reward on its logarithm.
+
+    Lambda grows with its square, which leaves M as it is.
+    """
 
     at: RiccatiFilter
     reward: float
@@ -88,15 +92,15 @@ class _Widening:
 
     @property
     def gradient(self) -> Array:
-        return np.append(self.at.gradient, 2 * self.at.slopes[1].sum() - self.reward)
+        return np.append(self.at.gradient, 2 * self.at.slopes[0].sum() - self.reward)
 
     def preconditioned(self, vector: Array) -> Array:
-        curvature = 4 * (self.at.slopes[1].sum() + self.reward)
+        curvature = 4 * (self.at.slopes[0].sum() + self.reward)
         return np.append(self.at.preconditioned(vector[:-1]), vector[-1] / curvature)
 
     def moved(self, step: Array) -> _Widening:
-        share = min(self.at.share * np.exp(step[-1]), 4.0)
-        return replace(self, at=replace(self.at, logs=self.at.logs + step[:-1], share=share))
+        logs, share = self.at.logs + step[:-1] + 2 * step[-1], self.at.share * np.exp(step[-1])
+        return replace(self, at=replace(self.at, logs=logs, share=share))
 
 
 @dataclass(frozen=True, eq=False)

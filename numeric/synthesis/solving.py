@@ -33,7 +33,8 @@ class Solved(Generic[Proof]):
     candidate: Candidate
     #: Whether the solver finished.
     optimal: bool = True
-    by_riccati: bool = False
+    #: What the user should know about how it was found.
+    notes: tuple[str, ...] = ()
 
 
 def proved(prove: Prover[Proof], candidate: Candidate | None) -> Solved[Proof] | None:

@@ -38,6 +38,7 @@ def solve(
         startup_decay: The rate of a second, faster gain that runs first.
         switch_time: When the start-up gain ends. By default it is when its envelope meets the noise
             that it lets in.
+        solver: "sdp", "riccati", or "auto" for the SDP wherever it is quick.
     """
     # Imported here, so that verifying a design never loads a solver.
     from ...plant.noise import design_noise

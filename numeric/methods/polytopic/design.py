@@ -41,8 +41,7 @@ def design_record(
     notes = [f"The gain minimises a bound on {_OBJECTIVES[request.objective]}."]
     if not last.optimal:
         notes = ["The solver did not finish: the gain is certified, but may not be optimal."]
-    if last.by_riccati:
-        notes.append("It was found from Riccati equations, in place of the SDP.")
+    notes += last.notes
     if decay is None:
         notes.append(chosen_note(last.proof.decay))
     if request.objective != "iss":
