@@ -9,9 +9,12 @@ import numpy as np
 import sympy as sp
 
 from .language.constants import Array, floats
+from .language.sparse import Entries, rows_of
 
 #: A matrix with fewer entries than this, or with a smaller share of them not zero, is written out.
 _FEWEST_ENTRIES, _LEAST_SHARE = 1000, 0.05
+#: SymPy takes 0.1 ms for each term to put a sum in its own order. Longer products go without.
+_MOST_SORTED = 500
 
 
 class Weights(sp.Atom):  # type: ignore[misc]
@@ -49,7 +52,7 @@ class ProductEntry(sp.Expr):  # type: ignore[misc]
 
     def written_out(self) -> sp.Expr:
         row, weights, column = self.args
-        return _dot(map(sp.Rational, weights.values[int(row)]), column)
+        return sp.Add(*map(sp.Mul, map(sp.Rational, weights.values[int(row)]), column))
 
     def _eval_derivative(self, variable: sp.Symbol) -> sp.Expr:
         return self.written_out().diff(variable)
@@ -65,15 +68,27 @@ def is_dense(matrix: sp.MatrixBase) -> bool:
     return len(entries) >= least and all(entry.is_number for entry in entries)
 
 
-def times(matrix: sp.MatrixBase, vector: sp.MatrixBase) -> sp.Matrix:
+def times(
+    matrix: sp.MatrixBase, vector: sp.MatrixBase, plus: sp.MatrixBase | None = None
+) -> sp.Matrix:
     """A product that is not multiplied out: a large gain must meet the small difference y - y^."""
-    column = list(vector)
-    if not is_dense(matrix):
-        return sp.Matrix(matrix.rows, 1, [_dot(row, column) for row in matrix.tolist()])
-    values = floats(matrix)
-    factors = Weights(values.tobytes(), matrix.shape), sp.Tuple(*column)
-    rows = enumerate(map(np.any, values))
-    return sp.Matrix([ProductEntry(sp.Integer(k), *factors) if acts else 0 for k, acts in rows])
+    column, starts = list(vector), [sp.S.Zero] * matrix.rows if plus is None else list(plus)
+    if is_dense(matrix):
+        values = floats(matrix)
+        factors = Weights(values.tobytes(), matrix.shape), sp.Tuple(*column)
+        for k in np.flatnonzero(values.any(axis=1)):
+            starts[k] += ProductEntry(sp.Integer(k), *factors)
+        return sp.Matrix(starts)
+    rows = rows_of(matrix)
+    is_sorted = sum(map(len, rows)) <= _MOST_SORTED
+
+    def total(start: sp.Expr, row: Entries) -> sp.Expr:
+        if is_sorted:
+            return start + sp.Add(*(sp.Mul(a, column[j], evaluate=False) for j, a in row.items()))
+        terms = [sp.Mul._from_args((a, column[j]), True) for j, a in row.items() if column[j]]
+        return sp.Add._from_args([*(sp.Add.make_args(start) if start else ()), *terms], True)
+
+    return sp.Matrix(list(map(total, starts, rows)))
 
 
 def products_in(rows: Iterable[sp.Basic]) -> list[tuple[Weights, sp.Tuple]]:
@@ -91,7 +106,3 @@ def products_in(rows: Iterable[sp.Basic]) -> list[tuple[Weights, sp.Tuple]]:
     for row in rows:
         visit(row)
     return found
-
-
-def _dot(row: Any, column: Any) -> sp.Expr:
-    return sp.Add(*(sp.Mul(a, b, evaluate=False) for a, b in zip(row, column, strict=True) if a))
