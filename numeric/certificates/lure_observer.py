@@ -1,22 +1,23 @@
 """The observer of a plant in Lur'e form."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import mul
 
 import numpy as np
 import sympy as sp
 
 from ...symbolic.language.constants import Array, floats, mutable
-from ...symbolic.language.sparse import Entries, from_entries, rows_of
+from ...symbolic.language.sparse import from_entries
 from ...symbolic.lure.structure import Structure
 from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured, own_state
+from ...symbolic.products import is_dense, times
 from ..plant.lure import LurePlant
 from ..plant.scales import magnitudes, spectral_radius
 
-#: SymPy takes 0.1 ms for each term to put a sum in its own order. Longer products go without.
-_MOST_SORTED = 500
+_Product = Callable[[sp.MatrixBase, sp.MatrixBase], sp.MatrixBase]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +64,6 @@ class LureObserver:
     def symbolic(self) -> Observer:
         plant, last, first = self.seen, self.gains[0], self.gains[-1]
         model, structure, size = plant.model, plant.structure, plant.size
-        gain, injection = last.gain, last.injection
-        if self.switch_time:
-            # In discrete time the switch lies on a sample, which rounding must not move.
-            switch = self.switch_time - (plant.period or 1) / 2 * plant.discrete
-            gain = _switched(first.gain, gain, switch)
-            injection = _switched(first.injection, injection, switch)
         state, y = own_state(size), measured(model)
         linear = structure.A * state + structure.offset
 
@@ -78,17 +73,29 @@ class LureObserver:
             with sp.evaluate(False):
                 return rows.xreplace(feedthrough(model))
 
+        def acting(
+            early: sp.MatrixBase, late: sp.MatrixBase, on: sp.MatrixBase, multiply: _Product
+        ) -> sp.MatrixBase:
+            if not self.switch_time:
+                return (times if is_dense(late) else multiply)(late, on)
+            # In discrete time the switch lies on a sample, which rounding must not move.
+            switch = self.switch_time - (plant.period or 1) / 2 * plant.discrete
+            if is_dense(late):
+                return _switched(times(early, on), times(late, on), switch)
+            return multiply(_switched(early, late, switch), on)
+
         estimated = plant.H * state
         seen = y - linear[size:, :].xreplace(feedthrough(model))
-        everything = linear + structure.continued(list(estimated + injection * seen))
+        arguments = estimated + acting(first.injection, last.injection, seen, mul)
+        everything = linear + structure.continued(list(arguments))
         innovation = y - as_measured(everything[size:, :])
         motion = everything[:size, :]
         if plant.period is not None:
-            motion = times(plant.hold, motion, plus=state)
+            motion = state + times(plant.hold, motion)
         predicted = linear[size:, :] + _in_outputs(structure, list(estimated), size)
         return Observer(
             model,
-            dynamics=sp.ImmutableMatrix(times(gain, innovation, plus=motion)),
+            dynamics=sp.ImmutableMatrix(motion + acting(first.gain, last.gain, innovation, times)),
             readout=state,
             initial=sp.ImmutableMatrix(model.states),
             prediction=sp.ImmutableMatrix(as_measured(predicted)),
@@ -114,23 +121,6 @@ def _in_outputs(structure: Structure, arguments: Sequence[sp.Expr], size: int) -
     pairs = zip(arguments, structure.channels, strict=True)
     few = replace(structure, terms=tuple(itertools.compress(structure.terms, enters)))
     return few.continued([value for value, channel in pairs if enters[channel.term]])[size:, :]
-
-
-def times(
-    matrix: sp.MatrixBase, vector: sp.MatrixBase, plus: sp.MatrixBase | None = None
-) -> sp.Matrix:
-    """A product that is not multiplied out: a large gain must meet the small difference y - y^."""
-    rows, column = rows_of(matrix), list(vector)
-    starts = [sp.S.Zero] * len(rows) if plus is None else list(plus)
-    is_sorted = sum(map(len, rows)) <= _MOST_SORTED
-
-    def total(start: sp.Expr, row: Entries) -> sp.Expr:
-        if is_sorted:
-            return start + sp.Add(*(sp.Mul(a, column[j], evaluate=False) for j, a in row.items()))
-        terms = [sp.Mul._from_args((a, column[j]), True) for j, a in row.items() if column[j]]
-        return sp.Add._from_args([*(sp.Add.make_args(start) if start else ()), *terms], True)
-
-    return sp.Matrix(list(map(total, starts, rows)))
 
 
 def _switched(early: sp.MatrixBase, late: sp.MatrixBase, switch: float) -> sp.ImmutableMatrix:

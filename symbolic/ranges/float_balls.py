@@ -153,7 +153,7 @@ class FloatBalls:
         bound = float(eigenvalues[-1] + 1e-7 * np.abs(eigenvalues).max())
         if not (FloatBalls.around(bound * identity) - centre).is_positive_definite():
             raise Undecided
-        return above(arb(bound) + arb((self - centre)._norm()))
+        return min(above(arb(bound) + arb((self - centre)._norm())), self._norm())
 
 
 def _raised(values: Array, roundings: int) -> Array:

@@ -8,7 +8,7 @@ import sympy as sp
 from ....symbolic.language.constants import exact, floats
 from ....symbolic.model import uncertainty
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
-from ...certificates.lure_observer import times
+from ....symbolic.products import times
 from ...plant.scales import spectral_radius
 from .decoupling import Gains
 from .system import System

@@ -27,8 +27,8 @@ from ....symbolic.language.constants import Array, exact, floats
 from ....symbolic.lure.cells import Cells
 from ....symbolic.lure.terms import clip
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
+from ....symbolic.products import times
 from ....symbolic.ranges.enclosures import Box
-from ...certificates.lure_observer import times
 from ...plant.lure import LurePlant
 from ...plant.scales import magnitudes, spectral_radius
 
