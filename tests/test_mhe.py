@@ -98,6 +98,27 @@ def test_a_copy_of_the_memory_resumes_among_gated_samples(loop):
     assert np.array_equal(resumed, rows(made, made.init(np.zeros(2)), y)[22:])
 
 
+@pytest.mark.parametrize("horizon", [1, 2, 7])
+def test_what_is_kept_between_samples_changes_no_estimate(horizon, monkeypatch):
+    """Within a block the compiled loop keeps slopes, and within a window covariances."""
+    model = ob.Model(
+        {"a": "b", "b": "-4*sin(a) - 0.1*b"},
+        {"p": "a + 0.2*a^3", "q": "b*cos(a)"},
+        noise={"b": 0.2, "p": 0.05, "q": 0.1},
+        domain={"a": (-0.9, 2)},
+    )
+    problem, random = estimation_problem(model, P0=[1, 1]), np.random.default_rng(0)
+    phase = 0.2 * np.arange(60)
+    y = np.column_stack([1.2 * np.cos(phase), -1.6 * np.sin(phase)])
+    y = np.where(random.random(y.shape) < 0.2, np.nan, random.normal(y, 0.05))
+    one_by_one, windows = solved(problem, [0.5, 0], y, horizon, step=0.1)
+    assert 3 < sum(window["pull"].any() for window in windows) < 50
+    made = MovingHorizon(problem, horizon)
+    assert np.array_equal(rows(made, made.init(np.array([0.5, 0])), y, step=0.1), one_by_one)
+    monkeypatch.setenv("CC", "no-such-compiler")
+    assert solved(problem, [0.5, 0], y, horizon, 0.1)[0] == pytest.approx(one_by_one, abs=1e-8)
+
+
 def test_an_algebraic_state_has_the_deviation_of_its_solution(loop):
     equations, noise = ["der(x) = -x", "a = 3*x"], {"x": 0.1, "y": 0.1}
     model = ob.Model(states=["x", "a"], equations=equations, outputs={"y": "x"}, noise=noise)

@@ -39,6 +39,7 @@ from .window import (
 
 DEFAULT_HORIZON = 20
 MAX_HORIZON = 10_000
+_SOURCES = "mhe_algebra.c", "mhe_window.c", "mhe_step.c", "mhe.c"
 _ROWS_AT_ONCE = 100_000
 #: IPOPT is no longer asked once it has failed this much more often than it has helped.
 _MOST_FAILURES = 10
@@ -163,13 +164,15 @@ class _CompiledLoop:
         }
         stage = [functions.sense, functions.step, functions.added_noise, functions.reach]
         stage += [functions.surprise, *[functions.readout_slope] * settings.std]
+        senses = ", ".join(f"{{{', '.join(map(str, row))}}}" for row in functions.senses * 1)
         parts = [
             "#include <math.h>",
             c_functions([problem.initial, problem.readout, *stage]),
             *(f"#define {name} {size}" for name, size in sizes.items()),
-            resources.files(__package__).joinpath("mhe.c").read_text(encoding="utf-8"),
+            f"static const char SENSES[OUTPUTS][N] = {{{senses}}};",
+            *(resources.files(__package__).joinpath(name).read_text("utf-8") for name in _SOURCES),
         ]
-        library = load_library("\n".join(parts))
+        library = load_library("\n".join(parts), native=True)
         self._run = library.run
         self._run.argtypes = [*[ctypes.c_void_p] * 3, *[ctypes.c_int] * 2, *[ctypes.c_void_p] * 5]
         self._work_size = library.work_bytes() // 8 * capacity

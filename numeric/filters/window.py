@@ -26,7 +26,7 @@ SHRINKING = 0.9
 #: Longer intervals get no fallback, whose derivatives would take minutes.
 MOST_SUBSTEPS = 256
 
-#: A record array of the `Stage` of mhe.c.
+#: A record array of the `Stage` of mhe_window.c.
 Stages = Any
 
 
@@ -39,7 +39,7 @@ class Settings:
 
 
 def memory_type(problem: Problem, capacity: int) -> np.dtype[Any]:
-    """The `Memory` of mhe.c."""
+    """The `Memory` of mhe_window.c."""
     vector, matrix = (float, (problem.size,)), (float, (problem.size, problem.size))
     outputs = float, (len(problem.sensor),)
     stage = [
@@ -123,6 +123,8 @@ class StageFunctions:
         expected, slope = problem.linearised_output()(x, u, t)
         noise = motion.noise(*at)
         self.sense = function("sense", point, {"expected": expected, "C": slope.T})
+        #: Which states each output depends on.
+        self.senses = ca.DM(slope.sparsity(), 1).full() != 0
         readout = ca.jacobian(problem.readout(x, u, t), x)
         self.readout_slope = function("readout_slope", point, {"J": readout.T})
         self.step = function(
