@@ -9,6 +9,7 @@ import sympy as sp
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 from ..errors import InputError, refuse_unknown
+from .language.constants import ball, precision
 from .language.declaration import Ends
 from .language.sparse import symbols_in
 from .language.work_limit import OutOfWork, work_limit
@@ -109,6 +110,18 @@ def _is_periodic(node: sp.Basic, state: sp.Symbol) -> bool:
     return node != state and all(_is_periodic(part, state) for part in parts)
 
 
+def _visibly_varies(expression: sp.Expr) -> bool:
+    """SymPy takes seconds to give up on such an expression."""
+    names = list(enumerate(sorted(expression.free_symbols, key=str)))
+    points = (
+        {name: sp.Rational(start + 97 * k, 2003) for k, name in names} for start in (700, 1009)
+    )
+    with suppress(TypeError, ValueError), precision():  # a condition may not be real there
+        first, second = (ball(expression.xreplace(point)) for point in points)
+        return bool(abs(first - second) > 0)
+    return False
+
+
 def added_turns(row: sp.Expr, state: sp.Symbol) -> sp.Expr:
     """How many turns a turn of the state adds to the row."""
     row = sp.Add(*(part for part in sp.Add.make_args(row) if not _is_periodic(part, state)))
@@ -126,6 +139,6 @@ def added_turns(row: sp.Expr, state: sp.Symbol) -> sp.Expr:
     with suppress(OutOfWork, RecursionError), work_limit():
         turns = (opened(row.xreplace({state: state + 2 * sp.pi})) - opened(row)) / (2 * sp.pi)
         for simplified in (sp.expand_mul, sp.simplify):
-            if not turns.is_Rational:
+            if not (turns.is_Rational or _visibly_varies(turns)):
                 turns = simplified(turns)
     return turns

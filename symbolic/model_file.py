@@ -16,7 +16,7 @@ from ..models import catalogue
 from .model import Model
 from .table_files import with_lists
 
-MAX_FILE_BYTES = 1_000_000
+MAX_FILE_BYTES = 10_000_000
 
 _KEYS = tuple(inspect.signature(Model).parameters)
 _NAME_LISTS = ("inputs", "unknown_inputs", "disturbances", "angles", "states", "equations")

@@ -79,7 +79,7 @@ def test_a_code_page_is_harmless_in_comments_and_refused_in_names(load):
         ("", r"\[dynamics\]"),
         ("a = " + "[" * 100_000, "nested too deeply"),
         ("a." * 400_000 + "a = 1", "dotted parts"),
-        ("#" * 1_000_001, "larger than the limit"),
+        pytest.param("#" * 10_000_001, "larger than the limit", id="too large"),
     ],
     ids=lambda value: value if len(value) < 25 else "",
 )

@@ -16,7 +16,9 @@ from ...symbolic.lure.slopes import SlopeBox, typical
 from ...symbolic.lure.structure import Structure
 from ...symbolic.lure_form import find_structure, uncertainty_slopes
 from ...symbolic.model import Model, uncertainty
-from .scales import spectral_radius
+from .scales import scales, spectral_radius
+
+_MOST_DENSE_STATES, _NEGLIGIBLE = 60, 2.0**-64
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,8 @@ class LurePlant:
     multiplies a mutable matrix by an immutable one a hundred times more slowly.
 
     With a `period` h, the motion is that of x(next) = x + Gamma f(x, u, t), where Gamma is the
-    integral of exp(A0 s) over one period and A0 is df/dx at the middle of the slope bounds.
+    integral of exp(A0 s) over one period and A0 is df/dx at the middle of the slope bounds. A
+    large Gamma loses its negligible entries, and proofs are about what is left.
     """
 
     model: Model
@@ -51,16 +54,22 @@ class LurePlant:
         """Gamma."""
         from scipy.linalg import expm
 
-        size = self.size
+        size, is_large = self.size, self.size > _MOST_DENSE_STATES
+        units = 2 ** np.log2(scales(self.model).states).round() if is_large else np.ones(size)
+        ratios = units / units[:, None]
         generator = np.zeros((2 * size, 2 * size))
         generator[:size] = np.hstack(
-            [self.structure.jacobian(self.box.centres)[:size], np.eye(size)]
+            [self.structure.jacobian(self.box.centres)[:size] * ratios, np.eye(size)]
         )
         with np.errstate(all="ignore"):
             integral = expm(generator * (self.period or 0))[:size, size:]
         if not np.abs(integral).max() < 1e100:
             raise InputError(f"the plant overflows within a period of {self.period:g}. Shorten it.")
-        return exact(integral)
+        if is_large:
+            # Every state reaches every other within a period, but most by far less than rounding.
+            own = np.abs(integral.diagonal())
+            integral[np.abs(integral) < _NEGLIGIBLE * np.minimum.outer(own, own)] = 0
+        return exact(integral / ratios)
 
     def held(self, stacked: sp.MatrixBase) -> sp.MatrixBase:
         """What something that is added to f and h adds to the motion and the outputs."""

@@ -22,6 +22,7 @@ import sympy as sp
 
 from ...errors import InputError
 from ..language.constants import Array, float_bounds
+from ..language.sparse import times
 from ..ranges.derivatives import derivative
 from ..ranges.grids import GridTape, Intervals
 from ..ranges.pieces import first_switch
@@ -78,7 +79,7 @@ class Cells:
         if first_switch(term.expression) is not None:
             return None
         place, weight = next(iter(channel.G.todok().items()))
-        meaning = zip(term.arguments, term.H * sp.Matrix(self.structure.states), strict=True)
+        meaning = zip(term.arguments, times(term.H, self.structure.states), strict=True)
         slope = derivative(term.expression, term.arguments[channel.argument])
         return slope.xreplace(dict(meaning)) * (term.G[place] / weight)
 
