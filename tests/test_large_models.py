@@ -125,7 +125,7 @@ WAVES = st.recursive(
     st.sampled_from(["a", "b", "2*a", "a/2", "a*b", "(a - b)"]),
     lambda inner: st.builds(
         str.format,
-        st.sampled_from(["sin({})", "cos({} + {})", "tanh({})", "({} + {})", "{}*{}"]),
+        st.sampled_from(["sin({})", "cos({} + {})", "({})^2", "({} + {})", "{}*{}"]),
         inner,
         inner,
     ),

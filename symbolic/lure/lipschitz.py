@@ -74,14 +74,15 @@ def _over_channels(
 
 def _majorant(centre: Balls, radius: Array, symmetric: bool) -> Array:
     """Above the size of each entry, or above the entry itself on a symmetric diagonal."""
-    signed = np.eye(*radius.shape, dtype=bool) & symmetric
+    signed = np.eye(len(radius), radius.shape[1], dtype=bool) & symmetric
     if isinstance(centre, arb_mat):
         entries = zip(centre.entries(), radius.ravel().tolist(), signed.flat, strict=True)
         sizes = [above((entry if keep else abs(entry)) + more) for entry, more, keep in entries]
         return np.reshape(sizes, radius.shape)
-    sizes = FloatBalls(np.where(signed, centre.mid, np.abs(centre.mid)), centre.rad)
-    upper = sizes + FloatBalls.around(radius)
-    return np.where(upper.rad > 0, np.nextafter(upper.mid + upper.rad, math.inf), upper.mid)
+    unsigned = FloatBalls(np.where(signed, centre.mid, np.abs(centre.mid)), centre.rad)
+    upper = unsigned + FloatBalls.around(radius)
+    edge = np.nextafter(upper.mid + upper.rad, math.inf)
+    return np.asarray(np.where(upper.rad > 0, edge, upper.mid))
 
 
 def _over_entries(

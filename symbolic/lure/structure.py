@@ -222,12 +222,12 @@ def with_terms_in(
 
 
 def _affine_row(monomials: Monomials, forms: Forms, domain: Box) -> tuple[sp.Expr, Entries] | None:
-    """The offset and the row of A. Rational multiples of the states need no algebra."""
+    """The offset and the row of A. Plain multiples of the states need no algebra."""
     row: Entries = defaultdict(lambda: sp.S.Zero)
     rest = {}
     for atom, weight in monomials.items():
         shares = forms.row(atom) if atom in forms.meaning else {}
-        if shares and all(number.is_Rational for number in (weight, *shares.values())):
+        if shares and all(share.is_Rational for share in shares.values()) and _is_expanded(weight):
             for column, share in shares.items():
                 row[column] += weight * share
         elif weight != 0:
@@ -240,6 +240,12 @@ def _affine_row(monomials: Monomials, forms: Forms, domain: Box) -> tuple[sp.Exp
     if (affine := _affine(left, forms.variables(left), domain)) is None:
         return None
     return affine[0], row | {min(forms.row(state)): weight for state, weight in affine[1].items()}
+
+
+def _is_expanded(weight: sp.Expr) -> bool:
+    """Whether it is a constant whose like terms cancel by themselves."""
+    parts = sp.Add.make_args(weight)
+    return all(part.is_Rational or (part.is_number and not part.has(sp.Add)) for part in parts)
 
 
 def _affine(
