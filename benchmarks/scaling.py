@@ -13,23 +13,16 @@ import time
 
 import numpy as np
 import obsynth as ob
+from families import chain
 
 OPTIONS = {"decay": 0.2, "objective": "iss", "injection": "none"}
 
 
-def chain(count: int) -> ob.Model:
-    dynamics = {}
-    for i in range(count):
-        springs = "".join(f" + 4*(th{j} - th{i})" for j in (i - 1, i + 1) if 0 <= j < count)
-        dynamics |= {f"th{i}": f"w{i}", f"w{i}": f"-sin(th{i}) - 0.5*w{i}{springs}"}
-    return ob.Model(dynamics, {f"y{i}": f"th{i}" for i in range(0, count, 2)})
-
-
 def ours(count: int) -> dict[str, float]:
     """From the model's text to the checked certificate, in a process of its own."""
-    ob.design(chain(2), "polytopic", **OPTIONS)  # imports are not counted on either side
+    ob.design(chain(4), "polytopic", **OPTIONS)  # imports are not counted on either side
     start = time.process_time()
-    design = ob.design(chain(count), "polytopic", **OPTIONS)
+    design = ob.design(chain(2 * count), "polytopic", **OPTIONS)
     return {
         "seconds": time.process_time() - start,
         "lambda": design.details["lambda"],
@@ -77,9 +70,9 @@ def measure() -> list[tuple[str, str, str]]:
         ),
         (
             "design, 20 pendulums (40 states, 2^20 vertices), against the same Clarabel run",
-            f"{large['seconds'] / peer['seconds']:.2f} of its time ({large['seconds']:.0f} s), "
+            f"{peer['seconds'] / large['seconds']:.0f} times faster ({large['seconds']:.2f} s), "
             f"{large['megabytes']:.0f} MB",
-            "under 30 s and 1 GB",
+            "under 2 s",
         ),
     ]
 

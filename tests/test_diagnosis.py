@@ -86,7 +86,7 @@ def test_a_missing_domain_names_the_variable():
 def test_a_failing_solver_is_not_reported_as_infeasible(monkeypatch):
     monkeypatch.setattr(solving, "minimise", lambda *_: "failed")
     assert refusal("pendulum", decay=1, solver="sdp").reason == "solver-failed"
-    assert "Riccati" in str(ob.design("pendulum", "polytopic", decay=1))
+    assert "Riccati" in " ".join(ob.design("pendulum", "polytopic", decay=1).notes)
 
 
 def test_qics_takes_over_from_a_failing_cvxopt(monkeypatch):

@@ -213,6 +213,7 @@ def integrators(count, last, step=None):
         (integrators(8, "5*sin(x8) + sin(x2)"), 1),
         (integrators(6, "0.01*sin(x2)", 0.1), 0.5),
         (integrators(6, "-x1", 0.1), 1),
+        (integrators(10, "-x1", 0.1), 2),
     ],
 )
 def test_long_chains_and_fast_decays_get_their_high_gain(model, decay):

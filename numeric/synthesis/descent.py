@@ -65,8 +65,8 @@ class Descent:
         """A point that meets Armijo's condition, and a further one while the slope stays steep."""
         best, least, length, slope = None, at.merit, 1.0, float(at.gradient @ direction)
         while 1e-4 < length < 100 and self.trials_left > 0:
-            found = self.trial(at.moved, length * direction)
-            if found and found.merit < min(at.merit + 1e-4 * length * slope, least):
+            enough = min(at.merit + 1e-4 * length * slope, least)
+            if found := self.trial(_moved_below, at, length * direction, enough):
                 best, least = (found, length * direction), found.merit
                 if length < 1 or found.gradient @ direction > 0.7 * slope:
                     break
@@ -76,6 +76,11 @@ class Descent:
             else:
                 length /= 3
         return best
+
+
+def _moved_below(at: _Point, step: Array, merit: float) -> _Point | None:
+    found = at.moved(step)
+    return found if found.merit < merit and np.isfinite(found.gradient).all() else None
 
 
 def _times_inverse_hessian(vector: Array, at: Point, history: _History) -> Array:

@@ -31,6 +31,8 @@ from .solving import Solved
 _RETRIES = 0.2
 #: With more states, one trial would take all the time that there is for advice.
 _MOST_TRIED = 150
+#: With more, nobody would read a new range for each.
+_MOST_LISTED = 30
 
 
 class _Trials:
@@ -132,6 +134,8 @@ class _Trials:
 
     def smaller_domain(self, own: Model, blind: BlindPoints | None) -> Iterator[str]:
         """`own` is the user's model, whose scenario the plant's model may have lost."""
+        if self.plant.size > _MOST_LISTED:
+            return
         x = sp.Matrix(self.plant.model.states)
         terms = (term.at(term.H * x) for term in self.plant.structure.terms)
         if not (inside := set().union(*(term.free_symbols for term in terms))) or not self.begin():

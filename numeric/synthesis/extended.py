@@ -81,6 +81,12 @@ def inverse(matrix: Matrix) -> Matrix:
         raise np.linalg.LinAlgError("singular matrix") from None
 
 
+def log_determinant(matrix: Matrix) -> float:
+    if isinstance(matrix, Extended):
+        return float(matrix.values.det().mid().log())
+    return float(np.linalg.slogdet(matrix)[1])
+
+
 def symmetric_part(matrix: Matrix) -> Matrix:
     return (matrix + matrix.T) * 0.5
 

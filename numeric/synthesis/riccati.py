@@ -14,6 +14,7 @@ rho^2 = 1 - beta step and D = I + step A_c, the equation and the gain are
 
 and they need rho^2 inv(X) > step H' Gamma^2 inv(Lambda) H. X bounds the error's covariance. The
 cost is trace(W X) for h2, and the largest eigenvalue of W X for iss, with W = weight' weight.
+For `volume`, which serves the search, it is the n-th root of det(X).
 
 For a given L the same equations hold with A - L C for A_c, [I, -L] [Q S; S' R] [I, -L]' for the
 last term, and no C' inv(R) C in M.
@@ -29,13 +30,20 @@ import numpy as np
 
 from ...symbolic.language.constants import Array
 from .doubling import solve_riccati
-from .extended import Extended, Matrix, diagonal_of, inverse, is_definite, nearest, symmetric_part
+from .extended import (
+    Extended,
+    Matrix,
+    diagonal_of,
+    inverse,
+    is_definite,
+    log_determinant,
+    nearest,
+    symmetric_part,
+)
 from .problem import LureProblem
 
 #: The Schatten norm that stands in for the largest eigenvalue, which is not smooth.
 _ORDER = 64
-#: The weight of the barrier for the side condition of discrete time.
-_BARRIER = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +118,11 @@ class RiccatiFilter:
     def _is_limited(self) -> bool:
         return bool(self.problem.step and self._sectors.any())
 
+    @property
+    def _barrier(self) -> float:
+        """The weight of the side condition in the merit."""
+        return 1.0 if self.problem.objective == "volume" else 0.01 / len(self.logs)
+
     @cached_property
     def _arguments(self) -> Matrix:
         """H' with its columns scaled, so that the side condition is `_room` > 0."""
@@ -140,7 +153,7 @@ class RiccatiFilter:
         (B, D), C = self._inputs, self._middle[1]
         return (self._carried @ C.T + B @ D.T) @ inverse(D @ D.T)
 
-    @property
+    @cached_property
     def P(self) -> Matrix:
         return symmetric_part(inverse(self.X))
 
@@ -149,12 +162,14 @@ class RiccatiFilter:
         return np.asarray(self.problem.box.radii * np.exp(-self.logs))
 
     @cached_property
-    def _objective(self) -> tuple[float, Array]:
+    def _objective(self) -> tuple[float, Matrix]:
         """The logarithm of the cost, and its derivative by X."""
-        weight = self.problem.weight
+        weight, size = self.problem.weight, self.problem.size
+        if self.problem.objective == "volume":
+            return log_determinant(self.X) / size, self.P * (1 / size)
         covariance = nearest(weight @ self.X @ weight.T)
         if self.problem.objective == "h2":
-            return math.log(np.trace(covariance)), weight.T @ weight / np.trace(covariance)
+            return float(np.log(np.trace(covariance))), weight.T @ weight / np.trace(covariance)
         levels, axes = np.linalg.eigh(covariance)
         shares, axes = (levels / levels[-1]).clip(1e-3), weight.T @ axes
         total = float(np.sum(shares**_ORDER))
@@ -166,21 +181,21 @@ class RiccatiFilter:
         """The logarithm of the cost, with the barrier."""
         if not self._is_limited:
             return self._objective[0]
-        room = np.linalg.slogdet(nearest(self._room))[1]
-        return float(self._objective[0] - _BARRIER / len(self.logs) * room)
+        room = log_determinant(self._room)
+        return float(self._objective[0] - self._barrier * room)
 
     @cached_property
     def _adjoint(self) -> tuple[Matrix, Array]:
         """The derivative of the merit by Q, and its own by the logarithm of each sector."""
         slope, own = self._lifted(self._objective[1]), np.zeros(len(self.logs))
         if self._is_limited:
-            pressure, weight = inverse(self._room), _BARRIER / len(self.logs)
+            pressure, weight = inverse(self._room), self._barrier
             slope = slope + self._arguments @ pressure @ self._arguments.T * weight
             own = weight * (nearest(pressure).diagonal() - 1)
         return self._solved(self._worst_motion.T, None, slope) * (self.problem.step or 1), own
 
     @cached_property
-    def sensitivities(self) -> tuple[Array, Array]:
+    def _sensitivities(self) -> tuple[Array, Array]:
         """The derivatives of the merit by each Lambda through Q, and by each sector through M."""
         problem, (Z, own) = self.problem, self._adjoint
         G = self.gain @ problem.G[problem.size :] - problem.G[: problem.size]
@@ -191,8 +206,15 @@ class RiccatiFilter:
     @property
     def slopes(self) -> tuple[Array, Array]:
         """The merit's gradient by `logs` is the first less the second. Both are positive."""
-        by_lambda, by_sector = self.sensitivities
+        by_lambda, by_sector = self._sensitivities
         return by_lambda * np.exp(self.logs), by_sector * self._sectors
+
+    def first_order_lambda(self) -> Array:
+        """At no share: the best Lambda to first order, plus what the side condition needs."""
+        (by_lambda, by_sector), problem = self._sensitivities, self.problem
+        radii, variances = problem.box.radii, diagonal_of(problem.H.T, self.X @ problem.H.T)
+        least = radii**2 * variances * problem.step / self._kept
+        return np.asarray(radii * np.sqrt(by_sector / by_lambda) + least)
 
     @property
     def gradient(self) -> Array:
@@ -210,10 +232,12 @@ class RiccatiFilter:
         R = D @ D.T
         return Z @ (self.gain - self._best_gain) @ R, Z, R + self.problem.step * C @ self.X @ C.T
 
-    @property
+    @cached_property
     def by_beta(self) -> float:
-        """The merit's derivative by beta."""
-        return float(np.sum(self._adjoint[0] * self.X) / self._kept)
+        """The merit's derivative by beta. It has no bound where the solution is about to vanish."""
+        (Z, own), carried = self._adjoint, self._carried
+        through_X = diagonal_of(Z @ carried, carried @ self.P).sum()
+        return float(through_X + own.sum() * self.problem.step / self._kept)
 
     def next_shift(self) -> float:
         A, C = self._middle

@@ -1,6 +1,8 @@
 """A `LureProblem` without an SDP: for large models, and for those that floats cannot solve."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -25,9 +27,18 @@ _NOTES = (
 )
 
 
+@contextmanager
+def _numerics() -> Iterator[None]:
+    try:
+        with precision(), np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:
+        raise NoDesignError("the solver failed.", Reason.SOLVER_FAILED) from None
+
+
 def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = False) -> Solved[Proof]:
     """As `synthesise`, for the objectives h2 and iss and finite slopes. Raises `NoDesignError`."""
-    with precision(), np.errstate(all="ignore"):
+    with _numerics():
         for margin in (1e-2,) if extended else (1e-4, 1e-2):
             descent = Descent(_TRIALS)
             best = guaranteed_cost(_strict(problem, margin), descent, extended)
@@ -35,7 +46,7 @@ def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = Fals
             if extended:  # the gain is kept in floats, so P must be that of the rounded one
                 choices.insert(0, descent.trial(replace, best, given=nearest(best.gain)))
             elif problem.objective == "h2":
-                choices.insert(0, quietest(best, Descent(_GAIN_TRIALS)))
+                choices.insert(0, descent.trial(quietest, best, Descent(_GAIN_TRIALS)))
             for choice in filter(None, choices):
                 if found := proved(prove, _candidate(choice)):
                     return replace(
@@ -46,12 +57,12 @@ def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = Fals
 
 def cheap_beta(problem: LureProblem, most: float) -> float:
     """A beta up to `most` that adds little to the H2 cost. Raises `NoDesignError` if 0 fails."""
-    with np.errstate(all="ignore"):
+    with _numerics():
         free = guaranteed_cost(replace(problem, beta=0.0), Descent(_TRIALS))
         beta = min(most, _CHEAP / free.by_beta)
         for _ in range(10):
             try:
-                faster = guaranteed_cost(replace(problem, beta=beta), Descent(_TRIALS // 10))
+                faster = guaranteed_cost(replace(problem, beta=beta), Descent(_TRIALS // 5))
                 added = faster.merit - free.merit
             except NoDesignError:
                 added = math.inf

@@ -19,7 +19,7 @@ from .riccati import RiccatiFilter
 #: The share of the cost that may be left to gain: on the way, and at the end.
 _ROUGH, _FINE = 2e-2, 1e-3
 #: Ever higher rewards for widening the slopes. The last ends within about 1% of the widest.
-_REWARDS = (4, 16, 64, 256)
+_REWARDS = (4, 16, 64, 256, 1024)
 #: Beyond this, floats cannot tell a limit of the problem from one of their own.
 _WELL_CONDITIONED = 1e9
 #: The weight of the cost at the decay, next to the cost without one.
@@ -38,9 +38,7 @@ def guaranteed_cost(
         raise failed
     if not len(radii):
         return replace(frozen, share=1.0)
-    by_lambda, by_sector = frozen.sensitivities
-    # The best Lambda, to first order in the slopes' range.
-    logs, shift = np.log(radii * np.sqrt(by_sector / by_lambda)), frozen.next_shift()
+    logs, shift = np.log(frozen.first_order_lambda()), frozen.next_shift()
     # Raising all of Lambda never loses a solution: it only makes the noise count less.
     for share, factor in [(1.0, 4), (1.0, 64), *((4.0**-k, 64) for k in range(1, 16))]:
         narrowed = {"logs": logs + math.log(factor * share), "share": share, "shift": shift}
@@ -48,6 +46,8 @@ def guaranteed_cost(
             break
     else:
         raise failed
+    if at.share < 1:
+        at = replace(at, problem=replace(problem, objective="volume"))
     for reward in _REWARDS if at.share < 1 else ():
         before = at.share
         at = descent.minimum(_Widening(at, reward), _ROUGH, lambda wide: wide.at.share >= 1).at
@@ -65,8 +65,8 @@ def guaranteed_cost(
         if descent.trials_left <= 0:
             raise failed
         at = descent.trial(replace, at, shift=at.next_shift()) or at
-    if at.share > 1:
-        at = descent.trial(replace, at, share=1.0) or at
+    if at.problem is not problem:
+        at = descent.trial(replace, at, share=1.0, problem=problem) or at
     return descent.minimum(at, _FINE)
 
 
@@ -80,7 +80,8 @@ def _condition(X: Array) -> float:
 class _Widening:
     """The share of the slopes' range as a further unknown, with a reward on its logarithm.
 
-    Lambda grows with its square, which leaves M as it is.
+    Lambda grows with its square, which leaves M as it is. The cost stays finite up to the edge of
+    the solutions, where a search would stick. Its derivative by beta does not, and is the barrier.
     """
 
     at: RiccatiFilter
@@ -88,11 +89,16 @@ class _Widening:
 
     @property
     def merit(self) -> float:
-        return self.at.merit - self.reward * math.log(self.at.share)
+        at = self.at
+        return at.merit + 2 * float(np.log(at.by_beta)) - self.reward * math.log(at.share)
 
-    @property
+    @cached_property
     def gradient(self) -> Array:
-        return np.append(self.at.gradient, 2 * self.at.slopes[0].sum() - self.reward)
+        at, change = self.at, 1e-4
+        beta = at.problem.beta - change / at.by_beta
+        slower = replace(at, problem=replace(at.problem, beta=beta))
+        here, there = (np.append(p.gradient, 2 * p.slopes[0].sum()) for p in (at, slower))
+        return np.asarray(here + 2 * (here - there) / change - self.reward * np.eye(len(here))[-1])
 
     def preconditioned(self, vector: Array) -> Array:
         curvature = 4 * (self.at.slopes[0].sum() + self.reward)
@@ -147,8 +153,6 @@ def quietest(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
 
     The filter mirrors a slow pole to twice the decay. The LMIs move it only as far as the decay.
     """
-    decay = descent.trial(replace, at, given=at.gain)
-    cost = decay and descent.trial(replace, decay, problem=replace(at.problem, beta=0.0))
-    if not (decay and cost):
-        return at
-    return descent.minimum(_Pair(descent.minimum(cost, _ROUGH), decay), 4 * _FINE).decay
+    decay = replace(at, given=at.gain)
+    cost = descent.minimum(replace(decay, problem=replace(at.problem, beta=0.0)), _ROUGH)
+    return descent.minimum(_Pair(cost, decay), 4 * _FINE).decay

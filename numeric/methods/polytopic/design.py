@@ -38,7 +38,7 @@ def design_record(
     last = design_stage(plant, request, decay, ceiling=(startup_decay or math.inf) / 4)
     for solution in filter(None, (startup, last)):
         _refuse_unbounded_injection(plant, solution.proof)
-    notes = [f"The gain minimises a bound on {_OBJECTIVES[request.objective]}."]
+    notes = [f"The gain is tuned for {_OBJECTIVES[request.objective]}."]
     if not last.optimal:
         notes = ["The solver did not finish: the gain is certified, but may not be optimal."]
     notes += last.notes
