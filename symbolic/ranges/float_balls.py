@@ -25,6 +25,8 @@ from ..language.constants import Array, above, ball, nonzero_entries, precision
 #: A whole unit in the last place, so that the direction of rounding does not matter.
 _U = 2.0**-52
 _TINY, _HUGE = 2.0**-400, 2.0**400
+#: Anything under 1 is a proof. Near 1, bounds would differ from one machine to the next.
+_MOST_DISTANCE = 0.05
 
 
 class Undecided(ArithmeticError):
@@ -49,7 +51,10 @@ class FloatBalls:
                 return _in_range(*pairs.T.reshape(2, matrix.nrows(), matrix.ncols()))
             mid, rad = np.zeros((2, *matrix.shape))
             rows, columns, entries = nonzero_entries(matrix)
-            if entries:
+            if all(hasattr(entry, "denominator") for entry in entries):
+                mid[rows, columns] = nearest = _nearest(entries)
+                rad[rows, columns] = np.maximum(np.abs(nearest) * _U, _TINY)
+            else:
                 mid[rows, columns], rad[rows, columns] = zip(*map(_doubles, entries), strict=True)
             return _in_range(mid, rad)
 
@@ -122,7 +127,7 @@ class FloatBalls:
             raise Undecided
         X = FloatBalls.around(_lower_inverse(factor) * scale)
         distance = (X * self * X.transpose() - FloatBalls.around(identity))._norm()
-        if not distance < 0.5:
+        if not distance < _MOST_DISTANCE:
             raise Undecided
         return X, distance
 
@@ -173,13 +178,18 @@ def _in_range(mid: Array, rad: Array) -> FloatBalls:
     return FloatBalls(mid, rad)
 
 
+def _nearest(rationals: Sequence[Any]) -> list[float]:
+    """Python rounds a quotient of integers correctly."""
+    try:
+        return [int(value.numerator) / int(value.denominator) for value in rationals]
+    except OverflowError:
+        raise Undecided from None
+
+
 def _doubles(entry: Any) -> tuple[float, float]:
     """A midpoint and a radius for a ball, or for an exact number that is not 0."""
     if hasattr(entry, "denominator"):
-        try:
-            mid = int(entry.numerator) / int(entry.denominator)  # Python rounds this correctly
-        except OverflowError:
-            raise Undecided from None
+        (mid,) = _nearest([entry])
         return mid, max(abs(mid) * _U, _TINY)
     value = entry if isinstance(entry, arb) else ball(entry)
     if not math.isfinite(mid := float(value)):
