@@ -118,9 +118,7 @@ class LureProof:
         rows = [*range(count), *range(plant.size, plant.A.rows)]
         added = sp.ImmutableMatrix.eye(plant.A.rows)[:, rows]
         system = ErrorSystem(
-            A=stage.closed(mutable(plant.A)),
-            G=stage.closed(mutable(plant.G)),
-            H=stage.arguments(plant),
+            *stage.loop(plant),
             B=stage.closed(mutable(plant.held(added))),
             D=-mutable(stage.injection) * mutable(added)[plant.size :, :],
             box=plant.box,

@@ -36,14 +36,20 @@ class LureGains:
         closed = whole[:size, :] - mutable(self.gain) * whole[size:, :]
         return closed if isinstance(stacked, sp.Matrix) else closed.as_immutable()
 
-    def arguments(self, plant: LurePlant) -> sp.Matrix:
-        """H - K C: how the error shows in the arguments of the terms."""
-        return mutable(plant.H) - mutable(self.injection) * mutable(plant.C)
+    def loop(self, plant: LurePlant) -> tuple[sp.Matrix, sp.Matrix, sp.Matrix]:
+        """The error's A, G and H, exactly. They are shared, and must not be changed."""
+        if plant not in self._loops:
+            A, G = (self.closed(mutable(stacked)) for stacked in (plant.A, plant.G))
+            self._loops[plant] = A, G, mutable(plant.H) - mutable(self.injection) * mutable(plant.C)
+        return self._loops[plant]
+
+    @cached_property
+    def _loops(self) -> dict[LurePlant, tuple[sp.Matrix, sp.Matrix, sp.Matrix]]:
+        return {}
 
     def error_matrices(self, plant: LurePlant) -> tuple[Array, Array, Array]:
         """The error's A at the middle of the slopes, and its G and H."""
-        A, G = (floats(self.closed(mutable(stacked))) for stacked in (plant.A, plant.G))
-        H = floats(self.arguments(plant))
+        A, G, H = map(floats, self.loop(plant))
         return A + G * plant.box.centres @ H, G, H
 
 

@@ -78,7 +78,7 @@ def prove_stage(
     """
     if any(column not in plant.linear_outputs for _, column in stage.injection.todok()):
         raise CertificateError("a nonlinear output is injected inside a term.")
-    driven, columns = plant.driven(stage.injection), stage.closed(mutable(plant.G))
+    driven, (A, columns, H) = plant.driven(stage.injection), stage.loop(plant)
     inputs, seen = sp.zeros(plant.size, 0), sp.zeros(plant.H.rows, 0)
     if directions is not None:
         seen = -mutable(stage.injection) * mutable(directions)[plant.size :, :]
@@ -88,7 +88,6 @@ def prove_stage(
         inputs = stage.closed(mutable(plant.held(directions))) + columns * (middles * seen)
         inputs = inputs.row_join(columns.extract(range(plant.size), driven))
         seen = seen.row_join(sp.zeros(seen.rows, len(driven)))
-    A, H = stage.closed(mutable(plant.A)), stage.arguments(plant)
     system = ErrorSystem(A, columns, H, inputs, seen, plant.box, plant.discrete)
     lyapunov = lyapunov_of(system, stage, driven)
     lyapunov.prove_decay(per_step(plant, stage.decay))
