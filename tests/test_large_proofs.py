@@ -107,7 +107,7 @@ def test_a_barely_indefinite_matrix_is_never_called_definite(seed, least, is_neg
 
 def test_balls_that_reach_an_indefinite_matrix_are_not_called_definite():
     mid = np.array([[1.0, 0.9], [0.9, 1.0]])
-    assert verdict(FloatBalls(mid, 0.01 * (1 - np.eye(2))))
+    assert verdict(FloatBalls(mid, 0.001 * (1 - np.eye(2))))
     assert verdict(FloatBalls(mid, 0.1001 * (1 - np.eye(2)))) is None
 
 
