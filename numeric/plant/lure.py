@@ -10,6 +10,7 @@ import sympy as sp
 
 from ...errors import InputError
 from ...symbolic.language.constants import exact, floats, sign_of
+from ...symbolic.language.implicit import reduced_rows
 from ...symbolic.language.parser import symbol
 from ...symbolic.language.sparse import from_columns, from_rows, rows_of
 from ...symbolic.lure.slopes import SlopeBox, typical
@@ -105,7 +106,7 @@ class LurePlant:
         """The K that replaces every argument that the outputs determine by its measured value."""
         sensors = self.C.extract(self.linear_outputs, range(self.size))
         # Reduced, [C' H'] spells each argument in terms of the outputs, or needs further rows.
-        reduced, pivots = sensors.T.row_join(self.H.T).rref()
+        reduced, pivots = reduced_rows(sensors.T.row_join(self.H.T))
         used = [pivot for pivot in pivots if pivot < sensors.rows]
         injection = [
             {self.linear_outputs[used[row]]: weight for row, weight in mix.items()}

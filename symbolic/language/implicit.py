@@ -7,8 +7,9 @@ from sympy.polys.matrices import DomainMatrix
 from sympy.utilities.iterables import connected_components
 
 from ...errors import InputError, shorten
-from .constants import ball, precision, sign_of
+from .constants import ball, mutable, precision, sign_of
 from .declaration import Ends
+from .fields import echelon_form
 from .functions import der
 from .printing import to_text
 from .sparse import from_rows, rows_of, terms_with
@@ -36,9 +37,8 @@ def reduced_rows(matrix: sp.MatrixBase, leading: int | None = None) -> tuple[sp.
         exact, pivots = DomainMatrix.from_Matrix(matrix).to_field().rref()
         reduced = exact.to_Matrix()
     else:
-        reduced, pivots = matrix.rref(iszerofunc=lambda entry: sign_of(entry) == 0)
-        reduced = reduced.applyfunc(sp.cancel)
-    return sp.Matrix(reduced), [p for p in pivots if leading is None or p < leading]
+        reduced, pivots = echelon_form(matrix, lambda entry: sign_of(entry) == 0)
+    return mutable(reduced), [p for p in pivots if leading is None or p < leading]
 
 
 def rate_map(mass: sp.MatrixBase, slopes: sp.MatrixBase) -> sp.Matrix:

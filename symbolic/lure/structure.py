@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from ...errors import InputError, SlopeError
-from ..language.constants import Array, floats
+from ..language.constants import Array, floats, sign_of
 from ..language.printing import rounded
 from ..language.remainders import written_out
 from ..language.removable import without_removable
@@ -222,16 +222,16 @@ def with_terms_in(
 
 
 def _affine_row(monomials: Monomials, forms: Forms, domain: Box) -> tuple[sp.Expr, Entries] | None:
-    """The offset and the row of A. Plain multiples of the states need no algebra."""
+    """The offset and the row of A. Constant multiples of the states need no algebra."""
     row: Entries = defaultdict(lambda: sp.S.Zero)
     rest = {}
     for atom, weight in monomials.items():
-        shares = forms.row(atom) if atom in forms.meaning else {}
-        if shares and all(share.is_Rational for share in shares.values()) and _is_expanded(weight):
-            for column, share in shares.items():
+        if atom in forms.meaning:
+            for column, share in forms.row(atom).items():
                 row[column] += weight * share
-        elif weight != 0:
+        elif sign_of(weight) != 0:
             rest[atom] = weight
+    row = {column: weight for column, weight in row.items() if sign_of(weight) != 0}
     if any(map(forms.variables, rest)):
         row, rest = {}, monomials
     left = sp.Add(*(weight * atom.xreplace(forms.meaning) for atom, weight in rest.items()))
@@ -240,12 +240,6 @@ def _affine_row(monomials: Monomials, forms: Forms, domain: Box) -> tuple[sp.Exp
     if (affine := _affine(left, forms.variables(left), domain)) is None:
         return None
     return affine[0], row | {min(forms.row(state)): weight for state, weight in affine[1].items()}
-
-
-def _is_expanded(weight: sp.Expr) -> bool:
-    """Whether it is a constant whose like terms cancel by themselves."""
-    parts = sp.Add.make_args(weight)
-    return all(part.is_Rational or (part.is_number and not part.has(sp.Add)) for part in parts)
 
 
 def _affine(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -117,6 +118,7 @@ def lost_states(system: System, decoupled: sp.MatrixBase) -> list[int]:
     return _solve(theta, sp.eye(system.count, theta.cols))[2]
 
 
+@lru_cache(maxsize=8)
 def family_of(system: System, integrated: bool, is_norm_bounded: bool = False) -> Family:
     """If `integrated`, the outputs that no unknown input enters correct only through integrals.
 

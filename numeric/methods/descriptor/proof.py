@@ -96,6 +96,10 @@ def lyapunov_of(
 def prove(system: System, solution: Solution) -> None:
     """Raise `CertificateError` unless the equalities and every inequality hold."""
     solution.gains.verify(system)
+    prove_inequalities(system, solution)
+
+
+def prove_inequalities(system: System, solution: Solution) -> None:
     lyapunov_of(system, solution).prove_decay(solution.decay)
     prove_margins(system, solution)
 
