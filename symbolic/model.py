@@ -8,7 +8,7 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -472,6 +472,7 @@ def nominal(model: Model) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
     )
 
 
+@lru_cache(maxsize=64)
 def drops_a_branch(model: Model) -> bool:
     """Whether a case that steps round a removable singularity was read as the quotient itself."""
     tables = (model._texts.get(key, {}) for key in ("definitions", "dynamics", "outputs"))

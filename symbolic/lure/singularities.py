@@ -55,7 +55,10 @@ class Singularity:
 
 def is_regular(expression: sp.Expr, variables: Collection[sp.Symbol], box: Box) -> bool:
     """Whether its slopes in these variables are finite at every point."""
-    if not any(_candidates(expression, variables)):
+    if not any(_candidates(expression, variables, box)):
+        return True
+    # Each term has fewer variables and pieces than the sum.
+    if expression.is_Add and all(is_regular(term, variables, box) for term in expression.args):
         return True
     try:
         for variable in filter(symbols_in(expression).__contains__, variables):
@@ -65,10 +68,17 @@ def is_regular(expression: sp.Expr, variables: Collection[sp.Symbol], box: Box) 
     return True
 
 
-def _candidates(expression: sp.Expr, variables: Collection[sp.Symbol]) -> Iterator[bool]:
+def _candidates(expression: sp.Expr, variables: Collection[sp.Symbol], box: Box) -> Iterator[bool]:
     for node in sp.preorder_traversal(expression):
         if isinstance(node, sp.sign | Relational) or _is_root(node):
-            yield not node.free_symbols.isdisjoint(variables)
+            yield not (node.free_symbols.isdisjoint(variables) or _is_clear_of_zero(node, box))
+
+
+def _is_clear_of_zero(node: sp.Basic, box: Box) -> bool:
+    """The range of a root's argument costs far less than the slopes of the row that holds it."""
+    with contextlib.suppress(InputError):
+        return _is_root(node) and value_range(node.args[0], box).lo > 0
+    return False
 
 
 def _is_root(node: sp.Basic) -> bool:
