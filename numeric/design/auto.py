@@ -29,6 +29,7 @@ from ..options import positive
 from ..synthesis.budget import advice_seconds, one_design, without_advice
 from ..synthesis.decay import is_costly, two_digits
 from ..synthesis.forecast import Forecast, forecast_for
+from ..synthesis.sizes import SLOW
 from .coordinates import with_coordinates
 from .designs import FAILURES, Design, make_design
 from .elimination import with_elimination
@@ -45,6 +46,10 @@ _WORTH_A_PROBE, _WORTH_A_SEARCH = 3.0, 0.95
 _WORSE_IN_GAPS = 3.0
 #: Methods from this rank on wait until other coordinates have been tried.
 _LAST_RESORT = 9
+
+#: By model and method. A contest that is held again, for the sake of advice or with other
+#: stand-ins, does not repeat these.
+_Outcomes = dict[tuple[Model, str], Design | ObsynthError]
 
 
 def design(
@@ -69,18 +74,17 @@ def design(
     if decay is not None:
         options["decay"] = positive(decay, "decay")
 
-    #: A contest that is held again, for the sake of advice, does not repeat these.
-    failures: dict[tuple[Model, str], ObsynthError] = {}
+    outcomes: _Outcomes = {}
 
-    def designed(regular: Model, is_early: bool) -> Design:
+    def designed(regular: Model, written: Model, is_early: bool) -> Design:
         if method == "auto":
-            return _best_design(regular, options, failures, is_early)
+            return _best_design(_Contest(regular, written, options, outcomes), is_early)
         return make_design(regular, method, options)
 
     def attempt(plant: Model, is_early: bool = False) -> Design:
         needs_slopes = method == "auto" or method_named(method).needs_slopes
         found = singularities(plant) if needs_slopes else None
-        made = partial(designed, is_early=is_early)
+        made = partial(designed, written=plant, is_early=is_early)
         return singular_design(found, method, options, made) if found else made(plant)
 
     def searched(plant: Model) -> Design:
@@ -90,12 +94,8 @@ def design(
         return with_elimination(model, method, searched)
 
 
-def _best_design(
-    model: Model,
-    options: Mapping[str, Any],
-    failures: dict[tuple[Model, str], ObsynthError],
-    is_early: bool,
-) -> Design:
+def _best_design(contest: _Contest, is_early: bool) -> Design:
+    options, verdicts = contest.options, contest.verdicts
     methods = {name: method_named(name) for name in METHODS}
     known = dict.fromkeys(option for method in methods.values() for option in method.options)
     refuse_unknown(options, known, "option")
@@ -103,16 +103,15 @@ def _best_design(
     takers = [name for name in takers if _is_called(methods[name], options)]
     if not takers:
         raise InputError(f"no method takes all of {', '.join(options)}. See docs/methods.md.")
-    verdicts = {
+    verdicts |= {
         name: verdict
         for name, method in methods.items()
-        if (verdict := _ruled_out(method, model, options))
+        if (verdict := _ruled_out(method, contest.model_for(name), options))
     }
     if len(verdicts) == len(methods) or len(takers) == 1:  # the method itself may refuse
-        chosen = make_design(model, takers[0], options)
+        chosen = make_design(contest.model_for(takers[0]), takers[0], options)
         return _annotated(chosen, verdicts | {takers[0]: "chosen: the options call for it."})
 
-    contest = _Contest(model, options, verdicts)
     order = {name: (method.rank, not method.called_by) for name, method in methods.items()}
     for name in sorted((n for n in methods if n not in verdicts), key=order.__getitem__):
         best = contest.best
@@ -125,9 +124,7 @@ def _best_design(
         elif is_early and methods[name].rank >= _LAST_RESORT and (best or contest.failures):
             verdicts[name] = methods[name].outranked
         else:
-            contest.enter(name, failures.get((model, name)))
-    if contest.best is None:
-        failures |= {(model, name): failure for name, failure in contest.failures.items()}
+            contest.enter(name)
     return _annotated(contest.winner(), verdicts)
 
 
@@ -157,8 +154,13 @@ def _annotated(design: Design, verdicts: Mapping[str, str]) -> Design:
 
 
 class _Contest:
-    def __init__(self, model: Model, options: Mapping[str, Any], verdicts: dict[str, str]):
-        self.model, self.options, self.verdicts = model, options, verdicts
+    """`model` has stand-ins for any jumps and roots of the one that is `written`."""
+
+    def __init__(
+        self, model: Model, written: Model, options: Mapping[str, Any], outcomes: _Outcomes
+    ):
+        self.model, self._written, self.options, self._outcomes = model, written, options, outcomes
+        self.verdicts: dict[str, str] = {}
         self.best: Design | None = None
         self.failures: dict[str, ObsynthError] = {}
         #: The certified designs that were compared, by method.
@@ -166,7 +168,10 @@ class _Contest:
         self._errors: dict[Design, float] = {}
         self._forecast = Forecast(model)
 
-    def enter(self, method: str, known: ObsynthError | None = None) -> None:
+    def model_for(self, method: str) -> Model:
+        return self.model if method_named(method).needs_slopes else self._written
+
+    def enter(self, method: str) -> None:
         holder = self.best if self.best and self.best.certified else None
         if holder:
             vertices = find_structure(self.model, as_estimated=True).box.vertex_count
@@ -174,9 +179,7 @@ class _Contest:
                 self.verdicts[method] = "not tried: the model is large. Ask for it by name."
                 return
         try:
-            if known:
-                raise known
-            design = self._challenger(method, holder) if holder else self._made(method)
+            design = self._challenger(method, holder) if holder else self._unopposed(method)
         except FAILURES as failure:
             self.failures[method] = failure
             self.verdicts[method] = f"failed: {_first_sentence(str(failure))}"
@@ -203,7 +206,18 @@ class _Contest:
 
     def _made(self, method: str, **options: Any) -> Design:
         with without_advice():
-            return make_design(self.model, method, {**self.options, **options})
+            return make_design(self.model_for(method), method, {**self.options, **options})
+
+    def _unopposed(self, method: str) -> Design:
+        key = self.model_for(method), method
+        if key not in self._outcomes:
+            try:
+                self._outcomes[key] = self._made(method)
+            except FAILURES as failure:
+                self._outcomes[key] = failure
+        if isinstance(outcome := self._outcomes[key], ObsynthError):
+            raise outcome
+        return outcome
 
     def _challenger(self, method: str, holder: Design) -> Design:
         """A search for its own decay takes long, so a method must first show promise."""
@@ -280,10 +294,13 @@ class _Contest:
         try:
             if advice_seconds.get() < 0:
                 raise self.failures[first]
-            design = make_design(self.model, first, self.options)
+            design = make_design(self.model_for(first), first, self.options)
         except NoDesignError as failure:
             news = [method for method in others if self.verdicts[method] != self.verdicts[first]]
             also = [f"The method {method} {self.verdicts[method]}" for method in news]
+            slow = [method for method, verdict in self.verdicts.items() if verdict == SLOW]
+            if slow and failure.reason != Reason.UNDETECTABLE:
+                also.append(f"Ask by name for what is too slow to try unasked: {', '.join(slow)}.")
             advice = [*failure.advice, *also]
             raise NoDesignError(failure._headline, failure.reason, advice) from None
         self.verdicts[first] = "chosen: the only one to give a design."

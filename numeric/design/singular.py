@@ -69,11 +69,10 @@ def _with_stand_ins(found: Singularities, designed: Callable[[Model], Design]) -
     def attempt(share: float) -> Design:
         sizes = widths(found, share)
         inner = designed(found.covering(sizes))
+        if not method_named(inner.method).needs_slopes:  # it was given the model as written
+            return inner
         record = {**inner._record, "stand_in_widths": list(map(float, sizes))}
-        if method_named(inner.method).needs_slopes:
-            made = Design(found.model, inner.method, record)
-        else:
-            made = make_design(found.model, inner.method, inner._options or {})
+        made = Design(found.model, inner.method, record)
         made.alternatives, made._options = inner.alternatives, inner._options
         return made
 

@@ -18,7 +18,7 @@ from .problem import problem_for, sizes_of
 from .system import System, rank
 
 _HARMLESS = "A2 does not hold, which does no harm here"
-_METHODS = {False: "unknown-input", True: "proportional-integral"}
+METHOD_NAMES = {False: "unknown-input", True: "proportional-integral"}
 
 
 @dataclass(frozen=True)
@@ -186,7 +186,7 @@ def alternatives(system: System) -> list[str]:
     with contextlib.suppress(InputError):  # a slope without a bound
         if _failure(other) is None:
             how = "estimates slowly varying" if other.estimates_inputs else "cancels the"
-            name = _METHODS[other.estimates_inputs]
+            name = METHOD_NAMES[other.estimates_inputs]
             return [f"Use the method {name}, whose conditions hold. It {how} unknown inputs."]
     if system.model.mass is None:
         with contextlib.suppress(InputError):

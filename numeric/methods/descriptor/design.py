@@ -18,15 +18,23 @@ from ...plant.unknown_inputs import structure_with_inputs
 from ...synthesis.budget import advice_seconds
 from ...synthesis.decay import OF_HIDDEN, default_decay, first_that, is_costly, two_digits
 from ...synthesis.problem import Candidate
-from ...synthesis.solver import Formulation, gain_over_limit
+from ...synthesis.sizes import Size
+from ...synthesis.solver import gain_over_limit
 from ...synthesis.solving import Prover, Solved, exactly, proved
-from .conditions import FixedMode, alternatives, fixed_modes, redundancies, require_conditions
+from .conditions import (
+    METHOD_NAMES,
+    FixedMode,
+    alternatives,
+    fixed_modes,
+    redundancies,
+    require_conditions,
+)
 from .decoupling import Family, family_given, family_of
 from .lmis import Specification, largest_gamma, least_variance
 from .observer import build_observer
 from .options import Options
 from .problem import problem_for
-from .proof import Solution, lyapunov_of, prove
+from .proof import Solution, lyapunov_of, prove_inequalities
 from .system import System
 
 _HALVINGS = 7
@@ -73,7 +81,7 @@ class _Search:
             )
             gains = self._family.member(Z, self._system)
             solution = Solution(gains, decay, P, options.lmi, multipliers, gamma, options.strip)
-            prove(self._system, solution)
+            prove_inequalities(self._system, solution)  # every member meets the equalities
             return solution
 
         return prove_candidate
@@ -155,8 +163,7 @@ def _smaller(
 
 
 def design_record(model: Model, options: Options, estimates_inputs: bool) -> dict[str, Any]:
-    size = len(model.states) + len(model.output_names) + len(uncertainty(model).nominal)
-    Formulation(2 * size).require_room()  # its LMIs have a row for each term too
+    _require_bearable(model, estimates_inputs)
     system = System(model, structure_with_inputs(model), estimates_inputs)
     require_conditions(system)
     _check_options(system, options)
@@ -185,6 +192,14 @@ def design_record(model: Model, options: Options, estimates_inputs: bool) -> dic
     if least < math.inf:
         raise gain_over_limit(most, least)
     raise _infeasible(system, options, search, fastest)
+
+
+def _require_bearable(model: Model, estimates_inputs: bool) -> None:
+    order = len(model.states) + len(model.h) + estimates_inputs * len(uncertainty(model).nominal)
+    first = "Use" if model.mass is None else "Solve the algebraic equations, and use"
+    Size(order, len(model.h), effort=10).require_bearable(
+        METHOD_NAMES[estimates_inputs], f"{first} the method polytopic"
+    )
 
 
 def _check_options(system: System, options: Options) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model, algebraic_obstacle
 from ...options import choice, positive
+from ...synthesis.sizes import Size
 from ..base import Method
 from .verify import verify
 
@@ -43,6 +44,7 @@ def solve(
         decay = half
     if slack is not None and positive(slack, "slack") > 100:
         raise InputError("slack is a share of the ISS gain, such as 0.01. Keep it under 100.")
+    _size(model).require_bearable("dynamic-extension")
     return design_record(
         model,
         decay,
@@ -61,4 +63,12 @@ def obstacle(model: Model) -> str | None:
     return algebraic_obstacle(model)
 
 
-METHOD = Method(solve, verify, obstacle)
+def _size(model: Model) -> Size:
+    return Size(len(model.states) + len(model.h), len(model.h), effort=7)
+
+
+def _objection(model: Model) -> str | None:
+    return None if obstacle(model) else _size(model).objection()
+
+
+METHOD = Method(solve, verify, obstacle, _objection)

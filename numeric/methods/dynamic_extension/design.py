@@ -50,9 +50,8 @@ def design_record(
     slack: float | None,
     projection: str,
 ) -> dict[str, Any]:
-    Formulation(len(model.states)).require_room()
     refuse_unbounded_parameters(model)
-    search = _Search(_mismatch(model, form, projection))
+    search = _Search(_mismatch(model, form, projection), slack, alpha)
     plant = search.mismatch.plant
     hidden = slowest_hidden_mode(plant)
     hopeless = hidden is not None and hidden.decay <= (decay or 0)
@@ -60,7 +59,7 @@ def design_record(
     if not (decay or hopeless):
         rate, limit = decay_range(plant, hidden)
         with contextlib.suppress(NoDesignError):
-            rate = search.default_decay((rate, limit), slack, alpha)
+            rate = search.default_decay((rate, limit))
     classical = None if hopeless else search.classical(rate)
     if classical is None:
         request = Request(design_noise(model), "iss", injection="none")
@@ -73,7 +72,7 @@ def design_record(
                 advice.insert(0, "Try the form 'vertices', which is less conservative.")
             advice.append("Try the method 'polytopic', which can use y inside the terms.")
         raise NoDesignError(why._headline, why.reason, advice)
-    extension, share = search.extension(rate, classical, slack, alpha)
+    extension, share = search.extension(rate)
     measure = "the ISS gain" if search.is_disturbed else "the worst-case error under [noise]"
     within = f"{100 * share:.3g}%" if share < 1 else f"a factor {1 + share:.4g}"
     notes = [
@@ -109,8 +108,9 @@ def _mismatch(model: Model, form: str, projection: str) -> Mismatch:
 class _Search:
     """The problem in the model's natural sizes."""
 
-    def __init__(self, mismatch: Mismatch):
-        self.mismatch = mismatch
+    def __init__(self, mismatch: Mismatch, slack: float | None, alpha: float | None):
+        self.mismatch, self._slack, self._alpha = mismatch, slack, alpha
+        self._extensions: dict[float, tuple[Extension, float] | None] = {}
         plant, model = mismatch.plant, mismatch.plant.model
         sizes = scales(model)
         box = SlopeBox.of(mismatch.in_state)
@@ -176,21 +176,30 @@ class _Search:
             iss.problem, scaling, range(3), lambda at, _: solve_lmi(iss, at), lambda found: found
         )
 
-    def default_decay(
-        self, span: tuple[float, float], slack: float | None, alpha: float | None
-    ) -> float:
+    def default_decay(self, span: tuple[float, float]) -> float:
         def trial(decay: float) -> Observer:
-            if not (classical := self.classical(decay)):
-                raise NoDesignError("the LMIs are infeasible.")
-            return _observer(self.extension(decay, classical, slack, alpha)[0])
+            return _observer(self.extension(decay)[0])
 
         costly = is_costly(self.raw.size, self.mismatch.box.vertex_count)
         return default_decay(self.mismatch.plant.model, trial, span, costly=costly)
 
-    def extension(
-        self, decay: float, classical: Solved[Candidate], slack: float | None, alpha: float | None
-    ) -> tuple[Extension, float]:
+    def extension(self, decay: float) -> tuple[Extension, float]:
         """A proved extension near the classical lambda, and the slack that it took."""
+        if not (classical := self.classical(decay)):
+            raise NoDesignError("the LMIs are infeasible.")
+        if decay not in self._extensions:
+            self._extensions[decay] = self._extended(decay, classical)
+        if found := self._extensions[decay]:
+            return found
+        raise NoDesignError(
+            f"the solver failed for decay {decay:g}. This does not show that no design exists.",
+            Reason.SOLVER_FAILED,
+            ["Ask for a lower decay.", "Try the method 'polytopic'."],
+        )
+
+    def _extended(
+        self, decay: float, classical: Solved[Candidate]
+    ) -> tuple[Extension, float] | None:
         at, size, middle = classical.candidate, self.raw.size, self.raw.middle()
         speed = 4 * max(spectral_radius(middle[:size] - at.gain @ middle[size:]), decay)
         iss = self._problem(decay).extended(speed)
@@ -202,8 +211,8 @@ class _Search:
         )
         P = shear.T @ block_diag(at.P, np.diag(0.1 / np.where(seen > 0, seen, 1))) @ shear
         scaling = scaling_around(iss.problem, P, np.vstack([at.gain, speed * np.eye(outputs)]))
-        most_bandwidth = math.inf if slack else _MOST_BANDWIDTH * max(speed, self.units.rate)
-        slack = slack or (_TIGHT if self.is_disturbed else _QUIET)
+        most_bandwidth = math.inf if self._slack else _MOST_BANDWIDTH * max(speed, self.units.rate)
+        slack = self._slack or (_TIGHT if self.is_disturbed else _QUIET)
         shares = (slack, slack, 3 * slack, 10 * slack + 0.02, 1 + 10 * slack, 10, 100, 1e3)
 
         def solve(scaling: Scaling, share: float) -> tuple[Status, Candidate | None]:
@@ -213,24 +222,19 @@ class _Search:
             return "optimal", solve_lmi(iss, scaling, max(at.cost, 1e-30) * (1 + share) ** 2)[1]
 
         def prove(found: Candidate) -> Extension:
-            extension = self._rescaled(found, decay, speed, alpha)
+            extension = self._rescaled(found, decay, speed)
             if spectral_radius(extension.gain[size:]) > most_bandwidth:
                 raise CertificateError("the bandwidth is too large.")
             extension.prove()
             return extension
 
-        if solved := solve_and_prove(iss.problem, scaling, shares, solve, prove, lambda *_: None):
-            return solved.proof, slack
-        raise NoDesignError(
-            f"the solver failed for decay {decay:g}. This does not show that no design exists.",
-            Reason.SOLVER_FAILED,
-            ["Ask for a lower decay.", "Try the method 'polytopic'."],
-        )
+        solved = solve_and_prove(iss.problem, scaling, shares, solve, prove, lambda *_: None)
+        return (solved.proof, slack) if solved else None
 
-    def _rescaled(self, at: Candidate, decay: float, used: float, alpha: float | None) -> Extension:
+    def _rescaled(self, at: Candidate, decay: float, used: float) -> Extension:
         """alpha only scales zeta. By default it is L_eta's size, so that zeta is in y's units."""
         mismatch, size = self.mismatch, self.raw.size
-        alpha = alpha or float(f"{spectral_radius(at.gain[size:]) or used:.2g}")
+        alpha = self._alpha or float(f"{spectral_radius(at.gain[size:]) or used:.2g}")
         zeta = np.repeat([1, used / alpha], [size, len(at.P) - size])
         P = at.P * np.outer(zeta, zeta)
         largest = np.linalg.norm(np.linalg.inv(at.P)[:size, :size], 2)

@@ -5,12 +5,19 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model
 from ...options import choice
+from ...synthesis.sizes import Size
 from ..base import Method
 from .conditions import form_obstacle, order_obstacle
 from .verify import verify
 
 
+def _size(model: Model) -> Size:
+    return Size(max(len(model.states) - len(model.h), 0), len(model.h), effort=12)
+
+
 def _objection(model: Model) -> str | None:
+    if objection := _size(model).objection():
+        return objection
     reason = form_obstacle(model) or order_obstacle(model)
     return reason and f"does not apply: {reason}"
 
@@ -43,11 +50,10 @@ def solve(
         P: A Lyapunov matrix, constant or in t. It needs `Upsilon`, and no solver is used.
     """
     # Imported here, so that verifying a design never loads a solver.
-    from ...synthesis.solver import Formulation
     from .design import design_record
 
     if P is None:
-        Formulation(max(len(model.states) - len(model.output_names), 0)).require_room()
+        _size(model).require_bearable("reduced-order")
     if Pi is None and (reason := order_obstacle(model)):
         raise InputError(reason)
     options = {"Pi": Pi, "Upsilon": Upsilon, "S0": S0, "S1": S1, "B": B, "O": O}

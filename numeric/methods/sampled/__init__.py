@@ -10,6 +10,7 @@ from ....errors import InputError, refuse_unknown
 from ....symbolic.model import Model
 from ....symbolic.observer import Schedule
 from ...options import choice, positive, whole_number
+from ...synthesis.sizes import Size
 from ..base import Method
 from .system import MOST_PHASES, MOST_PIECES, MOST_SUBSTEPS
 from .verify import verify
@@ -47,11 +48,10 @@ def solve(
     # Imported here, so that verifying a design never loads a solver.
     from ...plant.noise import design_noise
     from ...synthesis.lure_design import Request
-    from ...synthesis.solver import Formulation
     from .design import Search, design_record
 
-    Formulation(len(model.states)).require_room()
     schedule = _schedule(model, dt, max_dt, periods)
+    _size(model).require_bearable("sampled")
     if choice(objective, "objective", ("h2", "hinf", "iss")) != "h2":
         raise InputError(f"this method minimises h2 only. For {objective}, use polytopic.")
     if model.discrete and (pieces is not None or substeps is not None):
@@ -63,6 +63,14 @@ def solve(
     )
     search = Search(model, schedule, request, _count(pieces, "pieces", MOST_PIECES))
     return design_record(search, decay, _count(substeps, "substeps", MOST_SUBSTEPS))
+
+
+def _size(model: Model) -> Size:
+    return Size(len(model.states), len(model.h), effort=30)
+
+
+def _objection(model: Model) -> str | None:
+    return _size(model).objection()
 
 
 def _count(value: object, name: str, most: int) -> int | None:
@@ -109,4 +117,6 @@ def _multiples(model: Model, step: float, periods: Any) -> tuple[int, ...]:
     return tuple(multiples)
 
 
-METHOD = Method(solve, verify, called_by=("dt", "max_dt", "periods", "pieces", "substeps"))
+METHOD = Method(
+    solve, verify, objection=_objection, called_by=("dt", "max_dt", "periods", "pieces", "substeps")
+)
