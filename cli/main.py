@@ -6,6 +6,7 @@ library inside `run`, so that `--help` stays quick.
 
 import argparse
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -82,6 +83,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # The matrices are small: BLAS threads would only wait for each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if argv is None:  # the process is ours, and most of SymPy's many objects live as long as it
+        gc.set_threshold(50_000)
     try:
         arguments = _parse(words)
         with contextlib.redirect_stdout(sys.stderr):
