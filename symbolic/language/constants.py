@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from sympy.polys.matrices import DomainMatrix
 
 from ...errors import InputError, shorten
+from .fields import cancels
 from .functions import RECIPROCALS, RealPower
 from .work_limit import OutOfWork, work_limit
 
@@ -51,6 +52,12 @@ def ball(constant: sp.Expr) -> arb:
     """A ball around the exact value of a constant. It is not finite where that is undefined."""
     if constant.is_Rational:
         return arb(fmpq(int(constant.p), int(constant.q)))
+    return _irrational_ball(constant, ctx.prec)
+
+
+@lru_cache(maxsize=65536)
+def _irrational_ball(constant: sp.Expr, bits: int) -> arb:
+    """Entries of an exact inverse share long parts. `bits` is only a key."""
     if constant is sp.pi:
         return arb.pi()
     if constant is sp.E:
@@ -103,6 +110,14 @@ def float_bounds(constant: sp.Expr) -> tuple[float, float]:
     return low, high
 
 
+def nearest_float(constant: sp.Expr) -> float:
+    """`float(constant)`, which takes SymPy a hundred times as long."""
+    with precision():
+        value = ball(constant)
+        return float(value) if value.rel_accuracy_bits() > 100 else float(constant)
+
+
+@lru_cache(maxsize=16384)
 def sign_of(constant: sp.Expr) -> int | None:
     """The proved sign of a constant, or None where it cannot be told from zero."""
     if constant.is_Rational or constant in (sp.oo, -sp.oo):
@@ -111,6 +126,8 @@ def sign_of(constant: sp.Expr) -> int | None:
         value = ball(constant)
     if value > 0 or value < 0:
         return 1 if value > 0 else -1
+    if value.is_finite() and cancels(constant):
+        return 0
     with suppress(OutOfWork, RecursionError), work_limit():
         if sp.simplify(constant) == 0:
             return 0
@@ -139,7 +156,7 @@ def mutable(matrix: sp.MatrixBase) -> sp.Matrix:
 def floats(matrix: sp.MatrixBase) -> Array:
     values, (rows, columns, entries) = np.zeros(matrix.shape), nonzero_entries(matrix)
     values[rows, columns] = [
-        int(v.numerator) / int(v.denominator) if hasattr(v, "denominator") else float(v)
+        int(v.numerator) / int(v.denominator) if hasattr(v, "denominator") else nearest_float(v)
         for v in entries
     ]
     return values
