@@ -8,6 +8,10 @@ from typing import Any
 
 from .errors import InputError
 
+#: Up to this many states or signals are shown one by one. Of more, only a few are.
+MOST_SHOWN = 24
+_MOST_ALIKE, _EXAMPLES = 8, 3
+
 
 def plain(value: Any) -> Any:
     """Data that strict JSON can hold. A number that is not finite becomes None."""
@@ -32,10 +36,33 @@ def table(rows: Sequence[Sequence[object]], indent: str = "") -> str:
     return "\n".join((indent + line).rstrip() for line in lines)
 
 
-def short_list(names: Iterable[object], most: int = 12) -> str:
+def short_list(names: Iterable[object], most: int = 12, separator: str = ", ") -> str:
     """For a sentence: the first few, and how many more there are."""
     texts = list(map(str, names))
-    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+    return separator.join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+
+
+def vector_text(values: Iterable[float]) -> str:
+    return f"[{short_list((f'{value:g}' for value in values), MOST_SHOWN)}]"
+
+
+def condensed(
+    sentences: Mapping[str, str], rest: str, times: Mapping[str, float] | None = None
+) -> list[str]:
+    """Sentences of one kind, by name. Of many, a few stay, and `rest` gets the others' {names}.
+
+    Those that stay are the first, or the earliest by `times`.
+    """
+    if len(sentences) <= _MOST_ALIKE:
+        return list(sentences.values())
+    names = sorted(sentences, key=times.__getitem__) if times else list(sentences)
+    others = short_list(names[_EXAMPLES:], _MOST_ALIKE)
+    return [*(sentences[name] for name in names[:_EXAMPLES]), rest.format(names=others)]
+
+
+def largest(sizes: Mapping[str, float], count: int) -> list[str]:
+    """The names of the largest, from the top down. NaN comes last, and equals keep their order."""
+    return sorted(sizes, key=lambda name: 1 if math.isnan(sizes[name]) else -sizes[name])[:count]
 
 
 def data_frame(entries: Mapping[str, Any], orient: str = "columns") -> Any:

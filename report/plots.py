@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._files import PathLike, replacing
-from .._plain import rounded_up
+from .._plain import MOST_SHOWN, largest, rounded_up
 from ..errors import InputError
 from ..symbolic.language.constants import Array
 from ..symbolic.model import Model
@@ -19,6 +19,8 @@ from .data import RmsBands, Trace, Tradeoff
 
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 MAX_ROWS = 8
+#: Of more than `MOST_SHOWN` estimates, beside one panel for them all.
+_WORST_ROWS = 5
 _MAX_POINTS = 4000
 #: A panel of errors grows by at most this factor to show a band.
 _WIDEST_BAND = 4
@@ -74,7 +76,7 @@ def plot_comparison(
     for name, trace in traces.items():
         if trace.norm is not None:
             _line(norms, t, _smoothed(trace.norm), styles[name])
-    _logarithmic(norms, model)
+    _logarithmic(norms, _time_label(model))
     norms.set_title(
         f"norm of the {'error' if has_truth else 'residual'}, running RMS", fontsize="medium"
     )
@@ -204,13 +206,18 @@ def _signals(
     first, errors = next(iter(runs.values())), {name: run.errors for name, run in runs.items()}
     names = list(dict.fromkeys(name for run in runs.values() for name in run.estimates))
     scored = list(dict.fromkeys(name for table in errors.values() for name in table))
-    shown, scored = names[:MAX_ROWS], scored[:MAX_ROWS]
-    figure = _sized(figure, 11, 1.7 * max(len(shown), len(scored)) + 1.2 + 2.6 * bool(below))
-    heights = [1.7 * max(len(shown), len(scored)) + 0.5, *[2.6] * bool(below)]
+    has_overview = len(names) > MOST_SHOWN and bool(scored)
+    shown, scored, which = names[:MAX_ROWS], scored[:MAX_ROWS], "the first"
+    if has_overview:
+        late = {label: _late_rms(table) for label, table in errors.items()}
+        scored = largest(next(filter(None, late.values())), _WORST_ROWS)
+        shown, which = (scored, "the worst") if has_truth else (names[:_WORST_ROWS], which)
+    heights = [1.7 * max(len(shown), len(scored)) + 0.5, *[2.6] * (has_overview + bool(below))]
+    figure = _sized(figure, 11, sum(heights) + 0.7)
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     halves = grid[0].subgridspec(1, 2 if scored else 1)
 
-    more = f" (the first {MAX_ROWS} of {len(names)})" if len(names) > MAX_ROWS else ""
+    more = f" ({which} {len(shown)} of {len(names):,})" if len(names) > len(shown) else ""
     panels = _column(figure, halves[0], shown, f"estimate{more}", model)
     for axes, name in zip(panels, shown, strict=True):
         curves = {
@@ -244,8 +251,50 @@ def _signals(
                 axes.set_ylim(-1.5 * reach, 1.5 * reach)
             if has_truth:
                 _draw_rms_bands(axes, name, runs, styles)
-    row = grid[1].subgridspec(1, below) if below else None
+    if has_overview:
+        _draw_overview(figure.add_subplot(grid[1]), late, runs, styles, has_truth)
+    row = grid[-1].subgridspec(1, below) if below else None
     return figure, [figure.add_subplot(row[index]) for index in range(below)] if row else []
+
+
+def _late_rms(errors: Mapping[str, Array]) -> dict[str, float]:
+    """Over the second half, without what is not known. Squares of a runaway would overflow."""
+    found = {}
+    for name, values in errors.items():
+        late = values[len(values) // 2 :]
+        known = late[~np.isnan(late)].clip(-1e100, 1e100)
+        found[name] = math.sqrt(np.mean(known**2)) if len(known) else math.nan
+    return found
+
+
+def _draw_overview(
+    axes: Any,
+    errors: Mapping[str, Mapping[str, float]],
+    runs: Mapping[str, Trace],
+    styles: Styles,
+    has_truth: bool,
+) -> None:
+    """A dot for each state, in the model's order, and a dash for its proved bound."""
+    names = list(dict.fromkeys(name for table in errors.values() for name in table))
+    for label, table in errors.items():
+        colour, bands = styles[label]["color"], runs[label].bands
+        size = 1 + 1.6 * styles[label]["linewidth"]
+        axes.plot([table.get(name, math.nan) for name in names], "o", ms=size, mew=0, c=colour)
+        if has_truth and bands:
+            bounds = [bands.bounds.get(name, math.nan) for name in names]
+            whose = f" of {_literal(label)}" if len(runs) > 1 else ""
+            where = ", on the discretised model" * bands.is_discretised
+            text = f"proved bound on the steady RMS error{whose}{where}"
+            axes.plot(bounds, "_", ms=4, c=colour, alpha=0.6, label=text)
+    _logarithmic(axes, "")
+    if axes.get_legend_handles_labels()[0]:
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high * (high / low) ** 0.15)  # room for the legend
+        axes.legend(fontsize="small", loc="upper right", borderaxespad=0.2, markerscale=2)
+    ticks = np.unique(np.linspace(0, len(names) - 1, 11).round().astype(int))
+    axes.set_xticks(ticks, [_literal(names[tick]) for tick in ticks])
+    what = "error of each state" if has_truth else "residual of each output"
+    axes.set_title(f"RMS {what}, over the second half", fontsize="medium")
 
 
 def _draw_rms_bands(axes: Any, state: str, runs: Mapping[str, Trace], styles: Styles) -> None:
@@ -355,12 +404,12 @@ def _smoothed(norm: Array) -> Array:
     return smoothed
 
 
-def _logarithmic(axes: Any, model: Model) -> None:
+def _logarithmic(axes: Any, label: str) -> None:
     if axes.dataLim.ymax > 0:
         axes.set_yscale("log")
         low, high = axes.dataLim.minposy / 2, min(2 * axes.dataLim.ymax, 1e100)
         axes.set_ylim(min(max(low, 1e-12 * min(high, 1e3)), high / 4), high)
-    axes.set_xlabel(_time_label(model))
+    axes.set_xlabel(label)
     axes.grid(alpha=0.3)
 
 
@@ -376,5 +425,5 @@ def _draw_envelopes(axes: Any, model: Model, runs: Mapping[str, Trace], styles: 
             _line(
                 axes, run.t, np.where(run.envelope > 0, run.envelope, np.nan), styles[name] | bound
             )
-    _logarithmic(axes, model)
+    _logarithmic(axes, _time_label(model))
     axes.legend(fontsize="small", loc="upper right")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -13,7 +12,7 @@ import numpy as np
 
 from ..._files import PathLike
 from ..._html import bullets, element, grid
-from ..._plain import data_frame, plain, table
+from ..._plain import condensed, data_frame, plain, short_list, table
 from ..._warning_filters import filtered
 from ...errors import InputError, ObsynthError, refuse_unknown
 from ...symbolic.language.constants import Array
@@ -25,6 +24,7 @@ from ..design.summary import guarantee
 from ..design.tradeoff import tradeoff
 from ..filters.mhe import DEFAULT_HORIZON
 from ..logs import Log, read_log, time_text
+from ..plant.excursions import LATER_EXITS
 from ..plant.guesses import first_guess
 from ..plant.trajectories import Experiment, sample_plant
 from ..runtime.replay import log_notes
@@ -32,7 +32,7 @@ from ..runtime.runs import Run, trace_of, truth_errors, window_rows
 from ..runtime.simulate import simulate
 from .lineup import BASELINES, GUARDED, Lineup, Outcome, line_up
 from .scores import Predictor, Score, first_error, score
-from .tables import figure_text, findings, score_rows
+from .tables import findings, rmse_rows, score_rows
 
 #: A run shorter than this is repeated, since its first pass mostly measures cold caches.
 _TOO_SHORT_TO_TIME = 0.005
@@ -138,7 +138,7 @@ class Comparison:
     def __repr__(self) -> str:
         t, has_truth = self.log.t, self.scored_on == "truth"
         source = "simulated" if self.simulated else "logged"
-        what = "the true state" if self.simulated else ", ".join(_counted(self.model, self.log))
+        what = "the true state" if self.simulated else short_list(_counted(self.model, self.log))
         what = f"against {what}" if has_truth else "by one-step predictions of the outputs"
         if self.window != (t[0], t[-1]):
             what += f" from t = {time_text(self.window[0])} to {time_text(self.window[1])}"
@@ -146,12 +146,7 @@ class Comparison:
             f"{self.model.name}: {len(t):,} {source} samples, {self.log._extent}, scored {what}",
             table(score_rows(self.scores, self.runs, has_truth), indent="  "),
         ]
-        names = list(dict.fromkeys(name for errors in self.errors.values() for name in errors))
-        if 1 < len(names) <= 8:
-            parts: list[list[object]] = [["RMSE of", *names]]
-            for name, entry in self.scores.items():
-                values = (entry.rmse_by_name.get(column, math.nan) for column in names)
-                parts.append([name, *map(figure_text, values)])
+        if parts := rmse_rows(self.scores):
             lines += ["", table(parts, indent="  ")]
         return "\n".join([*lines, *(f"  - {note}" for note in self.notes)])
 
@@ -286,12 +281,15 @@ def _domain_notes(lineup: Lineup, runs: Mapping[str, Run], is_logged: bool) -> l
         for kind, times in run.left_domain.items():
             exits.setdefault(kind, {}).update(times)
     kinds = {"time": "", "plant": "The true ", "input": "", "output": "The measured "}
-    notes = [
-        f"{who}{name} leaves its range at t = {time_text(time)}. The guarantee may not apply there."
-        for kind, who in kinds.items()
-        for name, time in exits.get(kind, {}).items()
-        if is_logged  # a simulation has said so itself
-    ]
+    notes = []
+    for kind, who in kinds.items() if is_logged else ():  # a simulation has said so itself
+        times = exits.get(kind, {})
+        sentences = {
+            name: f"{who}{name} leaves its range at t = {time_text(time)}. The guarantee may not "
+            "apply there."
+            for name, time in times.items()
+        }
+        notes += condensed(sentences, LATER_EXITS, times)
     if len(runs) > len(lineup.designs) and exits.get("plant"):
         time = min(exits["plant"].values())
         notes.append(

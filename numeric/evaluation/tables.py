@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 
+from ..._plain import MOST_SHOWN, largest
 from ...symbolic.model import Model
 from ...symbolic.unwrapping import unwrapping
 from ..certificates.assumptions import first_guesses
@@ -12,6 +13,8 @@ from ..design.summary import qualifier, scope, status
 from ..runtime.estimators import FILTERS
 from ..runtime.runs import Run
 from .scores import Score
+
+_MOST_COLUMNS = 8
 
 
 def figure_text(value: float, digits: int = 4) -> str:
@@ -38,6 +41,22 @@ def score_rows(
         limit = qualifier(runs[name].certificate) if name in runs else ""
         rows.append([name, limit or "yes" if entry.certified else "no", *figures, remark(entry)])
     return rows if has_truth else [row[:4] + row[5:] for row in rows]
+
+
+def rmse_rows(scores: Mapping[str, Score]) -> list[list[str]]:
+    """By state, if there are few. Of very many, those in which the first estimator is worst."""
+    names = list(dict.fromkeys(name for entry in scores.values() for name in entry.rmse_by_name))
+    title = "RMSE of"
+    if len(names) > MOST_SHOWN:
+        title = f"RMSE, worst {_MOST_COLUMNS} of {len(names):,}"
+        names = largest(next(iter(scores.values())).rmse_by_name, _MOST_COLUMNS)
+    if not 1 < len(names) <= _MOST_COLUMNS:
+        return []
+    rows = (
+        [name, *(figure_text(entry.rmse_by_name.get(column, math.nan)) for column in names)]
+        for name, entry in scores.items()
+    )
+    return [[title, *names], *rows]
 
 
 def findings(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from ..._plain import short_list
 from ...codegen.turns import state_errors
 from ...errors import InputError, located, refuse_unknown
 from ...symbolic.language.constants import Array, Mask
@@ -154,7 +155,7 @@ def deviations_of(model: Model, given: Any) -> Array | None:
             given = [given.get(name, 0) for name in names]
         values = list(given) if np.ndim(given) == 1 else [given] * len(names)
         if len(values) != len(names):
-            raise InputError(f"give one deviation, or one for each of {', '.join(names)}.")
+            raise InputError(f"give one deviation, or one for each of {short_list(names)}.")
         return np.array([positive(value, "a deviation", or_zero=True) for value in values])
 
 

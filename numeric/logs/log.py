@@ -1,10 +1,12 @@
 """The samples of one experiment."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ..._plain import MOST_SHOWN, condensed, short_list
 
 Array = NDArray[np.float64]
 
@@ -14,10 +16,14 @@ def time_text(time: float) -> str:
     return f"{time:g}" if abs(time) < 1e3 else f"{round(float(time), 3):.15g}"
 
 
-def missing_notes(missing: Mapping[str, int], rows: int) -> Iterator[str]:
-    for name, count in missing.items():
-        if count:
-            yield f"{count:,} of {rows:,} samples of {name} are missing."
+def missing_notes(missing: Mapping[str, int], rows: int) -> list[str]:
+    sentences = {
+        name: f"{count:,} of {rows:,} samples of {name} are missing."
+        for name, count in missing.items()
+        if count
+    }
+    total = f"In all, {sum(missing.values()):,} of {rows * len(missing):,} measurements are missing."
+    return condensed(sentences, "So are samples of {names}. " + total)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,5 +68,7 @@ class Log:
     def __repr__(self) -> str:
         groups = {"inputs": self.input_names, "outputs": self.output_names, "truth": self.truth}
         lines = [f"Log of {len(self):,} samples, {self._extent}"]
-        lines += [f"  {title:<9}{', '.join(names)}" for title, names in groups.items() if names]
+        lines += [
+            f"  {title:<9}{short_list(names, MOST_SHOWN)}" for title, names in groups.items() if names
+        ]
         return "\n".join([*lines, *(f"  note     {note}" for note in self.notes)])

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ..._plain import short_list
 from ...errors import ColumnError, InputError, located, refuse_unknown, shorten
 from ...symbolic.language.declaration import name_of
 from ...symbolic.model import Model
@@ -19,6 +20,7 @@ from .table import SKIP_HINT, Column, Table
 #: The header of a file may stand behind a comment sign, which then is no part of its first label.
 _COMMENT_SIGN = re.compile(r"^(?:[#%~]|//)+\s*")
 _EXPLICIT = re.compile(r"(label|number):(.+)")
+_MOST_LACKING = 12
 
 
 class _NoSuchColumn(InputError):
@@ -263,6 +265,7 @@ def _lacking(
     names: Sequence[str], free: list[Column], columns: Sequence[Column], more: str = ""
 ) -> InputError:
     guesses = {}
+    listed, names = short_list(map(repr, names), _MOST_LACKING), names[:_MOST_LACKING]
     for name in sorted(names, key=lambda name: name == "t"):
         if name != "t" and (close := _closest(name, free)):
             free.remove(close)
@@ -272,6 +275,6 @@ def _lacking(
     hints = "".join(f" Did you mean '{label}' for {name}?" for name, label in guesses.items())
     clock = " Without a time column, give the period with --log-dt (dt=)." if "t" in names else ""
     return ColumnError(
-        f"no column for {', '.join(map(repr, names))}. {_listing(columns)}{hints} "
+        f"no column for {listed}. {_listing(columns)}{hints} "
         f"Give {flags} (in Python, columns={options}).{clock}{more}"
     )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._files import PathLike, reading, text_chunks
+from ..._plain import short_list
 from ...errors import InputError, located
 from ...symbolic.model import Model
 from .arrays import file_table, memory_table
@@ -106,6 +107,6 @@ def _as_mapping(log: Log) -> dict[str, Any]:
         table = np.asanyarray(given)
         columns = [table] if table.ndim < 2 else list(table.T)
         if names and len(columns) != len(names):
-            raise InputError(f"the Log needs a column for each of {', '.join(names)}.")
+            raise InputError(f"the Log needs a column for each of {short_list(names)}.")
         signals |= dict(zip(names, columns, strict=False))
     return {"t": log.t, **log.truth, **signals}

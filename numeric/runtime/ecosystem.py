@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..._files import PathLike
+from ..._plain import short_list
 from ...codegen.blocks import with_unwrapping
 from ...codegen.corrector import period_map
 from ...codegen.kernel import function
@@ -191,7 +192,7 @@ def _vector(values: Any, names: Sequence[str], place: str) -> Array:
         except (TypeError, ValueError):
             vector = np.array([np.nan])
         if len(vector) != len(names) or not np.isfinite(vector).all():
-            raise InputError(f"give a finite number for each of [{', '.join(names)}].")
+            raise InputError(f"give a finite number for each of [{short_list(names)}].")
     return vector
 
 

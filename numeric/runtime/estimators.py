@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..._files import PathLike
+from ..._plain import short_list
 from ...codegen.backends import load
 from ...codegen.integration import substep_count
 from ...codegen.kernel import Estimator, Kernel
@@ -183,15 +184,15 @@ class Selection:
         model, noise = self.model, self.tuning.get("noise") or {}
         if assumed := [name for name in noise_levels(model).assumed if name not in map(str, noise)]:
             yield (
-                f"No noise is declared on {', '.join(dict.fromkeys(assumed))}, so the estimators "
+                f"No noise is declared on {short_list(dict.fromkeys(assumed))}, so the estimators "
                 "assume default levels. Declare them under [noise]."
             )
         if walks := self.tuning.get("drifts") or drift_levels(model):
-            each = ", ".join(f"{name} {noise.get(name, walks[name]):.3g}" for name in walks)
+            each = short_list(f"{name} {noise.get(name, walks[name]):.3g}" for name in walks)
             yield f"The filters take unknown inputs for random walks, at levels {each}."
         if hums := self.tuning.get("hum_hz"):
             listed = (f"{', '.join(map('{:g}'.format, own))} Hz on {y}" for y, own in hums.items())
-            yield f"The filters also estimate a hum at {'; '.join(listed)}."
+            yield f"The filters also estimate a hum at {short_list(listed, separator='; ')}."
 
     def least_rate(self) -> float:
         """No substep is longer than `RATE_TIMES_STEP` over this."""

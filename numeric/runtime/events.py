@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._plain import condensed
 from ...codegen.turns import wrapped
 from ...symbolic.language.constants import Array
 from ...symbolic.unwrapping import unwrapping
@@ -59,9 +60,13 @@ class Events:
             self.found[kind][name] = [count + len(times), *(first + times)[:_MOST_NAMED]]
 
     def notes(self) -> Iterator[str]:
-        for name, entry in self.found.get("wrap", {}).items():
-            yield wrap_note(self._selection.model, name, entry[0], entry[-1])
+        wraps = {
+            name: wrap_note(self._selection.model, name, entry[0], entry[-1])
+            for name, entry in self.found.get("wrap", {}).items()
+        }
+        yield from condensed(wraps, _LIKEWISE)
         for kind, sentence in _SENTENCES.items():
+            alike = {}
             for name, (count, *first) in self.found.get(kind, {}).items():
                 more = f" and {count - len(first):,.0f} more times" if count > len(first) else ""
                 when = "t = " + ", ".join(map(time_text, first)) + more
@@ -71,7 +76,8 @@ class Events:
                 is_void &= not self._selection.has_bounds
                 is_often = kind == "restart" and count > _OFTEN
                 remarks = _UNCOVERED * is_void + _MISFIT * is_often
-                yield sentence.format(name=name, when=when) + remarks
+                alike[name] = sentence.format(name=name, when=when) + remarks
+            yield from condensed(alike, _LIKEWISE)
 
 
 _SENTENCES = {
@@ -82,6 +88,7 @@ _SENTENCES = {
     "outlier": "{name} has what looks like a gross outlier at {when}. A gate (--gate 5) would "
     "treat it as missing.",
 }
+_LIKEWISE = "The same happens to {names}, each at its own times."
 _UNCOVERED = " The guarantee does not cover a gated sample, which counts as missing."
 
 

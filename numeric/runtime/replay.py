@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._files import PathLike
+from ..._plain import condensed, vector_text
 from ...codegen.kernel import TOO_STIFF, Estimator
 from ...codegen.turns import nearest
 from ...errors import InputError, refuse_unknown
@@ -100,13 +101,15 @@ def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> l
     """What to know of a run on this log. Times that do not suit the designs are refused."""
     notes = list(log.notes)
     if x0 is None:
-        values = ", ".join(f"{value:g}" for value in first_guess(model))
-        notes.insert(0, f"The first guess is [{values}], from the domain. Set it with x0.")
+        values = vector_text(first_guess(model))
+        notes.insert(0, f"The first guess is {values}, from the domain. Set it with x0.")
+    wraps = {}
     for name, column in log.truth.items():
         known = ~np.isnan(column)
         found = first_wrap(log.t[known], column[known], name in model.angles)
         if found and name in model.state_names:
-            notes.append(wrap_note(model, name, *found, is_truth=True))
+            wraps[name] = wrap_note(model, name, *found, is_truth=True)
+    notes += condensed(wraps, "The true values of {names} jump likewise.")
     if model.discrete:
         notes += _check_count(counts_steps(model, designs), log.t)
     for made in designs:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import csv
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..._files import PathLike, replacing
-from ..._plain import data_frame, rounded_up, table
+from ..._plain import MOST_SHOWN, data_frame, largest, rounded_up, table
 from ...codegen.algebraic import eliminated_columns
 from ...codegen.turns import nearest, wrapped_columns
 from ...errors import InputError, refuse_unknown
@@ -26,7 +26,9 @@ from ..design.state_sentences import useful_bounds
 from ..design.summary import guarantee, qualifier
 from ..logs import Log, time_text
 
-_ROWS_AT_A_TIME = 20_000
+_NUMBERS_AT_A_TIME = 200_000
+#: Of a run with more than `MOST_SHOWN` estimates.
+_ROWS_SHOWN = 10
 #: Steps that differ by no more than this share are even, as far as time stamps can tell.
 _EVEN_STEPS = 1e-3
 
@@ -171,6 +173,26 @@ class Run:
     def _stacked(self, columns: list[Array]) -> Array:
         return np.column_stack([np.empty((len(self), 0)), *columns])
 
+    def _shown(self, errors: Mapping[str, float]) -> Sequence[str]:
+        if len(self.names) <= MOST_SHOWN:
+            return self.names
+        return largest({name: errors.get(name, math.nan) for name in self.names}, _ROWS_SHOWN)
+
+    def _overview(self, whole: Mapping[str, float], late: Mapping[str, float]) -> Iterator[str]:
+        """What stands in for the rows that are left out."""
+        known = [name for name in self.model.state_names if not math.isnan(late.get(name, math.nan))]
+        order = ", by their RMSE in the second half" if known else ""
+        yield (
+            f"These are the first {_ROWS_SHOWN} of {len(self.names):,}{order}. All are in --json "
+            "and -o, or in run.rmse and run.to_csv."
+        )
+        if known:
+            first, second = (math.hypot(*(rms[name] for name in known)) for rms in (whole, late))
+            yield (
+                f"The norm of the error over {len(known):,} state{'s' * (len(known) > 1)} has an "
+                f"RMS of {first:.4g}, and {second:.4g} in the second half."
+            )
+
     def __repr__(self) -> str:
         standing = "certified" if self.certified else "uncertified"
         standing += f": {limit}" if (limit := qualifier(self.certificate)) else ""
@@ -183,7 +205,8 @@ class Run:
         rows: list[list[object]] = [
             ["", "last estimate", "last truth", "RMSE", "RMSE, second half"]
         ]
-        for name in self.names:
+        shown = self._shown(late)
+        for name in shown:
             scores: list[object] = ["", "", ""]
             if name in whole:
                 last = float(self.log.truth[name][-1])
@@ -193,12 +216,15 @@ class Run:
             rows.append([name, float(self[name][-1]), *scores])
         rows = [row if whole else row[:2] for row in rows]
         if self.std is not None:
-            for row, std in zip(rows, ["last std", *self.std[-1].tolist()], strict=True):
+            stds = dict(zip(self.names, self.std[-1].tolist(), strict=True))
+            for row, std in zip(rows, ["last std", *map(stds.get, shown)], strict=True):
                 row.insert(2, std)
         if last_bounds := {name: rounded_up(b[-1]) for name, b in _bounds(self).items()}:
-            for row, bound in zip(rows, ["last bound", *last_bounds.values()], strict=False):
-                row.insert(2, bound)
+            for row, bound in zip(rows, ["last bound", *map(last_bounds.get, shown)], strict=True):
+                row.insert(2, bound or "")
         lines.append(table(rows, indent="  "))
+        if len(shown) < len(self.names):
+            lines += [f"  {sentence}" for sentence in self._overview(whole, late)]
         is_guarded = isinstance(self.certificate, GuardedCertificate)
         notes = [*(guarantee(self.model, self.certificate) if is_guarded else ()), *self.notes]
         return "\n".join([*lines, *(f"  - {note}" for note in notes)])
@@ -281,11 +307,11 @@ def _rms_bands(run: Run) -> RmsBands | None:
 def write_csv(path: PathLike, columns: Mapping[str, Array]) -> None:
     """Every number reads back exactly. Only a few rows are ever held as text."""
     line = ",".join(["%r"] * len(columns)) + "\n"
-    rows = len(next(iter(columns.values())))
+    rows, count = len(next(iter(columns.values()))), _NUMBERS_AT_A_TIME // len(columns) + 1
     with replacing(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(columns)
-        for first in range(0, rows, _ROWS_AT_A_TIME):
-            block = np.column_stack([c[first : first + _ROWS_AT_A_TIME] for c in columns.values()])
+        for first in range(0, rows, count):
+            block = np.column_stack([c[first : first + count] for c in columns.values()])
             file.write(line * len(block) % tuple(block.ravel().tolist()))
 
 

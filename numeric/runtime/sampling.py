@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
+from ..._plain import condensed
 from ...codegen.kernel import MAX_SUBSTEPS, TOO_STIFF
 from ...codegen.observers import held_outputs
 from ...errors import InputError
@@ -55,19 +56,22 @@ def sample_notes(
         yield from hum_notes(made, span / max(steps, 1))
         held = held_outputs(made._observer) if lacking else []
         rate = made._observer.fastest_rate or 0
+        stale, seldom = {}, {}
         for name, count in lacking.items():
             spacing = span / max(rows - count, 1)
             if name in held:
-                yield (
+                stale[name] = (
                     f"The {made.method} observer cannot predict {name}, so the last sample stands "
                     "in for a missing one."
                 )
             elif rows / 2 <= count < rows and spacing * rate > _SELDOM:
-                yield (
+                seldom[name] = (
                     f"{name} comes about every {spacing:.3g} s, which is seldom for the gain of "
                     f"the {made.method} observer. If the estimate does not settle, lower the "
                     "decay, or design for that period (--dt) and keep those rows only."
                 )
+        yield from condensed(stale, "Nor can it predict {names}.")
+        yield from condensed(seldom, "The samples of {names} are too far apart as well.")
 
 
 def jitter_note(period: float, share: float) -> str:

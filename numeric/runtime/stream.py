@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._files import PathLike, read_text, write_text
-from ..._plain import plain
+from ..._plain import MOST_SHOWN, plain, short_list
 from ...errors import InputError, located, refuse_unknown, shorten
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
@@ -165,8 +165,8 @@ class Stream:
         inputs, outputs = _values(u, model.input_names, "u"), _values(y, model.output_names, "y")
         if not all(map(math.isfinite, (t, *inputs))) or any(map(math.isinf, outputs)):
             raise InputError(
-                f"t = {time_text(t)}, u = {inputs}, y = {outputs}: every value must be finite. "
-                "Only an output may be missing."
+                f"{_not_finite(t, model, inputs, outputs)}: every value must be finite. Only an "
+                "output may be missing."
             )
         step = 0.0 if self.t is None else t - self.t
         self._check_step(t, step)
@@ -252,7 +252,7 @@ class Stream:
         found = *self._watch.notes(), *self._events_so_far().notes()
         found += (*coverage_notes(self.design, self._memory, self._selection.kind),)
         missing = dict(zip(self.model.output_names, self._missing, strict=True))
-        notes = list(missing_notes(missing, self._rows))
+        notes = missing_notes(missing, self._rows)
         if self._jitter:
             notes.append(
                 jitter_note(self._period, self._jitter) if self._period else ROWS_ARE_STEPS
@@ -357,7 +357,7 @@ class Stream:
         values = (
             f"{name} = {value:.6g}" for name, value in zip(self.names, self.estimate, strict=True)
         )
-        return f"{title}, at t = {time_text(self.t)}: {', '.join(values)}"
+        return f"{title}, at t = {time_text(self.t)}: {short_list(values, MOST_SHOWN)}"
 
 
 def _resumed(
@@ -374,6 +374,15 @@ def _table(saved: Any, length: int | None = None) -> dict[str, dict[str, list[fl
         }
         for kind, names in saved.items()
     }
+
+
+def _not_finite(t: float, model: Model, u: list[float], y: list[float]) -> str:
+    """The sample or, of a long one, what is wrong in it."""
+    if len(u) + len(y) <= MOST_SHOWN:
+        return f"t = {time_text(t)}, u = {u}, y = {y}"
+    wrong = [f"{n} = {v}" for n, v in zip(model.input_names, u, strict=True) if not math.isfinite(v)]
+    wrong += [f"{n} = {v}" for n, v in zip(model.output_names, y, strict=True) if math.isinf(v)]
+    return short_list([f"t = {time_text(t)}", *wrong])
 
 
 def _values(given: Any, names: tuple[str, ...], label: str) -> list[float]:
@@ -395,6 +404,6 @@ def _values(given: Any, names: tuple[str, ...], label: str) -> list[float]:
     except (TypeError, ValueError, OverflowError):
         pass
     wanted = (
-        f"a number for each of {', '.join(names)}" if names else "None: the model has no inputs"
+        f"a number for each of {short_list(names)}" if names else "None: the model has no inputs"
     )
     raise InputError(f"{label} = {shorten(repr(given), 60)} cannot be used. Give {wanted}.")
