@@ -51,6 +51,7 @@ class DesignSummary(NamedTuple):
 
 class Tradeoff(NamedTuple):
     #: The steady RMS error at each decay that was tried. It is NaN where there is no design.
+    #: For a large model, none is tried.
     errors: Mapping[float, float]
     chosen: float
     #: Whether the other designs had the options of the chosen one.

@@ -2,10 +2,12 @@
 
 import base64
 import io
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
+from typing import Any
 
 from latex2mathml.converter import convert
 from matplotlib import rc_context
@@ -14,8 +16,11 @@ from matplotlib.figure import Figure
 from .. import __version__
 from .._files import PathLike, write_text
 from .._html import bullets, element, grid
+from .._plain import MOST_SHOWN
 from ..errors import InputError
 from ..symbolic.bounds import bounds
+from ..symbolic.bounds_text import as_html
+from ..symbolic.language.parser import symbol
 from ..symbolic.language.typesetting import model_latex
 from ..symbolic.model import Model
 from .data import DesignSummary, Tradeoff
@@ -23,6 +28,8 @@ from .plots import plot_tradeoff
 from .sections import design_html
 
 _MOST_VERTICES, _MOST_STATES = 16, 8
+#: Of a large model, so many equations of each kind are typeset.
+_FIRST_EQUATIONS = 4
 
 
 def write_report(
@@ -65,7 +72,14 @@ def write_report(
 def _observer(name: str, design: DesignSummary, tradeoff: Tradeoff | None) -> Iterator[str]:
     yield element("h2", f"The {name} observer ({design.status})")
     yield design_html(design)
-    if tradeoff and len(tradeoff.errors) > 1 and 0 < tradeoff.errors[tradeoff.chosen] < math.inf:
+    if tradeoff and not tradeoff.errors:
+        yield element("h3", "Speed against noise")
+        yield element(
+            "p",
+            "At this size the report makes no further designs. To see what speed costs, design "
+            "with other decays and compare them.",
+        )
+    elif tradeoff and len(tradeoff.errors) > 1 and 0 < tradeoff.errors[tradeoff.chosen] < math.inf:
         yield element("h3", "Speed against noise")
         unknown = " The design's file does not hold its options, so the others have the defaults."
         yield element(
@@ -88,12 +102,32 @@ def _picture(figure: Figure, description: str) -> str:
 
 
 def _equations(model: Model) -> str:
+    texts, domain, lead = model.to_dict(), dict(model.domain), ""
+    if len(model.states) > MOST_SHOWN:
+        named = [*texts.get("definitions", ()), *texts.get("parameters", ())]
+        texts, domain = _first_equations(texts), dict.fromkeys(map(symbol, named), (0, 0)) | domain
+        lead = element(
+            "p",
+            f"It has {len(model.states):,} states and {len(model.output_names):,} output(s). These "
+            "are its first equations, and the declaration below holds all.",
+        )
     # Without a font for mathematics, the dot of a derivative is too faint to see.
-    rows = model_latex(model.to_dict(), model.domain, rate=r"\frac{d %s}{d t}")
+    rows = model_latex(texts, domain, rate=r"\frac{d %s}{d t}")
     rows = rows.removeprefix(r"\begin{aligned}").removesuffix(r"\end{aligned}")
     typeset = convert(rf"\begin{{array}}{{rl}}{rows}\end{{array}}", display="block")
     listing = f"<details><summary>As declared</summary>{element('pre', model)}</details>"
-    return f'<div class="wide equations">{typeset}</div>{listing}'
+    return f'{lead}<div class="wide equations">{typeset}</div>{listing}'
+
+
+def _first_equations(texts: Mapping[str, Any]) -> dict[str, Any]:
+    tables = {
+        key: dict(itertools.islice(texts.get(key, {}).items(), _FIRST_EQUATIONS))
+        for key in ("dynamics", "outputs")
+    }
+    return tables | {
+        "time": texts["time"],
+        "equations": texts.get("equations", [])[:_FIRST_EQUATIONS],
+    }
 
 
 def _bounds(model: Model) -> str:
@@ -101,6 +135,12 @@ def _bounds(model: Model) -> str:
         proved = bounds(model)
     except InputError as error:
         return element("p", f"The model as a whole has no bounds: {error}")
+    if len(model.states) > MOST_SHOWN:
+        *ranges, constants = proved._sections()
+        return (
+            f"{as_html(model, [constants])}<details><summary>The Jacobians and the nonlinear terms"
+            f"</summary>{as_html(model, ranges)}</details>"
+        )
     parts = [f'<div class="wide">{proved._repr_html_()}</div>']
     is_finite = all(math.isfinite(s.upper - s.lower) for term in proved.terms for s in term.slopes)
     if is_finite and proved.vertex_count <= _MOST_VERTICES and len(model.states) <= _MOST_STATES:

@@ -14,11 +14,15 @@ from .designs import Design, make_design
 
 _FACTORS = (2, 1 / 2, 4, 1 / 4, 8, 1 / 8, 1.4, 2.8)
 _SECONDS = 12.0
+#: Past this, the designs would take many times as long as the rest of a report.
+_MOST_STATES = 60
 
 
 def tradeoff(chosen: Design) -> Tradeoff | None:
     if not chosen.decay:
         return None
+    if len(chosen.model.states) > _MOST_STATES:
+        return Tradeoff({}, chosen.decay, True)
     options = _shaping_options(chosen) if chosen._options is None else chosen._options
     noise, change = noise_levels(chosen.model), read_change(chosen.model, chosen._record)
     errors = {chosen.decay: typical_error(chosen._observer, noise)}

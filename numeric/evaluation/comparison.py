@@ -24,7 +24,6 @@ from ..design.summary import guarantee
 from ..design.tradeoff import tradeoff
 from ..filters.mhe import DEFAULT_HORIZON
 from ..logs import Log, read_log, time_text
-from ..plant.excursions import LATER_EXITS
 from ..plant.guesses import first_guess
 from ..plant.trajectories import Experiment, sample_plant
 from ..runtime.replay import log_notes
@@ -289,7 +288,7 @@ def _domain_notes(lineup: Lineup, runs: Mapping[str, Run], is_logged: bool) -> l
             "apply there."
             for name, time in times.items()
         }
-        notes += condensed(sentences, LATER_EXITS, times)
+        notes += condensed(sentences, "So do {names}, no earlier.", times)
     if len(runs) > len(lineup.designs) and exits.get("plant"):
         time = min(exits["plant"].values())
         notes.append(

@@ -22,7 +22,9 @@ def missing_notes(missing: Mapping[str, int], rows: int) -> list[str]:
         for name, count in missing.items()
         if count
     }
-    total = f"In all, {sum(missing.values()):,} of {rows * len(missing):,} measurements are missing."
+    total = (
+        f"In all, {sum(missing.values()):,} of {rows * len(missing):,} measurements are missing."
+    )
     return condensed(sentences, "So are samples of {names}. " + total)
 
 
@@ -69,6 +71,8 @@ class Log:
         groups = {"inputs": self.input_names, "outputs": self.output_names, "truth": self.truth}
         lines = [f"Log of {len(self):,} samples, {self._extent}"]
         lines += [
-            f"  {title:<9}{short_list(names, MOST_SHOWN)}" for title, names in groups.items() if names
+            f"  {title:<9}{short_list(names, MOST_SHOWN)}"
+            for title, names in groups.items()
+            if names
         ]
         return "\n".join([*lines, *(f"  note     {note}" for note in self.notes)])

@@ -180,12 +180,14 @@ class Run:
 
     def _overview(self, whole: Mapping[str, float], late: Mapping[str, float]) -> Iterator[str]:
         """What stands in for the rows that are left out."""
-        known = [name for name in self.model.state_names if not math.isnan(late.get(name, math.nan))]
-        order = ", by their RMSE in the second half" if known else ""
-        yield (
-            f"These are the first {_ROWS_SHOWN} of {len(self.names):,}{order}. All are in --json "
-            "and -o, or in run.rmse and run.to_csv."
+        known = [
+            name for name in self.model.state_names if not math.isnan(late.get(name, math.nan))
+        ]
+        count = f"{_ROWS_SHOWN} of {len(self.names):,}"
+        which = (
+            f"worst {count} in the second half" if len(known) >= _ROWS_SHOWN else f"first {count}"
         )
+        yield f"These are the {which}. For all, use --json or -o (in Python, to_csv and rmse)."
         if known:
             first, second = (math.hypot(*(rms[name] for name in known)) for rms in (whole, late))
             yield (

@@ -380,7 +380,9 @@ def _not_finite(t: float, model: Model, u: list[float], y: list[float]) -> str:
     """The sample or, of a long one, what is wrong in it."""
     if len(u) + len(y) <= MOST_SHOWN:
         return f"t = {time_text(t)}, u = {u}, y = {y}"
-    wrong = [f"{n} = {v}" for n, v in zip(model.input_names, u, strict=True) if not math.isfinite(v)]
+    wrong = [
+        f"{n} = {v}" for n, v in zip(model.input_names, u, strict=True) if not math.isfinite(v)
+    ]
     wrong += [f"{n} = {v}" for n, v in zip(model.output_names, y, strict=True) if math.isinf(v)]
     return short_list([f"t = {time_text(t)}", *wrong])
 
