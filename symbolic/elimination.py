@@ -14,6 +14,7 @@ from .language.functions import der
 from .language.model_text import equation_sides
 from .language.parser import symbol
 from .language.printing import to_text
+from .language.sparse import symbols_in
 from .language.work_limit import OutOfWork, work_limit
 from .model import Model, algebraic_rows
 from .ranges.enclosures import prove_defined, value_range
@@ -100,10 +101,11 @@ def _whole_powers(row: sp.Expr, values: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
 def _implied_domain(model: Model) -> dict[sp.Symbol, Ends]:
     """With a = g(b), the range of b confines a, and the range of b is about to go."""
     domain, rows = dict(model.domain), algebraic_rows(model)
+    moving = [state for index, state in enumerate(model.states) if index not in rows]
     for row in (model.f[index] for index in rows):
-        for index, state in enumerate(model.states):
+        for state in filter(symbols_in(row).__contains__, moving):
             rest, term = row.as_independent(state, as_Add=True)
-            if index not in rows and term != 0 and (slope := term / state).is_number:
+            if term != 0 and (slope := term / state).is_number:
                 with suppress(InputError):
                     found, (low, high) = value_range(-rest / slope, model.domain), domain[state]
                     low, high = max(low, _tidy(found.lo, -1)), min(high, _tidy(found.hi, 1))
@@ -128,20 +130,24 @@ class _Search:
         """Each solution may hold the unknowns that come after it."""
         if not rows:
             return {}
-        pairs = [(text, name) for text, row in rows.items() for name in unknowns if row.has(name)]
-        if idle := [text for text, row in rows.items() if not row.has(*unknowns)]:
+        order = {name: index for index, name in enumerate(unknowns)}
+        held = {text: symbols_in(row) & order.keys() for text, row in rows.items()}
+        pairs = [
+            (text, name) for text in rows for name in sorted(held[text], key=order.__getitem__)
+        ]
+        if idle := [text for text in rows if not held[text]]:
             why = f"does not determine {', '.join(map(str, unknowns))}, so the index is above 1"
             remedy = "Differentiate it by hand, or use it to eliminate a state"
             self._dead_ends.append((depth, False, f"'{shorten(idle[0], 60)}' {why}. {remedy}."))
             return None
-        for text, name in sorted(
-            pairs, key=lambda pair: len(rows[pair[0]].free_symbols & {*unknowns})
-        ):
+        for text, name in sorted(pairs, key=lambda pair: len(held[pair[0]])):
             if len(self._dead_ends) > _MOST_DEAD_ENDS:
                 break
             if (solution := self._isolated(text, rows[text], name, depth)) is not None:
                 rest = {
-                    key: row.xreplace({name: solution}) for key, row in rows.items() if key != text
+                    key: row.xreplace({name: solution}) if name in held[key] else row
+                    for key, row in rows.items()
+                    if key != text
                 }
                 others = self.solved(
                     rest, [other for other in unknowns if other != name], depth + 1
