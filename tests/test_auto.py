@@ -137,3 +137,23 @@ def test_three_tanks_have_a_floor_only_if_their_levels_can_meet(root):
     apart = model.replace(domain={"h1": (0.4, 0.6), "h3": (0.25, 0.38), "h2": (0.05, 0.2)})
     floors = [ob.design(each, "polytopic", decay=0.01).certificate.floor for each in (model, apart)]
     assert 0 < floors[0] < 0.1 and floors[1] == 0
+
+
+def test_a_jump_that_needs_no_stand_in_is_designed_for_once(monkeypatch):
+    from obsynth.numeric.methods.state_affine import design as affine
+
+    models, record = [], affine.design_record
+    monkeypatch.setattr(affine, "design_record", lambda m, *o: models.append(m) or record(m, *o))
+    model = ob.Model(
+        {"w": "u - w - c*sign(w)", "c": 0},
+        {"y": "w"},
+        inputs=["u"],
+        domain={"w": (-2, 2), "c": (0, 1), "u": (-1, 1)},
+    )
+    design = ob.design(model)
+    assert (design.method, design.model, models) == ("state-affine", model, [model])
+
+
+def test_a_refusal_for_a_sample_period_names_the_method_that_needs_none(root):
+    with pytest.raises(ob.NoDesignError, match="state-affine takes no dt"):
+        ob.design(root / "examples" / "textbook" / "epidemic.toml", dt=0.1)

@@ -91,7 +91,21 @@ def design(
         return with_coordinates(plant, method, options, attempt, partial(attempt, is_early=True))
 
     with progress("designing"), one_design(model):
-        return with_elimination(model, method, searched)
+        try:
+            return with_elimination(model, method, searched)
+        except NoDesignError as failure:
+            if method != "auto" or "dt" not in options or not _has_running_bound(model):
+                raise
+            also = "The method state-affine takes no dt, and gives a running bound at any samples."
+            raise NoDesignError(
+                failure._headline, failure.reason, [*failure.advice, also]
+            ) from None
+
+
+def _has_running_bound(model: Model) -> bool:
+    with contextlib.suppress(*FAILURES), without_advice():
+        return design(model, "state-affine").certified
+    return False
 
 
 def _best_design(contest: _Contest, is_early: bool) -> Design:

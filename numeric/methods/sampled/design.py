@@ -20,7 +20,7 @@ from ...plant.correctors import enough_substeps, fewest_substeps
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import with_default_floor
 from ...plant.scales import scales
-from ...synthesis.budget import Budget, advice_seconds
+from ...synthesis.budget import Budget, advice_seconds, known_failures
 from ...synthesis.decay import decay_range, first_that, lure_decay, natural_decay, two_digits
 from ...synthesis.diagnosis import design_stage
 from ...synthesis.forecast import forecast_for
@@ -172,13 +172,18 @@ def _solved(search: Search, asked: float | None) -> Solved[SampledProof]:
     plant, hidden = search.plant, slowest_hidden_mode(search.plant)
     if hidden and hidden.decay <= (asked or 0):
         design_stage(plant, search.request, asked)  # it names the mode, whatever the samples are
-    decays = [asked] if asked else _candidate_decays(search)
-    try:
-        if asked:
-            return search.find(asked, search.schedule, search.request)
-        return _at_default_decay(search, decays)
-    except NoDesignError as failure:
-        raise _refusal(search, decays[-1], bool(asked), failure) from None
+    request, known = search.request, known_failures()
+    key = search.model, search.schedule, search.pieces, request.form, request.injection, asked
+    if key not in known:
+        decays = [asked] if asked else _candidate_decays(search)
+        try:
+            if asked:
+                return search.find(asked, search.schedule, request)
+            return _at_default_decay(search, decays)
+        except NoDesignError as error:
+            known[key] = decays[-1], error
+    decay, failure = known[key]
+    raise _refusal(search, decay, bool(asked), failure)
 
 
 def _candidate_decays(search: Search) -> list[float]:
