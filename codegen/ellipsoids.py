@@ -21,6 +21,15 @@ def triangular(rows: ca.SX, floor: Array | ca.SX) -> ca.SX:
     return ca.horzcat(*columns)
 
 
+def packed(factor: ca.SX) -> ca.SX:
+    """The lower triangle, by columns."""
+    return ca.vec(ca.project(factor, ca.Sparsity.lower(factor.size1())).nz[:])
+
+
+def unpacked(column: ca.SX, size: int) -> ca.SX:
+    return ca.SX(ca.Sparsity.lower(size), column)
+
+
 def extents(factor: ca.SX) -> ca.SX:
     """How far it reaches along each axis."""
     return ca.sqrt(ca.sum2(factor**2))

@@ -19,7 +19,7 @@ from ..symbolic.language.constants import Array, floats
 from ..symbolic.model import uncertainty
 from ..symbolic.observer import Observer
 from .compensation import added
-from .ellipsoids import extents, triangular
+from .ellipsoids import extents, packed, triangular, unpacked
 from .error_set import ErrorSet
 from .expressions import bind, to_casadi
 from .integration import RATE_TIMES_STEP, increment, stiffness_bound, substep
@@ -234,7 +234,7 @@ class _Builder:
 
     def start(self) -> ca.SX:
         state = _State(*map(ca.SX.zeros, self._sizes))
-        first = _packed(ca.SX(ca.DM(np.diag(self.filter.first))))
+        first = packed(ca.SX(ca.DM(np.diag(self.filter.first))))
         state = state._replace(x=self.guess, readings=ca.mtimes(self.H, self.guess))
         return ca.vertcat(*state._replace(covariance=first, is_lost=1, is_new=1))
 
@@ -263,7 +263,7 @@ class _Builder:
         held = self._held(state).moved(transition, pushed, P, by_sensor=False)
         # A box that was tighter than the set may still be.
         box = ca.mtimes(ca.fabs(transition), state.errors) + ca.sum2(ca.fabs(pushed))
-        return ca.vertcat(*self._holding(state._replace(covariance=_packed(P)), held, box))
+        return ca.vertcat(*self._holding(state._replace(covariance=packed(P)), held, box))
 
     def _held(self, state: _State) -> ErrorSet:
         return ErrorSet.unpacked(state.held, self.size)
@@ -433,7 +433,7 @@ class _Builder:
         state = state._replace(
             x=x,
             carry=carry,
-            covariance=_packed(P),
+            covariance=packed(P),
             readings=state.readings + shift,
             radii=state.radii + ca.fabs(shift),
             is_lost=ca.logic_or(state.is_lost, is_contradicted),
@@ -467,8 +467,8 @@ def _capped(P: ca.SX, ceiling: Array, floor: Array) -> ca.SX:
     their regression on one that is lowered, or its next sample would correct them too much.
     """
 
-    def lowered(packed: ca.SX) -> ca.SX:
-        factor = ca.densify(ca.SX(ca.Sparsity.lower(len(floor)), packed))
+    def lowered(root: ca.SX) -> ca.SX:
+        factor = ca.densify(unpacked(root, len(floor)))
         for axis, most in enumerate(ceiling):
             row = factor[axis, :]
             share, unit = ca.fmin(1, most / ca.norm_2(row)), row / ca.norm_2(row)
@@ -477,11 +477,11 @@ def _capped(P: ca.SX, ceiling: Array, floor: Array) -> ca.SX:
             factor -= (1 - share) * ca.mtimes(tied, unit)
             factor[axis, :] = share * row
             factor = ca.horzcat(factor, ca.sqrt(1 - share**2) * tied)
-        return _packed(triangular(factor, floor))
+        return packed(triangular(factor, floor))
 
     is_above = ca.mmax(extents(P) > ceiling)
-    result = ca.if_else(is_above, only_if(is_above, lowered, packed=_packed(P)), _packed(P))
-    return ca.SX(ca.Sparsity.lower(len(floor)), result)
+    result = ca.if_else(is_above, only_if(is_above, lowered, root=packed(P)), packed(P))
+    return unpacked(result, len(floor))
 
 
 def _gain(P: ca.SX, C: ca.SX, levels: ca.SX, is_used: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -493,10 +493,6 @@ def _gain(P: ca.SX, C: ca.SX, levels: ca.SX, is_used: ca.SX) -> tuple[ca.SX, ca.
         P = ca.horzcat(P - ca.mtimes(gain, seen), gain * levels[row])
         K = ca.horzcat(K - ca.mtimes(gain, ca.mtimes(C[row, :], K)), gain)
     return K, P
-
-
-def _packed(factor: ca.SX) -> ca.SX:
-    return ca.vertcat(*ca.project(factor, ca.Sparsity.lower(factor.size1())).nonzeros())
 
 
 def _where(condition: ca.SX, first: Any, second: Any) -> ca.SX:

@@ -6,7 +6,7 @@ import obsynth as ob
 import pytest
 from linear_plant import P0, A, B, C, D, awkward_samples, linear, van_loan
 from obsynth.codegen.backends import load
-from obsynth.numeric.filters.ekf import ekf_kernel
+from obsynth.numeric.filters.ekf import extended_filter
 from obsynth.numeric.filters.mhe import MovingHorizon
 from obsynth.numeric.filters.problem import estimation_problem
 from obsynth.numeric.filters.ukf import unscented_filter
@@ -29,14 +29,10 @@ def kalman(t, u, y, discretised):
 
 
 def estimator(name, model, horizon=20, **tuning):
-    if name == "ekf":
-        return load(ekf_kernel(model, **tuning))
     problem = estimation_problem(model, **tuning)
-    return (
-        load(unscented_filter(problem).kernel())
-        if name == "ukf"
-        else MovingHorizon(problem, horizon)
-    )
+    if name == "mhe":
+        return MovingHorizon(problem, horizon)
+    return load((extended_filter if name == "ekf" else unscented_filter)(problem).kernel())
 
 
 def estimates(made, guess, t, u, y):

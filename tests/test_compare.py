@@ -137,10 +137,16 @@ def test_one_failure_stays_in_its_row(tmp_path):
 
 
 def test_a_model_too_large_for_the_baselines_still_runs_its_observer(lag, observer, monkeypatch):
-    monkeypatch.setattr("obsynth.numeric.filters.problem.MAX_STATES", 0)
-    scores = ob.compare(lag, observer).scores
-    assert "at most" in scores["ekf"].failure
-    assert scores["polytopic"].late_rmse < 0.05
+    monkeypatch.setattr("obsynth.numeric.filters.limits.MAX_STATES", 0)
+    assert list(ob.compare(lag, observer).scores) == ["polytopic", "guarded", "ekf"]
+    with pytest.raises(ob.InputError, match=r"UKF takes at most 0 .* estimator ekf or observer"):
+        ob.simulate(lag, estimator="ukf")
+    monkeypatch.setattr("obsynth.numeric.filters.limits.MAX_EKF_STATES", 0)
+    found = ob.compare(lag, observer)
+    assert list(found.scores) == ["polytopic"] and found.scores["polytopic"].late_rmse < 0.05
+    assert sum("is left out: the" in note for note in found.notes) == 4
+    with pytest.raises(ob.InputError, match=r"EKF takes at most 0 .* estimator observer"):
+        ob.compare(lag, [])
 
 
 def test_plots_label_what_is_certified(joint):

@@ -8,8 +8,7 @@ import numpy as np
 import obsynth as ob
 import pytest
 from c_programs import STRICT, output_of
-from obsynth.codegen.backends import load
-from obsynth.numeric.filters.ekf import ekf_kernel
+from obsynth.numeric.runtime.estimators import select
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 
@@ -92,7 +91,7 @@ def test_c_matches_python_on_the_recordings(
     rows[50:60, -1] = rows[100::7, -1] = np.nan
     rows[200, 0] = rows[199, 0]
     if estimator == "ekf":
-        machine = load(ekf_kernel(design.model))
+        machine = select(design.model, "ekf").backend
         expected = machine.run(
             machine.init(guess), rows[:, 0], rows[:, 1:-1], rows[:, -1]
         ).estimates

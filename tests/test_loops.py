@@ -1,6 +1,5 @@
 """Kernels of many states: loops in place of like assignments, and routines for dense algebra."""
 
-import ctypes
 import pickle
 from dataclasses import replace
 
@@ -9,10 +8,8 @@ import numpy as np
 import obsynth as ob
 import pytest
 import sympy as sp
-from c_programs import STRICT, output_of
+from compiled import called
 from obsynth.codegen.backends import Compiled, Interpreted
-from obsynth.codegen.c.cache import load_library
-from obsynth.codegen.c.printer import c_functions
 from obsynth.codegen.expressions import evaluate
 from obsynth.codegen.kernel import function, only_if
 from obsynth.codegen.observer_functions import ObserverFunctions
@@ -27,17 +24,6 @@ STEPS = [
     lambda a, b, c: ca.if_else(a < b, c, a) + (a < b),
     lambda a, b, c: ca.fmax(a, c * 1e-7) / (2 + b**2),
 ]
-
-
-def called(made, real, x):
-    entry = f"void entry(const {real} *x, {real} *y);\n"
-    entry += f"void entry(const {real} *x, {real} *y) {{ {made.name()}(x, y); }}\n"
-    source = f"#include <math.h>\n{c_functions([made], real)}{entry}"
-    output_of("cc", *STRICT, "-fsyntax-only", "-xc", "-", input=source.encode())
-    kind = np.float32 if real == "float" else float
-    arrays = np.array(x, kind), np.zeros(made.nnz_out(0), kind)
-    load_library(source).entry(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
-    return arrays[1], source
 
 
 @pytest.mark.parametrize("seed", range(3))

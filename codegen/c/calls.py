@@ -1,5 +1,6 @@
 """Loops inside SX, which has none: calls that stay calls, and have a C form of their own."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,10 @@ _SUM = "sum_of_"
 
 
 class Form(NamedTuple):
-    """The body of a C function. $real is its type of number, and $callee the name of `callee`."""
+    """The body of a C function.
+
+    In it, $real is the type of numbers, $epsilon their resolution and $callee the name of `callee`.
+    """
 
     name: str
     #: They may call routines.c.
@@ -20,6 +24,12 @@ class Form(NamedTuple):
     #: A constant array, which they know by this name.
     data: Array | None = None
     callee: ca.Function | None = None
+    #: Arrays of `int`, which they know by `constant_name`.
+    tables: tuple[Array, ...] = ()
+
+
+def constant_name(array: Array) -> str:
+    return f"data_{hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
 
 
 def summed(term: ca.Function, weights: ca.SX, *arguments: ca.SX) -> ca.SX:

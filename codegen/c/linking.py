@@ -43,7 +43,8 @@ def load_linked(source: str, constants: Mapping[str, Array], *, native: bool) ->
     called = [name for name in routines() if f"{name}(" in source]
     heads = (_HEAD.search(routines()[name]) for name in called)
     pointers = [f"EXPORTED void (*{head[1]}){head[2]};\n" for head in heads if head]
-    pointers += [f"EXPORTED const double *{name};\n" for name in constants]
+    for name, array in constants.items():
+        pointers.append(f"EXPORTED const {'double' if array.dtype == float else 'int'} *{name};\n")
     library = load_library("".join([_EXPORTED, *pointers, source]), native=native)
     # One library serves all kernels of the same source, and outlives them.
     kept = vars(library).setdefault("constants", dict(constants))

@@ -9,7 +9,6 @@ become loops.
 
 from __future__ import annotations
 
-import hashlib
 import math
 import re
 import unicodedata
@@ -25,7 +24,7 @@ import numpy as np
 from ...errors import InputError
 from ...symbolic.language.constants import Array
 from .arrays import array_form, is_zero
-from .calls import Form, call_form
+from .calls import Form, call_form, constant_name
 from .linking import copy_of, routines
 from .rolling import alike, rolled
 
@@ -147,7 +146,11 @@ class _Unit:
 
     def _statements(self, form: Form) -> list[str]:
         callee = "" if form.callee is None else self.add(form.callee)
-        lines = Template(form.statements).substitute(real=self.real, callee=callee).splitlines()
+        epsilon = literal(2.0 ** (-23 if self.real == "float" else -52), self.real)
+        text = Template(form.statements).substitute(real=self.real, epsilon=epsilon, callee=callee)
+        lines = text.splitlines()
+        for table in form.tables:
+            self._constant(table)
         for name in routines() if self.linked is None else ():
             if f"{name}(" in form.statements:
                 self.helpers[name] = copy_of(name, self.real)
@@ -155,14 +158,19 @@ class _Unit:
             return lines
         if len(form.data) < _LARGE_DATA:
             return [self._array("data", form.data), *lines]
-        name = f"data_{hashlib.sha256(form.data.tobytes()).hexdigest()[:16]}"
+        return [f"const {self.real} *data = {self._constant(form.data)};", *lines]
+
+    def _constant(self, array: Array) -> str:
+        name = constant_name(array)
         if self.linked is not None:
-            self.linked[name] = form.data
+            self.linked[name] = array
         elif name not in self.helpers:
-            self.helpers[name] = _wrapped(self._array(name, form.data), "") + "\n"
-        return [f"const {self.real} *data = {name};", *lines]
+            self.helpers[name] = _wrapped(self._array(name, array), "") + "\n"
+        return name
 
     def _array(self, name: str, data: Array) -> str:
+        if data.dtype == np.intc:
+            return f"static const int {name}[] = {{{', '.join(map(str, data.tolist()))}}};"
         entries = ", ".join(literal(entry, self.real) for entry in data.tolist())
         return f"static const {self.real} {name}[] = {{{entries}}};"
 
@@ -192,6 +200,8 @@ class _Printer:
         self._real = unit.real
         self._lines: list[str] = []
         self._temporaries = 0
+        #: The arguments that have been gathered, by their entries.
+        self._arrays: dict[tuple[_Node, ...], str] = {}
 
     def statements(self) -> list[str]:
         function = self._function
@@ -297,9 +307,10 @@ class _Printer:
         for array in callee.name_in():
             entries = node.operands[first : first + callee.nnz_in(array)]
             first += len(entries)
-            stored = _as_slice(entries)
+            stored = _as_slice(entries) or self._arrays.get(tuple(entries))
             arguments.append(stored or f"{array}_{node.text}")
             if not stored:
+                self._arrays[tuple(entries)] = arguments[-1]
                 self._gather(arguments[-1], [self._number(entry, _CHOICE) for entry in entries])
         for array in callee.name_out():
             arguments.append(f"{array}_{node.text}")
@@ -369,10 +380,11 @@ class _LoopPrinter(_Printer):
     def __init__(self, function: ca.Function, unit: _Unit):
         super().__init__(function, unit)
         self._levels: dict[_Node, int] = {}
-        #: By level: the temporaries with their values, and the calls with their arguments.
+        #: By level: the temporaries with their values, and the calls.
         self._kept: dict[int, list[tuple[str, str]]] = defaultdict(list)
-        self._calls: dict[int, list[list[str]]] = defaultdict(list)
-        self._gathered: list[str] = []
+        self._calls: dict[int, list[str]] = defaultdict(list)
+        #: What fills each argument, before the first call that takes it.
+        self._gathered: dict[str, list[str]] = {}
         self._slots: dict[str, str] = {}
 
     def _name_inputs(self, nodes: list[_Node]) -> dict[str, str]:
@@ -397,13 +409,12 @@ class _LoopPrinter(_Printer):
 
     def _gather(self, array: str, values: list[str]) -> None:
         self._lines.insert(0, f"{self._real} {array}[{len(values)}];")
-        self._gathered += (f"{array}[{index}] = {value};" for index, value in enumerate(values))
+        self._gathered[array] = [f"{array}[{k}] = {value};" for k, value in enumerate(values)]
 
     def _call(self, node: _Node, callee: ca.Function) -> None:
         super()._call(node, callee)
         self._levels[node] = 1 + self._level_of(node.operands)
-        self._calls[self._levels[node]].append([*self._gathered, self._lines.pop()])
-        self._gathered = []
+        self._calls[self._levels[node]].append(self._lines.pop())
 
     def _together(self, assignments: list[str]) -> Iterable[str]:
         return rolled(assignments, self._real)
@@ -417,8 +428,9 @@ class _LoopPrinter(_Printer):
                 for position in group:
                     self._slots[kept[position][0]] = f"v[{len(self._slots)}]"
             self._assign([f"{name} = {value};" for name, value in kept])
-            for *gathered, call in self._calls[level]:
-                self._assign(gathered)
+            for call in self._calls[level]:
+                for array in re.findall(r"\w+", call):
+                    self._assign(self._gathered.pop(array, []))
                 self._lines.append(call)
         self._assign(assignments)
 

@@ -58,13 +58,19 @@ class Lineup:
     tuning: Mapping[str, Any]
 
     @cached_property
-    def selections(self) -> dict[str, Selection]:
+    def _asked_for(self) -> dict[str, Selection]:
         """The observers, the guard over the first that is certified here, and the baselines."""
         of = partial(Selection, self.model, mhe_horizon=self.mhe_horizon, tuning=self.tuning)
         found = {name: of("observer", made) for name, made in self.designs.items()}
         for name in filter(self.is_certified, self.designs):
             found.setdefault(GUARDED, of("guarded", self.designs[name]))
         return found | {name: of(name) for name in self.baselines}
+
+    @cached_property
+    def selections(self) -> dict[str, Selection]:
+        """Without the filters that the model is too large for, unless nothing else is left."""
+        kept = {name: each for name, each in self._asked_for.items() if not _is_too_large(each)}
+        return kept or self._asked_for
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -139,6 +145,11 @@ class Lineup:
             for name, made in self.designs.items()
             if made.certificate and (made.certificate.region or not made.decay)
         ]
+        notes += [
+            f"{name} is left out: {selection.too_large}"
+            for name, selection in self._asked_for.items()
+            if name not in self.selections
+        ]
         for name, estimator in self.estimators.items():
             if not isinstance(estimator, str):
                 notes += [*estimator.notes, *self.selections[name].tuning_notes()]
@@ -177,6 +188,10 @@ def line_up(
             )
     tuning = {"P0": P0, "noise": noise, "hum_hz": hum_by_output(model, named.values())}
     return Lineup(model, named, tuple(dict.fromkeys(baselines)), mhe_horizon, tuning)
+
+
+def _is_too_large(selection: Selection) -> bool:
+    return selection.kind != "observer" and selection.too_large is not None
 
 
 def _by_name(designs: Any) -> dict[str, Design]:

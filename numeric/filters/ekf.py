@@ -1,24 +1,27 @@
 """The extended Kalman filter."""
 
-from typing import Any
-
 import casadi as ca
 
-from ...codegen.kernel import Kernel
-from ...symbolic.model import Model
-from .problem import Problem, estimation_problem
-from .square_root import KalmanFilter, Transformed
+from .looped import LoopedFilter
+from .problem import Problem
+from .square_root import KalmanFilter
+from .unrolled import Transformed, UnrolledFilter
 
-
-def ekf_kernel(model: Model, **tuning: Any) -> Kernel:
-    """`tuning` is that of `estimation_problem`."""
-    return extended_filter(estimation_problem(model, **tuning)).kernel()
+#: With more states, loops compile far sooner and run as fast.
+_MOST_UNROLLED = 12
 
 
 def extended_filter(
     problem: Problem, std: bool = False, gate: float | None = None, compensated: bool = False
 ) -> KalmanFilter:
-    problem.check_size()
+    build = unrolled_filter if problem.size <= _MOST_UNROLLED else LoopedFilter
+    return build(problem, std, gate, compensated)
+
+
+def unrolled_filter(
+    problem: Problem, std: bool = False, gate: float | None = None, compensated: bool = False
+) -> UnrolledFilter:
+    """CasADi can differentiate this one."""
     motion, output = problem.motion(), problem.linearised_output()
 
     def predict(x: ca.SX, root: ca.SX, *at: ca.SX) -> Transformed:
@@ -28,4 +31,4 @@ def extended_filter(
         expected, slope = output(x, *at)
         return Transformed(expected, ca.mtimes(slope, root), root)
 
-    return KalmanFilter(problem, motion, (predict, measure), std, gate, compensated)
+    return UnrolledFilter(problem, motion, (predict, measure), std, gate, compensated)

@@ -68,7 +68,6 @@ class MovingHorizon(Estimator):
         std: bool = False,
         gate: float | None = None,
     ):
-        problem.check_size()
         gate = gate if gate in (None, math.inf) else positive(gate, "the gate")
         settings = self._settings = Settings(checked_horizon(horizon) + 1, switch(std, "std"), gate)
         self.problem = problem

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -20,7 +20,6 @@ from ...codegen.integration import increment, stiffness_bound
 from ...codegen.kernel import function
 from ...codegen.time_terms import FINEST, TimeTerms
 from ...codegen.turns import nearest, wrapped, wrapped_rows
-from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.language.parser import symbol
 from ...symbolic.model import Model, angle_positions, uncertainty
@@ -30,15 +29,16 @@ from ..plant.unknown_inputs import drift_levels, input_sizes
 from ..plant.widths import for_filters
 from .tuning import assumed_noise, prior_factor
 
-#: Code for a covariance grows with the cube of this.
-MAX_STATES = 60
 #: After so many in a row the gate lets samples in, or a filter that is wrong would stay so.
 MOST_GATED = 10
 #: The amplitude of a hum drifts by this share of the sensor's noise in the plant's own time.
 _HUM_DRIFT = 0.01
 #: Half the observers' substep: a filter trusts its model, so RK4 must add less than the noise.
-_STIFFNESS_MARGIN = 2
+STIFFNESS_MARGIN = 2
 _GAUSS_NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
+
+#: (base, scale, A, X) to base + scale A X.
+PlusProduct = Callable[[ca.SX, ca.SX, ca.SX, ca.SX], ca.SX]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +114,6 @@ class Problem:
         """The least standard deviation. It keeps a covariance definite where there is no noise."""
         return np.asarray(np.maximum(1e-12 * self.sizes, 1e-18))
 
-    def check_size(self) -> None:
-        if self.size > MAX_STATES:
-            raise InputError(f"a filter takes at most {MAX_STATES} states, not {self.size}.")
-
     def clipped(self, x: Any) -> ca.SX:
         return ca.vertcat(*map(clipped, ca.vertsplit(ca.SX(x)), self.lower, self.upper))
 
@@ -130,35 +126,11 @@ class Problem:
 
     def least_rate(self) -> float:
         """What sets the substeps, whatever the estimate."""
-        return _STIFFNESS_MARGIN * self.time_terms.least
+        return STIFFNESS_MARGIN * self.time_terms.least
 
     def motion(self, finest: int = FINEST) -> Motion:
         """`finest` is that of `TimeTerms`."""
-        x, u = ca.SX.sym("x", self.size), ca.SX.sym("u", self.inputs)
-        t, h = ca.SX.sym("t"), ca.SX.sym("h")
-        slope, own = self.rate(x, u, t), u[: len(self.model.inputs), 0]
-        if self.model.discrete:
-            following, stiffness, noise = slope, ca.SX(0), self.process_at(own, t)
-            change = self.change(x, own, t)
-        else:
-            change = increment(lambda at, s: self.rate(at, u, t + s * h), x, 0, 1, h)
-            following, jacobian = x + change, ca.jacobian(slope, x)
-            stiffness = _STIFFNESS_MARGIN * stiffness_bound(jacobian, h)
-            stiffness = self.time_terms.raised(
-                stiffness, _STIFFNESS_MARGIN * h, x, own, t, finest=finest
-            )
-            midway = ca.substitute(
-                jacobian, ca.vertcat(x, t), ca.vertcat(x + h * 0.5 * slope, t + h * 0.5)
-            )
-            noise = _noise_factor(midway, self.process_at(own, t + h * 0.5), h)
-        results = following, change, ca.jacobian(following, x), noise, stiffness
-        names = ("step", "change", "transition", "noise", "stiffness")
-        return Motion(
-            *(
-                ca.Function(name, [x, u, t, h], [ca.SX(result)])
-                for name, result in zip(names, results, strict=True)
-            )
-        )
+        return Motion(self, finest)
 
     def linearised_output(self) -> ca.Function:
         return self.linearised(self.output)
@@ -171,19 +143,60 @@ class Problem:
         return ca.Function("linearised", [x, u, t], [value, ca.jacobian(value, x)])
 
 
-@dataclass(frozen=True)
 class Motion:
     """Functions of (x, u, t, h) for one substep of length h, over which u is held."""
 
-    step: ca.Function
-    #: `step` less `Problem.kept` x, without the rounding of that difference.
-    change: ca.Function
-    #: The derivative of `step` in x.
-    transition: ca.Function
-    #: G, where G G' is the covariance that the process noise adds.
-    noise: ca.Function
-    #: What `integration.substep` takes, for an interval of length h.
-    stiffness: ca.Function
+    def __init__(self, problem: Problem, finest: int):
+        self._problem, self._finest = problem, finest
+        x, u = ca.SX.sym("x", problem.size), ca.SX.sym("u", problem.inputs)
+        t, h = ca.SX.sym("t"), ca.SX.sym("h")
+        self._at, self._own = (x, u, t, h), u[: len(problem.model.inputs), 0]
+        self._slope = problem.rate(x, u, t)
+        if problem.model.discrete:
+            change, self._following = problem.change(x, self._own, t), self._slope
+        else:
+            change = increment(lambda at, s: problem.rate(at, u, t + s * h), x, 0, 1, h)
+            self._following = x + change
+        self.step = self._function("step", self._following)
+        #: `step` less `Problem.kept` x, without the rounding of that difference.
+        self.change = self._function("change", change)
+
+    @cached_property
+    def transition(self) -> ca.Function:
+        """The derivative of `step` in x."""
+        return self._function("transition", ca.jacobian(self._following, self._at[0]))
+
+    @cached_property
+    def noise(self) -> ca.Function:
+        """G, where G G' is the covariance that the process noise adds."""
+        (x, _, t, h), process = self._at, self._problem.process_at
+        if self._problem.model.discrete:
+            return self._function("noise", process(self._own, t))
+        middle = ca.vertcat(x + h * 0.5 * self._slope, t + h * 0.5)
+        midway = ca.substitute(self._jacobian, ca.vertcat(x, t), middle)
+        return self._function("noise", noise_factor(midway, process(self._own, t + h * 0.5), h))
+
+    @cached_property
+    def stiffness(self) -> ca.Function:
+        """What `integration.substep` takes, for an interval of length h."""
+        if self._problem.model.discrete:
+            return self._function("stiffness", 0)
+        x, _, t, h = self._at
+        own = stiffness_bound(self._jacobian, h)
+        return self._function("stiffness", self.raised(own, x, self._own, t, h))
+
+    def raised(self, bound: ca.SX, x: ca.SX, u: ca.SX, t: ca.SX, h: ca.SX) -> ca.SX:
+        """`stiffness`, from a bound on h |eigenvalue|."""
+        return self._problem.time_terms.raised(
+            STIFFNESS_MARGIN * bound, STIFFNESS_MARGIN * h, x, u, t, finest=self._finest
+        )
+
+    @cached_property
+    def _jacobian(self) -> ca.SX:
+        return ca.jacobian(self._slope, self._at[0])
+
+    def _function(self, name: str, result: Any) -> ca.Function:
+        return ca.Function(name, list(self._at), [ca.SX(result)])
 
 
 def column_names(problem: Problem, std: bool, gate: float | None) -> tuple[str, ...]:
@@ -193,15 +206,21 @@ def column_names(problem: Problem, std: bool, gate: float | None) -> tuple[str, 
     return (*problem.names, *deviations, *innovations)
 
 
-def _noise_factor(jacobian: ca.SX, process: ca.SX, h: ca.SX) -> ca.SX:
+def _plus_product(base: ca.SX, scale: ca.SX, matrix: ca.SX, factor: ca.SX) -> ca.SX:
+    return base + scale * ca.mtimes(matrix, factor)
+
+
+def noise_factor(
+    jacobian: ca.SX, process: ca.SX, h: ca.SX, plus_product: PlusProduct = _plus_product
+) -> ca.SX:
     """Gauss quadrature of exp(J s) W W' exp(J s)' over the substep, to the order of RK4."""
-    powers = [process]
-    for order in (1, 2, 3):
-        powers.append(ca.mtimes(jacobian, powers[-1]) * (h / order))
-    at_nodes = (
-        sum(node**order * power for order, power in enumerate(powers)) for node in _GAUSS_NODES
-    )
-    return ca.horzcat(*at_nodes) * ca.sqrt(h * 0.5)
+    at_nodes, weighted = [], process * ca.sqrt(h * 0.5)
+    for node in _GAUSS_NODES:
+        factor = weighted
+        for order in (3, 2, 1):
+            factor = plus_product(weighted, h * (node / order), jacobian, factor)
+        at_nodes.append(factor)
+    return ca.horzcat(*at_nodes)
 
 
 def estimation_problem(
@@ -283,6 +302,13 @@ def estimation_problem(
         kept=ca.vertcat(kept, ca.DM.ones(walks.numel())),
         change=function("change", at, {"change": ca.vertcat(change, ca.SX.zeros(walks.numel()))}),
     )
+
+
+def problem_size(model: Model, hum_hz: Mapping[str, Iterable[float]] | None = None) -> int:
+    """The `size` of an `estimation_problem`, without the work of posing it."""
+    hums = dict.fromkeys(model.output_names, model.hum_hz) if hum_hz is None else hum_hz
+    waves = sum(_waves(frequencies, ca.SX(1)).numel() for frequencies in hums.values())
+    return len(model.states) + len(uncertainty(model).unknown_inputs) + waves
 
 
 def clipped(value: ca.SX, low: float, high: float) -> ca.SX:

@@ -10,7 +10,7 @@ from ...codegen.kernel import function
 from ...codegen.turns import nearest
 from ...symbolic.model import angle_positions
 from .problem import Problem
-from .square_root import KalmanFilter, Transformed
+from .unrolled import Transformed, UnrolledFilter
 
 #: The weight that suits a Gaussian.
 _BETA = 2
@@ -21,8 +21,7 @@ _ROUNDING = 2.0**-21
 
 def unscented_filter(
     problem: Problem, std: bool = False, gate: float | None = None, compensated: bool = False
-) -> KalmanFilter:
-    problem.check_size()
+) -> UnrolledFilter:
     motion = problem.motion()
     arguments = motion.step.sx_in()
     named = dict(zip(("x", "u", "t", "h"), arguments, strict=True))
@@ -53,7 +52,7 @@ def unscented_filter(
 
         return _unscented(problem, centre, difference, x, root)
 
-    return KalmanFilter(problem, motion, (predict, measure), std, gate, compensated)
+    return UnrolledFilter(problem, motion, (predict, measure), std, gate, compensated)
 
 
 def _linear_parts(problem: Problem) -> dict[int, ca.DM]:

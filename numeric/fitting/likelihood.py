@@ -21,10 +21,12 @@ from numpy.typing import NDArray
 from ...codegen.backends import load
 from ...codegen.ellipsoids import triangular
 from ...codegen.kernel import TOO_STIFF, Kernel, is_present
+from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ..filters.ekf import extended_filter
+from ..filters.ekf import unrolled_filter
+from ..filters.limits import MAX_STATES, size_obstacle
 from ..filters.problem import Problem
-from ..filters.square_root import packed
+from ..filters.square_root import joined
 from ..logs import time_text
 
 #: A trial point may be absurdly stiff, and must not take for ever.
@@ -138,9 +140,11 @@ class Likelihood:
 
 
 def _kernel(problem: Problem, inputs: int, factors: int) -> Kernel:
-    ekf, size = extended_filter(problem), problem.size
+    if obstacle := size_obstacle("a fit", MAX_STATES, problem.model, problem.size):
+        raise InputError(f"{obstacle} Fit a part of it at a time.")
+    ekf, size = unrolled_filter(problem), problem.size
     now, before = ekf.current, ekf.previous
-    moved, moved_root, reached = ekf.predicted()
+    moved, moved_root, reached, _ = ekf.predicted()
     x, root, _ = ekf.corrected(now.y)
 
     present = is_present(now.y)
@@ -160,9 +164,9 @@ def _kernel(problem: Problem, inputs: int, factors: int) -> Kernel:
     given = ca.vertcat(values[:split, 0], ca.if_else(squares > 0, ca.sqrt(squares), 0))
     flow, reached, finish, measured, others = ca.substitute(
         [
-            ca.vertcat(packed(moved.mean, moved_root), values),
+            ca.vertcat(joined(moved, moved_root), values),
             reached,
-            ca.vertcat(packed(x, root), values),
+            ca.vertcat(joined(x, root), values),
             ca.vertcat(residuals, ca.diag(factor)),
             ca.vertcat(errors, problem.readout(x, now.u, now.t)),
         ],
@@ -170,7 +174,7 @@ def _kernel(problem: Problem, inputs: int, factors: int) -> Kernel:
         [given, given],
     )
     point, state = ca.vertcat(values, first, deviations), ca.vertcat(ekf.state, values)
-    start = ca.vertcat(packed(first, ca.diag(deviations + problem.floor)), values)
+    start = ca.vertcat(joined(first, ca.diag(deviations + problem.floor)), values)
     direction, tangent = ca.SX.sym("direction", point.numel()), ca.SX.sym("tangent", state.numel())
 
     def with_tangent(column: ca.SX, of: ca.SX = state, along: ca.SX = tangent) -> ca.SX:

@@ -26,10 +26,11 @@ from ..certificates.certificate import Certificate
 from ..certificates.guard import Tube, guarded_certificate
 from ..certificates.running import RunningCertificate
 from ..design.designs import Design, as_design, is_design
+from ..filters import limits
 from ..filters.ekf import extended_filter
 from ..filters.guard import Guard
 from ..filters.mhe import DEFAULT_HORIZON, MovingHorizon, checked_horizon
-from ..filters.problem import Problem, estimation_problem
+from ..filters.problem import Problem, estimation_problem, problem_size
 from ..filters.smoother import smoothed
 from ..filters.square_root import KalmanFilter
 from ..filters.tube import tube_for
@@ -125,7 +126,21 @@ class Selection:
         return own
 
     @cached_property
+    def too_large(self) -> str | None:
+        """Why its filter cannot take a model of this size."""
+        subject, most = "the EKF", limits.MAX_EKF_STATES
+        if self.kind in ("ukf", "mhe"):
+            subject, most = f"the {self.kind.upper()}", limits.MAX_STATES
+        size = problem_size(self.model, self.tuning.get("hum_hz"))
+        return limits.size_obstacle(subject, most, self.model, size)
+
+    @cached_property
     def problem(self) -> Problem:
+        if self.too_large and self.design:
+            raise InputError(self.too_large)
+        if self.too_large:
+            others = "observer" if replace(self, kind="ekf").too_large else "ekf or observer"
+            raise InputError(f"{self.too_large} Choose the estimator {others}.")
         return estimation_problem(self.model, **self.tuning)
 
     def kernel(self, *, compensated: bool = False) -> Kernel:

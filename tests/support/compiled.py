@@ -4,6 +4,7 @@ import ctypes
 
 import casadi as ca
 import numpy as np
+from c_programs import STRICT, output_of
 from obsynth.codegen.c.cache import load_library
 from obsynth.codegen.c.printer import c_functions
 from obsynth.codegen.expressions import bind, to_casadi
@@ -30,3 +31,15 @@ def evaluator(text, real):
         return arrays[1].astype(float)
 
     return call
+
+
+def called(made, real, x):
+    """A function of one column, as strict C: its value at x, and the source."""
+    entry = f"void entry(const {real} *x, {real} *y);\n"
+    entry += f"void entry(const {real} *x, {real} *y) {{ {made.name()}(x, y); }}\n"
+    source = f"#include <math.h>\n{c_functions([made], real)}{entry}"
+    output_of("cc", *STRICT, "-fsyntax-only", "-xc", "-", input=source.encode())
+    kind = np.float32 if real == "float" else float
+    arrays = np.array(x, kind), np.zeros(made.nnz_out(0), kind)
+    load_library(source).entry(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+    return arrays[1], source
