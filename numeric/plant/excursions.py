@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from ..._plain import condensed
 from ...codegen.plant import driven
 from ...errors import InputError
 from ...symbolic.language.constants import Array
@@ -31,6 +32,7 @@ _SENTENCES = {
     "estimate": "The estimate of {name} left the domain {span} at t = {time}{extent}. The "
     "guarantee allows that, but only while the plant itself is inside.",
 }
+_LATER = "So did {names}, no earlier. A run's left_domain holds every time."
 
 
 class Limit(NamedTuple):
@@ -130,10 +132,12 @@ class DomainWatch:
     def notes(self) -> list[str]:
         notes = []
         for kind, sentence in _SENTENCES.items():
+            alike = {}
             for limit in self._limits[kind]:
                 if limit.name in self.found.get(kind, {}):
                     time, count, farthest = self.found[kind][limit.name]
                     extent = f" ({count:,.0f} sample{'s' * (count != 1)}, as far as {farthest:.4g})"
                     shown = {"span": span(limit.low, limit.high), "time": time_text(time)}
-                    notes.append(sentence.format(name=limit.name, extent=extent, **shown))
+                    alike[limit.name] = sentence.format(name=limit.name, extent=extent, **shown)
+            notes += condensed(alike, _LATER, self.first_times().get(kind))
         return notes

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
+from ..._plain import MOST_SHOWN, short_list, vector_text
 from ...codegen.expressions import bind, to_casadi
 from ...codegen.plant import Plant, driven
 from ...codegen.simulator import fastest_frequency
@@ -308,7 +309,7 @@ def _steps_inside(experiment: Experiment) -> tuple[int | None, bool]:
 
 def _describe(experiment: Experiment, keys: list[str], inputs: list[sp.Symbol]) -> tuple[str, ...]:
     def text(value: Any) -> str:
-        return f"[{', '.join(map(text, value))}]" if isinstance(value, tuple) else f"{value:.6g}"
+        return vector_text(value) if isinstance(value, tuple) else f"{value:.6g}"
 
     choices = [f"{key} = {text(getattr(experiment, key))}" for key in keys]
     choices += [f"{name} = {rounded(experiment.signals[name])}" for name in map(str, inputs)]
@@ -317,4 +318,5 @@ def _describe(experiment: Experiment, keys: list[str], inputs: list[sp.Symbol]) 
         for variable, value in uncertainty(experiment.model).nominal.items()
         if variable.name not in experiment.signals
     ]
-    return (f"Chosen, since no scenario gives them: {'; '.join(choices)}.",) if choices else ()
+    listed = short_list(choices, MOST_SHOWN, "; ")
+    return (f"Chosen, since no scenario gives them: {listed}.",) if choices else ()
