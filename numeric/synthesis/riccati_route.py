@@ -13,7 +13,7 @@ from .descent import Descent
 from .extended import nearest
 from .problem import Candidate, LureProblem
 from .riccati import RiccatiFilter
-from .riccati_search import guaranteed_cost, quietest
+from .riccati_search import FINE, ROUGH, guaranteed_cost, quietest
 from .solving import Proof, Prover, Solved, proved
 
 #: For the multipliers, and then for the gain.
@@ -41,7 +41,7 @@ def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = Fals
     with _numerics():
         for margin in (1e-2,) if extended else (1e-4, 1e-2):
             descent = Descent(_TRIALS)
-            best = guaranteed_cost(_strict(problem, margin), descent, extended)
+            best = guaranteed_cost(_strict(problem, margin), descent, FINE, extended)
             choices: list[RiccatiFilter | None] = [best]
             if extended:  # the gain is kept in floats, so P must be that of the rounded one
                 choices.insert(0, descent.trial(replace, best, given=nearest(best.gain)))
@@ -58,11 +58,11 @@ def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = Fals
 def cheap_beta(problem: LureProblem, most: float) -> float:
     """A beta up to `most` that adds little to the H2 cost. Raises `NoDesignError` if 0 fails."""
     with _numerics():
-        free = guaranteed_cost(replace(problem, beta=0.0), Descent(_TRIALS))
+        free = guaranteed_cost(replace(problem, beta=0.0), Descent(_TRIALS), ROUGH)
         beta = min(most, _CHEAP / free.by_beta)
         for _ in range(10):
             try:
-                faster = guaranteed_cost(replace(problem, beta=beta), Descent(_TRIALS // 5))
+                faster = guaranteed_cost(replace(problem, beta=beta), Descent(_TRIALS // 10), ROUGH)
                 added = faster.merit - free.merit
             except NoDesignError:
                 added = math.inf

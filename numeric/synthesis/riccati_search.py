@@ -17,7 +17,9 @@ from .problem import LureProblem
 from .riccati import RiccatiFilter
 
 #: The share of the cost that may be left to gain: on the way, and at the end.
-_ROUGH, _FINE = 2e-2, 1e-3
+ROUGH, FINE = 2e-2, 4e-3
+#: At Lambda, before the slopes are narrowed to find a start.
+_GUESSES = 5
 #: Ever higher rewards for widening the slopes. The last ends within about 1% of the widest.
 _REWARDS = (4, 16, 64, 256, 1024)
 #: Beyond this, floats cannot tell a limit of the problem from one of their own.
@@ -27,47 +29,60 @@ _BARRIER = 0.05
 
 
 def guaranteed_cost(
-    problem: LureProblem, descent: Descent, extended: bool = False
+    problem: LureProblem, descent: Descent, tolerance: float, extended: bool = False
 ) -> RiccatiFilter:
-    """Widen the slopes from their middle to their whole range. Raises `NoDesignError`."""
-    radii, failed = problem.box.radii, NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
+    """The filter whose cost is within about `tolerance` of the least. Raises `NoDesignError`."""
+    at = _first(replace(problem, objective="h2"), descent, extended)
+    if at.share < 1:
+        at = _widened(replace(at, problem=replace(problem, objective="volume")), descent)
+    if at.problem.objective != problem.objective:
+        at = replace(at, share=1.0, problem=problem)
+    return descent.minimum(at, tolerance)
+
+
+def _failed() -> NoDesignError:
+    return NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
+
+
+def _first(problem: LureProblem, descent: Descent, extended: bool) -> RiccatiFilter:
+    """Any solution, for the whole range of the slopes if that is easy to find."""
     speed = spectral_radius(problem.middle()[: problem.size]) or problem.beta or 1.0
     shift = 1.3 * max(math.sqrt(speed * problem.beta), problem.beta, speed / 100)
-    frozen = descent.trial(RiccatiFilter, problem, np.full(len(radii), -200.0), 0, shift, extended)
-    if frozen is None:
-        raise failed
-    if not len(radii):
-        return replace(frozen, share=1.0)
-    logs, shift = np.log(frozen.first_order_lambda()), frozen.next_shift()
-    # Raising all of Lambda never loses a solution: it only makes the noise count less.
-    for share, factor in [(1.0, 4), (1.0, 64), *((4.0**-k, 64) for k in range(1, 16))]:
-        narrowed = {"logs": logs + math.log(factor * share), "share": share, "shift": shift}
-        if at := descent.trial(replace, frozen, **narrowed):
-            break
-    else:
-        raise failed
-    if at.share < 1:
-        at = replace(at, problem=replace(problem, objective="volume"))
-    for reward in _REWARDS if at.share < 1 else ():
+    logs = np.full(len(problem.widths), -200.0)
+    # Without a share it is a Kalman filter, in which the terms count as noise.
+    kalman = RiccatiFilter(problem, logs, 0.0 if len(logs) else 1.0, shift, extended)
+    if not len(logs):
+        return kalman
+    for is_again in range(_GUESSES):
+        kalman = replace(kalman, logs=logs, shift=shift) if is_again else kalman
+        # Raising all of Lambda never loses a solution: it only makes the noise count less.
+        logs, shift = np.log(4 * kalman.first_order_lambda()), kalman.next_shift()
+        if at := descent.trial(replace, kalman, logs=logs, share=1.0, shift=shift):
+            return at
+    for share in 4.0 ** -np.arange(0.5, 16):
+        narrowed = {"logs": logs + math.log(share), "share": share, "shift": shift}
+        if at := descent.trial(replace, kalman, **narrowed):
+            return at
+    raise _failed()
+
+
+def _widened(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
+    """A solution for the whole range of the slopes, or more."""
+    for reward in _REWARDS:
         before = at.share
-        at = descent.minimum(_Widening(at, reward), _ROUGH, lambda wide: wide.at.share >= 1).at
+        at = descent.minimum(_Widening(at, reward), ROUGH, lambda wide: wide.at.share >= 1).at
         if at.share >= 1:
-            break
+            return at
+        if descent.trials_left <= 0 or (not at.extended and _condition(at.X) > _WELL_CONDITIONED):
+            raise _failed()
         # Near a limit, each reward closes three quarters of what is left.
-        is_short = reward > 16 and not extended and at.share * (at.share / before) ** 3 < 0.9
-        if not extended and _condition(at.X) > _WELL_CONDITIONED:
-            raise failed
-        if is_short or reward == _REWARDS[-1]:
-            raise NoDesignError(
-                f"the LMIs are infeasible. They hold with each slope's range narrowed to "
-                f"{math.floor(100 * at.share)}% around its middle."
-            )
-        if descent.trials_left <= 0:
-            raise failed
+        if reward > 16 and not at.extended and at.share * (at.share / before) ** 3 < 0.9:
+            break
         at = descent.trial(replace, at, shift=at.next_shift()) or at
-    if at.problem is not problem:
-        at = descent.trial(replace, at, share=1.0, problem=problem) or at
-    return descent.minimum(at, _FINE)
+    raise NoDesignError(
+        "the LMIs are infeasible. They hold with each slope's range narrowed to "
+        f"{math.floor(100 * at.share)}% around its middle."
+    )
 
 
 def _condition(X: Array) -> float:
@@ -154,5 +169,5 @@ def quietest(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
     The filter mirrors a slow pole to twice the decay. The LMIs move it only as far as the decay.
     """
     decay = replace(at, given=at.gain)
-    cost = descent.minimum(replace(decay, problem=replace(at.problem, beta=0.0)), _ROUGH)
-    return descent.minimum(_Pair(cost, decay), 4 * _FINE).decay
+    cost = descent.minimum(replace(decay, problem=replace(at.problem, beta=0.0)), ROUGH)
+    return descent.minimum(_Pair(cost, decay), FINE).decay
