@@ -2,10 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import sympy as sp
 
+from ...symbolic.language.constants import floats
+from ...symbolic.language.implicit import jacobian, reduced_rows
 from ...symbolic.lure.slopes import SlopeBox
 from ..certificates.stage import Stage
 
@@ -18,10 +21,10 @@ def cancel_exactly(
     free_gain: bool = False,
     free_injection: bool = False,
 ) -> Stage:
-    """The nearest P and tau with  +-P [I, -L] G_c + tau_c (H - K C)_c' = 0  for each unbounded c.
+    """A nearby P and tau with  +-P [I, -L] G_c + tau_c (H - K C)_c' = 0  for each unbounded c.
 
-    `matrices` are G, H and C. The equalities are linear in P, tau, P L and tau K, so the least
-    change is a projection. L and K take part in it only if they are free.
+    `matrices` are G, H and C. The equalities are linear in P, tau, P L and tau K. L and K are
+    changed only if they are free.
     """
     if not box.unbounded:
         return stage
@@ -50,15 +53,34 @@ def cancel_exactly(
         PG = P * G[:order, c] - Y * G[order:, c]
         equations += list(int(box.sides[c]) * PG + (tau[c] * H[c, :] - S[c] * C).T)
 
-    E = sp.Matrix(equations).jacobian(list(unknowns))
-    E = E.extract(E.T.rref()[1], range(E.cols))
-    values = sp.Matrix([value for value, _ in unknowns.values()])
-    metric = sp.diag(*(sp.Integer(4) ** math.frexp(size)[1] for _, size in unknowns.values()))
-    values -= metric * E.T * (E * metric * E.T).LUsolve(E * values)
-    solved = dict(zip(unknowns, values, strict=True))
+    solved = _corrected(sp.Matrix(equations), unknowns)
     P, tau, gain = P.xreplace(solved), tau.xreplace(solved), stage.gain
     for c in box.unbounded if free_injection else ():
         K[c, :] = S[c].xreplace(solved) / tau[c] if tau[c] != 0 else K[c, :]
-    if free_gain and P.det() != 0:
-        gain = P.LUsolve(Y.xreplace(solved)).as_immutable()
+    if free_gain:
+        reduced, pivots = reduced_rows(P.row_join(Y.xreplace(solved)), order)
+        gain = reduced[:, order:].as_immutable() if len(pivots) == order else gain
     return replace(stage, gain=gain, injection=K, P=P.as_immutable(), multipliers=tau)
+
+
+def _corrected(
+    equations: sp.Matrix, unknowns: Mapping[sp.Symbol, tuple[sp.Expr, float]]
+) -> dict[sp.Symbol, sp.Expr]:
+    """Only as many unknowns move as there are equations: those that need to move least.
+
+    A projection would move all, and with irrational constants each would grow to pages.
+    """
+    from scipy.linalg import qr
+
+    names = list(unknowns)
+    E = jacobian(equations, names)
+    scaled = floats(E) * [size for _, size in unknowns.values()]
+    scaled /= abs(scaled).max(axis=1, keepdims=True).clip(1e-300)
+    order = qr(scaled, mode="r", pivoting=True)[1].tolist()
+    solved = {name: value for name, (value, _) in unknowns.items()}
+    reduced, pivots = reduced_rows(E[:, order])
+    free = [column for column in range(len(order)) if column not in pivots]
+    for row, pivot in enumerate(pivots):
+        shares = (reduced[row, column] * solved[names[order[column]]] for column in free)
+        solved[names[order[pivot]]] = -sp.Add(*shares)
+    return solved

@@ -31,6 +31,8 @@ _ENOUGH_SAMPLES, _MOST_RUNS = 16_000, 8
 _MOST_SAMPLES, _MOST_STEPS = 200_000, 1_000_000
 #: Operations in all, or substeps in a sample, from which on it pays to compile.
 _WORTH_COMPILING, _MOST_UNROLLED = 5e7, 50
+#: Samples in one call. Building a function for a whole run takes longer than the run.
+_BLOCK = 100
 #: Not the noise of any `seed` that a user gives, so that a comparison is a test and no replay.
 _STREAM = (1, 0)
 
@@ -87,19 +89,27 @@ def _replayer(
     if needs_kernel or substeps > _MOST_UNROLLED or work > _WORTH_COMPILING:
         backend = load(replace(observer_kernel(observer), max_substeps=4 * _MOST_STEPS // rows))
         return lambda run: backend.run(backend.init(guess), run.t, run.u, run.y).estimates
-    steps = _step(functions, len(observer.model.inputs), int(substeps)).mapaccum(len(t))
+    steps = _step(functions, len(observer.model.inputs), int(substeps)).mapaccum(_BLOCK)
 
     def replay(run: Samples) -> Array:
         samples = np.column_stack([t, t - t[0], run.u, run.u, run.y])
         first = functions.initial(guess, *np.split(samples[0], [-run.y.shape[1]]))
-        estimates = np.empty((len(t), len(observer.names)))
-        flat = [part.ravel() for part in (first.full(), samples, np.roll(samples, -1, axis=0))]
+        blocks = math.ceil(len(t) / _BLOCK)
+        now, then = (
+            np.resize(part, (blocks, _BLOCK * part.shape[1]))
+            for part in (samples, np.roll(samples, -1, axis=0))
+        )
+        state, states = first.full().ravel(), np.empty(_BLOCK * functions.size)
+        estimates = np.empty((blocks, _BLOCK * len(observer.names)))
         buffer, evaluate = steps.buffer()  # a plain call spends most of its time on conversions
-        for index, part in enumerate(flat):
-            buffer.set_arg(index, part.data)
-        buffer.set_res(1, estimates.ravel().data)
-        evaluate()
-        return estimates
+        buffer.set_res(0, states.data)
+        for block in range(blocks):
+            for index, part in enumerate((state, now[block], then[block])):
+                buffer.set_arg(index, part.data)
+            buffer.set_res(1, estimates[block].data)
+            evaluate()
+            state[:] = states[-len(state) :]
+        return estimates.reshape(-1, len(observer.names))[: len(t)]
 
     return replay
 
