@@ -1,9 +1,11 @@
 """Noticing a gross outlier: a sample, or a few, that leave their neighbours and come back."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import sympy as sp
 
 from ...codegen.expressions import evaluate
 from ...symbolic.language.constants import Array
@@ -23,13 +25,14 @@ class OutlierWatch:
 
     def __init__(self, model: Model):
         self._model = model
-        #: For each output, its last samples as rows of (y, t, u, estimate).
+        #: For each output, its last samples as rows of y, t and what `_explanations` names.
         self._tails: dict[int, Array] = {}
 
     def see(self, t: Array, u: Array, y: Array, estimate: Array) -> Iterator[tuple[str, float]]:
         """The outputs and times of outliers, a few samples after they came."""
         for output, name in enumerate(self._model.output_names):
-            rows = np.column_stack([y[:, output], t, u, estimate[:, : len(self._model.states)]])
+            inputs, states = _explanations(self._model)[output]
+            rows = np.column_stack([y[:, output], t, u[:, inputs], estimate[:, states]])
             rows = np.vstack([self._tails.get(output, rows[:0]), rows[~np.isnan(rows[:, 0])]])
             self._tails[output] = rows[-2 * _NEIGHBOURS :].copy()
             if name in self._model.angles:
@@ -50,10 +53,22 @@ class OutlierWatch:
         model, row = self._model, nominal(self._model)[1][output]
         if not row.has(model.t, *model.inputs):
             return True
-        points = window[:, 1:].copy()
-        points[:, -len(model.states) :] = points[_NEIGHBOURS - 1, -len(model.states) :]
-        expected = evaluate([row], [model.t, *model.inputs, *model.states], points)[:, 0]
-        return _stands_out(window[:, 0] - expected, least)
+        inputs, states = _explanations(model)[output]
+        points, first = window[:, 1:].copy(), 1 + len(inputs)
+        points[:, first:] = points[_NEIGHBOURS - 1, first:]
+        symbols = [model.t, *(model.inputs[k] for k in inputs), *(model.states[k] for k in states)]
+        return _stands_out(window[:, 0] - evaluate([row], symbols, points)[:, 0], least)
+
+
+@functools.lru_cache(maxsize=16)
+def _explanations(model: Model) -> list[tuple[list[int], list[int]]]:
+    """By output, the places of the inputs and of the states that it depends on."""
+
+    def places(variables: Sequence[sp.Symbol], used: set[sp.Symbol]) -> list[int]:
+        return [index for index, variable in enumerate(variables) if variable in used]
+
+    used = (row.free_symbols for row in nominal(model)[1])
+    return [(places(model.inputs, own), places(model.states, own)) for own in used]
 
 
 def _stands_out(values: Array, least: float) -> bool:
