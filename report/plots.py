@@ -206,18 +206,22 @@ def _signals(
     first, errors = next(iter(runs.values())), {name: run.errors for name, run in runs.items()}
     names = list(dict.fromkeys(name for run in runs.values() for name in run.estimates))
     scored = list(dict.fromkeys(name for table in errors.values() for name in table))
-    has_overview = len(names) > MOST_SHOWN and bool(scored)
-    shown, scored, which = names[:MAX_ROWS], scored[:MAX_ROWS], "the first"
+    has_overview, count = max(len(names), len(scored)) > MOST_SHOWN and bool(scored), len(scored)
+    shown, scored = names[:MAX_ROWS], scored[:MAX_ROWS]
     if has_overview:
         late = {label: _late_rms(table) for label, table in errors.items()}
         scored = largest(next(filter(None, late.values())), _WORST_ROWS)
-        shown, which = (scored, "the worst") if has_truth else (names[:_WORST_ROWS], which)
+        shown = scored if has_truth else names[:_WORST_ROWS]
     heights = [1.7 * max(len(shown), len(scored)) + 0.5, *[2.6] * (has_overview + bool(below))]
     figure = _sized(figure, 11, sum(heights) + 0.7)
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     halves = grid[0].subgridspec(1, 2 if scored else 1)
 
-    more = f" ({which} {len(shown)} of {len(names):,})" if len(names) > len(shown) else ""
+    more = f" (the first {len(shown)} of {len(names):,})" if len(names) > len(shown) else ""
+    worst = f" (the worst {len(scored)} of {count:,})" if has_overview else ""
+    if has_overview and has_truth:
+        partly = f" ({len(shown)} of {len(names):,}: the worst with a true value)"
+        more = worst if count == len(names) else partly
     panels = _column(figure, halves[0], shown, f"estimate{more}", model)
     for axes, name in zip(panels, shown, strict=True):
         curves = {
@@ -238,9 +242,8 @@ def _signals(
             _line(axes, first.t, first.truth[name], _TRUTH)
             _frame_estimates(axes, first.truth[name], list(curves.values()))
     if scored:
-        title = (
-            "error (the start may be off the scale)" if has_truth else "output less its prediction"
-        )
+        title = f"output less its prediction{worst}"
+        title = "error (the start may be off the scale)" if has_truth else title
         panels = _column(figure, halves[1], scored, title, model)
         for axes, name in zip(panels, scored, strict=True):
             curves = {label: table[name] for label, table in errors.items() if name in table}

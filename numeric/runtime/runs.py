@@ -183,11 +183,13 @@ class Run:
         known = [
             name for name in self.model.state_names if not math.isnan(late.get(name, math.nan))
         ]
-        count = f"{_ROWS_SHOWN} of {len(self.names):,}"
-        which = (
-            f"worst {count} in the second half" if len(known) >= _ROWS_SHOWN else f"first {count}"
+        which = "the worst in the second half" if known else "the first"
+        if 0 < len(known) < len(self.model.states):
+            which = "those with a true value first, from the worst"
+        yield (
+            f"Shown are {_ROWS_SHOWN} of {len(self.names):,}: {which}. For all, use --json or -o "
+            "(in Python, to_csv and rmse)."
         )
-        yield f"These are the {which}. For all, use --json or -o (in Python, to_csv and rmse)."
         if known:
             first, second = (math.hypot(*(rms[name] for name in known)) for rms in (whole, late))
             yield (
