@@ -14,6 +14,7 @@ from obsynth.numeric.certificates.coordinates import change_record, own_certific
 from obsynth.numeric.certificates.region import Region
 from obsynth.numeric.design.coordinates import with_coordinates
 from obsynth.numeric.design.designs import make_design
+from obsynth.symbolic.coordinates.algebra import factored, simplified
 from obsynth.symbolic.coordinates.derivation import derive
 from obsynth.symbolic.coordinates.search import candidates
 from scipy.integrate import solve_ivp
@@ -351,3 +352,10 @@ def test_a_poor_design_gives_way(field):
 def test_bad_coordinates_are_refused_with_the_cause(field, table, message):
     with pytest.raises(ob.InputError, match=message):
         ob.design(field("unicycle").replace(coordinates=table))
+
+
+def test_an_arrhenius_term_is_not_taken_for_a_polynomial_of_its_own_degree():
+    T, c = sp.symbols("T c", real=True)
+    rate = sp.exp(-8750 / T)
+    assert factored(c * rate + c * T) == c * (rate + T)
+    assert simplified((c**2 + c * rate) / (c + rate), {T: (300, 400)}) == c

@@ -1,7 +1,7 @@
 """Identities that hold on a domain, such as those of sin and cos."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import sympy as sp
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
@@ -10,6 +10,8 @@ from ...errors import InputError
 from ..declared_coordinates import Pair, sign_on
 from ..language.work_limit import OutOfWork, work_limit
 from ..ranges.enclosures import Box
+
+_MOST_DEGREE = 64
 
 
 @contextlib.contextmanager
@@ -23,6 +25,22 @@ def limited() -> Iterator[None]:
 
 def expanded(expression: sp.Expr) -> sp.Expr:
     return sp.expand(expression, power_exp=False, log=False)
+
+
+def factored(expression: sp.Expr) -> sp.Expr:
+    return _as_polynomial(sp.factor, expression)
+
+
+def _as_polynomial(operation: Callable[[sp.Expr], sp.Expr], expression: sp.Expr) -> sp.Expr:
+    """Left to itself, SymPy takes exp(-8750/T) for a polynomial of degree 8750 in exp(1/T)."""
+
+    def degree(power: sp.Expr) -> int:
+        terms = sp.Add.make_args(sp.expand_mul(power.exp))
+        return max(abs(term.as_coeff_Mul(rational=True)[0].p) for term in terms)
+
+    powers = sp.ordered(expression.atoms(sp.exp, sp.Pow))
+    hidden = {power: sp.Dummy() for power in powers if degree(power) > _MOST_DEGREE}
+    return operation(expression.xreplace(hidden)).xreplace({v: k for k, v in hidden.items()})
 
 
 def on_circle(expression: sp.Expr, pair: Pair, cos: sp.Symbol, sin: sp.Symbol) -> sp.Expr:
@@ -76,7 +94,7 @@ def simplified(expression: sp.Expr, domain: Box) -> sp.Expr:
         lambda part: isinstance(part, sp.Abs) or (part.is_Pow and not part.exp.is_Integer),
         lambda root: _by_factors(root, domain),
     )
-    result = sp.cancel(sp.expand_log(result.xreplace(signed)))
+    result = _as_polynomial(sp.cancel, sp.expand_log(result.xreplace(signed)))
     return result.xreplace({dummy: name for name, dummy in signed.items()})
 
 
@@ -84,7 +102,7 @@ def _by_factors(root: sp.Expr, domain: Box) -> sp.Expr:
     """A root or an absolute value, with the factors that keep their sign taken out."""
     base, exponent = root.args if root.is_Pow else (root.args[0], sp.S.One)
     outside, inside = [], []
-    for factor in sp.Mul.make_args(sp.factor(base)):
+    for factor in sp.Mul.make_args(factored(base)):
         part, power = factor.as_base_exp()
         is_known = power.is_Integer and part.free_symbols <= domain.keys()
         if sign := sign_on(part, domain) if is_known else 0:

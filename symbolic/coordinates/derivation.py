@@ -17,6 +17,7 @@ from ..model import Model, algebraic_obstacle, declared_coordinates
 from ..ranges.enclosures import Box, value_range
 from .algebra import (
     expanded,
+    factored,
     limited,
     on_circle,
     simplified,
@@ -194,7 +195,7 @@ def roots(equation: sp.Expr, unknown: sp.Symbol) -> list[sp.Expr]:
             equation, unknown, check=False, simplify=False, cubics=False, quartics=False
         )
         found = [root for root in found if not root.has(sp.I, sp.LambertW, sp.RootOf)]
-        return [min(root, sp.factor(root), key=sp.count_ops) for root in found]
+        return [min(root, factored(root), key=sp.count_ops) for root in found]
     return []
 
 
@@ -231,7 +232,7 @@ def _rewritten(
     if layout.pairs:
         return expanded(row)
     plain = simplified(row, box)
-    return min(expanded(row), expanded(plain), sp.factor(plain), row, key=sp.count_ops)
+    return min(expanded(row), expanded(plain), factored(plain), row, key=sp.count_ops)
 
 
 def _with_products(row: sp.Expr, layout: Layout) -> sp.Expr:
