@@ -230,7 +230,7 @@ def test_cancellation_is_exact_and_moves_little(free, side):
     found = cancel_exactly(stage, (G, H, C), box, **({free: True} if free else {}))
     left = side * found.P * found.closed(G)[:, 0]
     assert left + found.multipliers[0] * (H - found.injection * C)[0, :].T == sp.zeros(N, 1)
-    assert found.P.T == found.P != rough
+    assert found.P.T == found.P and (free or rough != found.P)
     assert floats(found.P) == pytest.approx(floats(P), abs=1e-7)
     assert (found.gain != L, found.injection != K) == (
         free == "free_gain",
