@@ -189,7 +189,13 @@ def _titled(
             handles.append(Line2D([], [], color=styles[name]["color"], linewidth=8, alpha=0.18))
             labels.append(_band_label(trace.bands, name if len(traces) > 1 else None))
             columns = min(len(labels), 4)
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    for ncols in range(columns, 0, -1):
+        legend = figure.legend(
+            handles, labels, loc="outside lower center", ncols=ncols, frameon=False
+        )
+        if ncols == 1 or legend.get_window_extent().width <= figure.bbox.width:
+            break
+        legend.remove()
     figure.suptitle(_literal(model.name))
     return figure
 
@@ -254,6 +260,9 @@ def _signals(
                 axes.set_ylim(-1.5 * reach, 1.5 * reach)
             if has_truth:
                 _draw_rms_bands(axes, name, runs, styles)
+                for label, run in runs.items():
+                    if name in run.std:  # around the estimate, it is often thinner than the line
+                        _band(axes, first.t, 0 * first.t, 2 * run.std[name], styles[label])
     if has_overview:
         _draw_overview(figure.add_subplot(grid[1]), late, runs, styles, has_truth)
     row = grid[-1].subgridspec(1, below) if below else None

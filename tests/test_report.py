@@ -106,3 +106,18 @@ def test_a_saved_design_names_no_other_file(tmp_path):
 def test_a_run_is_plotted_to_a_file(tmp_path):
     ob.simulate(ob.design(lag(), "polytopic"), horizon=1).plot(tmp_path / "run.png")
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_legend_with_long_names_stays_within_its_figure(designed):
+    design = designed("pendulum", decay=5)
+    figure = ob.compare(design.model, {"an observer with a long name": design}, horizon=1).plot()
+    (legend,) = figure.legends
+    assert legend.get_window_extent().width <= figure.bbox.width
+
+
+def test_a_filters_deviations_are_drawn_around_its_error():
+    run = ob.simulate("pendulum", estimator="ekf", std=True, horizon=1)
+    (errors,) = [axes for axes in run.plot().axes if axes.get_title().startswith("error")]
+    (band,) = errors.collections
+    t, heights = band.get_paths()[0].vertices.T
+    assert np.abs(heights[t == run.t[-1]]) == pytest.approx(2 * run.std[-1, 0])
