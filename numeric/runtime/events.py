@@ -76,6 +76,8 @@ class Events:
                 is_void &= not self._selection.has_bounds
                 is_often = kind == "restart" and count > _OFTEN
                 remarks = _UNCOVERED * is_void + _MISFIT * is_often
+                if kind == "outlier":
+                    remarks = _NO_GATE if self._selection.too_large else _GATE
                 alike[name] = sentence.format(name=name, when=when) + remarks
             yield from condensed(alike, _LIKEWISE)
 
@@ -85,9 +87,10 @@ _SENTENCES = {
     "far": "{name} moves by nearly half a turn in one step at {when}. If it moved by more, it was "
     "unwrapped to the wrong turn, which no guarantee covers.",
     "gated": "The gate held back {name} at {when}.",
-    "outlier": "{name} has what looks like a gross outlier at {when}. A gate (--gate 5) would "
-    "treat it as missing.",
+    "outlier": "{name} has what looks like a gross outlier at {when}.",
 }
+_GATE = " A gate (--gate 5) would treat it as missing."
+_NO_GATE = " The model is too large for a gate, so mark such a sample as missing yourself."
 _LIKEWISE = "The same happens to {names}, each at its own times."
 _UNCOVERED = " The guarantee does not cover a gated sample, which counts as missing."
 

@@ -7,6 +7,7 @@ import itertools
 import json
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -270,7 +271,7 @@ class Stream:
             {
                 "format": FORMAT,
                 "version": VERSION,
-                "design": self._fingerprint(),
+                "design": self._fingerprint,
                 "guess": self._guess,
                 "memory": self._memory,
                 "steps": self._steps,
@@ -310,7 +311,7 @@ class Stream:
             raise InputError("not a saved stream. Make one with Stream.save.")
         if saved.get("version") != VERSION:
             raise InputError(f"this obsynth reads saved streams of version {VERSION}. Upgrade it.")
-        if saved.get("design") != self._fingerprint():
+        if saved.get("design") != self._fingerprint:
             raise InputError("this was saved by a stream of another design, or with other options.")
         try:
             memory = np.array(saved["memory"], dtype=float).reshape(self._memory.shape)
@@ -336,6 +337,7 @@ class Stream:
         self._t, self._rows, self._missing, self._jitter = t, rows, missing, jitter
         return self
 
+    @cached_property
     def _fingerprint(self) -> str:
         chosen, design = self._selection, self.design
         identity = [design and design.method, self.model.to_dict(), design and design._record]
