@@ -28,8 +28,8 @@ class Timed(NamedTuple):
     group: str
 
 
-def timed(path: Path, group: str) -> Timed:
-    command = [sys.executable, "-m", "obsynth", "design", str(path), "--json"]
+def timed(path: Path, group: str, *flags: str) -> Timed:
+    command = [sys.executable, "-m", "obsynth", "design", str(path), "--json", *flags]
     with tempfile.TemporaryDirectory() as cache:
         start = sum(os.times()[2:4])
         done = subprocess.run(
