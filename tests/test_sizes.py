@@ -32,3 +32,14 @@ def test_a_failure_names_the_methods_that_were_too_slow_to_try():
     model = ob.Model({f"x{k}": f"-x{k}" for k in range(40)}, {"y": "x0"})
     with pytest.raises(ob.NoDesignError, match=r"by name .* reduced-order, dynamic-extension"):
         ob.design(model, decay=2)
+
+
+def test_algebraic_equations_are_solved_where_they_are_too_many_to_keep():
+    lags = [f"der(x{k}) = z{k} - x{k}" for k in range(32)]
+    model = ob.Model(
+        states=[f"{letter}{k}" for letter in "xz" for k in range(32)],
+        equations=[*lags, *(f"0 = 2*z{k} + x{(k + 1) % 32}" for k in range(32))],
+        outputs={"y": "x0"},
+    )
+    design = ob.design(model, decay=0.1)
+    assert design.certified and design.model.state_names == model.state_names[:32]

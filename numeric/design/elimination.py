@@ -1,4 +1,4 @@
-"""Designing for a model whose nonlinear algebraic equations a method cannot take as they stand."""
+"""Designing for a model whose algebraic equations a method cannot take as they stand."""
 
 from collections.abc import Callable
 
@@ -6,12 +6,14 @@ from ...errors import InputError, NoDesignError
 from ...symbolic.elimination import eliminated, has_nonlinear_constraint
 from ...symbolic.model import Model, algebraic_obstacle
 from ..methods import method_named
+from ..synthesis.sizes import TooLargeError
 from .designs import Design
 
 
 def with_elimination(model: Model, method: str, attempt: Callable[[Model], Design]) -> Design:
     """The algebraic states stay wherever a design is found with them."""
-    if not has_nonlinear_constraint(model):
+    is_nonlinear = has_nonlinear_constraint(model)
+    if model.mass is None or not (is_nonlinear or method == "auto"):
         return attempt(model)
     if method != "auto" and method_named(method).obstacle(model) == algebraic_obstacle(model):
         return attempt(eliminated(model))
@@ -22,6 +24,9 @@ def with_elimination(model: Model, method: str, attempt: Callable[[Model], Desig
     try:
         return attempt(model)
     except (NoDesignError, InputError) as failure:
+        is_too_large = isinstance(failure, TooLargeError)
+        if not (is_nonlinear or is_too_large):
+            raise
         try:
             reduced = eliminated(model)
         except InputError as error:
@@ -33,4 +38,4 @@ def with_elimination(model: Model, method: str, attempt: Callable[[Model], Desig
         try:
             return attempt(reduced)
         except (NoDesignError, InputError) as second:
-            raise (second if is_implicit else failure) from None
+            raise (second if is_implicit or is_too_large else failure) from None

@@ -12,6 +12,7 @@ from ..methods import method_named
 from ..plant.widths import SHARES, widths
 from ..synthesis.budget import without_advice
 from ..synthesis.forecast import Forecast, forecast_for
+from ..synthesis.sizes import Size
 from .designs import FAILURES, Design, make_design
 
 #: What a proof without a floor may cost, next to the error with stand-ins.
@@ -36,6 +37,10 @@ def singular_design(
     if _is_weak(made) and (exact := _monotone(found.model, options)):
         return exact
     is_rival = made.decay and method_named(made.method).rank == method_named(MONOTONE_METHOD).rank
+    # Only the SDP takes a slope without a bound.
+    is_slow = Size(len(found.model.states), len(found.model.h), effort=30).objection()
+    if is_slow and options.get("solver") != "sdp":
+        return made
     if is_rival and (exact := _monotone(found.model, {**options, "decay": made.decay})):
         forecast = forecast_for(made._proved_model, None)
         if _error(exact, forecast) <= _MOST_FOR_NO_FLOOR * _error(made, forecast):

@@ -12,6 +12,10 @@ _QUICK, _BEARABLE = 20.0, 300.0
 SLOW = "not tried: at this size its LMIs are slow, so it must be asked for by name."
 
 
+class TooLargeError(InputError):
+    """The method might suit the model, but for its size."""
+
+
 @dataclass(frozen=True)
 class Size:
     """Of a design with a P of this order, and a gain on so many signals."""
@@ -35,7 +39,7 @@ class Size:
 
     def require_bearable(self, method: str, remedy: str = "Use the method polytopic") -> None:
         if self.seconds > _BEARABLE:
-            raise InputError(
+            raise TooLargeError(
                 f"the model is too large for the method {method}: its LMIs have order "
                 f"{self.order}, and the solver's time grows with the sixth power of that. "
                 f"{remedy}, which takes hundreds of states."

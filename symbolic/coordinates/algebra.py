@@ -36,7 +36,7 @@ def _as_polynomial(operation: Callable[[sp.Expr], sp.Expr], expression: sp.Expr)
 
     def degree(power: sp.Expr) -> int:
         terms = sp.Add.make_args(sp.expand_mul(power.exp))
-        return max(abs(term.as_coeff_Mul(rational=True)[0].p) for term in terms)
+        return max(abs(int(term.as_coeff_Mul(rational=True)[0].p)) for term in terms)
 
     powers = sp.ordered(expression.atoms(sp.exp, sp.Pow))
     hidden = {power: sp.Dummy() for power in powers if degree(power) > _MOST_DEGREE}

@@ -196,7 +196,7 @@ def design_record(model: Model, options: Options, estimates_inputs: bool) -> dic
 
 def _require_bearable(model: Model, estimates_inputs: bool) -> None:
     order = len(model.states) + len(model.h) + estimates_inputs * len(uncertainty(model).nominal)
-    first = "Use" if model.mass is None else "Solve the algebraic equations, and use"
+    first = "Use" if model.mass is None else "Use auto. It solves the algebraic equations for"
     Size(order, len(model.h), effort=10).require_bearable(
         METHOD_NAMES[estimates_inputs], f"{first} the method polytopic"
     )
