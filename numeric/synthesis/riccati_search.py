@@ -53,6 +53,7 @@ def _first(problem: LureProblem, descent: Descent, extended: bool) -> RiccatiFil
     kalman = RiccatiFilter(problem, logs, 0.0 if len(logs) else 1.0, shift, extended)
     if not len(logs):
         return kalman
+    at: RiccatiFilter | None
     for is_again in range(_GUESSES):
         kalman = replace(kalman, logs=logs, shift=shift) if is_again else kalman
         # Raising all of Lambda never loses a solution: it only makes the noise count less.
