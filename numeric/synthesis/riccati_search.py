@@ -53,16 +53,18 @@ def _first(problem: LureProblem, descent: Descent, extended: bool) -> RiccatiFil
     kalman = RiccatiFilter(problem, logs, 0.0 if len(logs) else 1.0, shift, extended)
     if not len(logs):
         return kalman
-    at: RiccatiFilter | None
+
+    def tried(logs: Array, share: float) -> RiccatiFilter | None:
+        return descent.trial(RiccatiFilter, problem, logs, share, shift, extended)
+
     for is_again in range(_GUESSES):
         kalman = replace(kalman, logs=logs, shift=shift) if is_again else kalman
         # Raising all of Lambda never loses a solution: it only makes the noise count less.
         logs, shift = np.log(4 * kalman.first_order_lambda()), kalman.next_shift()
-        if at := descent.trial(replace, kalman, logs=logs, share=1.0, shift=shift):
+        if at := tried(logs, 1.0):
             return at
     for share in 4.0 ** -np.arange(0.5, 16):
-        narrowed = {"logs": logs + math.log(share), "share": share, "shift": shift}
-        if at := descent.trial(replace, kalman, **narrowed):
+        if at := tried(logs + math.log(share), share):
             return at
     raise _failed()
 

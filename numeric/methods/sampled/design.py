@@ -143,7 +143,7 @@ def design_record(search: Search, decay: float | None, substeps: int | None) -> 
     solved = _solved(search, decay)
     proof, notes = (
         solved.proof,
-        ["The gain minimises a bound on the RMS error under the noise (H2)."],
+        ["The gain is tuned for the RMS error under the noise (H2)."],
     )
     if not solved.optimal:
         notes = ["The solver did not finish: the gain is certified, but may not be optimal."]
