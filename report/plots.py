@@ -291,7 +291,8 @@ def _draw_overview(
     for label, table in errors.items():
         colour, bands = styles[label]["color"], runs[label].bands
         size = 1 + 1.6 * styles[label]["linewidth"]
-        axes.plot([table.get(name, math.nan) for name in names], "o", ms=size, mew=0, c=colour)
+        dots = {"ms": size, "mew": 0, "c": colour, "zorder": styles[label].get("zorder", 2)}
+        axes.plot([table.get(name, math.nan) for name in names], "o", **dots)
         if has_truth and bands:
             bounds = [bands.bounds.get(name, math.nan) for name in names]
             whose = f" of {_literal(label)}" if len(runs) > 1 else ""
