@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test lint docs figures wheel bench
 
 demo: $(VENV)/.installed
 	mkdir -p build
@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	cd build && "$(abspath $(BIN))/python" ../examples/ekf_diverges.py
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n auto --dist worksteal -rsfE
 
 # The repository root is the package, so mypy sees it through a link named obsynth.
 lint: $(VENV)/.installed-dev
@@ -19,7 +19,17 @@ lint: $(VENV)/.installed-dev
 	folder=$$(mktemp -d) && trap 'rm -r "$$folder"' EXIT && cd "$$folder" && \
 	ln -s "$(CURDIR)" obsynth && \
 	"$(abspath $(BIN))/mypy" --config-file obsynth/pyproject.toml --strict -p obsynth \
-		--exclude '/(tests|benchmarks|examples|build)/'
+		--exclude '/(tests|benchmarks|examples|build|docs)/'
+
+# -W makes errors of warnings, which include broken links, anchors and formulas.
+docs: $(VENV)/.installed-docs
+	rm -rf build/site
+	$(BIN)/sphinx-build -q -W -n -E -d build/doctrees docs build/site
+	@echo "The manual is at build/site/index.html"
+
+# Runs the commands of the tutorial and the worked examples, and rewrites their output and pictures.
+figures: $(VENV)/.installed
+	$(BIN)/python docs/_site/transcripts.py
 
 wheel: $(VENV)/.installed-dev
 	bash .ci/check-install "$(abspath $(BIN))/python"

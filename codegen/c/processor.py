@@ -1,10 +1,12 @@
 """Which processor this is, so that code compiled for it is never loaded on another."""
 
 import platform
-import subprocess
+import tempfile
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
+
+from .compilers import run
 
 #: The fields of Linux's /proc/cpuinfo that name a processor and do not change while it runs.
 _FIELDS = {
@@ -27,10 +29,8 @@ def local_processor(compiler: tuple[str, ...]) -> Processor | None:
     x86 = platform.machine().lower() in ("x86_64", "amd64", "x86", "i386", "i686")
     flag = "-march=native" if x86 else "-mcpu=native"
     try:
-        done = subprocess.run(
-            [*compiler, flag, "-dM", "-E", "-x", "c", "-"],
-            input="", capture_output=True, text=True, errors="replace", check=False,
-        )  # fmt: skip
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            done = run([*compiler, flag, "-dM", "-E", "-x", "c", "-"], scratch)
     except OSError:
         return None
     macros = {line for line in done.stdout.splitlines() if line.startswith("#define")}
