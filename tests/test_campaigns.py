@@ -7,6 +7,9 @@ import numpy as np
 import obsynth as ob
 import pytest
 
+#: As in the worker processes, whose results must match to the last bit.
+OPTIMISED = True
+
 SPRING = {
     "dynamics": {"x": "v", "v": "-k*sin(x) - c*v"},
     "outputs": {"y": "x"},

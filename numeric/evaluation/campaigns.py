@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..._files import PathLike
-from ..._plain import data_frame, plain, table
+from ..._plain import MOST_SHOWN, data_frame, plain, short_list, table
 from ...errors import InputError, located
 from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model, uncertainty
@@ -32,6 +32,10 @@ MAX_TRIALS = 10_000_000
 #: Less work than this is done here, since starting processes would take longer.
 _WORTH_A_POOL = 8.0
 _BATCH_SECONDS = 0.25
+#: Each worker has one core. NumPy's algebra is OpenBLAS, Intel's MKL or Apple's Accelerate.
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "VECLIB_MAXIMUM_THREADS": "1"}
+#: Each worker proves the designs again, which takes about so many bytes for each pair of states.
+_PROOF_BYTES, _POOL_BYTES = 2500, 2e9
 
 
 @dataclass(frozen=True)
@@ -180,7 +184,8 @@ def campaign(
     """Repeat a simulated `compare` in Monte Carlo trials, and return the `Campaign`.
 
     Each trial draws its noise, its first guess, and the uncertain parameters from their ranges.
-    Apart from timings, the results do not depend on where the trials run.
+    Apart from timings, the results do not depend on where the trials run, but another kind of
+    processor may round them differently.
 
     Args:
         model, design, window, baselines: As in `compare`.
@@ -194,7 +199,7 @@ def campaign(
             dict gives shares by name. No certificate covers this.
         executor: Where to run the trials: a `concurrent.futures.Executor`, or a Dask client.
         workers: The number of processes, if there is no `executor`. By default all cores are used,
-            unless the campaign is too short to gain by them.
+            unless the campaign is too short to gain by them, or the model too large for so many.
         progress: Whether to show a progress bar. By default it shows on a terminal.
         x0, horizon, step, inputs, hum, noise: As in `simulate`.
         mhe_horizon, P0, assumed_noise: As in `replay`.
@@ -281,6 +286,8 @@ def _batches(
         seconds = time.perf_counter() - began
     if executor is None and workers is None:
         workers = loky.cpu_count() if seconds * count > _WORTH_A_POOL else 1
+        room = _POOL_BYTES / (_PROOF_BYTES * len(work.lineup.model.states) ** 2)
+        workers = max(min(workers, int(room)), 1)
     size = math.ceil(min(_BATCH_SECONDS / seconds, count / 16))
     parts = [range(first, min(first + size, count)) for first in range(2, count, size)]
     if workers == 1 or not parts:
@@ -290,9 +297,7 @@ def _batches(
     with contextlib.ExitStack() as stack:
         if executor is None:
             # The standard pool would run the user's script again in each worker.
-            pool = loky.ProcessPoolExecutor(
-                min(workers or 1, len(parts)), env={"OPENBLAS_NUM_THREADS": "1"}
-            )
+            pool = loky.ProcessPoolExecutor(min(workers or 1, len(parts)), env=_ONE_THREAD)
             executor = stack.enter_context(pool)
         futures = {executor.submit(run_batch, pickled, part): part for part in parts}
         try:
@@ -345,7 +350,8 @@ def _notes(
     is_noisy = work.noise and any(model.noise.values())
     drawn = ["noise"] * is_noisy + [f"a first guess {guesses}"] * (not work.is_guess_fixed)
     drawn += [f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in work.ranges.items()]
-    notes = [f"Each trial draws {'; '.join(drawn) or 'nothing, so all are alike'}."]
+    listed = short_list(drawn, MOST_SHOWN, "; ")
+    notes = [f"Each trial draws {listed or 'nothing, so all are alike'}."]
     notes += [*work.experiment.notes, *lineup.notes()]
     notes += [f"{name}: {why}" for name, why in lineup.estimators.items() if isinstance(why, str)]
     if lost := np.count_nonzero(~finished):
@@ -362,7 +368,7 @@ def _notes(
             notes.append(f"The guard restarted the EKF in {acted:,} trial(s).")
         if varied and lineup.is_certified(name):
             notes.append(
-                f"No certificate covers a mismatch in {', '.join(varied)}. To cover it, give each "
+                f"No certificate covers a mismatch in {short_list(varied)}. To cover it, give each "
                 "a range under [parameters]."
             )
         elif covered := np.count_nonzero(found["violated"][inside] == 1):

@@ -15,10 +15,11 @@ import sympy as sp
 
 from ... import __version__
 from ..._files import PathLike, write_text
+from ..._plain import MOST_SHOWN
 from ...codegen.backends import Interpreted
 from ...codegen.c.cache import NoCompilerError
 from ...codegen.c.printer import identifier
-from ...codegen.c_export import Module, module_name, time_cycle
+from ...codegen.c_export import Module, comment, module_name, time_cycle
 from ...codegen.integration import RATE_TIMES_STEP, substep_count
 from ...codegen.kernel import Kernel
 from ...codegen.turns import wrapped_columns
@@ -42,7 +43,8 @@ from .coverage import EXPORT_LIMITS, schedule_of
 from .estimators import Selection, select
 from .sampling import failure_text, hum_notes, wrong_period
 
-SELFTEST_SAMPLES = 200
+#: The self-test of a large model has fewer samples, to hold about so many numbers.
+_MOST_SAMPLES, _FEWEST_SAMPLES, _SELFTEST_NUMBERS = 200, 40, 25_000
 #: In a step of dt. No processor that runs the code in real time could afford more.
 MAX_SUBSTEPS = 10_000
 #: Tolerances of the self-test, as shares of an estimate's size.
@@ -155,6 +157,8 @@ def export(
         has_bounds=selection.has_bounds,
     )
     texts = {f"{name}.h": module.header(), f"{name}.c": module.source()}
+    if len(model.states) > MOST_SHOWN:
+        texts[f"{name}.c"] += f"\n{comment(['The model:', _listing(model)])}\n"
     texts[f"{name}_selftest.c"] = _selftest(module, notes)
 
     try:
@@ -301,11 +305,18 @@ def _about(subject: _Subject, name: str, precision: str, notes: list[str]) -> li
         f"{name}: {subject.title} for the model {' '.join(model.name.split())}.\n"
         f"Written by obsynth {__version__}: C99, {precision} precision, no heap, no global state.",
         model.description,
-        "\n".join(line for line in repr(model).splitlines() if line.startswith("  ")),
+        _listing(model)
+        if len(model.states) <= MOST_SHOWN
+        else f"The model has {len(model.states):,} states. Its equations, domain and noise are at "
+        f"the end of {name}.c.",
         *_guarantee(subject),
         " ".join(notes),
     ]
     return [paragraph for paragraph in paragraphs if paragraph.strip()]
+
+
+def _listing(model: Model) -> str:
+    return "\n".join(line for line in repr(model).splitlines() if line.startswith("  "))
 
 
 def _guarantee(subject: _Subject) -> list[str]:
@@ -354,19 +365,21 @@ def _selftest(module: Module, notes: list[str]) -> str:
 def _test_samples(module: Module, notes: list[str]) -> tuple[Array, Array, Array, Array]:
     """t, u, y and a first guess, from the model's scenario, with one gap in each output."""
     model = module.model
+    columns = len(model.inputs) + len(model.output_names) + len(module.kernel.names)
+    count = min(max(_SELFTEST_NUMBERS // columns, _FEWEST_SAMPLES), _MOST_SAMPLES)
     try:
-        experiment = plan(model, horizon=(SELFTEST_SAMPLES - 1) * module.dt, step=module.dt)
+        experiment = plan(model, horizon=(count - 1) * module.dt, step=module.dt)
         t, u, y = sample_plant(experiment)[:3]
         guess = np.array(experiment.estimate0)
     except InputError:  # such as an index above 1, which does not hinder the observer
         t = np.zeros(0)
-    if len(t) < SELFTEST_SAMPLES:
+    if len(t) < count:
         notes.append("The self-test's samples are made up: the plant cannot be simulated that far.")
-        t, guess = module.start + module.dt * np.arange(SELFTEST_SAMPLES), module.guess
+        t, guess = module.start + module.dt * np.arange(count), module.guess
         u, y = made_up_samples(model, t)
     y = y.copy()
     for channel in range(y.shape[1]):
-        y[SELFTEST_SAMPLES // 2 + channel % 50 :][:1, channel] = np.nan
+        y[count // 2 + channel % (count // 4) :][:1, channel] = np.nan
     return t, u, y, guess
 
 
