@@ -1,77 +1,75 @@
-"""Flash and RAM of exported C on a Cortex-M4: python benchmarks/footprint.py
+"""Instructions, flash and RAM of exported C on an emulated Cortex-M4.
 
-Needs arm-none-eabi-gcc and newlib. Flash is what linking the estimator adds to an empty program,
-with all that it draws from libm and libgcc. The stack is that of the deepest chain of the
-estimator's own functions.
+    python benchmarks/footprint.py [--write]
+
+With --write, the table also replaces the one in docs/export.md. cortex_m4.py has the method.
 """
 
+import functools
 import re
-import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import obsynth as ob
+from cortex_m4 import TargetError, measure
 
-FLAGS = [
-    "-std=c99", "-Os", "-mcpu=cortex-m4", "-mthumb", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard",
-    "-ffunction-sections", "-fdata-sections", "-fno-math-errno",
-]  # fmt: skip
-LINK = ["--specs=nano.specs", "--specs=nosys.specs", "-Wl,--gc-sections", "-lm"]
-MAIN = """
-#include "it.h"
-it_state state;
-int main(void)
-{
-    it_init(&state, 0);
-    return it_step(&state, state.sample, state.sample, state.inner);
-}
+ROOT = Path(__file__).resolve().parent.parent
+HEAD = """\
+| model | method | estimator | precision | instructions, mean | most | flash | RAM | of it, stack |
+|---|---|---|---|--:|--:|--:|--:|--:|
 """
-MODELS = {"battery": 1, "pendulum": 0.005, "flexible-joint": 0.01}
+PERIODS = {"battery": 1, "pendulum": 0.005, "flexible-joint": 0.01, "seir": 0.25}
+#: (model, method, estimator, precision)
+ROWS = [
+    ("battery", "polytopic", "observer", "single"),
+    ("battery", None, "ekf", "single"),
+    ("battery", "polytopic", "guarded", "single"),
+    ("pendulum", "polytopic", "observer", "single"),
+    ("pendulum", "polytopic", "observer", "double"),
+    ("pendulum", "sampled", "observer", "single"),
+    ("pendulum", None, "ekf", "single"),
+    ("pendulum", "polytopic", "guarded", "single"),
+    ("flexible-joint", "polytopic", "observer", "single"),
+    ("flexible-joint", None, "ekf", "single"),
+    ("flexible-joint", "polytopic", "guarded", "single"),
+    ("seir", "state-affine", "observer", "single"),
+]
 
 
-def tool(name, *words, folder):
-    command = [f"arm-none-eabi-{name}", *words]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
+@functools.cache
+def source(name, method):
+    field = ROOT / "tests" / "field" / f"{name}.toml"
+    model = ob.load_model(field if field.is_file() else name)
+    options = {"dt": PERIODS[name]} if method == "sampled" else {}
+    return ob.design(model, method, **options) if method else model
 
 
-def flash(file, folder):
-    text, data = tool("size", file, folder=folder).splitlines()[1].split()[:2]
-    return int(text) + int(data)
-
-
-def linked(main, *objects, folder):
-    Path(folder, "main.c").write_text(main)
-    tool("gcc", *FLAGS, "main.c", *objects, *LINK, "-o", "main.elf", folder=folder)
-    return flash("main.elf", folder)
-
-
-def stack(graph, name):
-    frame = re.search(rf'title: "{re.escape(name)}" label: "[^"]*?(\d+) bytes', graph)
-    callees = re.findall(rf'sourcename: "{re.escape(name)}" targetname: "([^"]+)"', graph)
-    deepest = max((stack(graph, callee) for callee in set(callees)), default=0)
-    return deepest + (int(frame[1]) if frame else 0)
-
-
-def footprint(design, dt, estimator, precision, folder):
-    ob.export(design, folder, dt=dt, estimator=estimator, precision=precision, name="it")
-    tool("gcc", *FLAGS, "-fcallgraph-info=su", "-c", "it.c", folder=folder)
-    empty = linked("int main(void) { return 0; }", folder=folder)
-    whole = linked(MAIN, "it.o", folder=folder)
-    state = re.search(r"(\w+) B state$", tool("nm", "-S", "main.elf", folder=folder), re.MULTILINE)
-    deepest = stack(Path(folder, "it.ci").read_text(), "it_step")
-    return flash("it.o", folder), whole - empty, int(state[1], 16), deepest
+def row(name, method, estimator, precision):
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"dt": PERIODS[name], "estimator": estimator, "precision": precision}
+        found = measure(ob.export(source(name, method), folder, **options).files[0])
+    if found.wrong:
+        raise TargetError(f"the {estimator} of {name} failed at sample {found.wrong}.")
+    figures = found.mean, max(found.instructions), found.flash, found.ram, found.stack
+    cells = [name, method or "", estimator, precision, *(f"{figure:,}" for figure in figures)]
+    return f"| {' | '.join(cells)} |\n"
 
 
 def main():
-    print("| model | estimator | precision | own code | flash with libm | state | stack |")
-    print("|---|---|---|--:|--:|--:|--:|")
-    for name, dt in MODELS.items():
-        design = ob.design(name)
-        for options in (("observer", "single"), ("observer", "double"), ("ekf", "single")):
-            with tempfile.TemporaryDirectory() as folder:
-                sizes = footprint(design, dt, *options, folder)
-            print("| " + " | ".join([name, *options, *(f"{size:,}" for size in sizes)]) + " |")
+    table = HEAD + "".join(row(*case) for case in ROWS)
+    print(table, end="")
+    if "--write" in sys.argv[1:]:
+        page = ROOT / "docs" / "export.md"
+        old = re.escape(HEAD) + r"(?:\|.*\n)*"
+        text, count = re.subn(old, table, page.read_text(encoding="utf-8"))
+        if count != 1:
+            sys.exit(f"{page} has no table with these columns.")
+        page.write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except TargetError as error:
+        sys.exit(f"footprint: {error}")

@@ -66,6 +66,12 @@ int ${name}_bounds(const ${name}_state *state, $real *bounds)
     }
     return kept[-$standing] != 0;
 }"""
+_WIDTH_CHECK = """
+#include <float.h>
+#if DBL_MANT_DIG < 53
+#error "A double has too few digits on this target. Export with --precision single."
+#endif
+"""
 _WRAP = """
     /* The equations repeat in t, so t starts again before it grows coarse. */
     if (t[0] >= $cycle) {
@@ -163,6 +169,7 @@ class Module:
         text = self._fill(
             template("source.c.in"),
             functions=c_functions([kernel.start, kernel.flow, kernel.finish], self.real),
+            width_check=_WIDTH_CHECK * (self.real == "double"),
             max_substeps=str(kernel.max_substeps),
             guess=self._numbers(self.guess, " " * 8),
             start=self._number(self.start),

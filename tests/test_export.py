@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import obsynth as ob
 import pytest
-from c_programs import STRICT, output_of
+from c_programs import CLANG, STRICT, check_with_clang, output_of
 from obsynth.numeric.runtime.estimators import select
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -30,6 +30,18 @@ int main(void)
     return 0;
 }
 """
+
+
+@pytest.fixture
+def build(build, tmp_path_factory):
+    """Whatever is built here must satisfy clang as well."""
+
+    def built(*words):
+        if CLANG:
+            check_with_clang(*words, folder=tmp_path_factory.mktemp("clang"))
+        return build(*words)
+
+    return built
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])
@@ -128,8 +140,7 @@ def test_two_exports_link_and_a_refused_sample_changes_nothing(designed, build, 
                     != PENDULUM_OBSERVER_TOO_STIFF) return 4;
             if (memcmp(&state, &before, sizeof state)) return 5;
             return pendulum_observer_selftest() || pendulum_ekf_selftest();
-        }
-    """)
+        }\n""")
     defines = ["-DPENDULUM_OBSERVER_NO_MAIN", "-DPENDULUM_EKF_NO_MAIN"]
     output_of(build(*defines, "-DPENDULUM_OBSERVER_MAX_SUBSTEPS=50", *tmp_path.glob("*.c")))
 
