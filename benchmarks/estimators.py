@@ -1,20 +1,24 @@
-"""The EKF, the MHE and campaigns beside FilterPy and do-mpc, on the flexible joint.
+"""The EKF beside FilterPy and hand-written C, the EKF and its guard at 200 states, and campaigns.
 
 Times are processor time, the least of a few repeats. A peer's time counts only once its estimates
 have been seen to agree with ours.
 """
 
+import ctypes
 import os
 import tempfile
 import time
-import warnings
+from pathlib import Path
 from unittest import mock
 
-import casadi as ca
 import numpy as np
 import obsynth as ob
+from families import FAMILIES
+from obsynth.codegen.backends import load
+from obsynth.codegen.c.cache import load_library
+from obsynth.numeric.runtime.estimators import select
 
-STEP, HORIZON = 0.01, 20
+STEP = 0.01
 A = np.array([[0, 1, 0, 0], [-48.6, -1.25, 48.6, 0], [0, 0, 0, 1], [19.5, 0, -19.5, 0]])
 B, C = np.array([0, 21.6, 0, 0]), np.eye(2, 4)
 GRAVITY = np.array([0, 0, 0, -3.33])
@@ -82,29 +86,6 @@ def filterpy_run(log, with_model=True):
     return estimates, peer.P
 
 
-def do_mpc_estimator(arrival, noise):
-    """The same steps, weights and horizon. Its arrival weight is fixed, at the steady state."""
-    with warnings.catch_warnings(action="ignore"):
-        import do_mpc
-
-    model = do_mpc.model.Model("discrete", "SX")
-    x, u = model.set_variable("_x", "x", (4, 1)), model.set_variable("_u", "u")
-    following = runge_kutta(
-        lambda at: ca.DM(A) @ at + ca.DM(B) * u + ca.DM(GRAVITY) * ca.sin(at[2]), x
-    )
-    model.set_rhs("x", following, process_noise=True)
-    model.set_meas("y", x[:2], meas_noise=True)
-    model.set_meas("held", u, meas_noise=False)
-    model.setup()
-    peer = do_mpc.estimator.MHE(model)
-    peer.settings.n_horizon, peer.settings.t_step = HORIZON, STEP
-    peer.settings.meas_from_data = True
-    peer.settings.supress_ipopt_output()
-    peer.set_default_objective(np.linalg.inv(arrival), np.linalg.inv(R), P_w=np.linalg.inv(noise))
-    peer.setup()
-    return peer
-
-
 def check_agreement(peer, theirs, run, share):
     """Over the second half, they must differ by less than this share of our own error."""
     late = slice(len(theirs) // 2, len(theirs))
@@ -131,44 +112,61 @@ def ekf_rows():
     ]
 
 
-def mhe_rows():
-    own, _ = ours("mhe", 5000, mhe_horizon=HORIZON)
-    longer, _ = ours("mhe", 5000, mhe_horizon=10 * HORIZON)
-    _, run = ours("mhe", 400, mhe_horizon=HORIZON)
-    log = run.log
-    warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")  # do-mpc's calls
-    peer = do_mpc_estimator(filterpy_run(log)[1], linearised_step(np.zeros(4), 0)[2])
-    peer.x0 = run.truth[0]  # spares it the start-up
-    peer.set_initial_guess()
-    estimates, times = [np.zeros(4)], []
-    for y, held in zip(log.y[1:], log.u, strict=False):
-        began = time.process_time()
-        estimates.append(peer.make_step(np.append(y, held)[:, None]).ravel())
-        times.append(time.process_time() - began)
-    check_agreement("do-mpc", np.array(estimates), run, 0.5)
+def hand_written_rows():
+    log = ob.simulate("flexible-joint", estimator="ekf", horizon=20_000 * STEP).log
+    samples = [np.ascontiguousarray(part) for part in (log.t, log.u, log.y)]
+    backend, found = select("flexible-joint", "ekf", P0=P0).backend, np.empty((3, len(log), 4))
+    source = Path(__file__).with_name("flexible_joint_ekf.c").read_text()
 
-    def first_use(horizon):
-        with (
-            tempfile.TemporaryDirectory() as cache,
-            mock.patch.dict(os.environ, OBSYNTH_CACHE=cache),
-        ):
-            ob.compare("flexible-joint", [], baselines=["mhe"], horizon=STEP, mhe_horizon=horizon)
+    def by_hand(native, estimates):
+        run = load_library(source, native=native).run  # at -O3, as any short source
+        arrays = [ctypes.c_void_p(array.ctypes.data) for array in (*samples, estimates)]
+        return lambda: run(ctypes.c_longlong(len(log)), *arrays)
 
-    def with_compiler():
-        return sum(os.times()[:4])
-
-    short, long = (
-        least(lambda h=h: first_use(h), 3, with_compiler) for h in (HORIZON, 10 * HORIZON)
-    )
+    works = [lambda: backend.run(backend.init(np.zeros(4)), *samples, found[0])]
+    works += [by_hand(False, found[1]), by_hand(True, found[2])]
+    rounds = [[least(work, 1) for work in works] for _ in range(100)]
+    own, same, native = np.min(rounds, axis=0) / len(log) * 1e6
+    if not np.abs(found - found[0]).max() < 1e-11:
+        raise RuntimeError("the hand-written EKF gives other estimates: it is not the same work")
     return [
-        (
-            f"MHE step, horizon {HORIZON}, against do-mpc",
-            faster(np.median(times) * 1e6, own),
-            "50 times faster",
-        ),
-        ("MHE, 10 times the horizon", f"{longer / own:.1f} times the time", "linear"),
-        ("MHE, 10 times the horizon, compiling", f"{long / short:.1f} times the time", "no growth"),
+        (f"EKF step, against hand-written C {how}", f"{own / us:.2f} times its {us:.3f} us", target)
+        for how, us, target in (
+            ("with the same flags", same, "at most 1.2"),
+            ("built with -O3 -march=native", native, "at most 2"),
+        )
     ]
+
+
+def with_compiler():
+    return sum(os.times()[:4])
+
+
+def first_use(selection, log):
+    """Seconds to build and to compile into an empty cache, and milliseconds a step."""
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, OBSYNTH_CACHE=cache):
+        began, kernel = with_compiler(), selection.kernel()
+        built, backend = with_compiler(), load(kernel)
+        compiled, guess = with_compiler(), np.zeros(kernel.guess_size)
+    step = least(lambda: backend.run(backend.init(guess), log.t, log.u, log.y)) / len(log)
+    return built - began, compiled - built, step * 1e3
+
+
+def large_rows(families=("chain", "rod")):
+    rows = []
+    for family in families:
+        design = ob.design(FAMILIES[family](200))
+        log = ob.simulate(design, horizon=50 * STEP).log
+        ekf, guard, observer = (
+            first_use(select(design, kind), log) for kind in ("ekf", "guarded", "observer")
+        )
+        text = "{:.1f} s to build, {:.1f} s to compile, {:.2g} ms a step"
+        ratio = f", {guard[2] / (ekf[2] + observer[2]):.2f} times the observer's and the EKF's"
+        rows += [
+            (f"EKF, {family} of 200 states", text.format(*ekf), ""),
+            (f"guarded EKF, {family} of 200 states", text.format(*guard) + ratio, ""),
+        ]
+    return rows
 
 
 def campaign_rows():
@@ -191,4 +189,4 @@ def campaign_rows():
 
 
 def measure():
-    return [*ekf_rows(), *mhe_rows(), *campaign_rows()]
+    return [*ekf_rows(), *hand_written_rows(), *large_rows(), *campaign_rows()]

@@ -8,6 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..symbolic.language.constants import Array
+
 #: The most that (fastest rate) x (substep) may be. RK4 is stable up to 2.78, and at this value it
 #: follows the fastest mode to 0.04 % a step.
 RATE_TIMES_STEP = 0.5
@@ -74,6 +76,14 @@ def spectral_bound(shifted: Callable[[ca.SX], ca.SX], size: int) -> ca.SX:
     for _ in range(_BALANCING_SWEEPS if size > 1 else 0):
         weights = ca.sqrt(weights * shifted(weights))
     return ca.mmax(ca.vertcat(SHIFT, shifted(weights) / weights)) - SHIFT
+
+
+def balancing_weights(magnitudes: Array, sizes: Array, least_rate: float) -> Array:
+    """A v > 0 for which max (M v)_i / v_i is near the spectral radius of M, or at `least_rate`."""
+    balanced = magnitudes * sizes / sizes[:, None]
+    rate = max(1.1 * np.abs(np.linalg.eigvals(balanced)).max(), least_rate)
+    weights = np.linalg.solve(np.eye(len(sizes)) - balanced / rate, np.ones(len(sizes)))
+    return np.asarray(sizes * np.clip(np.nan_to_num(weights), 1, 1e12))
 
 
 def global_rate(jacobian: ca.SX) -> float:

@@ -16,6 +16,7 @@ does not fit a kernel can be an `Estimator` of its own.
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -62,6 +63,11 @@ class Sample:
 def is_present(value: Any) -> Any:
     """False for a missing sample. CasADi would simplify `value == value` to true."""
     return ca.fabs(value) < ca.inf
+
+
+def every(conditions: ca.SX) -> ca.SX:
+    """Whether all hold. CasADi's own `logic_all` compares each with 1 again."""
+    return ca.SX(functools.reduce(ca.logic_and, ca.vertsplit(conditions)))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The EKF, UKF and MHE against filters that are written out here, and IPOPT."""
 
 import casadi as ca
+import mpmath
 import numpy as np
 import obsynth as ob
 import pytest
@@ -10,6 +11,7 @@ from obsynth.numeric.filters.ekf import extended_filter
 from obsynth.numeric.filters.mhe import MovingHorizon
 from obsynth.numeric.filters.problem import estimation_problem
 from obsynth.numeric.filters.ukf import unscented_filter
+from obsynth.numeric.filters.unrolled import _by_cholesky
 
 BASELINES = ("ekf", "ukf", "mhe")
 
@@ -321,3 +323,19 @@ def test_the_battery_recording(recordings):
 def test_bad_tuning_is_refused(tuning, words):
     with pytest.raises(ob.InputError, match=words):
         estimation_problem(curved(), **tuning)
+
+
+@pytest.mark.parametrize("closeness", 10.0 ** -np.arange(0, 11, 2))
+def test_the_quick_factor_stays_accurate_as_its_rows_become_dependent(closeness):
+    random, rows = np.random.default_rng(0), ca.SX.sym("rows", 4, 7)
+    values = (random.normal(size=7) + closeness * random.normal(size=(4, 7))) * [
+        [1e-6],
+        [1],
+        [1e5],
+        [3],
+    ]
+    found = ca.Function("factor", [rows], [_by_cholesky(rows, np.zeros(4))])(values).full()
+    with mpmath.workdps(60):
+        exact = mpmath.cholesky(mpmath.matrix(values) * mpmath.matrix(values).T, tol=0)
+    expected = np.array(exact.tolist(), float).diagonal()
+    assert found.diagonal() == pytest.approx(expected, rel=1e-14 / closeness, abs=0)

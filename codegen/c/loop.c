@@ -13,7 +13,8 @@ long long run(double *memory, long long rows, const double *t, const double *u, 
 {
     double *const count = memory, *const first_time = memory + 1, *const guess = memory + 2;
     double *const kept_sample = guess + GUESS, *const kept_state = kept_sample + SAMPLE;
-    double previous[SAMPLE], current[SAMPLE], state[STATE + 1], next[STATE + 1], estimate[ESTIMATE];
+    double previous[SAMPLE], current[SAMPLE], estimate[ESTIMATE];
+    double states[2][STATE + 1], *state = states[0], *next = states[1];
     long long row, substeps = 0;
     int i;
 
@@ -33,21 +34,26 @@ long long run(double *memory, long long rows, const double *t, const double *u, 
         for (i = 0; i < INPUTS; ++i) current[3 + i] = u[row * INPUTS + i];
         for (i = 0; i < OUTPUTS; ++i) current[3 + INPUTS + i] = y[row * OUTPUTS + i];
 
+        /* Each branch leaves its result in `next`, and substeps swap the two, so nothing is copied. */
         if (is_first) {
-            start(guess, current, state);
+            start(guess, current, next);
         } else if (current[2] > 0) {
-            do {
+            for (;;) {
                 flow(state, previous, current, &s, next, &reached);
-                memcpy(state, next, STATE * sizeof *state);
                 s = reached;
-            } while (++substeps < limit && s < 1);
+                if (!(++substeps < limit && s < 1)) break;
+                state = next;
+                next = states[next == states[0]];
+            }
             if (!(s >= 1)) {
+                memcpy(state, next, STATE * sizeof *state);
                 *failure = s < 1 ? 2 : 1;
                 break;
             }
+        } else {
+            memcpy(next, state, STATE * sizeof *state);
         }
-        finish(state, current, next, estimate);
-        memcpy(state, next, STATE * sizeof *state);
+        finish(next, current, state, estimate);
         for (i = 0; i < ESTIMATE; ++i) poison += estimate[i] * 0;
         if (poison != 0) {
             *failure = 1;

@@ -192,7 +192,7 @@ _TEMPORARY = re.compile(r"\bv\[\d+\]")
 
 
 class _Printer:
-    _longest = _LONGEST_INLINE
+    _longest, _may_branch = _LONGEST_INLINE, True
 
     def __init__(self, function: ca.Function, unit: _Unit):
         self._function = function
@@ -303,6 +303,25 @@ class _Printer:
         return loads
 
     def _call(self, node: _Node, callee: ca.Function) -> None:
+        results = [f"{array}_{node.text}" for array in callee.name_out()]
+        sizes = [max(callee.nnz_out(array), 1) for array in callee.name_out()]
+        arrays = [f"{self._real} {name}[{size}]" for name, size in zip(results, sizes, strict=True)]
+        if not (self._may_branch and callee.name_in()[:1] == [NEEDED]):
+            arguments = self._arguments(node, callee)
+            self._lines += (f"{array};" for array in arrays)
+            self._lines.append(f"{self._unit.add(callee)}({', '.join(arguments + results)});")
+            return
+        # Where the call is not needed, nor are its arguments.
+        self._lines += (f"{array} = {{0}};" for array in arrays)
+        before, known = self._lines, dict(self._arrays)
+        self._lines = []
+        arguments = self._arguments(node, callee)
+        self._lines.append(f"{self._unit.add(callee)}({', '.join(arguments + results)});")
+        branch = (f"    {line}" for line in self._lines)
+        self._lines = [*before, f"if ({_truth(node.operands[0], _CHOICE)}) {{", *branch, "}"]
+        self._arrays = known
+
+    def _arguments(self, node: _Node, callee: ca.Function) -> list[str]:
         arguments, first = [], 0
         for array in callee.name_in():
             entries = node.operands[first : first + callee.nnz_in(array)]
@@ -312,10 +331,7 @@ class _Printer:
             if not stored:
                 self._arrays[tuple(entries)] = arguments[-1]
                 self._gather(arguments[-1], [self._number(entry, _CHOICE) for entry in entries])
-        for array in callee.name_out():
-            arguments.append(f"{array}_{node.text}")
-            self._lines.append(f"{self._real} {arguments[-1]}[{max(callee.nnz_out(array), 1)}];")
-        self._lines.append(f"{self._unit.add(callee)}({', '.join(arguments)});")
+        return arguments
 
     def _gather(self, array: str, values: list[str]) -> None:
         self._lines.append(f"const {self._real} {array}[] = {{{', '.join(values)}}};")
@@ -375,7 +391,7 @@ class _LoopPrinter(_Printer):
     Those of one level do not depend on each other, so that like ones can share a loop.
     """
 
-    _longest = _LONGEST_IN_LOOP
+    _longest, _may_branch = _LONGEST_IN_LOOP, False
 
     def __init__(self, function: ca.Function, unit: _Unit):
         super().__init__(function, unit)
@@ -466,7 +482,10 @@ def _bracketed(node: _Node, binding: int) -> str:
 
 
 def _truth(node: _Node, binding: int) -> str:
-    return _bracketed(node, binding) if node.is_truth else f"({_bracketed(node, _SUM)} != 0)"
+    if node.is_truth:
+        return _bracketed(node, binding)
+    test = f"{_bracketed(node, _SUM)} != 0"
+    return test if binding == _CHOICE else f"({test})"
 
 
 def _wrapped(line: str, indent: str) -> str:

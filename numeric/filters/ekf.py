@@ -7,19 +7,27 @@ from .problem import Problem
 from .square_root import KalmanFilter
 from .unrolled import Transformed, UnrolledFilter
 
-#: With more states, loops compile far sooner and run as fast.
-_MOST_UNROLLED = 12
+#: With more states, loops compile far sooner and run about as fast.
+_MOST_UNROLLED = 10
+#: With more, a covariance is seldom far enough from singular to be formed.
+_MOST_SQUARED = 6
 
 
 def extended_filter(
     problem: Problem, std: bool = False, gate: float | None = None, compensated: bool = False
 ) -> KalmanFilter:
-    build = unrolled_filter if problem.size <= _MOST_UNROLLED else LoopedFilter
-    return build(problem, std, gate, compensated)
+    if problem.size > _MOST_UNROLLED:
+        return LoopedFilter(problem, std, gate, compensated)
+    may_square = not compensated and 2 < problem.size <= _MOST_SQUARED
+    return unrolled_filter(problem, std, gate, compensated, may_square)
 
 
 def unrolled_filter(
-    problem: Problem, std: bool = False, gate: float | None = None, compensated: bool = False
+    problem: Problem,
+    std: bool = False,
+    gate: float | None = None,
+    compensated: bool = False,
+    may_square: bool = False,
 ) -> UnrolledFilter:
     """CasADi can differentiate this one."""
     motion, output = problem.motion(), problem.linearised_output()
@@ -31,4 +39,4 @@ def unrolled_filter(
         expected, slope = output(x, *at)
         return Transformed(expected, ca.mtimes(slope, root), root)
 
-    return UnrolledFilter(problem, motion, (predict, measure), std, gate, compensated)
+    return UnrolledFilter(problem, motion, (predict, measure), std, gate, compensated, may_square)

@@ -5,7 +5,6 @@ leaves, when it has no finite value, and when it fails a run test: its innovatio
 large and of one sign, while the observer fits the samples better. No such rule can harm the proof.
 """
 
-import functools
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...codegen.kernel import Kernel, is_present, skipped_unless_needed
+from ...codegen.kernel import Kernel, every, is_present, skipped_unless_needed
 from ...codegen.state_affine import UNBOUNDED, bound_names
 from ...codegen.turns import wrapped_rows
 from ...symbolic.model import angle_positions, uncertainty
@@ -151,7 +150,7 @@ class Guard:
         runs = self._runs(row[-self._outputs :], residuals, y)
         # Each test is false for a NaN.
         tests = self._apart(row, z) <= widths, is_present(row[size:]), ca.fabs(runs) < 1
-        is_kept = functools.reduce(ca.logic_and, ca.vertsplit(ca.vertcat(*tests)))
+        is_kept = every(ca.vertcat(*tests))
         fresh, fresh_row = self._restart(z, own, widths, row)
         state = state._replace(
             restarted=ca.logic_not(is_kept),

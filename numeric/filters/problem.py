@@ -16,14 +16,15 @@ from scipy.linalg import block_diag
 from ...codegen.algebraic import as_explicit
 from ...codegen.compensation import increments
 from ...codegen.expressions import bind, named, to_casadi
-from ...codegen.integration import increment, stiffness_bound
-from ...codegen.kernel import function
+from ...codegen.integration import RATE_TIMES_STEP, balancing_weights, increment, stiffness_bound
+from ...codegen.kernel import every, function, skipped_unless_needed
 from ...codegen.time_terms import FINEST, TimeTerms
 from ...codegen.turns import nearest, wrapped, wrapped_rows
 from ...symbolic.language.constants import Array
 from ...symbolic.language.parser import symbol
 from ...symbolic.model import Model, angle_positions, uncertainty
 from ...symbolic.unwrapping import unwrapping
+from ..plant.guesses import centre, ends
 from ..plant.scales import scales
 from ..plant.unknown_inputs import drift_levels, input_sizes
 from ..plant.widths import for_filters
@@ -35,6 +36,10 @@ MOST_GATED = 10
 _HUM_DRIFT = 0.01
 #: Half the observers' substep: a filter trusts its model, so RK4 must add less than the noise.
 STIFFNESS_MARGIN = 2
+#: Below this share of what one substep may span, a rough bound on the stiffness will do.
+_CLEARLY_BELOW = 0.9
+#: With more states, products of Jacobians are not worth trying.
+_MOST_EXPANDED = 10
 _GAUSS_NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 
 #: (base, scale, A, X) to base + scale A X.
@@ -163,8 +168,35 @@ class Motion:
 
     @cached_property
     def transition(self) -> ca.Function:
-        """The derivative of `step` in x."""
-        return self._function("transition", ca.jacobian(self._following, self._at[0]))
+        """The derivative of `step` in x, in the form that takes fewer operations."""
+        forms = [ca.jacobian(self._following, self._at[0])]
+        if not self._problem.model.discrete and self._problem.size <= _MOST_EXPANDED:
+            forms.append(self._in_powers_of_h())
+        return self._function("transition", min(forms, key=self._operations))
+
+    def _in_powers_of_h(self) -> ca.SX:
+        """Where the Jacobian is mostly constant, so are its products."""
+        (x, u, t, h), stages = self._at, []
+        # It keeps the products within single precision, and rounds nothing.
+        pace = 1024.0 ** round(math.log(scales(self._problem.model).rate, 1024))
+        jacobian = ca.Function("jacobian", [x, u, t], [self._jacobian * (1 / pace)])
+
+        def rate(at: ca.SX, s: float) -> ca.SX:
+            stages.append(jacobian(at, u, t + s * h))
+            return self._problem.rate(at, u, t + s * h)
+
+        increment(rate, x, 0, 1, h)
+        (A, B, C, D), step = stages, h * pace
+        BA, DC = B @ A, D @ C
+        sums = A + 2 * (B + C) + D, BA + C @ B + DC, C @ BA + DC @ B, D @ (C @ BA)
+        total, power = ca.SX.eye(x.numel()), 1
+        for part, divisor in zip(sums, (6, 6, 12, 24), strict=True):
+            power *= step
+            total += part * (power * (1 / divisor))
+        return total
+
+    def _operations(self, result: ca.SX) -> int:
+        return int(ca.n_nodes(ca.cse(ca.vertcat(self._following, ca.vec(result)))))
 
     @cached_property
     def noise(self) -> ca.Function:
@@ -181,9 +213,34 @@ class Motion:
         """What `integration.substep` takes, for an interval of length h."""
         if self._problem.model.discrete:
             return self._function("stiffness", 0)
-        x, _, t, h = self._at
-        own = stiffness_bound(self._jacobian, h)
+        x, u, t, h = self._at
+        # The sharp bound is a long chain of square roots, and most intervals need one substep.
+        weights = self._weights()
+        rates = ca.mtimes(
+            ca.fabs(self._jacobian) * (weights / weights[:, None]), ca.DM.ones(x.shape)
+        )
+        limit = _CLEARLY_BELOW * RATE_TIMES_STEP / STIFFNESS_MARGIN
+        is_stiff = ca.logic_not(every(ca.densify(rates) * h <= limit))
+        sharp = skipped_unless_needed(
+            "stiffness",
+            {"x": x, "u": u, "t": t, "h": h},
+            {"bound": stiffness_bound(self._jacobian, h)},
+        )
+        own = sharp(is_stiff, x, u, t, h)
         return self._function("stiffness", self.raised(own, x, self._own, t, h))
+
+    def _weights(self) -> Array:
+        """For the Jacobian as it often is. Any give a valid bound."""
+        problem, model = self._problem, self._problem.model
+        middle = np.array(list(map(centre, problem.lower, problem.upper)))
+        spread = np.random.default_rng(0).uniform(-1, 1, (16, problem.size)) * problem.sizes
+        points = np.clip(middle + spread, problem.lower, problem.upper)
+        t, *u = (centre(*ends(model, variable)) for variable in (model.t, *model.inputs))
+        u += [0.0] * (problem.inputs - len(u))
+        slopes = self._function("slopes", ca.fabs(self._jacobian))
+        found = np.nan_to_num([slopes(point, u, t, 0).nonzeros() for point in points], posinf=0)
+        typical = ca.DM(self._jacobian.sparsity(), ca.DM(np.quantile(found, 0.75, axis=0)))
+        return balancing_weights(typical.full(), problem.sizes, scales(model).rate)
 
     def raised(self, bound: ca.SX, x: ca.SX, u: ca.SX, t: ca.SX, h: ca.SX) -> ca.SX:
         """`stiffness`, from a bound on h |eigenvalue|."""
@@ -272,8 +329,8 @@ def estimation_problem(
     hum_sizes = np.repeat(natural.outputs, waves)
     drift = np.repeat(sensor, waves) * _HUM_DRIFT * math.sqrt(natural.rate)
     process = block_diag(process, np.diag(drift))
-    ends = [model.domain[variable] for variable in variables]
-    lower, upper = np.array(ends + [(-np.inf, np.inf)] * len(drift), dtype=float).T
+    bounds = [model.domain[variable] for variable in variables]
+    lower, upper = np.array(bounds + [(-np.inf, np.inf)] * len(drift), dtype=float).T
     # A state that algebraic equations determine is no entry of x, and is bounded when it is read.
     estimate = ca.vertcat(state, x[own.numel() : len(names), 0])
     for row in range(own.numel()):

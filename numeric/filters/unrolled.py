@@ -8,11 +8,15 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...codegen.ellipsoids import triangular
+from ...codegen.ellipsoids import packed, triangular, unpacked
 from ...codegen.integration import substep
-from ...codegen.kernel import Sample, is_present
+from ...codegen.kernel import Sample, every, is_present, only_if
+from ...symbolic.language.constants import Array
 from .problem import Motion, Problem, clipped
 from .square_root import KalmanFilter
+
+#: With a determinant above this, a correlation matrix has no eigenvalue below a third of it.
+_LEAST_DETERMINANT = 1e-6
 
 
 class Transformed(NamedTuple):
@@ -39,9 +43,11 @@ class UnrolledFilter(KalmanFilter):
         std: bool = False,
         gate: float | None = None,
         compensated: bool = False,
+        may_square: bool = False,
     ):
+        """If it `may_square`, it forms the predicted covariance where doubles lose little by it."""
         super().__init__(problem, std, gate, compensated)
-        self._motion, (self._predict, measure) = motion, transforms
+        self._motion, (self._predict, measure), self._may_square = motion, transforms, may_square
         self._output = measure(self.x, self.root, self.current.u, self.current.t)
 
     @cached_property
@@ -58,8 +64,9 @@ class UnrolledFilter(KalmanFilter):
 
     def _moved(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         moved, noise, reached = self.substep
-        root = triangular(ca.horzcat(moved.of_result, noise), self.problem.floor)
-        return moved.mean, root, reached
+        factor = _by_cholesky if self._may_square else triangular
+        # The noise comes first in each sum, since it does not have to wait for S.
+        return moved.mean, factor(ca.horzcat(noise, moved.of_result), self.problem.floor), reached
 
     def _expected(self) -> tuple[ca.SX, ca.SX]:
         return self._output.mean, ca.sum2(self._output.of_result**2)
@@ -70,6 +77,10 @@ class UnrolledFilter(KalmanFilter):
         count, present = sample.y.numel(), is_present(sample.y)
         sensor = problem.sensor_factor(present, sample.u, sample.t)
         rows = [ca.if_else(present[k], output.of_result[k, :], ca.SX(1, 1)) for k in range(count)]
+        missed = ca.if_else(present, problem.residual(sample.y, output.mean), 0)
+        if output.of_x is self.root:
+            sensor = triangular(sensor, np.zeros(count)) if problem.is_correlated else sensor
+            return _rotated(ca.vertcat(*rows), self.root, sensor, missed, problem.floor)
         joint = triangular(
             ca.blockcat(
                 [
@@ -79,8 +90,7 @@ class UnrolledFilter(KalmanFilter):
             ),
             np.concatenate([np.zeros(count), problem.floor]),
         )
-        residual = problem.residual(sample.y, output.mean)
-        surprise = ca.vertcat(ca.if_else(present, residual, 0), ca.SX.zeros(problem.size))
+        surprise = ca.vertcat(missed, ca.SX.zeros(problem.size))
         for row in range(count):
             surprise = surprise - joint[:, row] * (surprise[row] / joint[row, row])
         return -surprise[count:], joint[count:, count:]
@@ -94,3 +104,53 @@ class UnrolledFilter(KalmanFilter):
 
     def _variances(self, slope: ca.SX, root: ca.SX) -> ca.SX:
         return ca.sum2(ca.mtimes(slope, root) ** 2)
+
+
+def _by_cholesky(rows: ca.SX, floor: Array) -> ca.SX:
+    """`triangular` at less cost, from rows rows', unless that is near singular."""
+    size = rows.size1()
+    rest = ca.mtimes(rows, rows.T) + ca.diag(ca.SX(ca.DM(floor**2)))
+    variances, pivots, columns = ca.diag(rest), [], []
+    for index in range(size):
+        pivot, ties = rest[0, 0], rest[1:, 0]
+        shares = ties * (1 / pivot)
+        rest = rest[1:, 1:] - ca.mtimes(shares, ties.T)
+        pivots.append(pivot)
+        columns.append(ca.vertcat(ca.SX(index, 1), 1, shares) * ca.sqrt(pivot))
+    least = _LEAST_DETERMINANT * math.prod(ca.vertsplit(variances))
+    is_sound = every(ca.vertcat(ca.vertcat(*pivots) > 0, math.prod(pivots) > least))
+
+    def gram_schmidt(entries: ca.SX) -> ca.SX:
+        return packed(triangular(ca.SX(rows.sparsity(), entries), floor))
+
+    careful = only_if(ca.logic_not(is_sound), gram_schmidt, entries=ca.vec(rows.nz[:]))
+    return unpacked(ca.if_else(is_sound, packed(ca.horzcat(*columns)), careful), size)
+
+
+def _rotated(seen: ca.SX, S: ca.SX, R: ca.SX, missed: ca.SX, floor: Array) -> tuple[ca.SX, ca.SX]:
+    """Givens rotations make [R, seen; 0, S] triangular, one output after another (Carlson).
+
+    They touch only the columns that an output sees. The pivot's column is kept multiplied by the
+    pivot, so that no square root waits for another, and x waits for none.
+    """
+    count, size = seen.shape
+    columns = ca.horzsplit(ca.vertcat(seen, S))
+    surprise = ca.vertcat(missed, ca.SX.zeros(size))
+    for row in range(count):
+        pivot = R[row, row]
+        ties = ca.vertcat(R[:, row] * pivot, ca.SX(size, 1))
+        for index in reversed(range(size)):
+            column, before = columns[index], ties
+            if column[row].is_zero():
+                continue
+            ties = before + column[row] * column
+            last, pivot = pivot, ca.sqrt(ties[row])
+            scale = 1 / (last * pivot)
+            columns[index] = column * (before[row] * scale) - before * (column[row] * scale)
+            columns[index][row] = ca.SX(1, 1)
+        surprise = surprise - ties * (surprise[row] / ties[row])
+    after = ca.horzcat(*columns)[count:, :]
+    for index in range(size):
+        if not ca.is_equal(entry := after[index, index], S[index, index]):
+            after[index, index] = ca.if_else(entry < floor[index], floor[index], entry)
+    return -surprise[count:], after
