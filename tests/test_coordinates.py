@@ -359,3 +359,29 @@ def test_an_arrhenius_term_is_not_taken_for_a_polynomial_of_its_own_degree():
     rate = sp.exp(-8750 / T)
     assert factored(c * rate + c * T) == c * (rate + T)
     assert simplified((c**2 + c * rate) / (c + rate), {T: (300, 400)}) == c
+
+
+def in_small_units(**declared):
+    """b is a hundred times the coordinate that replaces it."""
+    rates = {"a": "b/100", "b": "-100*a - b + 100*w"}
+    return ob.Model(rates, {"y": "a"}, coordinates={"c": "b/100"}, **declared)
+
+
+def test_the_iss_bound_is_carried_over_to_the_models_own_states():
+    model = in_small_units(disturbances=["w"], domain={"w": (-1, 1)})
+    design = ob.design(model, "dynamic-extension", decay=0.3)
+    lasting = np.linalg.norm(design.frequency_response([1e-4], "w", to="error"))
+    assert 10 < lasting <= design.certificate.iss_gain
+    note = next(note for note in design.notes if "ISS bound is" in note)
+    quoted = float(note.split(" sup|omega|")[0].split()[-1])
+    assert quoted == pytest.approx(design.certificate.iss_bound(1e3, 0, 1), rel=1e-3)
+
+
+def test_the_bound_for_a_steady_unknown_input_is_carried_over_too():
+    design = ob.design(in_small_units(unknown_inputs=["w"]), "proportional-integral", decay=0.3)
+    certificate, slow = design.certificate, 0.01
+    lasting = np.linalg.norm(design.frequency_response([slow], "w", to="error")[0, :2])
+    assert 10 * slow < lasting <= certificate.envelope(1e3, 0, {"w": 1, "w'": slow})
+    assert certificate.joint_overshoot >= certificate.overshoot
+    sentence = next(text for text in certificate.assumptions if "A steady w" in text)
+    assert float(sentence.split()[-2]) == pytest.approx(certificate.drift_gain, rel=1e-3)

@@ -264,3 +264,11 @@ def test_an_undetectable_model():
     with pytest.raises(ob.NoDesignError) as refusal:
         extended(ob.Model({"a": "-a", "b": "b"}, {"y": "a"}))
     assert refusal.value.reason == "undetectable"
+
+
+def test_no_iss_bound_is_given_where_a_parameter_multiplies_a_state_without_a_range():
+    model = ob.Model({"a": "b", "b": "-k*a - b"}, {"y": "a"}, parameters={"k": (0.5, 1.5)})
+    unranged = ob.design(model, "dynamic-extension", decay=0.3).certificate
+    assert unranged.iss_bound(100, 0, 0) == math.inf
+    ranged = ob.design(model.replace(domain={"a": (-1, 1)}), "dynamic-extension", decay=0.3)
+    assert 0 < ranged.certificate.iss_bound(100, 0, 0) < math.inf

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...symbolic.growth import is_magnitude
 from ...symbolic.language.constants import Array
+from ...symbolic.model import Model
+from ...symbolic.ranges.balls import product
 from .region import Region
 
 
@@ -78,9 +81,22 @@ class Certificate:
         lasting = sum(
             self.gains.get(name, np.inf) * abs(peak) for name, peak in (peaks or {}).items() if peak
         )
-        if any(is_magnitude(name) and name not in (peaks or {}) for name in self.gains):
+        if self._lacks_a_magnitude(peaks or {}):
             lasting = np.inf
         return np.asarray(factor * math.hypot(*np.ravel(initial_error)) + self.floor + lasting)
+
+    def _lacks_a_magnitude(self, peaks: Mapping[str, float]) -> bool:
+        return any(is_magnitude(name) and name not in peaks for name in self.gains)
+
+    def _carried(self, out: float, into: float) -> Self:
+        """With the fields that a subclass adds, for other states. The error in those is at most
+        `out` times this one, and this first error is at most `into` times theirs.
+        """
+        return self
+
+    def _sentences(self, model: Model) -> tuple[str, ...]:
+        """Those among the assumptions and the notes that quote such fields."""
+        return ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +120,9 @@ class HumCertificate(Certificate):
         """
         fading = np.exp(-self.decay * np.asarray(elapsed, dtype=float))
         return np.asarray(self.hum_overshoot * np.linalg.norm(np.ravel(amplitudes)) * fading)
+
+    def _carried(self, out: float, into: float) -> Self:
+        return replace(self, hum_overshoot=product(out, self.hum_overshoot))
 
 
 def hum_overshoot(certificate: Certificate) -> float:

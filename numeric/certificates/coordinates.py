@@ -28,7 +28,7 @@ from ...symbolic.model import Model, declared_coordinates, nominal
 from ...symbolic.observer import Inner, Observer, feedthrough, measured
 from ...symbolic.ranges.balls import norm_bound, product, total
 from .assumptions import model_assumptions
-from .certificate import Certificate, HumCertificate
+from .certificate import Certificate
 from .records import Record, damaged, entry, number
 from .running import RunningCertificate, in_own_states, with_own_bounds
 from .state_bounds import StateBounds
@@ -192,7 +192,7 @@ def own_certificate(change: Change, inner: Certificate) -> Certificate:
     shared = model_assumptions(change.model)
     others = [sentence for sentence in inner.assumptions if sentence not in shared]
     found = replace(
-        inner,
+        inner._carried(out, into),
         overshoot=product(out, inner.overshoot, into),
         disturbance_gain=product(out, inner.disturbance_gain, noise),
         gains={name: product(out, gain) for name, gain in gains.items()},
@@ -200,9 +200,15 @@ def own_certificate(change: Change, inner: Certificate) -> Certificate:
         assumptions=(*model_assumptions(change.own), *others),
         phases=tuple((start, product(out, c, into), decay) for start, c, decay in inner.phases),
     )
-    if isinstance(found, HumCertificate):
-        found = replace(found, hum_overshoot=product(out, found.hum_overshoot))
-    return found
+    return replace(found, assumptions=requoted(change, found.assumptions, inner, found))
+
+
+def requoted(
+    change: Change, sentences: Iterable[str], inner: Certificate, own: Certificate
+) -> tuple[str, ...]:
+    """With the figures of the `own` certificate, wherever they quote those of the `inner` one."""
+    new = dict(zip(inner._sentences(change.model), own._sentences(change.model), strict=True))
+    return tuple(new.get(sentence, sentence) for sentence in sentences)
 
 
 def change_note(change: Change) -> str:

@@ -31,6 +31,7 @@ from ..certificates.coordinates import (
     own_certificate,
     own_observer,
     read_change,
+    requoted,
 )
 from ..certificates.gains import with_input_gains
 from ..certificates.records import Record, entry, positive_number
@@ -90,7 +91,9 @@ class Design(Recorded):
         self._states = checked.states if checked.certificate else None
         if change:
             self._observer = own_observer(change, self._observer)
-            self.certificate = self.certificate and own_certificate(change, self.certificate)
+            if inner := self.certificate:
+                self.certificate = own_certificate(change, inner)
+                self.notes = requoted(change, self.notes, inner, self.certificate)
             self._states = self._states and OwnStates(change, self._states, self._observer)
             self.notes = (change_note(change), *self.notes)
         #: By step. Only the records are pickled, and they are proved again.

@@ -3,14 +3,16 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from ...._plain import rounded_up
 from ....symbolic.language.constants import Array, exact, floats
-from ....symbolic.model import uncertainty
+from ....symbolic.model import Model, uncertainty
 from ....symbolic.ranges.balls import norm_bound, product, total
 from ...certificates.assumptions import model_assumptions, time_assumption
 from ...certificates.certificate import Certificate
@@ -49,6 +51,23 @@ class SteadyCertificate(Certificate):
         steady += super().envelope(elapsed, 0.0, others)
         general = super().envelope(elapsed, initial_error, others | sizes)
         return np.asarray(np.minimum(steady, general))
+
+    def _carried(self, out: float, into: float) -> Self:
+        out, into = max(out, 1.0), max(into, 1.0)  # w stays as it is
+        overshoot = product(out, self.joint_overshoot, into)
+        return replace(self, joint_overshoot=overshoot, drift_gain=product(out, self.drift_gain))
+
+    def _sentences(self, model: Model) -> tuple[str, ...]:
+        return (_steady_sentence(self.unknown_inputs, self.joint_overshoot, self.drift_gain),)
+
+
+def _steady_sentence(unknown: Sequence[str], overshoot: float, gain: float) -> str:
+    return (
+        f"The guarantee counts w = ({', '.join(unknown)}) among the disturbances, and so holds for "
+        "any w. A steady w does better: with nothing else to disturb them, the error of the states "
+        f"and w together is at most {rounded_up(overshoot)} exp(-decay t) times its first value, "
+        f"plus {rounded_up(gain)} sup|w'|."
+    )
 
 
 def _on_rows(matrix: sp.MatrixBase, rows: range) -> sp.MatrixBase:
@@ -127,8 +146,8 @@ def _rounding_gain(system: System, solution: Solution) -> float:
 
 def _rounding_sentence(gain: float) -> str:
     rounding = (
-        f"Rounding these to double precision adds at most {gain * 1.1:.2g} times the largest norm "
-        "of the signals that they multiply."
+        f"Rounding these to double precision adds at most {rounded_up(gain, 2)} times the largest "
+        "norm of the signals that they multiply."
     )
     return (
         "The decoupling equalities are proved for the stored matrices, in exact arithmetic. "
@@ -147,12 +166,7 @@ def certify(system: System, solution: Solution) -> tuple[Certificate, dict[str, 
         overshoot = _overshoot(system, solution, system.size)
         (gain,) = _bounds(system, solution, [(drift, 0 * drift)], system.size)
         figures |= {"joint_overshoot": overshoot, "drift_gain": gain}
-        sentences.append(
-            f"The guarantee counts w = ({', '.join(unknown)}) among the disturbances, and so holds "
-            "for any w. A steady w does better: with nothing else to disturb them, the error of "
-            f"the states and w together is at most {overshoot * 1.001:.4g} exp(-decay t) times its "
-            f"first value, plus {gain * 1.001:.4g} sup|w'|."
-        )
+        sentences.append(_steady_sentence(unknown, overshoot, gain))
     elif unknown:
         sentences.append(f"The guarantee holds whatever {', '.join(unknown)} may do, with gain 0.")
     certificate = certificate_of(

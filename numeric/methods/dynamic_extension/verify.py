@@ -9,14 +9,15 @@ integral of y, grows without bound:
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from ...._plain import rounded_up
 from ....errors import CertificateError
 from ....symbolic.language.constants import Array, exact
 from ....symbolic.language.parser import symbol
@@ -53,6 +54,9 @@ class IssCertificate(Certificate):
     def iss_bound(self, elapsed: ArrayLike, initial_error: float, peak: float) -> Array:
         """Return the bound (22) on the norm of the error, where there is no noise but omega.
 
+        It is infinite where an uncertain parameter multiplies an x that has no range. Use
+        `envelope` there, which takes the peak of that x.
+
         Args:
             elapsed: The times since the start.
             initial_error: The norm of the first error.
@@ -60,7 +64,21 @@ class IssCertificate(Certificate):
         """
         fading = self.overshoot * initial_error * np.exp(-self.decay * np.asarray(elapsed, float))
         lasting = self.iss_gain * abs(peak) if peak else 0
-        return np.asarray(2 * np.maximum(fading, lasting) + self.floor)
+        floor = math.inf if self._lacks_a_magnitude({}) else self.floor
+        return np.asarray(2 * np.maximum(fading, lasting) + floor)
+
+    def _carried(self, out: float, into: float) -> Self:
+        return replace(self, iss_gain=product(out, self.iss_gain))
+
+    def _sentences(self, model: Model) -> tuple[str, ...]:
+        declared = {variable.name for variable in uncertainty(model).nominal}
+        spelt = (name if name in declared else f"noise on {name}" for name in self.iss_inputs)
+        return (
+            f"With omega = ({', '.join(spelt)}) and no other noise or disturbance, the ISS bound "
+            f"is |e(t)| <= max({rounded_up(2 * self.overshoot)} exp(-decay t) |e(0)|, "
+            f"{rounded_up(2 * self.iss_gain)} sup|omega|)"
+            + (" plus what the parameters add." if uncertainty(model).parameters else "."),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +153,7 @@ def verify(model: Model, record: Record) -> Checked:
         f"about {details['bandwidth']:.3g} rad/s is rolled off.",
         f"Proved {how}: beta is {beta:g}, lambda is {details['lambda']:.6g}, and the ISS gain "
         f"sqrt(lambda / beta) is {certificate.iss_gain:.6g}.",
-        _iss_sentence(certificate, model),
+        *certificate._sentences(model),
     )
     names = model.state_names, [f"zeta[{name}]" for name in model.output_names]
     gain, lure = extension.gain[:size], partial(_as_lure_observer, extension)
@@ -223,14 +241,3 @@ def _certify(extension: Extension) -> IssCertificate:
     found = certificate_of(model, extension.decay, overshoot, extension.P, bounds, sentences, joint)
     iss_inputs = tuple(names[index] for index in mismatch.omega)
     return IssCertificate(**vars(found), iss_gain=iss_gain, iss_inputs=iss_inputs)
-
-
-def _iss_sentence(certificate: IssCertificate, model: Model) -> str:
-    declared = {variable.name for variable in uncertainty(model).nominal}
-    spelt = (name if name in declared else f"noise on {name}" for name in certificate.iss_inputs)
-    return (
-        f"With omega = ({', '.join(spelt)}) and no other noise or disturbance, the ISS bound is "
-        f"|e(t)| <= max({2.002 * certificate.overshoot:.4g} exp(-decay t) |e(0)|, "
-        f"{2.002 * certificate.iss_gain:.4g} sup|omega|)"
-        + (" plus what the parameters add." if uncertainty(model).parameters else ".")
-    )
