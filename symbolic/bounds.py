@@ -224,8 +224,7 @@ def _symmetric_part(df: Span[Array], model: Model) -> tuple[Array, Array]:
         if varies[i, j] and varies[j, i] and is_smooth[i] and is_smooth[j]:
             both = _slope(rows[i], model.states[j]) + _slope(rows[j], model.states[i])
             with contextlib.suppress(InputError):  # a derivative may be 0/0 at a point
-                found = value_range(both, model.domain)
-                total = total & Interval(found.lo, found.hi)
+                total = total & value_range(both, model.domain).interval
         half = total * Interval(0.5)
         lower[i, j] = lower[j, i] = half.lo
         upper[i, j] = upper[j, i] = half.hi

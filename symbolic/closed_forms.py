@@ -9,11 +9,11 @@ from contextlib import suppress
 
 import sympy as sp
 
-from ..errors import InputError, shorten
+from ..errors import shorten
 from .language.declaration import Ends
 from .language.functions import power
 from .language.printing import rounded
-from .ranges.enclosures import Range, value_range
+from .ranges.enclosures import Range, range_or_entire
 from .ranges.tapes import is_power
 
 _INVERSES = {
@@ -191,10 +191,7 @@ class Isolation:
         raise NoFormError
 
     def _range(self, expression: sp.Expr) -> Range:
-        try:
-            return value_range(expression.xreplace(self._values), self._domain)
-        except InputError:
-            return Range(-math.inf, math.inf)
+        return range_or_entire(expression.xreplace(self._values), self._domain)
 
     def _nonzero(self, factor: sp.Expr) -> sp.Expr:
         found = self._range(factor)

@@ -9,7 +9,7 @@ import sympy as sp
 from ..errors import InputError, located
 from .language.declaration import Ends
 from .language.parser import names_used, parse, symbol
-from .ranges.enclosures import value_range
+from .ranges.enclosures import sign_on
 
 
 @dataclass(frozen=True)
@@ -78,15 +78,6 @@ def read_coordinates(
     for pair in _pairs(moving, domain):
         pairs.setdefault(pair.state, pair)
     return Coordinates(moving, converted, tuple(pairs.values()))
-
-
-def sign_on(expression: sp.Expr, domain: Mapping[sp.Symbol, Ends]) -> int:
-    """1 or -1 if it is proved to keep that sign, and else 0."""
-    try:
-        found = value_range(expression, domain)
-    except InputError:
-        return 0
-    return (found.lo > 0) - (found.hi < 0)
 
 
 def _pairs(values: Mapping[sp.Symbol, sp.Expr], domain: Mapping[sp.Symbol, Ends]) -> Iterator[Pair]:

@@ -10,7 +10,7 @@ import sympy as sp
 
 from ..errors import InputError, located, refuse_unknown, shorten
 from .language.constants import Array, floats, precision
-from .language.declaration import Ends, constant, is_list, listed, name_of, text_table
+from .language.declaration import Ends, constant, is_finite, is_list, listed, name_of, text_table
 from .ranges.balls import ball_matrix, is_positive_definite
 from .ranges.enclosures import value_range
 
@@ -42,21 +42,20 @@ def largest_level(level: sp.Expr, known: Mapping[sp.Symbol, Ends]) -> float:
             raise InputError("a standard deviation cannot be negative.")
         return float(level)
     found = value_range(level, known)
-    largest = max(found.hi, -found.lo)
-    if not math.isfinite(largest):
+    if not math.isfinite(found.mag):
         used = [name for name in known if level.has(name)]
-        endless = [name for name in used if any(end.is_infinite for end in known[name])]
+        endless = [name for name in used if not is_finite(known[name])]
         raise InputError(
             "designs need the largest level, and none is proved. Give "
             f"{' and '.join(map(str, endless or used))} a finite range in [domain], or cap the "
             "level with min(...)."
         )
-    if found.lo + found.gap < -1e-12 * largest:
+    if found.lo + found.gap < -1e-12 * found.mag:
         raise InputError(
             f"a standard deviation cannot be negative, and this one reaches {found.lo:.3g} in the "
             "domain. Write abs(...), or narrow [domain]."
         )
-    return largest
+    return found.mag
 
 
 def correlation_texts(table: Any, outputs: Sequence[str]) -> dict[str, dict[str, str]]:

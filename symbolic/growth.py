@@ -6,6 +6,7 @@ from functools import lru_cache
 import sympy as sp
 
 from ..errors import InputError, SlopeError, located, shorten
+from .language.declaration import open_ended
 from .language.parser import parse
 from .language.printing import rounded, to_text
 from .language.sparse import symbols_in
@@ -65,13 +66,11 @@ def _row_growth(model: Model, row: sp.Expr, parameter: sp.Symbol) -> dict[sp.Exp
 
 
 def _refusal(model: Model, parameter: sp.Symbol, factor: sp.Expr) -> SlopeError:
-    open_ended = sorted(
-        name.name for name in factor.free_symbols if any(e.is_infinite for e in model.domain[name])
-    )
+    names = " and ".join(open_ended(factor, model.domain)) or "the states"
     return SlopeError(
         f"the uncertain parameter {parameter} acts through {shorten(rounded(factor), 60)}, which "
-        f"has no bound, so neither has the error. Give {' and '.join(open_ended) or 'the states'} "
-        f"a range under [domain], or give {parameter} a single value."
+        f"has no bound, so neither has the error. Give {names} a range under [domain], or "
+        f"give {parameter} a single value."
     )
 
 

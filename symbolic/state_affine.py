@@ -16,6 +16,7 @@ from .language.constants import Array
 from .language.parser import symbol
 from .language.printing import rounded
 from .language.work_limit import OutOfWork, work_limit
+from .lure.terms import form_range
 from .model import Model, row_places
 
 #: By state, and under the key 1 for the rest: the terms of its coefficient.
@@ -37,12 +38,7 @@ class AffineForm:
         """The model's, and the range that it leaves to each reading."""
         ranges, states = dict(self.model.domain), self.model.states
         for row, reading in self.readings.items():
-            weighted = [
-                sorted((weight * end for end in ranges[state]), key=float)
-                for weight, state in zip(self.constant_rows[row], states, strict=True)
-                if weight != 0
-            ]
-            ranges[reading] = sum(low for low, _ in weighted), sum(high for _, high in weighted)
+            ranges[reading] = form_range(self.constant_rows[row], states, ranges)
         return ranges
 
     @cached_property

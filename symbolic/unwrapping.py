@@ -16,12 +16,11 @@ import numpy as np
 import sympy as sp
 from sympy.matrices.normalforms import invariant_factors
 
-from ..errors import InputError
 from .angles import added_turns
 from .language.constants import Array
 from .language.sparse import symbols_in
 from .model import Model, angle_positions
-from .ranges.enclosures import value_range
+from .ranges.enclosures import range_or_entire
 
 #: A step that is more than so many times the one before it is a gap.
 LONG_STEP = 4
@@ -97,10 +96,7 @@ def _anchor(model: Model, row: int, leaders: list[int]) -> Anchor | None:
                 candidates.append((leader, ratio))
     levels = [model.sensor_noise.get(name, 0.0) for name in model.output_names]
     for other, ratio in candidates:
-        try:
-            found = value_range(sp.expand_mul(h[row] - ratio * h[other or 0]), model.domain)
-        except InputError:
-            continue
+        found = range_or_entire(sp.expand_mul(h[row] - ratio * h[other or 0]), model.domain)
         room = math.pi - (found.hi - found.lo) / 2 - 1e-9
         noise = levels[row] + abs(float(ratio)) * levels[other or 0]
         if room > max(_LEAST_ROOM, _DEVIATIONS * noise):

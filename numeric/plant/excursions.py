@@ -6,15 +6,13 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 
 from ..._plain import condensed
 from ...codegen.plant import driven
-from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.language.printing import span
 from ...symbolic.model import Model, depends_on_time
-from ...symbolic.ranges.enclosures import value_range
+from ...symbolic.ranges.enclosures import range_or_entire
 from ..logs import time_text
 from .guesses import ends
 
@@ -51,22 +49,16 @@ def domain_limits(model: Model, humming: tuple[str, ...]) -> dict[str, list[Limi
 
     def limits(ranges: Sequence[tuple[str, float, float, float]]) -> list[Limit]:
         return [
-            Limit(
-                column,
-                name,
-                low,
-                high,
-                low - room - 1e-9 * abs(low),
-                high + room + 1e-9 * abs(high),
-            )
-            for column, (name, low, high, room) in enumerate(ranges)
-            if math.isfinite(low) or math.isfinite(high)
+            Limit(column, name, lo, hi, lo - room - 1e-9 * abs(lo), hi + room + 1e-9 * abs(hi))
+            for column, (name, lo, hi, room) in enumerate(ranges)
+            if math.isfinite(lo) or math.isfinite(hi)
         ]
 
     states = limits([(state.name, *ends(model, state), 0) for state in model.states])
+    reached = (range_or_entire(row, model.domain) for row in model.h)
     outputs = [
-        (name, *_output_range(model, row), _NOISE_ALLOWANCE * model.sensor_noise.get(name, 0))
-        for name, row in zip(model.output_names, model.h, strict=True)
+        (name, found.lo, found.hi, _NOISE_ALLOWANCE * model.sensor_noise.get(name, 0))
+        for name, found in zip(model.output_names, reached, strict=True)
     ]
     humming = model.output_names if model.hum_hz else (*humming, *model._scenario.hum)
     return {
@@ -76,14 +68,6 @@ def domain_limits(model: Model, humming: tuple[str, ...]) -> dict[str, list[Limi
         "output": [limit for limit in limits(outputs) if limit.name not in humming],
         "estimate": states,
     }
-
-
-def _output_range(model: Model, output: sp.Expr) -> tuple[float, float]:
-    try:
-        found = value_range(output, model.domain)
-    except InputError:
-        return -math.inf, math.inf
-    return found.lo, found.hi
 
 
 class DomainWatch:

@@ -7,9 +7,9 @@ import sympy as sp
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 from ...errors import InputError
-from ..declared_coordinates import Pair, sign_on
+from ..declared_coordinates import Pair
 from ..language.work_limit import OutOfWork, work_limit
-from ..ranges.enclosures import Box
+from ..ranges.enclosures import Box, sign_on
 
 _MOST_DEGREE = 64
 

@@ -25,7 +25,7 @@ import sympy as sp
 from ...errors import InputError, located
 from ..declared_coordinates import Pair
 from ..language.constants import Array, float_bounds
-from ..language.declaration import Ends
+from ..language.declaration import WHOLE_LINE, Ends
 from ..language.parser import symbol
 from ..language.printing import to_text
 from ..language.tables import Lookup
@@ -34,9 +34,9 @@ from ..lure_form import slope_ends
 from ..model import Model, declared_coordinates, uncertainty, unused_names, varying_noise
 from ..ranges.balls import product, total
 from ..ranges.enclosures import Box, prove_defined, slope_range, value_range
+from ..ranges.regions import exact_end
 from .algebra import vanishes
 
-WHOLE_LINE = (-sp.oo, sp.oo)
 _KINKS = sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign, Lookup
 
 
@@ -61,8 +61,7 @@ class Mapped(NamedTuple):
             prove_defined(row, box)
             for column, name in enumerate(box):
                 if row.has(name):
-                    slope = slope_range(row, name, box)
-                    found[index, column] = slope.mag
+                    found[index, column] = slope_range(row, name, box).mag
             if not np.isfinite(found[index]).all():
                 raise InputError(
                     f"the slope of {to_text(row)} has no bound. Narrow the [domain], or give its "
@@ -181,7 +180,7 @@ class Change:
             if (low, high) == WHOLE_LINE:
                 continue
             proved = value_range(value, own.domain)
-            if not (low <= _exact(proved.lo) and _exact(proved.hi) <= high):
+            if not (low <= exact_end(proved.lo) and exact_end(proved.hi) <= high):
                 raise InputError(f"{name} is not proved to keep to its range.")
         if not all(self._least(pair) > 0 for pair in layout.pairs):
             raise InputError("a radius is not proved to stay above 0.")
@@ -332,7 +331,7 @@ class Change:
                 given[layout.radii[pair]] = apart
         errors = [given[name] for name in layout.arguments]
         return [
-            sp.Add(*(_exact(slope) * error for slope, error in zip(row, errors, strict=True)))
+            sp.Add(*(exact_end(slope) * error for slope, error in zip(row, errors, strict=True)))
             for row in self._inverse_slopes.tolist()
         ]
 
@@ -344,17 +343,13 @@ class Change:
             box = {}
             for state, row in zip(own.states, own.f, strict=True):
                 (low, high), reached = own.domain[state], value_range(row, own.domain)
-                box[state] = sp.Min(low, _exact(reached.lo)), sp.Max(high, _exact(reached.hi))
+                box[state] = sp.Min(low, exact_end(reached.lo)), sp.Max(high, exact_end(reached.hi))
             ends = [[slope_ends(row, x, box) for x in own.states] for row in self.Phi.rows]
             states = np.abs(ends).max(axis=2)
         slopes = np.zeros(np.add(states.shape, self.output_slopes.shape))
         slopes[: len(states), : len(own.states)] = states
         slopes[len(states) :, len(own.states) :] = self.output_slopes
         return slopes
-
-
-def _exact(value: float) -> sp.Expr:
-    return sp.Rational(value) if np.isfinite(value) else sp.S(value)
 
 
 def inner_point(low: sp.Expr, high: sp.Expr, share: float) -> float:

@@ -11,7 +11,7 @@ import sympy as sp
 from ..._plain import rounded_up
 from ...errors import InputError, located
 from ..language.constants import Array
-from ..language.declaration import Ends
+from ..language.declaration import WHOLE_LINE, Ends
 from ..language.parser import symbol
 from ..model import Model, algebraic_obstacle, declared_coordinates
 from ..ranges.enclosures import Box, value_range
@@ -25,7 +25,7 @@ from .algebra import (
     vanishes,
     without_squares,
 )
-from .change import WHOLE_LINE, Derivation, Layout, Mapped, inner_point
+from .change import Derivation, Layout, Mapped, inner_point
 
 #: An argument is not clipped if that raises no slope by more than this factor.
 _WORTH_CLIPPING = 1.5

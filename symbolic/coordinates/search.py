@@ -8,10 +8,10 @@ from typing import NamedTuple
 import sympy as sp
 
 from ...errors import InputError
-from ..declared_coordinates import sign_on
 from ..language.parser import symbol
 from ..language.printing import to_text
 from ..model import Model, nominal, unused_names
+from ..ranges.enclosures import sign_on
 from .algebra import expanded, limited, simplified, vanishes
 from .derivation import may_be_invertible, rank, roots
 
@@ -78,9 +78,9 @@ def _sensors(model: Model) -> dict[sp.Symbol, sp.Expr]:
 
 def _converted_outputs(model: Model) -> list[Table]:
     """Functions of the outputs that are affine in the states."""
-    bent = {y: row for y, row in _sensors(model).items() if not _is_affine(row, model)}
-    found = _from_polar(bent, model)
-    left = {y: row for y, row in bent.items() if not any(new.has(y) for new in found)}
+    nonlinear = {y: row for y, row in _sensors(model).items() if not _is_affine(row, model)}
+    found = _from_polar(nonlinear, model)
+    left = {y: row for y, row in nonlinear.items() if not any(new.has(y) for new in found)}
     found |= _from_distances(left, model)
     for y, row in left.items():
         if not any(new.has(y) for new in found):
@@ -250,7 +250,7 @@ def _observability_form(model: Model) -> list[Table]:
     rates = dict(zip(model.states, f, strict=True))
     found: list[sp.Expr] = []
 
-    def news(row: sp.Expr) -> sp.Expr:
+    def new_part(row: sp.Expr) -> sp.Expr:
         unknown = [x for x in model.states if rank([*found, x], box) > len(found)]
         row = sp.Add(*(term for term in sp.Add.make_args(expanded(row)) if term.has(*unknown)))
         if not row.free_symbols <= box.keys():  # what it tells depends on the inputs
@@ -259,7 +259,7 @@ def _observability_form(model: Model) -> list[Table]:
 
     waiting = list(h)
     while waiting and len(found) < len(box):
-        row = news(waiting.pop(0))
+        row = new_part(waiting.pop(0))
         if sp.count_ops(row) <= _MOST_OPERATIONS and rank([*found, row], box) > len(found):
             found.append(row)
             lie = sp.Add(*(row.diff(x) * rate for x, rate in rates.items()))

@@ -15,6 +15,7 @@ from .parser import is_name, names_used, parse
 from .printing import is_signal, plain_name, span, to_text
 
 Ends = tuple[sp.Expr, sp.Expr]
+WHOLE_LINE: Ends = (-sp.oo, sp.oo)
 
 _INFINITIES = {
     sign + word: -sp.oo if sign == "-" else sp.oo
@@ -168,6 +169,15 @@ def interval(ends: Any, names: Mapping[str, sp.Expr]) -> Ends:
     if sign_of(high - low) not in (0, 1):
         raise InputError(f"the range {span(low, high)} is reversed. Write [low, high].")
     return low, high
+
+
+def is_finite(ends: Ends) -> bool:
+    return not any(end.is_infinite for end in ends)
+
+
+def open_ended(expression: sp.Expr, domain: Mapping[sp.Symbol, Ends]) -> list[str]:
+    """The names in it whose range lacks an end."""
+    return sorted(name.name for name in expression.free_symbols if not is_finite(domain[name]))
 
 
 class Scope(Mapping[str, sp.Expr]):

@@ -11,6 +11,8 @@ from ...errors import InputError
 
 MAX_EXPONENT = 1000
 _MAX_ROOT = 1000
+#: What SymPy puts where there is no finite real value.
+UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.AccumBounds)
 
 der = sp.Function("der", real=True)
 der.__doc__ = """`der(x)` is the time derivative of the state x, in a model's `equations`."""

@@ -162,12 +162,12 @@ def _inverse(mass: sp.Matrix) -> tuple[sp.Matrix, sp.Expr] | None:
     plain = mass.applyfunc(lambda entry: stand_ins.get(entry, entry))
     entries = {stand_in: entry for entry, stand_in in stand_ins.items()}
     determinant = sp.expand(plain.det(method="laplace")).xreplace(entries)
-    if vanishes(determinant):
+    if _seems_zero(determinant):
         return None
     return plain.adjugate(method="laplace").xreplace(entries) / determinant, determinant
 
 
-def vanishes(determinant: sp.Expr) -> bool:
+def _seems_zero(determinant: sp.Expr) -> bool:
     """Whether it cannot be told from zero at an arbitrary point, where zero is no coincidence."""
     variables = sorted(determinant.free_symbols, key=str)
     point = {name: sp.Rational(1009 + 97 * k**2, 2003) for k, name in enumerate(variables)}

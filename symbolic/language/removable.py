@@ -15,10 +15,9 @@ from functools import lru_cache
 import sympy as sp
 
 from .families import Family
-from .functions import RECIPROCALS, RealPower
+from .functions import RECIPROCALS, UNDEFINED, RealPower
 from .remainders import KINDS, MAX_ORDER, Remainder, remainder
 
-_UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.AccumBounds)
 _SWITCHES = (sp.Piecewise, sp.Min, sp.Max, sp.sign)
 #: f(a + d) = f(a) even(d) + f'(a) odd(d)
 _ADDITION = {"sin": "cos sin", "cos": "cos sin", "sinh": "cosh sinh", "cosh": "cosh sinh"}
@@ -43,7 +42,7 @@ class _Root:
         if any(switch.has(self.variable) for switch in node.atoms(*_SWITCHES)):
             raise _NotSmoothError
         value = node.xreplace({self.variable: self.value})
-        if value.has(*_UNDEFINED):
+        if value.has(*UNDEFINED):
             raise _NotSmoothError
         may_be_zero = value.has(sp.Add) and sp.count_ops(value) < 60
         return sp.S.Zero if may_be_zero and sp.expand(value, multinomial=False) == 0 else value
@@ -188,7 +187,7 @@ def _poles(term: sp.Expr) -> list[_Root]:
 
 def _divided(node: sp.Expr, root: _Root) -> sp.Expr | None:
     order, rest = root.split(node)
-    return None if order < 0 or rest.has(*_UNDEFINED) else root.distance**order * rest
+    return None if order < 0 or rest.has(*UNDEFINED) else root.distance**order * rest
 
 
 def _product(node: sp.Expr) -> sp.Expr:

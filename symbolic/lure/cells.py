@@ -22,6 +22,7 @@ import sympy as sp
 
 from ...errors import InputError
 from ..language.constants import Array, float_bounds
+from ..language.declaration import open_ended
 from ..language.sparse import times
 from ..ranges.derivatives import derivative
 from ..ranges.grids import GridTape, Intervals
@@ -69,7 +70,7 @@ class Cells:
         for index in self.structure.box.varying:
             with contextlib.suppress(InputError):  # as for a table, whose slope jumps
                 slope = self._slope(self.structure.channels[index])
-                if slope is not None and all(map(self._ends, slope.free_symbols)):
+                if slope is not None and not open_ended(slope, self.structure.domain):
                     names = slope.free_symbols
                     found[index] = slope, {x: derivative(derivative(slope, x), x) for x in names}
         return found
@@ -83,13 +84,9 @@ class Cells:
         slope = derivative(term.expression, term.arguments[channel.argument])
         return slope.xreplace(dict(meaning)) * (term.G[place] / weight)
 
-    def _ends(self, name: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
-        low, high = self.structure.domain[name]
-        return (low, high) if low.is_finite and high.is_finite else None
-
     @cached_property
     def variables(self) -> tuple[sp.Symbol, ...]:
-        used = {name for _, bends in self._smooth.values() for name in bends}
+        used = {name for _, curvatures in self._smooth.values() for name in curvatures}
         return tuple(name for name in self.structure.domain if name in used)
 
     @cached_property
@@ -101,13 +98,13 @@ class Cells:
         return GridTape([slope for slope, _ in self._smooth.values()], self.variables)
 
     @cached_property
-    def _bends(self) -> tuple[list[tuple[int, int]], GridTape]:
+    def _curvatures(self) -> tuple[list[tuple[int, int]], GridTape]:
         """The channel and the axis of each second derivative that is not 0, and all of these."""
         table = {
-            (index, axis): bends[name]
-            for index, (_, bends) in self._smooth.items()
+            (index, axis): curvatures[name]
+            for index, (_, curvatures) in self._smooth.items()
             for axis, name in enumerate(self.variables)
-            if bends.get(name, 0) != 0
+            if curvatures.get(name, 0) != 0
         }
         return list(table), GridTape(list(table.values()), self.variables)
 
@@ -125,14 +122,14 @@ class Cells:
         """Roughly the seconds that `hull` takes. No clock is read."""
         if counts in self._hulls:
             return 0.0
-        return 0.01 + self._bends[1].work(counts) + 2 * self._values.work(counts)
+        return 0.01 + self._curvatures[1].work(counts) + 2 * self._values.work(counts)
 
     def counts(
         self, most: int, least: Mapping[sp.Symbol, int] | None = None, most_nodes: int = MAX_NODES
     ) -> tuple[int, ...]:
         """Cells along each variable, up to `most` in all, spent where the slopes bend most."""
         counts = [(least or {}).get(name, 1) for name in self.variables]
-        shares = self._bending
+        shares = self._remainder_shares
         while counts:
             axis = int(np.argmax(shares / np.array(counts) ** 2))
             more = [count + (index == axis) for index, count in enumerate(counts)]
@@ -147,11 +144,11 @@ class Cells:
         return tuple(counts)
 
     @cached_property
-    def _bending(self) -> Array:
+    def _remainder_shares(self) -> Array:
         """For each variable, an estimate of the remainder with one cell, in ranges of a slope."""
         lows = [float(self.structure.domain[name][0]) for name in self.variables]
         spread = np.random.default_rng(0).random((_PROBES, len(lows)))
-        places, tape = self._bends
+        places, tape = self._curvatures
         found = tape.enclose([Intervals(x, x) for x in (lows + spread * self._widths).T])
         shares, ranges = np.zeros(len(lows)), self.structure.box.widths
         for (index, axis), (value, _) in zip(places, found, strict=True):
@@ -203,7 +200,7 @@ class Cells:
     def _spreads(self, counts: Sequence[int], cells: list[Intervals]) -> dict[int, Array]:
         """By channel, how far the slope is from its interpolation on each cell."""
         spreads = {index: np.zeros(counts) for index in self._smooth}
-        places, tape = self._bends
+        places, tape = self._curvatures
         for (index, axis), (lo, hi) in zip(places, tape.enclose(cells), strict=True):
             spreads[index] += np.maximum(-lo, hi) * (self._widths[axis] / counts[axis]) ** 2 / 8
         box = self.structure.box

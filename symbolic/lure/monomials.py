@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import sympy as sp
 
@@ -48,19 +48,10 @@ class Forms:
     def monomials(self, row: sp.Expr) -> Monomials:
         total: Monomials = defaultdict(lambda: sp.S.Zero)
         for summand in sp.Add.make_args(row):
-            for product in self._distributed(self._with_forms(summand)):
+            for product in distributed(self._with_forms(summand), self.meaning):
                 weight, atom = _constant_factor(product)
                 total[atom] += weight
         return {atom: weight for atom, weight in total.items() if weight != 0}
-
-    def _distributed(self, expression: sp.Expr) -> list[sp.Expr]:
-        if expression.is_Add and self.variables(expression):
-            return [part for summand in expression.args for part in self._distributed(summand)]
-        if expression.is_Mul:
-            choices = [self._distributed(factor) for factor in expression.args]
-            if 1 < math.prod(map(len, choices)) <= _MAX_PRODUCTS:
-                return [sp.Mul(*factors) for factors in itertools.product(*choices)]
-        return [expression]
 
     def _with_forms(self, node: sp.Basic) -> sp.Basic:
         if not node.args:
@@ -92,6 +83,17 @@ class Forms:
             self.meaning[name] = form
             self._order[name] = len(self._order)
         return [lead * self._names[form], *others]
+
+
+def distributed(expression: sp.Expr, variables: Collection[sp.Symbol]) -> list[sp.Expr]:
+    """Its summands, with those sums multiplied out that hold any of the variables."""
+    if expression.is_Add and any(name in variables for name in expression.free_symbols):
+        return [part for summand in expression.args for part in distributed(summand, variables)]
+    if expression.is_Mul:
+        choices = [distributed(factor, variables) for factor in expression.args]
+        if 1 < math.prod(map(len, choices)) <= _MAX_PRODUCTS:
+            return [sp.Mul(*factors) for factors in itertools.product(*choices)]
+    return [expression]
 
 
 def _constant_factor(product: sp.Expr) -> tuple[sp.Expr, sp.Expr]:

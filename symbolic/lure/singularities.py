@@ -15,10 +15,9 @@ from ...errors import InputError
 from ..language.constants import sign_of
 from ..language.functions import power
 from ..language.sparse import symbols_in
-from ..ranges.branch_and_bound import Enclosure
-from ..ranges.enclosures import Box, Range, slope_range, value_range
+from ..ranges.enclosures import Box, Range, sign_on, slope_range, value_range
 from ..ranges.intervals import NONNEGATIVE, Interval, enclose
-from ..ranges.regions import affine, exact
+from ..ranges.regions import affine, exact_end
 from ..ranges.tapes import is_power
 
 _INEQUALITIES = (sp.Lt, sp.Le, sp.Gt, sp.Ge)
@@ -76,9 +75,7 @@ def _candidates(expression: sp.Expr, variables: Collection[sp.Symbol], box: Box)
 
 def _is_clear_of_zero(node: sp.Basic, box: Box) -> bool:
     """The range of a root's argument costs far less than the slopes of the row that holds it."""
-    with contextlib.suppress(InputError):
-        return _is_root(node) and value_range(node.args[0], box).lo > 0
-    return False
+    return _is_root(node) and sign_on(node.args[0], box) > 0
 
 
 def _is_root(node: sp.Basic) -> bool:
@@ -193,11 +190,11 @@ def _by_chain_rule(expression: sp.Expr, variable: sp.Symbol, box: Box) -> Range 
     wider, rises = dict(box), {}
     for found, name in separated.symbols.items():
         values = value_range(found.expression, box) if found.exponent else Range(-1.0, 1.0)
-        wider[name] = exact(Enclosure(values.lo, values.hi))
-        rises[name] = _rise(found, box) * _interval(slope_range(found.argument, variable, box))
-    total = _interval(slope_range(outer, variable, wider))
+        wider[name] = exact_end(values.lo), exact_end(values.hi)
+        rises[name] = _rise(found, box) * slope_range(found.argument, variable, box).interval
+    total = slope_range(outer, variable, wider).interval
     for name, rise in rises.items():
-        total = total + _interval(slope_range(outer, name, wider)) * rise
+        total = total + slope_range(outer, name, wider).interval * rise
     return Range(total.lo + 0.0, total.hi + 0.0, float("inf"))
 
 
@@ -207,7 +204,3 @@ def _rise(found: Singularity, box: Box) -> Interval:
     if found.exponent == 0 or reach == float("inf"):
         return NONNEGATIVE
     return enclose(found.exponent * power(sp.Rational(reach), found.exponent - 1)) + NONNEGATIVE
-
-
-def _interval(found: Range) -> Interval:
-    return Interval(found.lo, found.hi)

@@ -14,6 +14,7 @@ import sympy as sp
 
 from ...errors import InputError, SlopeError
 from ..language.constants import Array, floats, sign_of
+from ..language.declaration import open_ended
 from ..language.printing import rounded
 from ..language.remainders import written_out
 from ..language.removable import without_removable
@@ -181,16 +182,9 @@ class Structure:
             )
         slope = term.expression.diff(term.arguments[channel.argument])
         meaning = dict(zip(term.arguments, times(term.H, self.states), strict=True))
-        open_ended = sorted(
-            variable.name
-            for variable in slope.xreplace(meaning).free_symbols
-            if any(end.is_infinite for end in self.domain[variable])
-        )
-        remedy = f"Give {' and '.join(open_ended)} a range under [domain]."
-        return SlopeError(
-            f"the slope of {self.spell(term)} has no bound. "
-            + (remedy if open_ended else "Narrow the [domain].")
-        )
+        names = " and ".join(open_ended(slope.xreplace(meaning), self.domain))
+        remedy = f"Give {names} a range under [domain]." if names else "Narrow the [domain]."
+        return SlopeError(f"the slope of {self.spell(term)} has no bound. {remedy}")
 
 
 def with_terms(
@@ -252,7 +246,7 @@ def _affine(
             weights = bound.as_coefficients_dict(*states) if bound != 0 else {}
             if weights.keys() <= {*states} and not any(w.free_symbols for w in weights.values()):
                 return free, weights
-        if attempt is sp.expand_mul and visibly_bends(expression, states, domain):
+        if attempt is sp.expand_mul and is_plainly_nonlinear(expression, states, domain):
             break
     return None
 
@@ -262,7 +256,7 @@ def _expanded(expression: sp.Expr) -> sp.Expr:
     return sp.expand(as_kinks(without_removable(expression)))
 
 
-def visibly_bends(
+def is_plainly_nonlinear(
     expression: sp.Expr, states: Sequence[sp.Symbol], domain: Box, *, weights_may_vary: bool = False
 ) -> bool:
     """Whether two equal steps of the states change it differently. SymPy can take a minute to tell.
@@ -280,8 +274,7 @@ def visibly_bends(
             low = low if low.is_finite else sp.Min(high - 1, 0)
             share = sp.Rational(start + 33 * (steps if name in states else signal_steps), 101)
             point[name] = (low + share * (high - low if high.is_finite else 1),) * 2
-        found = value_range(expression, point)
-        return Interval(found.lo, found.hi)
+        return value_range(expression, point).interval
 
     try:
         return bool((value(2, 0) - value(1, 0) - value(1, other) + value(0, other)).mig > 0)

@@ -8,13 +8,12 @@ from functools import lru_cache
 import sympy as sp
 
 from ..language.constants import sign_of
-from ..language.declaration import Ends
+from ..language.declaration import WHOLE_LINE, Ends
 from ..language.parser import symbol
 from ..language.sparse import entries_of, rows_of
 from ..ranges.enclosures import Box, Range, slope_range
 from .slopes import typical
 
-_WHOLE_LINE = (-sp.oo, sp.oo)
 #: `slope_range`, or one that takes jumps and roots too.
 SlopesOf = Callable[[sp.Expr, sp.Symbol, Box], Range]
 
@@ -104,7 +103,7 @@ def _form_range(
     for index, weight in weights:
         direction = sign_of(weight)
         if direction is None:
-            return _WHOLE_LINE
+            return WHOLE_LINE
         if direction:
             first, second = domain[states[index]][::direction]
             low += direction * first if first.is_infinite else weight * first
@@ -124,7 +123,7 @@ def prove_term(
     box = tuple(
         _form_range(row.items(), states, domain)
         if linear_slope(expression, argument, arguments) is None
-        else _WHOLE_LINE
+        else WHOLE_LINE
         for row, argument in zip(rows_of(H), arguments, strict=True)
     )
     ranges = _ranges(expression, arguments, box, domain)

@@ -7,13 +7,13 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from ...errors import InputError, shorten
+from ...errors import shorten
 from ..language.constants import Array, floats
 from ..language.printing import rounded, to_text
 from ..lure.slopes import radius, typical
 from ..ranges.balls import norm_bound, total
-from ..ranges.enclosures import Box, value_range
-from ..ranges.intervals import ZERO, Interval, enclose
+from ..ranges.enclosures import Box, sign_on, value_range
+from ..ranges.intervals import ZERO, enclose
 from .quotients import is_zero, tidy
 
 Matrix: TypeAlias = sp.ImmutableMatrix
@@ -38,14 +38,6 @@ def spelled(matrix: sp.MatrixBase) -> str:
     return shorten(f"[[{'], ['.join(rows)}]]", 200)
 
 
-def _never_zero(value: sp.Expr, domain: Box) -> bool:
-    try:
-        found = value_range(value, domain)
-    except InputError:
-        return False
-    return found.lo > 0 or found.hi < 0
-
-
 def eliminate(rows: sp.MatrixBase, domain: Box) -> tuple[Matrix, Matrix, dict[int, Matrix]]:
     """Gauss-Jordan by row operations: E, E rows, and the pivot of each row that has one.
 
@@ -62,11 +54,11 @@ def eliminate(rows: sp.MatrixBase, domain: Box) -> tuple[Matrix, Matrix, dict[in
         for row in waiting:
             present = [column for column in range(width) if work[row, column] != 0]
             for column in sorted(present, key=lambda c: bool(work[row, c].free_symbols)):
-                if _never_zero(work[row, column], domain):
+                if sign_on(work[row, column], domain):
                     yield row, units[:, column]
         for row in waiting:  # each entry of (cos t, sin t) passes through 0, but not its length
             vector = work[row, :width].T
-            if vector.free_symbols and _never_zero(tidy(vector.dot(vector)), domain):
+            if vector.free_symbols and sign_on(tidy(vector.dot(vector)), domain):
                 yield row, vector
 
     while place := next(candidates(), None):
@@ -98,11 +90,7 @@ def ranges_of(matrix: sp.MatrixBase, domain: Box) -> Ranges:
     """Raises `InputError` where an entry is undefined."""
     found = np.full(matrix.shape, ZERO, dtype=object)
     for place, value in matrix.todok().items():
-        if value.free_symbols:
-            proved = value_range(value, domain)
-            found[place] = Interval(proved.lo, proved.hi)
-        else:
-            found[place] = enclose(value)
+        found[place] = value_range(value, domain).interval if value.free_symbols else enclose(value)
     return found
 
 

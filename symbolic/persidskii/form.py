@@ -1,6 +1,5 @@
 """A model in Persidskii form, with the proved slopes of f."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from ...errors import InputError, located, shorten
-from ..language.declaration import Ends
+from ..language.declaration import WHOLE_LINE, Ends
 from ..language.printing import rounded
 from ..lure.structure import Structure, with_terms
 from ..lure.terms import Term, form_range, prove_term
@@ -18,10 +17,9 @@ from ..lure_form import uncertainty_slopes
 from ..model import Model, nominal_rows
 from ..ranges.enclosures import Box
 from ..ranges.intervals import Interval, enclose
+from ..ranges.regions import exact_end
 from .algebra import Matrix, Ranges, ignoring_float_flags, ranges_of
 from .recognition import Part, affine_rest
-
-_WHOLE_LINE = (-sp.oo, sp.oo)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +101,7 @@ class Continuation(NamedTuple):
 
 
 def is_confined(model: Model) -> bool:
-    return any(model.domain[state] != _WHOLE_LINE for state in model.states)
+    return any(model.domain[state] != WHOLE_LINE for state in model.states)
 
 
 def prove_form(
@@ -113,7 +111,7 @@ def prove_form(
     stored: Sequence[Continuation] | None = None,
 ) -> Form:
     """`stored` has an entry for each part, and fixes how f is continued."""
-    domain = {**model.domain, **dict.fromkeys(model.states if is_global else (), _WHOLE_LINE)}
+    domain = {**model.domain, **dict.fromkeys(model.states if is_global else (), WHOLE_LINE)}
     terms = [
         _term(part, model.states, domain, stored[index] if stored else None)
         for index, part in enumerate(parts)
@@ -168,5 +166,4 @@ def _moving_range(
         low, high = saved
         if low > found.lo or high < found.hi:
             raise InputError("an argument of f leaves the range that the design gives it.")
-    first, last = (sp.Rational(end) if math.isfinite(end) else sp.S(end) for end in (low, high))
-    return first, last
+    return exact_end(low), exact_end(high)

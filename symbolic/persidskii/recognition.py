@@ -1,7 +1,5 @@
 """Reading x' = A0 x + A1 f(H x) + Q u and y = D0 x + D1 f(H x) off a model's equations."""
 
-import itertools
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
@@ -9,13 +7,12 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..lure.structure import visibly_bends
+from ..lure.monomials import distributed
+from ..lure.structure import is_plainly_nonlinear
 from ..lure.terms import argument_symbols
 from ..model import Model, nominal_rows
 from .algebra import Matrix
 from .quotients import is_zero, tidy
-
-_MAX_PRODUCTS = 256
 
 
 class Part(NamedTuple):
@@ -31,20 +28,10 @@ def atoms_of(row: sp.Expr, states: Sequence[sp.Symbol]) -> dict[sp.Expr, sp.Expr
     """A row as a sum of weight * atom. Weights are free of the states, and one atom may be 1."""
     weights: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
     names = set(states)
-    for factors in map(sp.Mul.make_args, _products(row, names)):
+    for factors in map(sp.Mul.make_args, distributed(row, names)):
         atom = sp.Mul(*(factor for factor in factors if factor.free_symbols & names))
         weights[atom] += sp.Mul(*(factor for factor in factors if not factor.free_symbols & names))
     return {atom: weight for atom, weight in weights.items() if weight != 0}
-
-
-def _products(value: sp.Expr, states: set[sp.Symbol]) -> list[sp.Expr]:
-    if value.is_Add and value.free_symbols & states:
-        return [part for summand in value.args for part in _products(summand, states)]
-    if value.is_Mul:
-        choices = [_products(factor, states) for factor in value.args]
-        if 1 < math.prod(map(len, choices)) <= _MAX_PRODUCTS:
-            return [sp.Mul(*factors) for factors in itertools.product(*choices)]
-    return [value]
 
 
 def constant_ratio(vector: sp.MatrixBase, other: sp.MatrixBase) -> sp.Expr | None:
@@ -125,7 +112,9 @@ def _rests(model: Model, parts: Sequence[Part]) -> Iterator[sp.Expr]:
 def leaves_a_curve(model: Model, parts: Sequence[Part]) -> bool:
     """A quick test that shows parts not to be the model's."""
     rests = _rests(model, parts)
-    return any(visibly_bends(r, model.states, model.domain, weights_may_vary=True) for r in rests)
+    return any(
+        is_plainly_nonlinear(r, model.states, model.domain, weights_may_vary=True) for r in rests
+    )
 
 
 def affine_rest(model: Model, parts: Sequence[Part]) -> tuple[Matrix, Matrix] | None:

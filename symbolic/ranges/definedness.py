@@ -11,12 +11,13 @@ from typing import Literal
 
 import sympy as sp
 
-from ..language.functions import RECIPROCALS
+from ..language.declaration import WHOLE_LINE
+from ..language.functions import RECIPROCALS, UNDEFINED
 from ..language.remainders import Remainder
 from .branch_and_bound import Region, Search
-from .pieces import UNDEFINED, TooManyPiecesError, first_switch, pieces
+from .pieces import TooManyPiecesError, first_switch, pieces
 from .reductions import one_period, reduced
-from .regions import WHOLE_LINE, compare, exact_ends, relevant
+from .regions import compare, exact_ends, relevant
 from .tapes import is_power
 
 Need = Literal["positive", "nonnegative", "nonzero"]

@@ -15,7 +15,8 @@ import sympy as sp
 
 from ...errors import InputError, shorten
 from ..language.constants import float_bounds
-from ..language.declaration import Ends
+from ..language.declaration import Ends, is_finite
+from ..language.functions import UNDEFINED
 from ..language.printing import rounded
 from ..language.sparse import symbols_in
 from ..language.tables import Lookup, rational
@@ -23,7 +24,7 @@ from .branch_and_bound import NOTHING, Enclosure, Region
 from .definedness import UndefinedError, is_defined_everywhere, require_defined
 from .derivatives import derivative
 from .intervals import ZERO, Interval
-from .pieces import UNDEFINED, JumpError, Piece, TooManyPiecesError, first_switch, pieces
+from .pieces import JumpError, Piece, TooManyPiecesError, first_switch, pieces
 from .reductions import combined, independent_parts, smooth_range
 from .regions import compare, exact, exact_ends, meet, scaled
 
@@ -47,7 +48,11 @@ class Range:
     @property
     def mag(self) -> float:
         """The largest magnitude, as of an `Interval`."""
-        return max(-self.lo, self.hi)
+        return max(self.hi, -self.lo)
+
+    @property
+    def interval(self) -> Interval:
+        return Interval(self.lo, self.hi)
 
 
 @dataclass
@@ -60,6 +65,20 @@ def value_range(expression: sp.Expr, box: Box) -> Range:
     """The values of an expression, which may jump but must be defined all over the box."""
     with _neutral(expression, box) as (expression, limits, _):
         return _as_range(_checked_values(expression, limits))
+
+
+def range_or_entire(expression: sp.Expr, box: Box) -> Range:
+    """`value_range`, or the whole line where the expression is not proved to be defined."""
+    try:
+        return value_range(expression, box)
+    except InputError:
+        return Range(-math.inf, math.inf)
+
+
+def sign_on(expression: sp.Expr, box: Box) -> int:
+    """1 or -1 if it is proved to keep that sign, and else 0."""
+    found = range_or_entire(expression, box)
+    return (found.lo > 0) - (found.hi < 0)
 
 
 def prove_defined(expression: sp.Expr, box: Box) -> None:
@@ -302,12 +321,11 @@ def _refuse_steep(slope: sp.Expr, region: Region) -> None:
         for name, ends in box.items():
             start = max(min(fault.point.get(name, 0.0), 1e6), -1e6)
             centre = sp.Rational(min(max(start, float(ends[0])), float(ends[1])))
-            if any(end.is_infinite for end in ends):
+            if not is_finite(ends):
                 window[name] = meet(ends, (centre - abs(centre) - 1, centre + abs(centre) + 1))
         if not _is_bounded(smooth_range(slope, window)):
             raise _SteepError(fault.term, fault.point) from None
-    is_finite = not any(end.is_infinite for ends in box.values() for end in ends)
-    if is_finite and not _is_bounded(smooth_range(slope, region)):
+    if all(map(is_finite, box.values())) and not _is_bounded(smooth_range(slope, region)):
         raise _SteepError
 
 

@@ -1,7 +1,7 @@
 """Outward-rounded interval arithmetic. No other module imports pyintval.
 
 A function encloses its values at the points of an interval where it is defined, and ignores the
-rest. Whether an expression is defined on a box is proved apart, in `guards`.
+rest. Whether an expression is defined on a box is proved apart, in `definedness`.
 """
 
 import math

@@ -13,17 +13,17 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from ..language.constants import sign_of
-from ..language.declaration import Ends
+from ..language.declaration import WHOLE_LINE, Ends
+from ..language.functions import UNDEFINED
 from .branch_and_bound import Region
 from .reductions import smooth_range
-from .regions import WHOLE_LINE, affine, compare, exact, exact_ends, meet
+from .regions import affine, compare, exact, exact_ends, meet
 
 MAX_PIECES = 256
 _MAX_KINKS = 7
 
 _INVERSES = {sp.exp: sp.log, sp.log: sp.exp, sp.tanh: sp.atanh, sp.sinh: sp.asinh}
 _SWITCHES = (sp.Abs, sp.Min, sp.Max, sp.sign, sp.Heaviside, Relational)
-UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.AccumBounds)
 
 Piece = tuple[sp.Expr, Region]
 

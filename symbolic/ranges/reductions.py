@@ -9,21 +9,11 @@ from functools import lru_cache, reduce
 import sympy as sp
 
 from ..language.constants import float_bounds, sign_of
-from ..language.declaration import Ends
+from ..language.declaration import WHOLE_LINE, Ends, is_finite
 from ..language.remainders import Remainder
 from .branch_and_bound import NOTHING, Enclosure, Region, Search
 from .intervals import Interval, enclose
-from .regions import (
-    WHOLE_LINE,
-    add_ends,
-    affine,
-    coefficient,
-    compare,
-    exact_ends,
-    meet,
-    relevant,
-    scaled,
-)
+from .regions import add_ends, affine, coefficient, compare, exact_ends, meet, relevant, scaled
 from .rewriting import condensed
 from .tapes import Known, Tape
 
@@ -122,7 +112,7 @@ def _centred(expression: sp.Expr, region: Region) -> tuple[sp.Expr, Region]:
 
 def _along_form(expression: sp.Expr, region: Region) -> tuple[sp.Expr, Region]:
     """Make x - y an axis in place of y if it occurs more often, so that cells follow its ridges."""
-    if not all(core.is_Symbol and _is_finite(ends) for core, ends in region.items()):
+    if not all(core.is_Symbol and is_finite(ends) for core, ends in region.items()):
         return expression, region
     counts = Counter(
         affine(argument)[1]
@@ -142,10 +132,6 @@ def _along_form(expression: sp.Expr, region: Region) -> tuple[sp.Expr, Region]:
         changed = expression.xreplace({name: old})
         return changed, {**region, name: exact_ends(form, region), old: region[name]}
     return expression, region
-
-
-def _is_finite(ends: Ends) -> bool:
-    return not any(end.is_infinite for end in ends)
 
 
 def _without_shifts(expression: sp.Expr, region: Region) -> tuple[sp.Expr, Region]:
@@ -190,7 +176,7 @@ def _periodic_cap(expression: sp.Expr, region: Region, shares: int) -> Enclosure
     lines = dict.fromkeys((name for name in region if name.is_Symbol), WHOLE_LINE)
     if len(lines) > 2 and region != lines:
         wider = reduced(expression, lines)[1]
-        if len(wider) < len(lines) and all(map(_is_finite, wider.values())):
+        if len(wider) < len(lines) and all(map(is_finite, wider.values())):
             return smooth_range(expression, lines, shares=shares)
     return None
 
@@ -198,7 +184,7 @@ def _periodic_cap(expression: sp.Expr, region: Region, shares: int) -> Enclosure
 def _divisors(expression: sp.Expr, region: Region) -> Known:
     """Ranges for the divisors that plain intervals cannot tell from 0, such as a determinant."""
     box = {name: ends for name, ends in region.items() if name.is_Symbol}
-    if not all(map(_is_finite, box.values())):
+    if not all(map(is_finite, box.values())):
         return ()
     cell = tuple(enclose(*ends) for ends in box.values())
     powers = (node for node in sp.preorder_traversal(expression) if node.is_Pow)

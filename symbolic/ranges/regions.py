@@ -6,10 +6,8 @@ from functools import lru_cache, reduce
 import sympy as sp
 
 from ..language.constants import float_bounds, sign_of
-from ..language.declaration import Ends
+from ..language.declaration import WHOLE_LINE, Ends
 from .branch_and_bound import Enclosure, Region
-
-WHOLE_LINE: Ends = (-sp.oo, sp.oo)
 
 
 def compare(first: sp.Expr, second: sp.Expr) -> int | None:
@@ -22,9 +20,13 @@ def compare(first: sp.Expr, second: sp.Expr) -> int | None:
     return sign_of(first - second)
 
 
+def exact_end(value: float) -> sp.Expr:
+    """The float as the rational number or the infinity that it is."""
+    return sp.Rational(value) if math.isfinite(value) else sp.S(value)
+
+
 def exact(found: Enclosure) -> Ends:
-    low, high = (sp.Rational(end) if math.isfinite(end) else sp.S(end) for end in found[:2])
-    return low, high
+    return exact_end(found.lo), exact_end(found.hi)
 
 
 def meet(first: Ends, second: Ends) -> Ends:
