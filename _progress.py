@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import TextIO
+from typing import Any, TextIO
 
 #: Seconds before the line appears, and between its updates.
 _QUIET, _TICK = 1.0, 0.2
@@ -36,6 +36,13 @@ def progress(step: str) -> Iterator[None]:
         steps.append(step)
         stack.callback(steps.pop)
         yield
+
+
+def progress_bar(shown: bool | None, **options: Any) -> Any:
+    """For work of a known length: a tqdm that leaves no trace. By default it needs a terminal."""
+    from tqdm import tqdm
+
+    return tqdm(disable=None if shown is None else not shown, leave=False, **options)
 
 
 def _is_terminal(stream: TextIO) -> bool:

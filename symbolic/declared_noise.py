@@ -1,16 +1,26 @@
 """The tables [noise] and [correlation] of a model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from ..errors import InputError, located, refuse_unknown, shorten
+from ..errors import InputError, located, refuse_unknown, shorten, suggest
 from .language.constants import Array, floats, precision
-from .language.declaration import Ends, constant, is_finite, is_list, listed, name_of, text_table
+from .language.declaration import (
+    Ends,
+    Scope,
+    constant,
+    is_finite,
+    is_list,
+    listed,
+    name_of,
+    text_table,
+)
+from .language.parser import parse, symbol
 from .ranges.balls import ball_matrix, is_positive_definite
 from .ranges.enclosures import value_range
 
@@ -30,7 +40,44 @@ class VaryingNoise:
         return bool(self.process or self.sensor or self.actuator)
 
 
-def largest_level(level: sp.Expr, known: Mapping[sp.Symbol, Ends]) -> float:
+def read_noise(
+    texts: Mapping[str, Any],
+    states: Sequence[str],
+    algebraic: Collection[str],
+    scope: Scope,
+    domain: Mapping[sp.Symbol, Ends],
+) -> tuple[list[dict[str, float]], VaryingNoise]:
+    """The largest levels on the process, the sensors and the actuators, and those that vary."""
+    levels: dict[str, dict[str, float]] = {"process": {}, "sensor": {}, "actuator": {}}
+    varying: dict[str, dict[str, sp.Expr]] = {kind: {} for kind in levels}
+    inputs, outputs = texts["inputs"], texts["outputs"]
+    known = {name: domain[name] for name in map(symbol, (*inputs, "t"))}
+    driven = (*states, *texts["unknown_inputs"])
+    for key, text in texts["noise"].items():
+        with located(f"[noise] {key}"):
+            name = key.removesuffix("'")
+            if key in outputs or key in inputs:
+                kind = "sensor" if key in outputs else "actuator"
+            elif name not in driven:
+                hint = suggest(name, (*driven, *outputs, *inputs))
+                raise InputError(f"this is not a state or an output, nor an input. {hint}")
+            elif name in algebraic:
+                raise InputError(
+                    f"{name} follows from an algebraic equation, and has no rate for noise to "
+                    "act on. Put the noise on an input, or on another state."
+                )
+            else:
+                kind = "process"
+            if name in levels[kind]:
+                raise InputError(f"the noise on {name} is given twice. Remove one.")
+            level = parse(text, scope)
+            levels[kind][name] = _largest_level(level, known)
+            if level.free_symbols:
+                varying[kind][name] = level
+    return list(levels.values()), VaryingNoise(**varying)
+
+
+def _largest_level(level: sp.Expr, known: Mapping[sp.Symbol, Ends]) -> float:
     """A proved bound on a standard deviation. `known` has the ranges of the inputs and of t."""
     if others := sorted(map(str, level.free_symbols - known.keys())):
         raise InputError(

@@ -5,25 +5,26 @@ from __future__ import annotations
 import copy
 import inspect
 import itertools
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache, partial
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
-from ..errors import InputError, located, refuse_unknown, shorten, suggest
+from ..errors import InputError, located, refuse_unknown, shorten
 from .angles import Angles, read_angles
 from .declared_coordinates import Coordinates, read_coordinates
-from .declared_noise import VaryingNoise, correlation_texts, largest_level, read_correlation
-from .language.constants import Array, sign_of
+from .declared_noise import VaryingNoise, correlation_texts, read_correlation, read_noise
+from .declared_symbols import Uncertainty, read_domain, read_scope, read_uncertainty
+from .language.constants import Array
 from .language.declaration import (
+    WHOLE_LINE,
     Ends,
     Scope,
     constant,
-    interval,
     listed,
     names_in,
     noise_texts,
@@ -33,7 +34,13 @@ from .language.declaration import (
 from .language.elements import named_elements
 from .language.implicit import jacobian, solve_for_rates
 from .language.matrices import matrix_declaration
-from .language.model_text import equation_sides, model_text, motion_texts, moving_states
+from .language.model_text import (
+    equation_sides,
+    model_text,
+    motion_texts,
+    moving_states,
+    texts_with_cases,
+)
 from .language.parser import parse, symbol
 from .language.printing import rounded, to_text
 from .language.scenario import Scenario, read_scenario, scenario_texts
@@ -41,28 +48,6 @@ from .language.typesetting import model_latex
 
 MAX_STATES = 500
 TIME = symbol("t")
-
-_SIGNAL_KINDS = ("inputs", "unknown_inputs", "disturbances")
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """The symbols of a model whose true value an estimator does not get."""
-
-    #: What it takes in their place: for unknown inputs, disturbances and uncertain parameters.
-    nominal: Mapping[sp.Symbol, sp.Expr]
-    parameters: tuple[sp.Symbol, ...]
-    unknown_inputs: tuple[sp.Symbol, ...]
-    noisy_inputs: tuple[sp.Symbol, ...]
-
-    @property
-    def symbols(self) -> tuple[sp.Symbol, ...]:
-        return (*self.nominal, *self.noisy_inputs)
-
-    @property
-    def signals(self) -> tuple[sp.Symbol, ...]:
-        """The unknown inputs and the disturbances."""
-        return tuple(name for name in self.nominal if name not in self.parameters)
 
 
 class Model:
@@ -185,7 +170,7 @@ class Model:
         self.inputs: tuple[sp.Symbol, ...] = tuple(map(symbol, self.input_names))
 
         scope = self._declare()
-        self.domain: Mapping[sp.Symbol, Ends] = MappingProxyType(self._read_domain(scope))
+        self.domain: Mapping[sp.Symbol, Ends] = read_domain(self._texts, self.state_names, scope)
         mass, rates = self._read_motion(scope)
         self.mass: sp.ImmutableMatrix | None = mass
         self.f = sp.ImmutableMatrix(rates)
@@ -197,16 +182,19 @@ class Model:
             self._texts["coordinates"], scope, self.states, self.output_names, self.domain
         )
         periods = {pair.state: pair.period for pair in self._coordinates.pairs}
-        self.domain = {**self.domain, **dict.fromkeys(periods, (-sp.oo, sp.oo))}
+        self.domain = {**self.domain, **dict.fromkeys(periods, WHOLE_LINE)}
         turning = [state.name for state, period in periods.items() if period == 2 * sp.pi]
         implied = [name for name in turning if name not in self._texts["angles"]]
         self.angles: tuple[str, ...] = (*self._texts["angles"], *implied)
         others = {self.states.index(x): float(T) for x, T in periods.items() if 2 * sp.pi != T}
         self._angles = replace(self._read_angles(), periods=others)
-        whole = {self.states[index]: (-sp.oo, sp.oo) for index in self._angles.periodic}
+        whole = {self.states[index]: WHOLE_LINE for index in self._angles.periodic}
         self.domain = MappingProxyType({**self.domain, **whole})
 
-        (process, sensor, actuator), self._varying_noise = self._read_noise(scope)
+        algebraic = [self.state_names[row] for row in algebraic_rows(self)]
+        (process, sensor, actuator), self._varying_noise = read_noise(
+            self._texts, self.state_names, algebraic, scope, self.domain
+        )
         self.process_noise: Mapping[str, float] = MappingProxyType(process)
         self.sensor_noise: Mapping[str, float] = MappingProxyType(sensor)
         self.actuator_noise: Mapping[str, float] = MappingProxyType(actuator)
@@ -219,7 +207,7 @@ class Model:
             if min(self.hum_hz, default=0) < 0 or len(set(self.hum_hz)) < len(self.hum_hz):
                 raise InputError("give each frequency once, and none below 0, which is a bias.")
 
-        self._uncertainty = self._read_uncertainty()
+        self._uncertainty = read_uncertainty(self._texts, self.state_names, self.domain, actuator)
         with located("[scenario]"):
             self._texts["scenario"] = scenario_texts(
                 scenario, self.state_names, self._listed_states
@@ -260,35 +248,7 @@ class Model:
         return cls(**matrix_declaration(matrices, phi, declaration))
 
     def _declare(self) -> Scope:
-        texts = self._texts
-        kinds = {"t": "time"}
-        groups = {"states": self.state_names} | {
-            key: texts[key] for key in (*_SIGNAL_KINDS, "parameters", "definitions")
-        }
-        for kind, names in groups.items():
-            for name in names:
-                if name == "t":
-                    raise InputError(f"'t' is time, and cannot be one of the {kind}. Rename it.")
-                if name in kinds:
-                    raise InputError(
-                        f"'{name}' is declared twice: as {kinds[name]} and in {kind}. Rename one."
-                    )
-                kinds[name] = f"one of the {kind}"
-        for name in {"t", *self.input_names} & {*self.output_names}:
-            raise InputError(
-                f"[outputs] {name}: this name is taken by {kinds[name]}, and a log could not tell "
-                "them apart. Rename the output."
-            )
-        pending = {
-            name: (f"[{table}]", text)
-            for table in ("parameters", "definitions")
-            for name, text in texts[table].items()
-            if isinstance(text, str)
-        }
-        scope = Scope({name: symbol(name) for name in kinds if name not in pending}, pending)
-        for name in pending:
-            scope[name]  # a fault is reported at its own entry, even if nothing uses it
-        return scope
+        return read_scope(self._texts, self.state_names)
 
     def _read_table(self, table: str, scope: Scope) -> list[sp.Expr]:
         expressions = []
@@ -308,26 +268,6 @@ class Model:
         with located("equations"):
             return solve_for_rates(residuals, self.states, self.domain)
 
-    def _read_domain(self, scope: Scope) -> dict[sp.Symbol, Ends]:
-        names = [*self.state_names, *(name for key in _SIGNAL_KINDS for name in self._texts[key])]
-        ranges = dict.fromkeys(names, (-sp.oo, sp.oo)) | {"t": (sp.S.Zero, sp.oo)}
-        for name, ends in self._texts["domain"].items():
-            with located(f"[domain] {name}"):
-                if name in self._texts["parameters"]:
-                    raise InputError("give an uncertain parameter its range under [parameters].")
-                if name not in ranges:
-                    raise InputError(f"this is not a state or an input. {suggest(name, ranges)}")
-                low, high = ranges[name] = interval(ends, scope)
-                if name in self.state_names and sign_of(high - low) == 0:
-                    raise InputError("the range of a state needs low < high.")
-        for name, ends in self._texts["parameters"].items():
-            if isinstance(ends, list):
-                with located(f"[parameters] {name}"):
-                    ranges[name] = interval(ends, scope)
-                    if any(end.is_infinite for end in ranges[name]):
-                        raise InputError("an uncertain parameter needs two finite ends.")
-        return {symbol(name): ends for name, ends in ranges.items()}
-
     def _read_angles(self) -> Angles:
         if not self.angles:
             return Angles()
@@ -337,34 +277,6 @@ class Model:
         with located("angles"):
             return read_angles(self.angles, rates, outputs, places, self.domain, self.discrete)
 
-    def _read_noise(self, scope: Scope) -> tuple[list[dict[str, float]], VaryingNoise]:
-        levels: dict[str, dict[str, float]] = {"process": {}, "sensor": {}, "actuator": {}}
-        varying: dict[str, dict[str, sp.Expr]] = {kind: {} for kind in levels}
-        known = {name: self.domain[name] for name in (*self.inputs, TIME)}
-        driven = (*self.state_names, *self._texts["unknown_inputs"])
-        for key, text in self._texts["noise"].items():
-            with located(f"[noise] {key}"):
-                name = key.removesuffix("'")
-                if key in self.output_names or key in self.input_names:
-                    kind = "sensor" if key in self.output_names else "actuator"
-                elif name not in driven:
-                    hint = suggest(name, (*driven, *self.output_names, *self.input_names))
-                    raise InputError(f"this is not a state or an output, nor an input. {hint}")
-                elif name in (self.state_names[row] for row in algebraic_rows(self)):
-                    raise InputError(
-                        f"{name} follows from an algebraic equation, and has no rate for noise to "
-                        "act on. Put the noise on an input, or on another state."
-                    )
-                else:
-                    kind = "process"
-                if name in levels[kind]:
-                    raise InputError(f"the noise on {name} is given twice. Remove one.")
-                level = parse(text, scope)
-                levels[kind][name] = largest_level(level, known)
-                if level.free_symbols:
-                    varying[kind][name] = level
-        return list(levels.values()), VaryingNoise(**varying)
-
     def _read_scenario(self, texts: Mapping[str, Any], scope: Scope) -> Scenario:
         driven = [variable.name for variable in (*self.inputs, *self._uncertainty.nominal)]
         is_integrated = {
@@ -373,17 +285,6 @@ class Model:
         }
         signals = {"inputs": driven, "hum": self.output_names}
         return read_scenario(texts, scope, signals, is_integrated)
-
-    def _read_uncertainty(self) -> Uncertainty:
-        known = {*self.states, *self.inputs, TIME}
-        hidden = [name for name in self.domain if name not in known]
-        parameters = tuple(name for name in hidden if name.name in self._texts["parameters"])
-        return Uncertainty(
-            {name: _nominal_value(*self.domain[name], name in parameters) for name in hidden},
-            parameters,
-            tuple(map(symbol, self._texts["unknown_inputs"])),
-            tuple(name for name in self.inputs if name.name in self.actuator_noise),
-        )
 
     def jacobians(self) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
         """Return df/dx and dh/dx, as SymPy matrices."""
@@ -426,13 +327,6 @@ def _from_dict(declaration: dict[str, Any]) -> Model:
     return Model(**declaration)
 
 
-def _nominal_value(low: sp.Expr, high: sp.Expr, is_parameter: bool) -> sp.Expr:
-    if not is_parameter and low <= 0 <= high:
-        return sp.S.Zero
-    finite = [end for end in (low, high) if not end.is_infinite]
-    return sum(finite) / len(finite)
-
-
 def uncertainty(model: Model) -> Uncertainty:
     return model._uncertainty
 
@@ -467,26 +361,30 @@ def nominal_rows(model: Model) -> list[sp.Expr]:
 
 def nominal(model: Model) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
     """f and h as an estimator knows them: uncertain parameters at mid-range, disturbances at 0."""
-    return model.f.xreplace(uncertainty(model).nominal), model.h.xreplace(
-        uncertainty(model).nominal
-    )
+    values = uncertainty(model).nominal
+    return model.f.xreplace(values), model.h.xreplace(values)
 
 
 @lru_cache(maxsize=64)
 def drops_a_branch(model: Model) -> bool:
     """Whether a case that steps round a removable singularity was read as the quotient itself."""
-    tables = (model._texts.get(key, {}) for key in ("definitions", "dynamics", "outputs"))
-    texts = [text for table in tables for text in table.values()]
-    texts += [
-        side for text in model._texts.get("equations", ()) for side in re.split(r"(?<![<>])=", text)
-    ]
-    cased = [text for text in texts if re.search(r"\bif\b|[pP]iecewise", text)]
+    cased = texts_with_cases(model._texts)
     scope = model._declare() if cased else {}
     read = partial(parse, names=scope, derivatives=True)
     return any(
         read(text, saved=True).count(sp.Piecewise) > read(text).count(sp.Piecewise)
         for text in cased
     )
+
+
+def state_ranges(model: Model) -> Array:
+    """A row of the states' lower ends, and one of their upper ends."""
+    return np.array([model.domain[state] for state in model.states], dtype=float).T
+
+
+def state_widths(model: Model) -> Array:
+    ranges = (model.domain[state] for state in model.states)
+    return np.array([float(high - low) for low, high in ranges])
 
 
 def depends_on_time(model: Model) -> bool:

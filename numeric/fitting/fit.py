@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from ..._files import PathLike
-from ...errors import InputError, refuse_unknown
+from ..._progress import progress_bar
+from ...errors import InputError
 from ...models import catalogue
 from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import name_of
 from ...symbolic.model import Model
 from ...symbolic.model_file import as_model
 from ..logs import read_log
+from ..logs.reading import refuse_unknown_options
 from ..options import positive, switch
 from ..plant.guesses import first_guess
 from . import notes
@@ -29,10 +29,7 @@ from .rewriting import Source, changed_model
 from .samples import check_length, leave_out, listed_logs, samples_of, truth_names
 from .scores import held_out_score, signal_scores
 from .search import Search
-from .statistics import (
-    has_its_size,
-    standard_errors,
-)
+from .statistics import is_consistent, standard_errors
 from .unknowns import Level, Unknowns
 
 #: A cost within this of its least puts every value within a standard error of its best.
@@ -71,8 +68,7 @@ def fit(
         progress: Whether to show a progress bar. By default it shows on a terminal.
         **reading: The options of `read_log`, for every log.
     """
-    known = [*inspect.signature(fit).parameters][2:-1]
-    refuse_unknown(reading, [*known, *[*inspect.signature(read_log).parameters][2:]], "option")
+    refuse_unknown_options(fit, reading)
     given, model, noise = model, as_model(model), switch(noise, "noise")
     source = Source.of(model, None if isinstance(given, Model) else _file(given))
     ranges = None if ranges is None else positive(ranges, "--ranges (ranges=)")
@@ -94,7 +90,7 @@ def fit(
     free = np.array([_is_free(level, noise, samples, unknowns) for level in levels])
     declared = np.array([1.0 if level.declared is None else level.declared for level in levels])
 
-    with _progress_bar(progress) as report, np.errstate(all="ignore"):
+    with _reporter(progress) as report, np.errstate(all="ignore"):
         search = Search(unknowns, samples, guess, report)
         try:
             point, _, remaining = search.run(free, declared)
@@ -114,7 +110,7 @@ def fit(
     heavy = [
         name for name, freedom in zip(names, search.freedom, strict=True) if freedom < GAUSSIAN
     ]
-    fits = not heavy and all(score.white and has_its_size(score) for score in scores.values())
+    fits = not heavy and all(score.white and is_consistent(score) for score in scores.values())
     estimates, firsts, groups = _estimates(search, point, slopes, robust=not fits)
 
     factors = dict(zip(levels, np.sqrt(point[search.levels]).tolist(), strict=True))
@@ -152,18 +148,16 @@ def fit(
         except FilterFailedError as error:
             remarks.insert(0, f"There is no score on the held-out log: {error}.")
     return Fit(
-        changed_model(model, changes), estimates, found,
-        firsts, groups,
-        scores, likelihood, held, bool(remaining < _CONVERGED), tuple(remarks),
+        changed_model(model, changes), estimates, found, firsts, groups, scores, likelihood, held,
+        bool(remaining < _CONVERGED), tuple(remarks),
         {entry.name: entry.start for entry in unknowns.parameters}, source, changes, tuple(signals),
     )  # fmt: skip
 
 
 @contextmanager
-def _progress_bar(shown: bool | None) -> Iterator[Callable[[float, str], None]]:
-    hidden = None if shown is None else not shown  # None asks whether there is a terminal
+def _reporter(shown: bool | None) -> Iterator[Callable[[float, str], None]]:
     layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
-    with tqdm(total=1, desc="compiling", disable=hidden, leave=False, bar_format=layout) as bar:
+    with progress_bar(shown, total=1, desc="compiling", bar_format=layout) as bar:
 
         def report(share: float, text: str) -> None:
             bar.set_description_str(text, refresh=False)

@@ -36,7 +36,6 @@ _BLOCK_ROWS = 2048
 GAUSSIAN = 1e30
 
 
-Mask = NDArray[np.bool_]
 Places = NDArray[np.intp]
 
 
@@ -126,8 +125,8 @@ class Likelihood:
             r, s, dr, ds = np.split(found, 4, axis=2)
             e, weight = r[0] / s[0], counted[rows] / s[0]
             dr, ds = dr * weight, ds * weight
-            pull = e * (freedom + 1) / (freedom + e**2)
-            each = (dr * pull + ds * (1 - e * pull)).sum(axis=2)
+            influence = e * (freedom + 1) / (freedom + e**2)
+            each = (dr * influence + ds * (1 - e * influence)).sum(axis=2)
             scores.append(np.add.reduceat(each, np.arange(0, len(e), stretch), axis=1).T)
             dr = (dr * np.sqrt((freedom + 1) / (freedom + 3))).reshape(len(dr), -1)
             ds = (ds * np.sqrt(freedom / (freedom + 3))).reshape(len(ds), -1)

@@ -3,17 +3,14 @@
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
-import numpy as np
-
-from ...symbolic.language.constants import Array
+from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model
 from ..logs import Log
 from ..logs.wraps import first_wrap, wrap_note
 from ..runtime.replay import log_notes
-from .likelihood import Mask
 from .result import Estimate
 from .samples import is_outside
-from .statistics import InnovationScore, has_its_size
+from .statistics import InnovationScore, is_consistent
 from .unknowns import Level, Unknowns
 
 
@@ -80,7 +77,7 @@ def on_innovations(
             "this is a local maximum. The standard errors allow for that, but not for the bias of "
             "a wrong model."
         )
-    if not noise and (sized := [name for name, s in scores.items() if not has_its_size(s)]):
+    if not noise and (sized := [name for name, s in scores.items() if not is_consistent(s)]):
         yield f"The noise levels do not fit the innovations of {_joined(sized)}. Add --noise."
 
 
@@ -118,8 +115,7 @@ def on_logs(
     for number, (log, states, dropped) in enumerate(zip(logs, estimates, left_out, strict=True), 1):
         found = log_notes(model, log, [], states[0])
         for name, column in zip(model.output_names, log.y.T, strict=True):
-            known = ~np.isnan(column)
-            if jump := first_wrap(log.t[known], column[known], name in model.angles):
+            if jump := first_wrap(log.t, column, name in model.angles):
                 found.append(wrap_note(model, name, *jump))
         if dropped.any():
             found.append(

@@ -10,7 +10,7 @@ from ...symbolic.language.constants import Array
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e4
 #: The search ends after so many steps that each gain less than the tolerance.
-_PATIENCE = 8
+_STALLED_STEPS = 8
 
 
 class Minimum(NamedTuple):
@@ -60,7 +60,10 @@ def minimise(
             continue
         point, value = point + step, value - gained
         values.append(value)
-        if len(values) > _PATIENCE and values[-_PATIENCE] - value < _PATIENCE * tolerance:
+        if (
+            len(values) > _STALLED_STEPS
+            and values[-_STALLED_STEPS] - value < _STALLED_STEPS * tolerance
+        ):
             break
     return Minimum(point, value, remaining)
 

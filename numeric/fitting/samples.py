@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...symbolic.language.constants import Array
+from ...symbolic.language.constants import Array, Mask
 from ...symbolic.language.declaration import names_in
 from ...symbolic.language.parser import symbol
 from ...symbolic.model import Model
 from ..logs import Log
 from ..plant.guesses import ends
-from .likelihood import Mask, Samples
+from .likelihood import Samples
 from .unknowns import Unknowns
 
 

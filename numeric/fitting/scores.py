@@ -14,11 +14,7 @@ from .likelihood import FilterFailedError, Innovations, Samples
 from .result import HeldOut
 from .samples import samples_of
 from .search import Search
-from .statistics import (
-    InnovationScore,
-    autocorrelations,
-    innovation_score,
-)
+from .statistics import InnovationScore, autocorrelations, innovation_score
 
 
 def signal_scores(

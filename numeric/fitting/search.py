@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ...errors import InputError
-from ...symbolic.language.constants import Array
+from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import algebraic_rows
 from ..filters.problem import Problem, estimation_problem
 from .likelihood import (
@@ -23,7 +23,6 @@ from .likelihood import (
     FilterFailedError,
     Innovations,
     Likelihood,
-    Mask,
     Places,
     Samples,
     Slopes,
@@ -57,6 +56,7 @@ class Search:
         """`report` takes the share of the work that is done, roughly, and what is going on."""
         self.unknowns, self.logs, self._guess, self._report = unknowns, logs, guess, report
         parameters, levels, model = unknowns.parameters, unknowns.levels, unknowns.model
+        # A truth column counts as an output there, but has no hum.
         hum = dict.fromkeys(model.output_names, model.hum_hz)
         self._problem = problem = estimation_problem(unknowns.opened, hum_hz=hum)
         self.levels = len(parameters) + np.arange(len(levels))
@@ -176,18 +176,20 @@ class Search:
         places, centre = self.first_state(number), point[self.first_state(number)]
         log = Samples(*(part[:rows] for part in self.logs[number]))
         counted, own = self._counted[number][:rows], list(self.first_state(0))
-        pull = (10 * self.wide) ** -2  # holds a state that the log does not show
+        prior = (10 * self.wide) ** -2  # holds a state that the log does not show
 
         def cost(x: Array) -> float:
             try:
                 found = self.likelihood.innovations(self._own(point, number, x), log)
             except FilterFailedError:
                 return math.inf
-            return found.cost(counted) + float(pull @ (x - centre) ** 2) / 2
+            return found.cost(counted) + float(prior @ (x - centre) ** 2) / 2
 
         def slopes(x: Array) -> tuple[Array, Array]:
             found = self.likelihood.slopes(self._own(point, number, x), log, counted, own)
-            return found.scores.sum(axis=0) + pull * (x - centre), found.information + np.diag(pull)
+            return found.scores.sum(axis=0) + prior * (x - centre), found.information + np.diag(
+                prior
+            )
 
         x, bounds = centre, (self._bounds.lower, self._bounds.upper)
         for _ in range(12):

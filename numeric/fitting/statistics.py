@@ -60,7 +60,8 @@ def innovation_score(normalised: Array, errors: Array) -> InnovationScore:
     )
 
 
-def has_its_size(score: InnovationScore) -> bool:
+def is_consistent(score: InnovationScore) -> bool:
+    """The chi-squared test on the normalised innovations squared."""
     low, high = chi2.ppf([_SIGNIFICANCE / 2, 1 - _SIGNIFICANCE / 2], score.samples) / score.samples
     return bool(min(low, 0.9) <= score.size**2 <= max(high, 1.1))
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...errors import InputError, shorten
-from .log import Array
+from ...symbolic.language.constants import Array
 from .table import Cells, Column, Place
 
 MISSING = frozenset(

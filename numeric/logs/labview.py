@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...errors import InputError, shorten
+from ...symbolic.language.constants import Array
 from .cells import NumberReader, shown_marks
 from .layout import COMMENT, BrokenQuote, records, trimmed
-from .log import Array
 from .table import Block, Cells, Column, Table, line_block
 from .timestamps import TimestampReader
 

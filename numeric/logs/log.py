@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._plain import MOST_SHOWN, condensed, short_list
-
-Array = NDArray[np.float64]
+from ...symbolic.language.constants import Array
 
 
 def time_text(time: float) -> str:

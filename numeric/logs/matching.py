@@ -160,7 +160,7 @@ def choose(table: Table, request: Request, is_part: bool = False) -> Choice:
         found = _times(among, request) if name == "t" else _matches(name, among, request.names)
         found = found or [column for column in among if column == table.by_position.get(name)]
         if name == "t" and not found and request.needs_time:  # as under an oscilloscope's "x-axis"
-            return [c for c in among if c.index == 0 and time_unit(c.unit.strip("()[]{} "))]
+            return [c for c in among if c.index == 0 and time_unit(c.bare_unit)]
         return found
 
     for name in request.signals if request.counted else (*request.signals, "t"):

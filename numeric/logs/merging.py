@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import ColumnError, InputError
+from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model
-from .log import Array, Log, time_text
+from .log import Log, time_text
 
 _ROWS = 200_000
 
@@ -131,7 +132,7 @@ def held(log: Log) -> Log:
     )
 
 
-def _hold(name: str, t: Array, values: Array, known: NDArray[np.bool_]) -> Iterator[str]:
+def _hold(name: str, t: Array, values: Array, known: Mask) -> Iterator[str]:
     if known.all():
         return
     rows = np.flatnonzero(known)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import array
 import dataclasses
+import inspect
 import math
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
@@ -14,12 +15,13 @@ import numpy as np
 
 from ..._files import PathLike
 from ...errors import InputError, located, refuse_unknown
+from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
 from ...symbolic.model_file import as_model
 from ..options import whole_number
 from . import labels
 from .cells import NumberReader
-from .log import Array, Log, missing_notes, time_text
+from .log import Log, missing_notes, time_text
 from .matching import Choice, Request, choose, choose_among
 from .merging import held, merged
 from .scaling import Factors, scaled
@@ -115,6 +117,12 @@ def read_log(
             else parts[first]
         )
     return dataclasses.replace(log, notes=(*log.notes, *_findings(log)))
+
+
+def refuse_unknown_options(caller: Callable[..., object], reading: Iterable[str]) -> None:
+    """For a function that passes its further keywords, `reading`, on to `read_log`."""
+    own, passed_on = ([*inspect.signature(each).parameters][2:] for each in (caller, read_log))
+    refuse_unknown(reading, [*own[:-1], *passed_on], "option")
 
 
 def _named(sources: Sequence[Any]) -> dict[str, Any]:

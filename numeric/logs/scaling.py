@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ...errors import InputError, located, refuse_unknown
+from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import constant, name_of
 from ...symbolic.language.printing import to_text
 from .labels import plain_unit, split_unit
-from .log import Array
 from .matching import Choice
 from .table import Column
 
@@ -57,7 +57,7 @@ class Factors:
     def notes(self, choice: Choice) -> Iterator[str]:
         for name, column in (*choice.signals.items(), *choice.truth.items()):
             suffix = "" if column.label == name else split_unit(column.label)[1]
-            unit = suffix or column.unit.strip("()[]{} ")
+            unit = suffix or column.bare_unit
             if self.of(name, column) is None and (plain := plain_unit(unit)):
                 key = name if column in self._signals.get(name, [column]) else column.label
                 yield f"{name} is logged in {unit}, and is not converted."

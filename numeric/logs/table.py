@@ -24,6 +24,10 @@ class Column:
     #: For NumPy's times, which have none: whether they were in a time zone, and now are in UTC.
     has_zone: bool = False
 
+    @property
+    def bare_unit(self) -> str:
+        return self.unit.strip("()[]{} ")
+
     def __str__(self) -> str:
         return f"column '{self.label}'" if self.label else f"column {self.index + 1}"
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...symbolic.language.constants import Array
 from . import labels
 from .cells import MISSING, NumberReader, is_number
-from .log import Array
 from .scaling import scaled
 from .table import Cells, Column, Place
 from .timestamps import Clock, Start, TimestampReader
@@ -168,7 +168,7 @@ def _states_seconds(column: Column) -> bool:
 
 def _declared_unit(column: Column) -> str | None:
     name, suffix = labels.split_unit(column.label)
-    spelled = [text for text in (suffix, column.unit.strip("()[]{} ")) if text not in ("", "-")]
+    spelled = [text for text in (suffix, column.bare_unit) if text not in ("", "-")]
     found = {labels.time_unit(text) for text in spelled}
     parts = labels.words(name)
     found |= {

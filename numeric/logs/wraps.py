@@ -14,7 +14,8 @@ WINDOW, _SLACK = 10, 0.08
 
 
 def first_wrap(t: Array, values: Array, is_declared: bool) -> tuple[float, float] | None:
-    """Its time and the size of a turn. `values` hold no NaN. A declared angle may wrap at 2 pi."""
+    """Its time and the size of a turn. A declared angle may wrap at 2 pi."""
+    t, values = t[~np.isnan(values)], values[~np.isnan(values)]
     if len(values) < WINDOW:
         return None
     steps = np.diff(values)

@@ -13,9 +13,9 @@ from ...codegen.integration import substep_count
 from ...codegen.simulator import fastest_frequency
 from ...errors import InputError
 from ...symbolic.language.constants import Array, floats
-from ...symbolic.model import Model
+from ...symbolic.model import Model, state_ranges
 from ...symbolic.observer import Observer
-from .guesses import centre, ends
+from .guesses import around_centre
 from .scales import scales
 
 _POINTS = 4000
@@ -46,7 +46,7 @@ def integration_error(observer: Observer, points: Array | None = None) -> float:
 
 def mostly_inside(model: Model, rows: Array, reached: Array) -> Array:
     """The rows whose step ends in the domain. If most leave it, that is the rule: all of them."""
-    lows, highs = np.transpose([ends(model, x) for x in model.states])
+    lows, highs = state_ranges(model)
     inside = ((lows <= reached) & (reached <= highs)).all(axis=1)
     return rows[inside] if inside.mean() > 0.5 else rows
 
@@ -55,15 +55,9 @@ def domain_points(model: Model, dt: float, signals: Sequence[sp.Symbol]) -> Arra
     """Rows of (t, signals, x)."""
     sizes = scales(model)
     reaches = [1000 * max(dt, 1 / sizes.rate), *[1.0] * len(signals), *sizes.states]
-    ranges = []
-    for variable, reach in zip((model.t, *signals, *model.states), reaches, strict=True):
-        low, high = ends(model, variable)
-        if math.isinf(high - low):
-            middle = centre(low, high)
-            low, high = max(low, middle - reach), min(high, middle + reach)
-        ranges.append((low, high))
-    lows, highs = np.transpose(ranges)
-    return np.random.default_rng(0).uniform(lows, highs, (_POINTS, len(ranges)))
+    variables = zip((model.t, *signals, *model.states), reaches, strict=True)
+    lows, highs = np.transpose([around_centre(model, name, reach) for name, reach in variables])
+    return np.random.default_rng(0).uniform(lows, highs, (_POINTS, len(lows)))
 
 
 def fewest_substeps(model: Model, dt: float) -> int:

@@ -52,7 +52,7 @@ def plan(
     """Keywords take the place of the scenario's entries; `inputs` and `hum` do so name by name."""
     declared = model._scenario
     changes = _read_signals(model, inputs, hum)
-    signals = {**declared.inputs, **declared.feedback, **changes.inputs, **changes.feedback}
+    signals = declared.signals | changes.signals
     hums = {**declared.hum, **changes.hum}
     x0 = declared.x0 if x0 is None else x0
     estimate0 = declared.estimate0 if estimate0 is None else estimate0
@@ -94,8 +94,9 @@ def plan(
 def planned_step(model: Model, decay: float | None) -> float:
     """The step of a simulation for which neither the scenario nor the caller gives one."""
     declared = model._scenario
-    signals = {**declared.inputs, **declared.feedback}
-    return _timing(model, declared.x0, signals, declared.hum, decay, declared.horizon, None)[1]
+    return _timing(
+        model, declared.x0, declared.signals, declared.hum, decay, declared.horizon, None
+    )[1]
 
 
 def _timing(

@@ -12,7 +12,7 @@ from ...symbolic.language.constants import Array
 from ...symbolic.language.declaration import constant, name_of
 from ...symbolic.language.elements import by_element
 from ...symbolic.language.scenario import state_texts
-from ...symbolic.model import Model
+from ...symbolic.model import Model, state_ranges
 from .scales import scales
 
 
@@ -24,6 +24,15 @@ def ends(model: Model, variable: sp.Symbol) -> tuple[float, float]:
 def centre(low: float, high: float) -> float:
     """The middle of a range or, if it has none, its point nearest to 0."""
     return (low + high) / 2 if math.isfinite(high - low) else min(max(0.0, low), high)
+
+
+def around_centre(model: Model, variable: sp.Symbol, reach: float) -> tuple[float, float]:
+    """Its range or, if that lacks an end, the part of it within `reach` of its `centre`."""
+    low, high = ends(model, variable)
+    if math.isfinite(high - low):
+        return low, high
+    middle = centre(low, high)
+    return max(low, middle - reach), min(high, middle + reach)
 
 
 def first_guess(model: Model, values: Any = None, name: str = "x0") -> Array:
@@ -72,7 +81,8 @@ def _number(text: str) -> float:
 
 def random_guess(model: Model, start: Array, random: np.random.Generator) -> Array:
     """Anywhere in the domain. Where that is open, within a natural size of the true start."""
-    low, high = np.array([ends(model, state) for state in model.states]).T
+    low, high = state_ranges(model)
     sizes = np.where(np.isfinite(high - low), np.inf, scales(model).states)
     middle = np.clip(start, low, high)
-    return random.uniform(np.maximum(low, middle - sizes), np.minimum(high, middle + sizes))
+    low, high = np.maximum(low, middle - sizes), np.minimum(high, middle + sizes)
+    return np.asarray(random.uniform(low, high))

@@ -13,7 +13,7 @@ from ...codegen.expressions import bind, to_casadi
 from ...errors import InputError, refuse_unknown
 from ...symbolic.language.constants import Array, floats
 from ...symbolic.lure.slopes import typical
-from ...symbolic.model import Model, uncertainty
+from ...symbolic.model import Model, state_widths, uncertainty
 from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured
 from ..options import choice
 from .correctors import period_jacobians
@@ -167,7 +167,7 @@ def typical_error(observer: Observer, noise: NoiseLevels) -> float:
     """
     model: Model = observer.model
     centre, sizes = first_guess(model), scales(model).states
-    widths = np.array([float(model.domain[x][1] - model.domain[x][0]) for x in model.states])
+    widths = state_widths(model)
     quarter = np.where(np.isfinite(widths), widths / 4, 0)
     at = _lineariser(observer)
     variances = [_variance(observer, at(centre + side * quarter), noise) for side in (0, -1, 1)]

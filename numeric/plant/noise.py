@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
+from ..._plain import short_list
 from ...symbolic.correlation import bounding_factor
 from ...symbolic.growth import refuse_unbounded_parameters
 from ...symbolic.language.constants import Array
@@ -31,10 +32,8 @@ class NoiseLevels:
 
     def notes(self) -> list[str]:
         """For a design: which levels are defaults."""
-        names = list(dict.fromkeys(self.assumed))
-        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-        listed = ", ".join(names[:_MOST_NAMES]) + more
-        return [f"[noise] gives no level for {listed}: defaults were used."] if names else []
+        listed = short_list(dict.fromkeys(self.assumed), _MOST_NAMES)
+        return [f"[noise] gives no level for {listed}: defaults were used."] if listed else []
 
     def mixed(self, columns: Array, first: int) -> Array:
         """From `first` on, a column for each sensor's noise becomes one for each w."""

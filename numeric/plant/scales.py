@@ -19,7 +19,7 @@ from ...symbolic.language.implicit import rate_map
 from ...symbolic.lure.slopes import SlopeBox
 from ...symbolic.lure.structure import Structure
 from ...symbolic.lure_form import find_structure
-from ...symbolic.model import Model, nominal_rows
+from ...symbolic.model import Model, nominal_rows, state_widths
 
 #: Noise that is not declared is taken as this share of a signal's size.
 NOISE_SHARE = 0.01
@@ -80,7 +80,7 @@ def scales(model: Model) -> Scales:
         sizes[:count] = np.abs(following) @ sizes[:count]
     rate = 1.0 if model.discrete else spectral_radius(sizes[:count]) or _chain_rate(model, sizes)
     state_rates = np.ones(count) if model.discrete else _state_rates(sizes[:count], rate)
-    widths = np.array([float(model.domain[x][1] - model.domain[x][0]) / 2 for x in model.states])
+    widths = state_widths(model) / 2
 
     # In logarithms, ask that every coupling be as strong as the rate, and every output as large
     # as the states in it. Declared noise settles what that leaves open.
@@ -139,7 +139,7 @@ def _state_rates(couplings: Array, rate: float) -> Array:
 
 def _chain_rate(model: Model, sizes: Array) -> float:
     """A rate for chains of integrators, which have none of their own."""
-    widths = [float(model.domain[x][1] - model.domain[x][0]) for x in model.states]
+    widths = state_widths(model)
     rates = [
         sizes[row, column] * widths[column] / widths[row]
         for row, column in zip(*np.nonzero(sizes[: len(widths)]), strict=True)

@@ -5,10 +5,11 @@ import math
 import sympy as sp
 
 from ...errors import InputError
+from ...symbolic.language.declaration import is_finite
 from ...symbolic.model import Model
 from ...symbolic.ranges.enclosures import value_range
 from ...symbolic.stand_ins import Singularities, singularities
-from .guesses import centre, ends
+from .guesses import around_centre
 from .scales import scales
 
 #: Of an argument's reach. A narrow stand-in is nearer to the term, and a wide one less steep.
@@ -19,10 +20,9 @@ _FILTER_SHARE = 1e-4
 def widths(found: Singularities, share: float) -> list[sp.Rational]:
     model, box = found.model, dict(found.model.domain)
     for state, size in zip(model.states, scales(model).states, strict=True):
-        low, high = ends(model, state)
-        if math.isinf(high - low):
-            middle = centre(low, high)
-            box[state] = sp.Rational(max(low, middle - size)), sp.Rational(min(high, middle + size))
+        if not is_finite(box[state]):
+            low, high = around_centre(model, state, size)
+            box[state] = sp.Rational(low), sp.Rational(high)
     reaches = (value_range(abs(term.argument), box).hi for term in found.terms)
     return [sp.Rational(f"{share * (r if 0 < r < math.inf else 1):.1g}") for r in reaches]
 

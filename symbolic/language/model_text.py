@@ -45,6 +45,14 @@ def equation_sides(text: str, names: Mapping[str, sp.Expr]) -> list[sp.Expr]:
     return [parse(side, names, derivatives=True) for side in (*sides, "0")[:2]]
 
 
+def texts_with_cases(texts: Mapping[str, Any]) -> list[str]:
+    """The expressions of f and h, and their definitions, that distinguish cases."""
+    tables = (texts.get(key, {}) for key in ("definitions", "dynamics", "outputs"))
+    found = [text for table in tables for text in table.values()]
+    found += [side for text in texts.get("equations", ()) for side in _EQUALS.split(text)]
+    return [text for text in found if re.search(r"\bif\b|[pP]iecewise", text)]
+
+
 def model_text(texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends]) -> str:
     mark = "[k+1]" if texts["time"] == "discrete" else "'"
     sections = {

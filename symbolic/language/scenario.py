@@ -30,6 +30,10 @@ class Scenario:
     horizon: float | None = None
     step: float | None = None
 
+    @property
+    def signals(self) -> dict[str, sp.Expr]:
+        return {**self.inputs, **self.feedback}
+
 
 def scenario_texts(table: Any, states: Sequence[str], whole: Sequence[str] = ()) -> dict[str, Any]:
     """The table with model text for values, and its starts in the order of the states."""
