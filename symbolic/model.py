@@ -397,6 +397,11 @@ def starting_time(model: Model) -> sp.Expr:
     return sp.Min(sp.Max(0, low), high)
 
 
+def row_names(model: Model) -> tuple[str, ...]:
+    """The name under which the noise on each row of f and then of h goes."""
+    return (*model.state_names, *model.output_names)
+
+
 def row_places(model: Model) -> list[str]:
     """Where each row of f and then of h was declared, for messages."""
     source = "[dynamics] {}" if "dynamics" in model._texts else "equations, solved for der({})"

@@ -32,6 +32,14 @@ def feedthrough(model: Model) -> dict[sp.Symbol, sp.Symbol]:
     return {variable: symbol(f"u[{variable.name}]") for variable in model.inputs}
 
 
+def as_measured(model: Model, rows: sp.MatrixBase) -> sp.MatrixBase:
+    """With the `feedthrough` symbols for the inputs, and nothing evaluated again."""
+    if not rows.has(*model.inputs):
+        return rows
+    with sp.evaluate(False):
+        return rows.xreplace(feedthrough(model))
+
+
 def own_state(count: int) -> sp.ImmutableMatrix:
     """Symbols for the state z of an observer."""
     return sp.ImmutableMatrix(count, 1, [symbol(f"z[{index}]") for index in range(count)])

@@ -8,7 +8,7 @@ from pathlib import Path
 import obsynth as ob
 import pytest
 from obsynth import _progress
-from obsynth.numeric.synthesis import diagnosis, solving
+from obsynth.numeric.synthesis import advice, solving
 from obsynth.numeric.synthesis.budget import Budget, without_advice
 from scipy.integrate import solve_ivp
 
@@ -119,7 +119,7 @@ def test_the_best_decay_is_found_however_much_was_asked():
 
 
 def test_a_search_that_was_cut_short_does_not_claim_the_best(monkeypatch):
-    monkeypatch.setattr(diagnosis, "Budget", lambda _: Budget(0.01))
+    monkeypatch.setattr(advice, "Budget", lambda _: Budget(0.01))
     error = refusal(ob.Model({"a": "-0.5*a", "b": "b"}, {"y": "b"}), decay=2)
     assert "cut short" in error.advice[0]
 

@@ -8,7 +8,7 @@ from ..._plain import plain
 from ...errors import CertificateError
 from ...symbolic.growth import is_magnitude
 from .certificate import Certificate, hum_overshoot
-from .records import array, entry, number
+from .records import altered, arrays, entry, number
 from .region import check_region
 from .running import RunningCertificate, check_limits
 from .state_bounds import StateBounds
@@ -66,10 +66,7 @@ def _check_table(title: str, claimed: dict[str, Any], proved: Mapping[str, float
 
 
 def _refusal(name: str, claimed: float, value: float) -> CertificateError:
-    return CertificateError(
-        f"the file claims {name} {claimed:.6g}, but its proof gives {value:.6g}. "
-        "It was changed after it was made: design it again."
-    )
+    return altered(f"the file claims {name} {claimed:.6g}, but its proof gives {value:.6g}")
 
 
 def check_claims(claims: dict[str, Any], proved: Certificate) -> None:
@@ -91,7 +88,7 @@ def check_claims(claims: dict[str, Any], proved: Certificate) -> None:
     for title, table, key, value in bounds:
         if number(table, key, null=math.inf) < value:
             raise _refusal(title, table[key], value)
-    phases = array(claims, "phases", len(entry(claims, "phases", list)), 3).tolist()
+    phases = arrays(claims, "phases", 3).tolist()
     if phases and (
         len(phases) != len(proved.phases)
         or any(

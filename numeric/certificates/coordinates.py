@@ -24,7 +24,7 @@ from ...symbolic.language.declaration import Ends, interval
 from ...symbolic.language.parser import parse, symbol
 from ...symbolic.language.printing import rounded, to_text
 from ...symbolic.lure.terms import clip
-from ...symbolic.model import Model, declared_coordinates, nominal
+from ...symbolic.model import Model, declared_coordinates, nominal, row_names
 from ...symbolic.observer import Inner, Observer, feedthrough, measured
 from ...symbolic.ranges.balls import norm_bound, product, total
 from .assumptions import model_assumptions
@@ -153,13 +153,9 @@ def own_observer(change: Change, inner: Observer) -> Observer:
     )
 
 
-def _row_names(model: Model) -> tuple[str, ...]:
-    return (*model.state_names, *model.output_names)
-
-
 def _own_gains(change: Change, gains: Mapping[str, float]) -> dict[str, float]:
     """By the model's own signals, from those by the new model's."""
-    new, own = _row_names(change.model), _row_names(change.own)
+    new, own = row_names(change.model), row_names(change.own)
     # A state and an output of one name share a gain, which covers both at once.
     weights: dict[str, dict[str, float]] = {name: {} for name in own}
     for (row, column), slope in np.ndenumerate(change.noise_slopes):
@@ -267,9 +263,9 @@ class OwnStates:
         return total(
             *(
                 product(gains.get(name, math.inf), slope, deviation)
-                for name, row in zip(_row_names(new), self._change.noise_slopes, strict=True)
+                for name, row in zip(row_names(new), self._change.noise_slopes, strict=True)
                 for slope, deviation in zip(row, deviations, strict=True)
-                if name not in _row_names(own)
+                if name not in row_names(own)
             )
         )
 

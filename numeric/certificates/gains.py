@@ -13,7 +13,7 @@ from ...symbolic.growth import growth, magnitude_name
 from ...symbolic.language.constants import Array, float_bounds
 from ...symbolic.lure.slopes import radius, typical
 from ...symbolic.lure_form import slope_ends
-from ...symbolic.model import Model, algebraic_rows, uncertainty
+from ...symbolic.model import Model, algebraic_rows, row_names, uncertainty
 from ...symbolic.ranges.balls import product, products, total
 from ...symbolic.ranges.enclosures import Box
 from .certificate import Certificate
@@ -30,6 +30,11 @@ def slope_table(rows: Sequence[sp.Expr], variables: Sequence[sp.Symbol], domain:
             if variable in held:
                 table[index, place] = slope_ends(row, variable, domain)
     return table
+
+
+def through_rows(slopes: Iterable[tuple[float, float]], row_bounds: Iterable[float]) -> float:
+    """A symbol acts as noise on each row, of a size that its slope there bounds."""
+    return total(*map(product, (max(-low, high) for low, high in slopes), row_bounds))
 
 
 def varying_part(slopes: Iterable[tuple[float, float]], row_bounds: Iterable[float]) -> float:
@@ -50,7 +55,7 @@ def certificate_of(
     uncertain symbol. `joint` is one from all of these but the parameters together.
     """
     by_name: dict[str, float] = {}
-    lasting, names = {sp.S.One: 0.0}, (*model.state_names, *model.output_names)
+    lasting, names = {sp.S.One: 0.0}, row_names(model)
     for row, name in enumerate(names):
         if row not in algebraic_rows(model):
             by_name[name] = total(by_name.get(name, 0.0), bounds[row])
@@ -95,7 +100,7 @@ def exact_inputs(model: Model) -> list[sp.Symbol]:
 
 def with_input_gains(model: Model, certificate: SomeCertificate) -> SomeCertificate:
     """An error in an input is noise on each row of f and h, times that row's slope in the input."""
-    gains, names = dict(certificate.gains), (*model.state_names, *model.output_names)
+    gains, names = dict(certificate.gains), row_names(model)
     inputs, solved = exact_inputs(model), algebraic_rows(model)
     slopes = np.abs(slope_table((*model.f, *model.h), inputs, model.domain)).max(axis=2)
     row_gains = [

@@ -12,7 +12,7 @@ import sympy as sp
 from ...symbolic.language.constants import Array, floats, mutable
 from ...symbolic.language.sparse import from_entries
 from ...symbolic.lure.structure import Structure
-from ...symbolic.observer import ELAPSED, Observer, feedthrough, measured, own_state
+from ...symbolic.observer import ELAPSED, Observer, as_measured, feedthrough, measured, own_state
 from ...symbolic.products import is_dense, times
 from ..plant.lure import LurePlant
 from ..plant.scales import magnitudes, spectral_radius
@@ -73,12 +73,6 @@ class LureObserver:
         state, y = own_state(size), measured(model)
         linear = structure.A * state + structure.offset
 
-        def as_measured(rows: sp.MatrixBase) -> sp.MatrixBase:
-            if not rows.has(*model.inputs):
-                return rows
-            with sp.evaluate(False):
-                return rows.xreplace(feedthrough(model))
-
         def acting(
             early: sp.MatrixBase, late: sp.MatrixBase, on: sp.MatrixBase, multiply: _Product
         ) -> sp.MatrixBase:
@@ -94,7 +88,7 @@ class LureObserver:
         seen = y - linear[size:, :].xreplace(feedthrough(model))
         arguments = estimated + acting(first.injection, last.injection, seen, mul)
         everything = linear + structure.continued(list(arguments))
-        innovation = y - as_measured(everything[size:, :])
+        innovation = y - as_measured(model, everything[size:, :])
         motion = everything[:size, :]
         if plant.period is not None:
             motion = state + times(plant.hold, motion)
@@ -104,7 +98,7 @@ class LureObserver:
             dynamics=sp.ImmutableMatrix(motion + acting(first.gain, last.gain, innovation, times)),
             readout=state,
             initial=sp.ImmutableMatrix(model.states),
-            prediction=sp.ImmutableMatrix(as_measured(predicted)),
+            prediction=sp.ImmutableMatrix(as_measured(model, predicted)),
             fastest_rate=self._fastest_rate(),
             period=plant.period,
             hold=None if plant.period is None else plant.hold,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ...errors import InputError, located
+from ...errors import CertificateError, InputError, located
 from ...symbolic.language.constants import Array, exact, nonzero_entries
 from ...symbolic.language.declaration import constant
 from ...symbolic.language.parser import parse
@@ -19,6 +19,11 @@ Record = Mapping[str, Any]
 
 def damaged(key: str, wanted: str) -> InputError:
     return InputError(f"'{key}' must be {wanted}. The design is damaged: restore it or redo it.")
+
+
+def altered(mismatch: str) -> CertificateError:
+    """For a file whose claim is not what its proof gives."""
+    return CertificateError(f"{mismatch}. It was changed after it was made: design it again.")
 
 
 def entry(record: Any, key: str, kind: type | tuple[type, ...] = object) -> Any:
@@ -47,6 +52,17 @@ def array(record: Any, key: str, *shape: int) -> Array:
     if values.shape != shape or not np.isfinite(values).all():
         raise damaged(key, f"{' x '.join(map(str, shape))} finite numbers")
     return values
+
+
+def arrays(record: Any, key: str, *shape: int) -> Array:
+    """Any number of arrays of this shape."""
+    return array(record, key, len(entry(record, key, list)), *shape)
+
+
+def stored_count(record: Any, key: str, most: int) -> int:
+    if (value := number(record, key)) % 1 or not 1 <= value <= most:
+        raise damaged(key, f"a whole number from 1 to {most}")
+    return int(value)
 
 
 def exact_texts(matrix: sp.MatrixBase) -> list[list[float | str]]:

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._plain import plain, rounded_down, rounded_up
-from ...errors import CertificateError, InputError
+from ...errors import InputError
 from ...symbolic.language.constants import Array
-from .records import array, entry, number
+from .records import altered, array, entry, number
 
 #: Rounding must not admit what lies on the edge.
 _INSIDE = 1 - 1e-9
@@ -117,10 +117,7 @@ def check_region(claims: Mapping[str, Any], proved: Region | None) -> None:
         return
     claimed = claims.get("region")
     if not (isinstance(claimed, dict) and _is_within(claimed, proved)):
-        raise CertificateError(
-            "the file claims more than the region in which its proof holds. It was changed after "
-            "it was made: design it again."
-        )
+        raise altered("the file claims more than the region in which its proof holds")
 
 
 def _is_within(claimed: dict[str, Any], proved: Region) -> bool:

@@ -10,14 +10,14 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from ..._plain import plain, rounded_up
-from ...errors import CertificateError
 from ...symbolic.coordinates.change import Change
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model, uncertainty
+from ...symbolic.model import Model, row_names, uncertainty
 from ...symbolic.observer import Observer
 from ...symbolic.state_affine import AffineFilter, OwnBounds
 from .assumptions import model_assumptions
 from .certificate import Certificate
+from .records import altered
 
 STATUS = "certified for a running bound only, with no fixed decay"
 
@@ -106,7 +106,7 @@ def with_own_bounds(change: Change, observer: Observer) -> Observer:
 
 def in_own_states(change: Change, inner: RunningCertificate) -> RunningCertificate:
     """The limits stay those on the coordinates. A sentence relates them to the model's noise."""
-    new, own = ((*model.state_names, *model.output_names) for model in (change.model, change.own))
+    new, own = row_names(change.model), row_names(change.own)
     shares = [
         f"on {name}, "
         + " + ".join(
@@ -127,9 +127,9 @@ def in_own_states(change: Change, inner: RunningCertificate) -> RunningCertifica
 
 def check_limits(claims: Mapping[str, Any], proved: RunningCertificate) -> None:
     if claims.get("limits") != plain(proved.limits):
-        raise CertificateError(
+        raise altered(
             "the limits on the noise and the first error that the file claims are not those of its "
-            "bound. It was changed after it was made: design it again."
+            "bound"
         )
 
 

@@ -12,7 +12,7 @@ from flint import arb
 from numpy.typing import ArrayLike
 
 from ...symbolic.language.constants import Array, above, float_bounds, precision
-from ...symbolic.model import Model, algebraic_rows, uncertainty
+from ...symbolic.model import Model, algebraic_rows, row_names, uncertainty
 from ...symbolic.ranges.balls import ball_matrix, products, total, totals
 from .certificate import Certificate
 from .records import Record, damaged, entry
@@ -171,7 +171,7 @@ class PeakGains:
 
     def _signals(self) -> Iterator[tuple[str, list[float]]]:
         model = self._errors.model
-        for row, name in enumerate((*model.state_names, *model.output_names)):
+        for row, name in enumerate(row_names(model)):
             if row not in algebraic_rows(model):
                 yield name, self._rows[row].tolist()
         for variable in (*uncertainty(model).signals, *model.inputs):

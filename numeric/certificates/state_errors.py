@@ -16,7 +16,7 @@ from ...errors import CertificateError
 from ...symbolic.correlation import bounding_factor
 from ...symbolic.language.constants import Array, above, precision
 from ...symbolic.lure.slopes import radius, typical
-from ...symbolic.model import Model, algebraic_rows, uncertainty
+from ...symbolic.model import Model, algebraic_rows, row_names, uncertainty
 from ...symbolic.ranges.balls import ball_matrix
 from ...symbolic.ranges.enclosures import Box
 from .certificate import Certificate
@@ -131,7 +131,7 @@ class StateErrors:
 
 def norm_gains(model: Model, certificate: Certificate) -> Array:
     """`row_gains` from a certificate: no state errs by more than the norm of the error."""
-    names = enumerate((*model.state_names, *model.output_names))
+    names = enumerate(row_names(model))
     solved = algebraic_rows(model)
     gains = [math.inf if row in solved else certificate.gains[name] for row, name in names]
     return np.tile(gains, (len(model.states), 1))

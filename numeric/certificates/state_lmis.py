@@ -32,7 +32,8 @@ def prove_peak(dynamics: ErrorModel, column: Array, record: Record) -> list[floa
     if loop.discrete and rate > 1:
         raise damaged("rate", "at most 1 in discrete time")
     with precision():
-        P, T = definite(array(record, "P", loop.size, loop.size)), _weights(record, loop, 1)[0]
+        P = definite(array(record, "P", loop.size, loop.size))
+        (T,) = read_multipliers(record, "T", 1, loop.sectors)
         V = loop.e.transpose() * P * loop.e
         fixed = (V - loop.w.transpose() * loop.w) * arb(rate)
         for (motion,) in loop.vertices():
@@ -75,7 +76,8 @@ def _prove_steps(loop: Loop, c: arb_mat, record: Record) -> arb_mat:
     The slopes may depend on w, but e does not, so e' X w has no mean.
     """
     size, inputs = loop.size, loop.inputs
-    P, T = definite(array(record, "P", 1, size, size)[0]), _weights(record, loop, 1)[0]
+    P = definite(array(record, "P", 1, size, size)[0])
+    (T,) = read_multipliers(record, "T", 1, loop.sectors)
     X = ball_matrix(array(record, "X", 1, size, inputs)[0])
     supply = ball_matrix(array(record, "Lambda", 1, inputs, inputs)[0])
     fixed = loop.e.transpose() * (c.transpose() * c * loop.e + X * loop.w * 2)
@@ -112,19 +114,21 @@ def _prove_flow(
     The left side is a polynomial in s, and is negative if each Bernstein coefficient is. Returns
     those of Lambda.
     """
-    degree, T = len(P) - 1, _weights(record, loop, len(P))
+    degree, T = len(P) - 1, read_multipliers(record, "T", len(P), loop.sectors)
     stored = array(record, "Lambda", degree + loop.ends, loop.inputs, loop.inputs)
     supplies = list(map(ball_matrix, stored))
-    pulls = [
+    gradients = [
         (p * loop.e + x * loop.w).transpose() * (2 * arb(step)) for p, x in zip(P, X, strict=True)
     ]
     V = [loop.e.transpose() * (p * loop.e + x * loop.w * 2) for p, x in zip(P, X, strict=True)]
-    ageing = bernstein_slope(V)
+    by_clock = bernstein_slope(V)
     for motions in loop.vertices():
         for index, supply in enumerate(supplies):
             form = -loop.w.transpose() * supply * loop.w
             for k, j, share, whole in bernstein_pairs(degree, loop.ends - 1, index):
-                part = ageing[k] + pulls[k] * motions[j].rate + _sector(loop, T[k], motions[j])
+                part = (
+                    by_clock[k] + gradients[k] * motions[j].rate + _sector(loop, T[k], motions[j])
+                )
                 form += part * (arb(share) / whole)
             require_negative(form)
     return supplies
@@ -180,8 +184,8 @@ def _sector(loop: Loop, T: arb_mat, motion: Motion) -> arb_mat:
     return loop.p.transpose() * T * (motion.arguments - loop.p) * 2
 
 
-def _weights(record: Record, loop: Loop, count: int) -> list[arb_mat]:
-    weights = array(record, "T", count, loop.sectors)
+def read_multipliers(record: Record, key: str, count: int, sectors: int) -> list[arb_mat]:
+    weights = array(record, key, count, sectors)
     if (weights < 0).any():
         raise CertificateError("a multiplier is negative.")
     return [ball_matrix(np.diag(row)) for row in weights]

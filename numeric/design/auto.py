@@ -26,9 +26,10 @@ from ...symbolic.stand_ins import singularities
 from ..methods import METHODS, method_named
 from ..methods.base import Method
 from ..options import positive
+from ..synthesis.bisection import two_digits
 from ..synthesis.budget import advice_seconds, one_design, without_advice
-from ..synthesis.decay import is_costly, two_digits
-from ..synthesis.forecast import Forecast, forecast_for
+from ..synthesis.decay import is_costly
+from ..synthesis.forecast import Forecast, forecast_for, settling_decay
 from ..synthesis.sizes import SLOW
 from .coordinates import with_coordinates
 from .designs import FAILURES, Design, make_design
@@ -268,7 +269,7 @@ class _Contest:
 
     def _merit(self, design: Design) -> float:
         """The error, with a handicap that is full at a sixteenth of the decay that settles."""
-        settling = self._forecast.settling_decay
+        settling = settling_decay(self.model)
         shortfall = math.log(settling / design.decay, 16) if settling and design.decay else 0
         return self._error(design) * (1 + _TOO_SLOW * min(max(shortfall, 0), 1))
 

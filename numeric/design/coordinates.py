@@ -17,7 +17,7 @@ from ..methods import method_named
 from ..plant.scales import scales
 from ..synthesis.budget import one_design, without_advice
 from ..synthesis.forecast import forecast_for
-from .designs import FAILURES, Design
+from .designs import FAILURES, Design, design_for
 
 _MOST_CANDIDATES, _MOST_OPERATIONS = 4, 150
 #: Without a scenario, a decay below this share of the plant's slowest rate is poor.
@@ -93,10 +93,7 @@ def _in_coordinates(model: Model, attempt: Attempt, notes: tuple[str, ...] = ())
         inner = attempt(change.model)
     if inner.certificate and inner.certificate.region:
         raise NoDesignError("the only design is regional, and a region does not carry over.")
-    record = {**inner._record, **stored, "notes": [*notes, *inner._record.get("notes", ())]}
-    made = Design(model, inner.method, record)
-    made.alternatives, made._options = inner.alternatives, inner._options
-    return made
+    return design_for(model, inner, {**stored, "notes": [*notes, *inner._record.get("notes", ())]})
 
 
 def _as_declared(model: Model, attempt: Attempt) -> Design:

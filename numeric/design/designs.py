@@ -34,7 +34,7 @@ from ..certificates.coordinates import (
     requoted,
 )
 from ..certificates.gains import with_input_gains
-from ..certificates.records import Record, entry, positive_number
+from ..certificates.records import Record, altered, entry, positive_number
 from ..certificates.running import RunningCertificate
 from ..certificates.saved import Recorded, Saved, as_text, read_saved
 from ..certificates.singular import Covering
@@ -153,9 +153,9 @@ class Design(Recorded):
     def _check_state_claims(self, claims: dict[str, Any]) -> None:
         step = self.rms_step = positive_number(claims, "step")
         if step != (self._fixed_step or step):
-            raise CertificateError(
+            raise altered(
                 f"the file's RMS bounds are for a step of {step:g}, and the design's is "
-                f"{self._fixed_step:g}. It was changed after it was made: design it again."
+                f"{self._fixed_step:g}"
             )
         self._state_proofs[step] = entry(claims, "proof", dict)
         check_state_claims(claims, self._state_bounds())
@@ -261,6 +261,13 @@ def make_design(model: Model, method: str, options: Mapping[str, Any]) -> Design
     with progress(method):
         made = Design(model, method, method_named(method).record(model, options))
     made._options = options
+    return made
+
+
+def design_for(model: Model, inner: Design, entries: Record) -> Design:
+    """From the design for a rewritten model, and the record's `entries` that prove that step."""
+    made = Design(model, inner.method, {**inner._record, **entries})
+    made.alternatives, made._options = inner.alternatives, inner._options
     return made
 
 

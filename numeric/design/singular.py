@@ -13,7 +13,7 @@ from ..plant.widths import SHARES, widths
 from ..synthesis.budget import without_advice
 from ..synthesis.forecast import Forecast, forecast_for
 from ..synthesis.sizes import Size
-from .designs import FAILURES, Design, make_design
+from .designs import FAILURES, Design, design_for, make_design
 
 #: What a proof without a floor may cost, next to the error with stand-ins.
 _MOST_FOR_NO_FLOOR = 1.5
@@ -76,10 +76,7 @@ def _with_stand_ins(found: Singularities, designed: Callable[[Model], Design]) -
         inner = designed(found.covering(sizes))
         if not method_named(inner.method).needs_slopes:  # it was given the model as written
             return inner
-        record = {**inner._record, "stand_in_widths": list(map(float, sizes))}
-        made = Design(found.model, inner.method, record)
-        made.alternatives, made._options = inner.alternatives, inner._options
-        return made
+        return design_for(found.model, inner, {"stand_in_widths": list(map(float, sizes))})
 
     weak: list[Design] = []
     for share in SHARES[:-1]:

@@ -15,6 +15,22 @@ from ..certificates.lure_observer import LureObserver
 from ..certificates.records import Record
 from ..certificates.state_bounds import StateBounds, prove_state_bounds
 from ..certificates.state_errors import StateErrors
+from ..options import positive
+
+#: The values of options that several methods take.
+FORMS = "auto", "vertices", "multipliers"
+INJECTIONS = "auto", "none", "measured", "full"
+OBJECTIVES = "h2", "hinf", "iss"
+
+
+def period_option(model: Model, dt: Any) -> float | None:
+    if dt is not None and model.discrete:
+        raise InputError("the model is in discrete time already. Leave out dt.")
+    return None if dt is None else positive(dt, "dt")
+
+
+def discrete_obstacle(model: Model) -> str | None:
+    return "this method is for continuous time. Use the method polytopic." * model.discrete or None
 
 
 class StateProver(Protocol):

@@ -50,7 +50,7 @@ def _step(
     roots = [np.linalg.cholesky(Z) for Z in duals]
     slack_units = [np.linalg.inv(np.linalg.cholesky(S)) for S in slacks]
     dual_units = [np.linalg.inv(root) for root in roots]
-    inverses = [_turned(unit) @ unit for unit in slack_units]
+    inverses = [_transposed(unit) @ unit for unit in slack_units]
     normal = np.zeros((len(x), len(x)))
     for F, unit, root in zip(groups, slack_units, roots, strict=True):
         rows = (unit[:, None] @ F[:, 1:] @ root[:, None]).swapaxes(0, 1).reshape(len(x), -1)
@@ -65,7 +65,7 @@ def _step(
         dx = np.asarray(np.linalg.solve(normal, right), dtype=float)
         dS = [_sum(F, dx) + miss for F, miss in zip(groups, misses, strict=True)]
         dZ = [V @ (T - D @ Z) - Z for V, T, D, Z in zip(inverses, targets, dS, duals, strict=True)]
-        dZ = [(D + _turned(D)) / 2 for D in dZ]
+        dZ = [(D + _transposed(D)) / 2 for D in dZ]
         return dx, dS, dZ, _room(slack_units, dS), _room(dual_units, dZ)
 
     _, dS, dZ, primal, dual = direction([0 * S for S in slacks])
@@ -82,7 +82,7 @@ def _sum(F: Array, x: Array) -> Array:
     return np.asarray(np.einsum("bijk,i->bjk", F[:, 1:], x))
 
 
-def _turned(matrices: Array) -> Array:
+def _transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
@@ -97,7 +97,7 @@ def _moved(matrices: list[Array], changes: list[Array], length: float) -> list[A
 def _room(units: list[Array], changes: list[Array]) -> float:
     """The longest step, up to 1, that keeps well inside the cone."""
     least = min(
-        np.linalg.eigvalsh(unit @ D @ _turned(unit)).min()
+        np.linalg.eigvalsh(unit @ D @ _transposed(unit)).min()
         for unit, D in zip(units, changes, strict=True)
     )
     return float(_TO_THE_EDGE / max(-least, _TO_THE_EDGE))

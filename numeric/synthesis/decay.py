@@ -14,9 +14,11 @@ from ..certificates.lure_observer import LureObserver
 from ..plant.lure import LurePlant
 from ..plant.noise import noise_levels
 from ..plant.scales import magnitudes, scales, spectral_radius
-from .forecast import Forecast, forecast_for
-from .lure_design import Request, find_stage
+from .bisection import two_digits
+from .forecast import Forecast, forecast_for, settling_decay
+from .lure_design import find_stage
 from .modes import HiddenMode
+from .request import Request
 
 #: Next to the least error: what counts as the same, what any speed may cost, and what the speed
 #: to settle within the scenario may cost.
@@ -33,12 +35,6 @@ OF_HIDDEN = 0.8
 Trial = Callable[[float], Observer]
 
 
-def two_digits(value: float) -> float:
-    """Rounded down, so that a rate or a period that worked still works."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return float(f"{math.floor(value / unit * (1 + 1e-12)) * unit:.2g}")
-
-
 def natural_decay(plant: LurePlant) -> float:
     """Half the rate at which the plant can move, and no more than 0.5 a step."""
     if plant.model.discrete:
@@ -49,15 +45,6 @@ def natural_decay(plant: LurePlant) -> float:
         np.fill_diagonal(sizes, change.diagonal())
         return min(0.5, spectral_radius(sizes) / 2 or 0.05)
     return min(scales(plant.model).rate / 2, 0.5 / (plant.period or 1e-300))
-
-
-def first_that(works: Callable[[int], bool], last: int) -> int:
-    """The least k with works(k), given that `last` works and that what works goes on working."""
-    failing = -1
-    while last - failing > 1:
-        middle = 0 if failing < 0 else (failing + last) // 2
-        failing, last = (failing, middle) if works(middle) else (middle, last)
-    return last
 
 
 def is_costly(states: int, vertices: int) -> bool:
@@ -99,7 +86,7 @@ def default_decay(
         errors[slow] = forecast.error(first)
     # No observer settles in less than a few samples.
     limit = two_digits(max(slow, min(limit, 0.5 / (period or noise_levels(model).period))))
-    settling = two_digits(min(limit, forecast.settling_decay or scales(model).rate / 2))
+    settling = two_digits(min(limit, settling_decay(model) or scales(model).rate / 2))
     # The error can have several dips, as the form of the LMIs changes with the decay.
     strides = range(4 if forecast.runs and not costly else 1)
     planned = [two_digits(settling / _STRIDE**k) for k in strides]

@@ -37,6 +37,12 @@ _BLOCK = 100
 _STREAM = (1, 0)
 
 
+def settling_decay(model: Model) -> float | None:
+    """That of four time constants in the scenario's first half."""
+    horizon = model._scenario.horizon
+    return 8 / horizon if horizon else None
+
+
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """With `runs`, the RMSE over the scenario's second half. Without, the `typical_error`."""
@@ -44,12 +50,6 @@ class Forecast:
     model: Model
     runs: tuple[Samples, ...] = ()
     guess: Array | None = None
-
-    @property
-    def settling_decay(self) -> float | None:
-        """That of four time constants in the scenario's first half."""
-        horizon = self.model._scenario.horizon
-        return 8 / horizon if horizon else None
 
     def error(self, observer: Observer) -> float:
         """Infinite if the observer diverges, or is too stiff to run."""

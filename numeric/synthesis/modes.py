@@ -1,5 +1,6 @@
 """Modes that the outputs cannot see. No gain moves them, so they cap the decay."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ import numpy as np
 
 from ...errors import Reason
 from ...symbolic.language.constants import Array, floats
+from ...symbolic.model import Model
 from ..plant.lure import LurePlant
 from ..plant.scales import scales
 
@@ -47,6 +49,12 @@ def modes_within(motion: Array, basis: Array) -> Iterator[tuple[complex, Array]]
     """The poles and the shapes of the motion in a subspace that it keeps."""
     poles, shapes = np.linalg.eig(basis.T @ motion @ basis)
     return zip(map(complex, poles), (basis @ shapes).T, strict=True)
+
+
+def moved_states(model: Model, shape: Array, least: float = 1e-6) -> tuple[str, ...]:
+    """Those whose part in a mode's shape is above this share of the largest."""
+    parts = np.abs(shape)
+    return tuple(itertools.compress(model.state_names, parts > least * parts.max()))
 
 
 def hautus_test(A: Array, C: Array, pole: complex) -> tuple[float, Array]:
@@ -116,6 +124,5 @@ def _slowest(plant: LurePlant, motion: Array, basis: Array) -> HiddenMode | None
     for pole, shape in modes_within(motion, basis):
         decay = -math.log(max(abs(pole), 1e-300)) if model.discrete else -pole.real
         pole, own = (x * rate if abs(x) > 1e-7 else 0.0 for x in (pole, decay))
-        names = tuple(np.array(model.state_names)[abs(shape) > 1e-6 * abs(shape).max()].tolist())
-        modes.append(HiddenMode(complex(pole), own.real, names))
+        modes.append(HiddenMode(complex(pole), own.real, moved_states(model, shape)))
     return min(modes, key=_decay, default=None)

@@ -15,7 +15,7 @@ from ...symbolic.language.constants import Array
 from ...symbolic.model import Model, nominal_rows
 from ..plant.guesses import centre, ends
 from ..plant.scales import scales
-from .modes import hautus_test
+from .modes import hautus_test, moved_states
 
 _SPREAD, _STARTS, _MOST_STEPS, MOST_STATES = 32, 8, 40, 24
 #: In natural sizes: what is near enough to be polished, what is rounding, and a step away.
@@ -23,7 +23,7 @@ _NEAR, _NOTHING, _ASIDE = 1e-4, 1e-10, 0.02
 
 
 @dataclass(frozen=True)
-class BlindPoint:
+class UnobservablePoint:
     values: Mapping[str, float]
     #: Those that the hidden mode moves.
     states: tuple[str, ...]
@@ -33,7 +33,7 @@ class BlindPoint:
         return ", ".join(f"{name} = {value:.15g}" for name, value in self.values.items())
 
 
-class BlindPoints:
+class UnobservablePoints:
     """Least squares on the Hautus test, (A - pole I) v = 0 and C v = 0 with |v| = 1, over the
     point, v, and the poles that die no faster than `decay`."""
 
@@ -62,7 +62,9 @@ class BlindPoints:
         #: By whether the plant must rest too, the variables that bear on the result.
         self._used = [ca.which_depends(ca.vec(part), at, 1, False) for part in (slopes, values)]
 
-    def find(self, box: Mapping[sp.Symbol, tuple[float, float]] | None = None) -> BlindPoint | None:
+    def find(
+        self, box: Mapping[sp.Symbol, tuple[float, float]] | None = None
+    ) -> UnobservablePoint | None:
         """In the domain, preferring an equilibrium, or else anywhere in a narrower `box`."""
         limits = [(box or {}).get(name) or ends(self.model, name) for name in self.names]
         lows, highs = np.array(limits).T / self.units
@@ -176,12 +178,11 @@ class BlindPoints:
         aside = max(self._hautus(point + step)[0] for step in steps)
         return aside > 1e-13 and self._hautus(point)[0] < 1e-6 * aside
 
-    def _described(self, point: Array, rests: bool) -> BlindPoint:
-        shape = np.abs(self._hautus(point)[2])
-        states = np.array(self.model.state_names)[shape > 1e-3 * shape.max()]
+    def _described(self, point: Array, rests: bool) -> UnobservablePoint:
+        states = moved_states(self.model, self._hautus(point)[2], 1e-3)
         values = zip(self.names, point.tolist(), self.units.tolist(), strict=True)
         named = {
             name.name: round(value * unit, 5 - math.floor(math.log10(unit))) + 0.0
             for name, value, unit in itertools.compress(values, self._used[rests])
         }
-        return BlindPoint(named, tuple(states.tolist()), rests)
+        return UnobservablePoint(named, states, rests)

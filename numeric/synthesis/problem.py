@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...symbolic.language.constants import Array
+from ...symbolic.language.constants import Array, floats
 from ...symbolic.lure.slopes import SlopeBox
+from ..plant.lure import LurePlant
+from ..plant.noise import NoiseLevels, disturbance_levels
 from .budget import Budget
 from .extended import Matrix
 from .solver import MAX_BYTES, Formulation
@@ -127,3 +129,10 @@ def formulations(
         budget.fell_short = True
     elif may_choose and vertices.work <= _BEARABLE_WORK and vertices.memory <= MAX_BYTES:
         yield vertices
+
+
+def white_noise(plant: LurePlant, levels: NoiseLevels, step: float) -> Array:
+    """Stacked on f and h, per root unit of time. A sample is white noise averaged over `step`."""
+    root = math.sqrt(step)
+    each = [levels.states, root * levels.outputs, root * disturbance_levels(plant.model)]
+    return levels.mixed(floats(plant.directions) * np.concatenate(each), plant.size)

@@ -7,18 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import NoDesignError, Reason
+from ...errors import NoDesignError
 from ...symbolic.language.constants import precision
 from .descent import Descent
 from .extended import nearest
 from .problem import Candidate, LureProblem
 from .riccati import RiccatiFilter
-from .riccati_search import FINE, ROUGH, guaranteed_cost, quietest
+from .riccati_search import FINE, ROUGH, guaranteed_cost, with_least_cost
+from .solver import solver_failed
 from .solving import Proof, Prover, Solved, proved
 
 #: For the multipliers, and then for the gain.
 _TRIALS, _GAIN_TRIALS = 200, 40
-#: What a default decay may add to the logarithm of the cost. `quietest` wins most of it back.
+#: What a default decay may add to the logarithm of the cost. `with_least_cost` wins most back.
 _CHEAP = 0.3
 _NOTES = (
     "It was found from Riccati equations, in place of the SDP.",
@@ -33,7 +34,7 @@ def _numerics() -> Iterator[None]:
         with precision(), np.errstate(all="ignore"):
             yield
     except np.linalg.LinAlgError:
-        raise NoDesignError("the solver failed.", Reason.SOLVER_FAILED) from None
+        raise solver_failed() from None
 
 
 def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = False) -> Solved[Proof]:
@@ -46,13 +47,13 @@ def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = Fals
             if extended:  # the gain is kept in floats, so P must be that of the rounded one
                 choices.insert(0, descent.trial(replace, best, given=nearest(best.gain)))
             elif problem.objective == "h2":
-                choices.insert(0, descent.trial(quietest, best, Descent(_GAIN_TRIALS)))
+                choices.insert(0, descent.trial(with_least_cost, best, Descent(_GAIN_TRIALS)))
             for choice in filter(None, choices):
                 if found := proved(prove, _candidate(choice)):
                     return replace(
                         found, optimal=descent.trials_left > 0, notes=_NOTES[: 1 + extended]
                     )
-    raise NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
+    raise solver_failed()
 
 
 def cheap_beta(problem: LureProblem, most: float) -> float:

@@ -8,13 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ...errors import NoDesignError, Reason
+from ...errors import NoDesignError
 from ...symbolic.language.constants import Array
 from ..plant.scales import spectral_radius
 from .descent import Descent
 from .extended import inverse
 from .problem import LureProblem
 from .riccati import RiccatiFilter
+from .solver import solver_failed
 
 #: The share of the cost that may be left to gain: on the way, and at the end.
 ROUGH, FINE = 2e-2, 4e-3
@@ -40,10 +41,6 @@ def guaranteed_cost(
     return descent.minimum(at, tolerance)
 
 
-def _failed() -> NoDesignError:
-    return NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
-
-
 def _first(problem: LureProblem, descent: Descent, extended: bool) -> RiccatiFilter:
     """Any solution, for the whole range of the slopes if that is easy to find."""
     speed = spectral_radius(problem.middle()[: problem.size]) or problem.beta or 1.0
@@ -66,7 +63,7 @@ def _first(problem: LureProblem, descent: Descent, extended: bool) -> RiccatiFil
     for share in 4.0 ** -np.arange(0.5, 16):
         if at := tried(logs + math.log(share), share):
             return at
-    raise _failed()
+    raise solver_failed()
 
 
 def _widened(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
@@ -77,7 +74,7 @@ def _widened(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
         if at.share >= 1:
             return at
         if descent.trials_left <= 0 or (not at.extended and _condition(at.X) > _WELL_CONDITIONED):
-            raise _failed()
+            raise solver_failed()
         # Near a limit, each reward closes three quarters of what is left.
         if reward > 16 and not at.extended and at.share * (at.share / before) ** 3 < 0.9:
             break
@@ -166,7 +163,7 @@ class _Pair:
         return _Pair(replace(self.cost, logs=self.cost.logs + first, given=gain), decay)
 
 
-def quietest(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
+def with_least_cost(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
     """Lower the cost without the decay, and keep the decay.
 
     The filter mirrors a slow pole to twice the decay. The LMIs move it only as far as the decay.

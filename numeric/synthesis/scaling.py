@@ -44,6 +44,12 @@ class Scaling:
             step=problem.step * self.rate,
         )
 
+    def then(self, inner: "Scaling") -> "Scaling":
+        """Both at once, where `inner` was found in these new coordinates."""
+        return Scaling(
+            self.states @ inner.states, self.outputs * inner.outputs, self.rate * inner.rate
+        )
+
     def gain_back(self, gain: Array) -> Array:
         return np.asarray(self.rate * self.states @ gain / self.outputs)
 

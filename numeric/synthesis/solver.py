@@ -13,13 +13,14 @@ import numpy as np
 import picos
 
 from ..._warning_filters import filtered
-from ...errors import InputError, NoDesignError
+from ...errors import InputError, NoDesignError, Reason
 from ...symbolic.language.constants import Array
 from ...symbolic.lure.slopes import MAX_VERTICES, SlopeBox
 
 Status = Literal["optimal", "infeasible", "failed"]
 
 MAX_BYTES = 2e9
+UNFINISHED = "The solver did not finish: the gain is certified, but may not be optimal."
 _NO_SLOPES = SlopeBox.between([], [])
 
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -92,6 +93,14 @@ class Formulation:
                 f"this LMI would need about {self.memory / 1e9:.3g} GB of memory, and the limit is "
                 f"{MAX_BYTES / 1e9:g} GB. {remedy}"
             )
+
+
+def infeasible() -> NoDesignError:
+    return NoDesignError("the LMIs are infeasible.")
+
+
+def solver_failed() -> NoDesignError:
+    return NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
 
 
 def gain_over_limit(limit: float, least: float) -> NoDesignError:

@@ -9,13 +9,13 @@ import numpy as np
 import picos
 import sympy as sp
 
-from ...errors import CertificateError, NoDesignError, Reason
+from ...errors import CertificateError
 from ...symbolic.language.constants import Array, exact
 from .extended import Extended, Matrix, nearest
 from .lmis import LureLmis
 from .problem import FEW_VERTICES, Candidate, LureProblem
 from .scaling import Scaling, high_gain_scaling, kalman_scaling, scaling_around
-from .solver import Status, constant, minimise, solvers, symmetric
+from .solver import Status, constant, infeasible, minimise, solver_failed, solvers, symmetric
 
 Proof = TypeVar("Proof")
 _Attempt = TypeVar("_Attempt")
@@ -181,11 +181,11 @@ def _fails_at_a_few_vertices(problem: LureProblem, scaling: Scaling) -> bool | N
 
 def synthesise(problem: LureProblem, prove: Prover[Proof]) -> Solved[Proof]:
     """The gain that minimises the problem's objective. Raises `NoDesignError`."""
-    first, infeasible = kalman_scaling(problem), NoDesignError("the LMIs are infeasible.")
+    first = kalman_scaling(problem)
     is_slow = problem.at_vertices and problem.box.vertex_count >= FEW_VERTICES
     screened = is_slow and _fails_at_a_few_vertices(problem, first)
     if screened:
-        raise infeasible
+        raise infeasible()
 
     def solve(
         scaling: Scaling, attempt: tuple[float, str, bool]
@@ -194,14 +194,14 @@ def synthesise(problem: LureProblem, prove: Prover[Proof]) -> Solved[Proof]:
 
     def centre(scaling: Scaling, status: Status) -> Solved[Proof] | None:
         if status == "infeasible" and screened is None:  # centring failed at a few already
-            raise infeasible
+            raise infeasible()
         verdicts = set()
         for candidate, meets in _centred(problem, scaling):
             if meets and (found := proved(prove, candidate)):
                 return replace(found, optimal=False)
             verdicts.add(meets)
         if status == "infeasible" or (False in verdicts and True not in verdicts):
-            raise infeasible
+            raise infeasible()
         return None
 
     margins = (1e-6 if problem.objective == "iss" else 1e-4, 1e-4, 1e-3, 1e-2)
@@ -209,7 +209,7 @@ def synthesise(problem: LureProblem, prove: Prover[Proof]) -> Solved[Proof]:
     attempts += [(1e-3, solver, True) for solver in solvers()[1:]]
     if best := solve_and_prove(problem, first, attempts, solve, prove, centre):
         return best
-    raise NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
+    raise solver_failed()
 
 
 def within_limit(

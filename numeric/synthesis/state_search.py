@@ -1,8 +1,4 @@
-"""The search for the matrices that `certificates.state_lmis` checks. Nothing here is believed.
-
-There are dozens of small problems for one design, so they go to CVXOPT as arrays: PICOS would
-take longer to pose each than the solver takes to solve it.
-"""
+"""The search for the matrices that `certificates.state_lmis` checks. Nothing here is believed."""
 
 import itertools
 import math
@@ -11,9 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import cvxopt
 import numpy as np
-from cvxopt import solvers
 from scipy.linalg import expm, solve_continuous_lyapunov, solve_discrete_lyapunov
 
 from ...errors import CertificateError
@@ -28,12 +22,9 @@ from ..certificates.state_lmis import (
     prove_mean_square,
     prove_peak,
 )
+from .affine import Shapes, Values, minimise_affine, trace
 
 Proof = dict[str, Any]
-#: Unknowns by name. The first axis runs over points, so that one call gives all coefficients.
-Values = Mapping[str, Array]
-#: The number and the size of each symmetric unknown, and the shape of each other one.
-Shapes = tuple[Mapping[str, tuple[int, int]], Mapping[str, tuple[int, ...]]]
 
 #: Beyond this order, the bounds rest on the design's own Lyapunov function.
 MOST_ORDER = 20
@@ -46,7 +37,6 @@ _DEGREE = 2
 _FEW_VERTICES, _SMALL_ORDER, _MOST_VERTICES = 8, 8, 64
 #: Tried in turn, since the proof needs strict inequalities and the solver does not keep them.
 _MARGINS = (1e-5, 1e-3)
-_OPTIONS = {"show_progress": False, "maxiters": 50, "reltol": 1e-3, "abstol": 1e-5, "feastol": 1e-7}
 
 
 def find_state_proofs(errors: StateErrors, step: float) -> Proof:
@@ -237,7 +227,7 @@ class _Peak:
             )
 
         shapes = {"P": (1, loop.size), "R": (1, count)}, {"T": (1, loop.sectors)}
-        values = minimise_affine(shapes, lambda v: _trace(v["R"]), inequalities, self._work)
+        values = minimise_affine(shapes, lambda v: trace(v["R"]), inequalities, self._work)
         if values is None:
             return None
         return scaled.unscaled(values["P"][0, 0], values["T"][0] * rate) | {"rate": rate}
@@ -337,7 +327,7 @@ class _MeanSquare:
     def _cost(self, values: Values) -> Array:
         """A little of trace(P) keeps P bounded in the directions that no noise enters."""
         means = np.einsum("bkii,i->b", values["Lambda"], self._shares) / self._blocks
-        return np.asarray(means / self._rate + 1e-5 * _trace(values["P"][:, :1]))
+        return np.asarray(means / self._rate + 1e-5 * trace(values["P"][:, :1]))
 
     def _inequalities(self, values: Values, margin: float) -> Iterator[Array]:
         e, w, p, rate = self._scaled.e, self._scaled.w, self._scaled.p, self._rate
@@ -356,11 +346,11 @@ class _MeanSquare:
         scaled, (P, X, T) = self._scaled, (list(values[key].swapaxes(0, 1)) for key in "PXT")
         ends = P[0] + self._square, X[0] @ self._shift + self._carried
         parts = [(p @ scaled.e, x @ scaled.w) for p, x in (*zip(P, X, strict=True), ends)]
-        ageing = bernstein_slope([scaled.e.T @ (p + 2 * x) for p, x in parts])
-        pulls = [2 * self._span * (p + x).swapaxes(1, 2) for p, x in parts]
+        by_clock = bernstein_slope([scaled.e.T @ (p + 2 * x) for p, x in parts])
+        gradients = [2 * self._span * (p + x).swapaxes(1, 2) for p, x in parts]
 
         def term(k: int, motion: Array, arguments: Array) -> Array:
-            flow = (ageing[k] + pulls[k] @ motion) / self._rate
+            flow = (by_clock[k] + gradients[k] @ motion) / self._rate
             return np.asarray(flow + scaled.sector(T[k], arguments))
 
         for motions, index in itertools.product(scaled.vertices, range(self._blocks)):
@@ -376,62 +366,3 @@ def _input_sizes(loop: Loop, guess: Array, span: float, deviations: Array) -> Ar
         seen = np.abs(midpoints(motion.arguments)[:, loop.size : loop.size + loop.inputs])
         sizes = np.maximum(sizes, moved[: loop.inputs] + moved[loop.inputs :] @ seen)
     return np.maximum(sizes, 1e-3 * ((sizes * deviations).max() or 1.0) / deviations)
-
-
-def _trace(matrices: Array) -> Array:
-    return np.asarray(np.einsum("bkii->b", matrices))
-
-
-def _unpacked(shapes: Shapes, points: Array) -> Values:
-    symmetric, others = shapes
-    edges = np.cumsum(list(_counts(shapes).values()))[:-1]
-    parts = dict(zip(_counts(shapes), np.split(points, edges, axis=1), strict=True))
-    values = {name: parts[name].reshape(len(points), *shape) for name, shape in others.items()}
-    for name, (count, size) in symmetric.items():
-        rows, columns = np.triu_indices(size)
-        full = values[name] = np.zeros((len(points), count, size, size))
-        entries = parts[name].reshape(len(points), count, len(rows))
-        full[..., rows, columns] = full[..., columns, rows] = entries
-    return values
-
-
-def _counts(shapes: Shapes) -> dict[str, int]:
-    symmetric, others = shapes
-    counts = {name: count * size * (size + 1) // 2 for name, (count, size) in symmetric.items()}
-    return counts | {name: math.prod(shape) for name, shape in others.items()}
-
-
-def solver_work(shapes: Shapes, sizes: Sequence[int]) -> int:
-    """The operations in one step of the solver, for inequalities of these sizes."""
-    unknowns = sum(_counts(shapes).values())
-    return sum(unknowns * size**2 * (unknowns + 8 * size) for size in sizes)
-
-
-def minimise_affine(
-    shapes: Shapes,
-    cost: Callable[[Values], Array],
-    inequalities: Callable[[Values], Iterator[Array]],
-    work: float,
-) -> Values | None:
-    """Minimise `cost` where each of `inequalities` is negative semidefinite, and "T" >= 0.
-
-    Both are affine. None stands for no solution, and for a problem that takes more than `work`.
-    """
-    unknowns = sum(_counts(shapes).values())
-    sizes = [form.shape[-1] for form in inequalities(_unpacked(shapes, np.zeros((1, unknowns))))]
-    if solver_work(shapes, sizes) > work:
-        return None
-    basis = _unpacked(shapes, np.eye(unknowns + 1, unknowns))  # the last point is 0
-    forms = ((form + form.swapaxes(1, 2)) / 2 for form in inequalities(basis))
-    table = np.hstack([part.reshape(unknowns + 1, -1) for part in (-basis["T"], *forms)])
-    costs = cost(basis)
-    answer = solvers.conelp(
-        *map(cvxopt.matrix, (costs[:-1] - costs[-1], (table[:-1] - table[-1]).T, -table[-1])),
-        {"l": _counts(shapes)["T"], "q": [], "s": sizes},
-        kktsolver="chol",
-        options=_OPTIONS,
-    )
-    if answer["x"] is None or "infeasible" in answer["status"]:
-        return None
-    point = np.array(answer["x"]).T
-    return _unpacked(shapes, point) if np.isfinite(point).all() else None

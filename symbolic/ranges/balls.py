@@ -95,6 +95,20 @@ def is_positive_definite(matrix: Balls) -> bool:
     return False
 
 
+def cholesky(matrix: Array) -> arb_mat:
+    """Balls around the lower triangular W with W W' = matrix, from its lower triangle.
+
+    The matrix is proved definite only if their diagonal is above 0.
+    """
+    size = len(matrix)
+    W = arb_mat(size, size)
+    with precision():
+        for i, j in np.transpose(np.tril_indices(size)).tolist():
+            left = arb(float(matrix[i, j])) - sum((W[i, k] * W[j, k] for k in range(j)), arb(0))
+            W[i, j] = left.sqrt() if i == j else left / W[j, j]
+    return W
+
+
 def inverse_form(matrix: Balls, columns: Balls, tolerance: float) -> Balls:
     """At least columns' inverse(matrix) columns as a quadratic form, for a definite matrix.
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from ....symbolic.model import Model, uncertainty
 from ...certificates.records import Record
-from ..base import Method
+from ..base import Method, discrete_obstacle
 from .options import read_options
 from .verify import verify
 
@@ -49,13 +49,9 @@ def _solve(
     return design_record(model, options, estimates_inputs)
 
 
-def _obstacle(model: Model) -> str | None:
-    return "this method is for continuous time. Use the method polytopic." * model.discrete or None
-
-
 def _integral_obstacle(model: Model) -> str | None:
     if uncertainty(model).unknown_inputs:
-        return _obstacle(model)
+        return discrete_obstacle(model)
     other = "polytopic" if model.mass is None else "unknown-input"
     return f"the model has no unknown_inputs to estimate. Declare some, or use the method {other}."
 
@@ -69,7 +65,7 @@ def _objection(model: Model) -> str | None:
 UNKNOWN_INPUT = Method(
     partial(_solve, False),
     partial(verify, estimates_inputs=False),
-    _obstacle,
+    discrete_obstacle,
     _objection,
     rank=0,
     withheld_options=("Z2",),

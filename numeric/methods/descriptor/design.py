@@ -15,11 +15,12 @@ from ....symbolic.observer import Observer
 from ...certificates.stored_structure import structure_record
 from ...plant.scales import scales
 from ...plant.unknown_inputs import structure_with_inputs
+from ...synthesis.bisection import first_that, two_digits
 from ...synthesis.budget import advice_seconds
-from ...synthesis.decay import OF_HIDDEN, default_decay, first_that, is_costly, two_digits
+from ...synthesis.decay import OF_HIDDEN, default_decay, is_costly
 from ...synthesis.problem import Candidate
 from ...synthesis.sizes import Size
-from ...synthesis.solver import gain_over_limit
+from ...synthesis.solver import UNFINISHED, gain_over_limit, infeasible
 from ...synthesis.solving import Prover, Solved, exactly, proved
 from .conditions import (
     METHOD_NAMES,
@@ -128,7 +129,7 @@ class _Search:
 
         def trial(decay: float) -> Observer:
             if not (found := slow if decay == slowest else self.h2_optimal(decay)):
-                raise NoDesignError("the LMIs are infeasible.")
+                raise infeasible()
             return build_observer(system, found.proof.gains)
 
         costly = is_costly(system.size, system.box.vertex_count)
@@ -269,7 +270,7 @@ def _objective(options: Options, found: Found) -> str:
         return "The gain admits the largest Lipschitz constant that was found, whatever the noise."
     if found.optimal:
         return "The gain minimises an estimate of the RMS error under the noise (H2)."
-    return "The solver did not finish: the gain is certified, but may not be optimal."
+    return UNFINISHED
 
 
 def _infeasible(system: System, options: Options, search: _Search, fastest: float) -> NoDesignError:

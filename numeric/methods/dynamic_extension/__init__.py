@@ -7,7 +7,7 @@ from ....errors import InputError
 from ....symbolic.model import Model, algebraic_obstacle
 from ...options import choice, positive
 from ...synthesis.sizes import Size
-from ..base import Method
+from ..base import FORMS, Method
 from .verify import verify
 
 
@@ -49,7 +49,7 @@ def solve(
         model,
         decay,
         None if alpha is None else positive(alpha, "alpha"),
-        choice(form, "form", ("auto", "vertices", "multipliers")),
+        choice(form, "form", FORMS),
         None if slack is None else positive(slack, "slack"),
         choice(projection, "projection", ("continued", "plain")),
     )

@@ -21,15 +21,15 @@ from ...plant.noise import design_noise, disturbance_levels
 from ...plant.scales import scales, spectral_radius
 from ...synthesis.decay import chosen_note, decay_range, default_decay, is_costly, natural_decay
 from ...synthesis.diagnosis import explain
-from ...synthesis.lure_design import Request
 from ...synthesis.modes import slowest_hidden_mode
 from ...synthesis.problem import Candidate, LureProblem, formulations
+from ...synthesis.request import Request
 from ...synthesis.scaling import Scaling, kalman_scaling, scaling_around
-from ...synthesis.solver import Formulation, Status
+from ...synthesis.solver import Formulation, Status, infeasible
 from ...synthesis.solving import Solved, solve_and_prove
 from .lmis import IssProblem, solve_lmi
 from .mismatch import Mismatch
-from .verify import Extension, _observer
+from .verify import Extension, build_observer
 
 _FEW_VERTICES = 32
 #: The default slack where the model declares disturbances, whose bound is then the point, and
@@ -63,7 +63,7 @@ def design_record(
     classical = None if hopeless else search.classical(rate)
     if classical is None:
         request = Request(design_noise(model), "iss", injection="none")
-        failure = None if hopeless else NoDesignError("the LMIs are infeasible.")
+        failure = None if hopeless else infeasible()
         cause = hidden if hopeless else None
         why = explain(plant, rate, request, cause, failure, decay is not None)
         advice = list(why.advice)
@@ -164,11 +164,7 @@ class _Search:
     def _classical(self, decay: float) -> Solved[Candidate] | None:
         """The classical observer with the least lambda, in the model's units."""
         iss = self._problem(decay)
-        near = kalman_scaling(self.units.forward(iss.problem))
-        units = self.units
-        scaling = Scaling(
-            units.states @ near.states, units.outputs * near.outputs, units.rate * near.rate
-        )
+        scaling = self.units.then(kalman_scaling(self.units.forward(iss.problem)))
         scaling = replace(
             scaling, states=scaling.states / np.linalg.norm(self.raw.weight @ scaling.states, 2)
         )
@@ -178,7 +174,7 @@ class _Search:
 
     def default_decay(self, span: tuple[float, float]) -> float:
         def trial(decay: float) -> Observer:
-            return _observer(self.extension(decay)[0])
+            return build_observer(self.extension(decay)[0])
 
         costly = is_costly(self.raw.size, self.mismatch.box.vertex_count)
         return default_decay(self.mismatch.plant.model, trial, span, costly=costly)
@@ -186,7 +182,7 @@ class _Search:
     def extension(self, decay: float) -> tuple[Extension, float]:
         """A proved extension near the classical lambda, and the slack that it took."""
         if not (classical := self.classical(decay)):
-            raise NoDesignError("the LMIs are infeasible.")
+            raise infeasible()
         if decay not in self._extensions:
             self._extensions[decay] = self._extended(decay, classical)
         if found := self._extensions[decay]:

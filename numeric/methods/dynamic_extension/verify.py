@@ -22,12 +22,12 @@ from ....errors import CertificateError
 from ....symbolic.language.constants import Array, exact
 from ....symbolic.language.parser import symbol
 from ....symbolic.language.printing import to_text
-from ....symbolic.model import Model, uncertainty, unused_names
+from ....symbolic.model import Model, row_names, uncertainty, unused_names
 from ....symbolic.observer import Observer, measured, own_state
 from ....symbolic.ranges.balls import product, total
 from ...certificates.assumptions import model_assumptions, time_assumption
 from ...certificates.certificate import Certificate
-from ...certificates.gains import certificate_of
+from ...certificates.gains import certificate_of, through_rows
 from ...certificates.lure_observer import LureGains, LureObserver
 from ...certificates.lyapunov import ErrorSystem, Lyapunov
 from ...certificates.records import Record, array, entry, positive_number
@@ -158,7 +158,9 @@ def verify(model: Model, record: Record) -> Checked:
     names = model.state_names, [f"zeta[{name}]" for name in model.output_names]
     gain, lure = extension.gain[:size], partial(_as_lure_observer, extension)
     states = FromErrors(partial(_state_errors, extension, certificate))
-    return Checked(_observer(extension), certificate, gain, details, notes, names, lure, states)
+    return Checked(
+        build_observer(extension), certificate, gain, details, notes, names, lure, states
+    )
 
 
 def _state_errors(extension: Extension, certificate: Certificate) -> StateErrors:
@@ -194,7 +196,7 @@ def _as_lure_observer(extension: Extension) -> LureObserver:
     return LureObserver(larger, [LureGains(gain, sp.zeros(plant.H.rows, outputs))])
 
 
-def _observer(extension: Extension) -> Observer:
+def build_observer(extension: Extension) -> Observer:
     plant = extension.mismatch.plant
     model, size, outputs = plant.model, plant.size, plant.C.rows
     open_loop = LureGains(sp.zeros(size, outputs), sp.zeros(plant.H.rows, outputs))
@@ -231,11 +233,11 @@ def _certify(extension: Extension) -> IssCertificate:
     *each, joint, _ = (product(norm, min(pair)) for pair in zip(at_beta, slower, strict=True))
     by_input = dict(zip(signals, each, strict=True))
     for index, slopes in enumerate(plant.effects, rows):
-        if index not in by_input:  # it acts as noise on each row, of a size that its slopes bound
-            by_input[index] = total(*map(product, (max(map(abs, s)) for s in slopes), each))
+        if index not in by_input:
+            by_input[index] = through_rows(slopes, each)
             joint = total(joint, by_input[index]) if index in plant.disturbances else joint
     bounds = [by_input[index] for index in range(mismatch.inputs)]
-    names = [*model.state_names, *model.output_names, *map(str, uncertainty(model).symbols)]
+    names = [*row_names(model), *map(str, uncertainty(model).symbols)]
     overshoot, iss_gain = product(norm, lyapunov.initial_norm(of_x.T)), product(norm, at_beta[-1])
     sentences = (*model_assumptions(model), time_assumption(model))
     found = certificate_of(model, extension.decay, overshoot, extension.P, bounds, sentences, joint)

@@ -5,7 +5,7 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model
 from ...options import choice, positive
-from ..base import Method
+from ..base import FORMS, OBJECTIVES, Method, period_option
 from .exosystem import Exosystem
 from .verify import verify
 
@@ -73,11 +73,11 @@ def solve(
     spec = design.Specification(
         decay=decay,
         max_gain=None if max_gain is None else positive(max_gain, "max_gain"),
-        form=choice(form, "form", ("auto", "vertices", "multipliers")),
+        form=choice(form, "form", FORMS),
     )
     if not named:
-        goal = choice("h2" if objective is None else objective, "objective", ("h2", "hinf", "iss"))
-        return design.jointly(exosystem, spec, goal, None if dt is None else positive(dt, "dt"))
+        goal = choice("h2" if objective is None else objective, "objective", OBJECTIVES)
+        return design.jointly(exosystem, spec, goal, period_option(model, dt))
     if is_passive:
         ell = None if ell is None else positive(ell, "ell")
         return design.passively(exosystem, spec, filter_gain, metric, ell)

@@ -23,6 +23,7 @@ from ...certificates.stored_structure import structure_record
 from ...options import matrix_option
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import NoiseLevels, design_noise
+from ...synthesis.bisection import two_digits
 from ...synthesis.budget import without_advice
 from ...synthesis.decay import (
     LARGE,
@@ -31,12 +32,12 @@ from ...synthesis.decay import (
     default_decay,
     is_costly,
     natural_decay,
-    two_digits,
 )
 from ...synthesis.diagnosis import design_stage
-from ...synthesis.forecast import Forecast
-from ...synthesis.lure_design import Request, find_stage
+from ...synthesis.forecast import settling_decay
+from ...synthesis.lure_design import find_stage
 from ...synthesis.modes import slowest_hidden_mode
+from ...synthesis.request import Request
 from .. import METHODS, method_named
 from .circle import circle_obstacle
 from .exosystem import Exosystem
@@ -107,8 +108,6 @@ def jointly(
     """L and G from one LMI: a polytopic design for the plant and the exosystem together."""
     model = exosystem.model
     if period is not None:
-        if model.discrete:
-            raise InputError("the model is in discrete time already. Leave out dt.")
         exosystem.require_sampled(period)
     refuse_resonance(exosystem)
     structure = find_structure(model, as_estimated=True)
@@ -177,7 +176,7 @@ def _chosen_decay(
     slow, limit = decay_range(alone, hidden if hidden and hidden.decay > 0 else None)
     limit = min(limit, _parting_decay(exosystem, alone))
     if plant.size > LARGE:
-        settling = Forecast(model).settling_decay or math.inf
+        settling = settling_decay(model) or math.inf
         return two_digits(min(limit, natural_decay(alone) / 4, 2 * settling))
     costly = is_costly(plant.size, plant.box.vertex_count)
     try:

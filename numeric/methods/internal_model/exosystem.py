@@ -19,7 +19,7 @@ from ....symbolic.language.parser import symbol
 from ....symbolic.language.printing import to_text
 from ....symbolic.lure.structure import Structure
 from ....symbolic.model import Model, unused_names
-from ...certificates.records import Record, array, damaged, entry
+from ...certificates.records import Record, arrays, damaged, entry
 from ...plant.scales import scales
 
 MAX_FILTER_STATES = 60
@@ -79,7 +79,7 @@ class Exosystem:
         if entry(record, "unit", str) not in _OPTIONS:
             raise damaged("unit", "Hz or rad/s")
         table = entry(record, "frequencies", dict)
-        rows = (array(table, name, len(entry(table, name, list))) for name in model.output_names)
+        rows = (arrays(table, name) for name in model.output_names)
         return cls(model, tuple(tuple(row.tolist()) for row in rows), record["unit"])
 
     def record(self) -> dict[str, Any]:

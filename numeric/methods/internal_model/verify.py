@@ -18,7 +18,7 @@ from ....symbolic.model import Model
 from ...certificates.assumptions import SAMPLES_A_PERIOD
 from ...certificates.lure import LureProof
 from ...certificates.lure_observer import LureGains
-from ...certificates.records import Record, array, damaged, entry, number
+from ...certificates.records import Record, array, arrays, damaged, entry, number
 from ...certificates.stage import Stage, read_period, read_stages
 from ...certificates.stored_structure import restore_nominal
 from ...plant.lure import LurePlant
@@ -114,7 +114,7 @@ def _uncertified(exosystem: Exosystem, record: Record, given: Checked) -> Checke
     inner = given.observer
     record = entry(record, "unproved", dict)
     filter_gain = array(record, "filter_gain", *exosystem.Gamma.shape)
-    points = array(record, "points", len(entry(record, "points", list)), len(inner.model.states))
+    points = arrays(record, "points", len(inner.model.states))
     if not len(points):
         raise damaged("points", "a list of states")
     if entry(record, "predictor") is not None:

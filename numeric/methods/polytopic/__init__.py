@@ -8,7 +8,7 @@ from typing import Any
 from ....errors import InputError
 from ....symbolic.model import Model
 from ...options import choice, positive
-from ..base import Method
+from ..base import FORMS, INJECTIONS, OBJECTIVES, Method, period_option
 from .verify import verify
 
 
@@ -42,20 +42,19 @@ def solve(
     """
     # Imported here, so that verifying a design never loads a solver.
     from ...plant.noise import design_noise
-    from ...synthesis.lure_design import Request
+    from ...synthesis.request import Request
     from .design import design_record
 
-    if dt is not None and model.discrete:
-        raise InputError("the model is in discrete time already. Leave out dt.")
+    period = period_option(model, dt)
     if switch_time is not None and startup_decay is None:
         raise InputError("switch_time ends the start-up gain. Give startup_decay too.")
     if startup_decay is not None and positive(startup_decay, "startup_decay") <= (decay or 0):
         raise InputError("startup_decay must be greater than decay, the rate of the quiet gain.")
     request = Request(
         noise=design_noise(model),
-        objective=choice(objective, "objective", ("h2", "hinf", "iss")),
-        form=choice(form, "form", ("auto", "vertices", "multipliers")),
-        injection=choice(injection, "injection", ("auto", "none", "measured", "full")),
+        objective=choice(objective, "objective", OBJECTIVES),
+        form=choice(form, "form", FORMS),
+        injection=choice(injection, "injection", INJECTIONS),
         max_gain=None if max_gain is None else positive(max_gain, "max_gain"),
         solver=choice(solver, "solver", ("auto", "sdp", "riccati")),
     )
@@ -63,7 +62,7 @@ def solve(
         model,
         request,
         decay,
-        None if dt is None else positive(dt, "dt"),
+        period,
         None if startup_decay is None else positive(startup_decay, "startup_decay"),
         None if switch_time is None else positive(switch_time, "switch_time"),
     )

@@ -12,9 +12,11 @@ from ...certificates.stage import Stage
 from ...certificates.stored_structure import structure_record
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.scales import scales
-from ...synthesis.decay import chosen_note, two_digits
+from ...synthesis.bisection import two_digits
+from ...synthesis.decay import chosen_note
 from ...synthesis.diagnosis import design_stage
-from ...synthesis.lure_design import Request
+from ...synthesis.request import Request
+from ...synthesis.solver import UNFINISHED
 from ...synthesis.solving import Solved
 
 _MOST_STEPS = 1e15
@@ -40,7 +42,7 @@ def design_record(
         _refuse_unbounded_injection(plant, solution.proof)
     notes = [f"The gain is tuned for {_OBJECTIVES[request.objective]}."]
     if not last.optimal:
-        notes = ["The solver did not finish: the gain is certified, but may not be optimal."]
+        notes = [UNFINISHED]
     notes += last.notes
     if decay is None:
         notes.append(chosen_note(last.proof.decay))

@@ -20,8 +20,9 @@ from ...plant.linearisation import typical_error
 from ...plant.lure import LurePlant
 from ...plant.noise import design_noise
 from ...plant.scales import scales
+from ...synthesis.bisection import two_digits
 from ...synthesis.budget import advice_seconds
-from ...synthesis.decay import chosen_note, default_decay, is_costly, natural_decay, two_digits
+from ...synthesis.decay import chosen_note, default_decay, is_costly, natural_decay
 from ...synthesis.modes import slowest_hidden_mode
 from .equalities import (
     completed,
@@ -232,9 +233,7 @@ class _Search:
         notes = []
         if not self.is_fixed:
             notes.append("The free gains were tuned for the RMS error under the noise.")
-            if self.noise.assumed:
-                names = ", ".join(self.noise.assumed)
-                notes.append(f"[noise] gives no level for {names}: defaults were used.")
+            notes += self.noise.notes()
         if not was_asked:
             fixed = f"{decay:g} is near the fastest that is proved for these matrices."
             notes.append(

@@ -155,7 +155,7 @@ def _certify(form: Form, m: Matrices, loop: Structure, proof: Proof, decay: floa
         raise CertificateError("Pi or the read-out has no bound in t.")
 
     # What is added to x' moves e by Z. What is added to y moves it by B and through f, starts it
-    # off by Upsilon, and feedthroughs straight into the estimate by M.
+    # off by Upsilon, and passes straight into the estimate by M.
     from_y = ranges_of(m.B, domain)
     for index, c in enumerate(loop.channels):
         from_y = from_y + ranges_of(c.G * m.Jy[index, :], domain) * Interval(c.low, c.high)

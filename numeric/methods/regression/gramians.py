@@ -16,7 +16,7 @@ import sympy as sp
 from flint import acb, arb, arb_mat
 
 from ....errors import InputError
-from ....symbolic.language.constants import Array, above, ball, precision
+from ....symbolic.language.constants import above, ball, precision
 from ....symbolic.persidskii.algebra import Ranges, ignoring_float_flags, middle_and_radius
 from ....symbolic.ranges.balls import ball_matrix, largest_eigenvalue, midpoints, spectral_norm
 from ....symbolic.ranges.enclosures import value_range
@@ -283,17 +283,6 @@ def excitation_of(regressors: Regressors, kind: str) -> Excitation | None:
         return Harmonics(regressors) if kind == Harmonics.kind else Cycle(regressors)
     except (_NoSeriesError, InputError):
         return None
-
-
-def factor_of(gain: Array) -> arb_mat:
-    """Balls around the W with W W' = gain. They are not finite unless the gain is definite."""
-    size = len(gain)
-    with precision():
-        W = arb_mat(size, size)
-        for i, j in np.transpose(np.tril_indices(size)).tolist():
-            left = arb(float(gain[i, j])) - sum((W[i, k] * W[j, k] for k in range(j)), arb(0))
-            W[i, j] = left.sqrt() if i == j else left / W[j, j]
-        return W
 
 
 def window_contraction(gramian: Gramian, normaliser: float | None) -> float:

@@ -14,6 +14,7 @@ from ....symbolic.language.constants import Array, above, below, exact, precisio
 from ....symbolic.persidskii.quotients import tidy
 from ....symbolic.ranges.balls import (
     ball_matrix,
+    cholesky,
     is_positive_definite,
     product,
     spectral_norm,
@@ -24,7 +25,7 @@ from ...certificates.certificate import Certificate
 from ...certificates.gains import certificate_of
 from ...certificates.persidskii import decay_integral, form_assumptions, sources
 from ...certificates.records import damaged, entry, number
-from .gramians import Cycle, Excitation, Harmonics, excitation_of, factor_of, window_contraction
+from .gramians import Cycle, Excitation, Harmonics, excitation_of, window_contraction
 from .regressors import Regressors
 
 #: The proof through the transition matrix of a period, beside the kinds of excitation.
@@ -54,7 +55,7 @@ class Estimator:
 
     @cached_property
     def factor(self) -> arb_mat:
-        return factor_of(self.gain)
+        return cholesky(self.gain)
 
     @cached_property
     def peak_excitations(self) -> list[float]:

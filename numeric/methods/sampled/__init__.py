@@ -11,7 +11,7 @@ from ....symbolic.model import Model
 from ....symbolic.observer import Schedule
 from ...options import choice, positive, whole_number
 from ...synthesis.sizes import Size
-from ..base import Method
+from ..base import FORMS, INJECTIONS, OBJECTIVES, Method, period_option
 from .system import MOST_PHASES, MOST_PIECES, MOST_SUBSTEPS
 from .verify import verify
 
@@ -47,19 +47,19 @@ def solve(
     """
     # Imported here, so that verifying a design never loads a solver.
     from ...plant.noise import design_noise
-    from ...synthesis.lure_design import Request
+    from ...synthesis.request import Request
     from .design import Search, design_record
 
     schedule = _schedule(model, dt, max_dt, periods)
     _size(model).require_bearable("sampled")
-    if choice(objective, "objective", ("h2", "hinf", "iss")) != "h2":
+    if choice(objective, "objective", OBJECTIVES) != "h2":
         raise InputError(f"this method minimises h2 only. For {objective}, use polytopic.")
     if model.discrete and (pieces is not None or substeps is not None):
         raise InputError("a discrete-time model has no flow. Leave out pieces and substeps.")
     request = Request(
         noise=design_noise(model),
-        form=choice(form, "form", ("auto", "vertices", "multipliers")),
-        injection=choice(injection, "injection", ("auto", "none", "measured", "full")),
+        form=choice(form, "form", FORMS),
+        injection=choice(injection, "injection", INJECTIONS),
     )
     search = Search(model, schedule, request, _count(pieces, "pieces", MOST_PIECES))
     return design_record(search, decay, _count(substeps, "substeps", MOST_SUBSTEPS))
@@ -81,11 +81,9 @@ def _count(value: object, name: str, most: int) -> int | None:
 
 
 def _schedule(model: Model, dt: Any, max_dt: Any, periods: Any) -> Schedule:
-    if model.discrete and dt is not None:
-        raise InputError("the model is in discrete time already. Leave out dt.")
     if not model.discrete and dt is None:
         raise InputError("the method sampled needs the time between samples. Give dt (--dt).")
-    step = 1.0 if model.discrete else positive(dt, "dt")
+    step = period_option(model, dt) or 1.0
     longest = step if max_dt is None else positive(max_dt, "max_dt")
     if longest < step:
         raise InputError(f"max_dt is the longest step, so it must be at least {step:g}.")

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -20,14 +18,15 @@ from ...plant.correctors import enough_substeps, fewest_substeps
 from ...plant.lure import LurePlant, lure_plant
 from ...plant.noise import with_default_floor
 from ...plant.scales import scales
+from ...synthesis.bisection import decay_advice, first_that, largest_that, period_advice, two_digits
 from ...synthesis.budget import Budget, advice_seconds, known_failures
-from ...synthesis.decay import decay_range, first_that, lure_decay, natural_decay, two_digits
+from ...synthesis.decay import decay_range, lure_decay, natural_decay
 from ...synthesis.diagnosis import design_stage
 from ...synthesis.forecast import forecast_for
-from ...synthesis.lure_design import Request
 from ...synthesis.modes import slowest_hidden_mode
 from ...synthesis.problem import CHEAP_WORK, formulations
-from ...synthesis.solver import Formulation
+from ...synthesis.request import Request
+from ...synthesis.solver import UNFINISHED, Formulation
 from ...synthesis.solving import Solved
 from .proof import Clock, SampledProof
 from .solving import solve_clocked
@@ -141,12 +140,8 @@ def design_record(search: Search, decay: float | None, substeps: int | None) -> 
     if substeps and substeps < (fewest := fewest_substeps(search.model, search.schedule.dt)):
         raise InputError(f"the plant is too fast for {substeps} substep(s). Give {fewest} or more.")
     solved = _solved(search, decay)
-    proof, notes = (
-        solved.proof,
-        ["The gain is tuned for the RMS error under the noise (H2)."],
-    )
-    if not solved.optimal:
-        notes = ["The solver did not finish: the gain is certified, but may not be optimal."]
+    proof, tuned = solved.proof, "The gain is tuned for the RMS error under the noise (H2)."
+    notes = [tuned if solved.optimal else UNFINISHED]
     if decay is None:
         notes.append(
             f"No decay was asked for. {proof.decay:g} was chosen from the plant's own speed, and "
@@ -204,7 +199,7 @@ def _at_default_decay(search: Search, decays: list[float]) -> Solved[SampledProo
     schedule, request = search.schedule, search.request
     if search.span(decays[0], schedule.max_dt * max(schedule.multiples)) <= _FAST:
         with contextlib.suppress(NoDesignError):  # samples so fast hardly change the choice
-            return _quieter(search, decays[0])
+            return _with_best_injection(search, decays[0])
     trial = replace(request, noise=with_default_floor(search.model, request.noise))
 
     def variance(decay: float) -> float:
@@ -222,7 +217,7 @@ def _at_default_decay(search: Search, decays: list[float]) -> Solved[SampledProo
     return search.find(decays[chosen], schedule, request)
 
 
-def _quieter(search: Search, decay: float) -> Solved[SampledProof]:
+def _with_best_injection(search: Search, decay: float) -> Solved[SampledProof]:
     """Offsets carry a hum into the terms, which the LMIs do not see and the scenario does."""
     model, schedule, request = search.model, search.schedule, search.request
     found = search.find(decay, schedule, request)
@@ -263,21 +258,13 @@ def _largest(
     """Within 5%, the largest value below `start` that works, and whether the search was cut."""
     budget = Budget(4 * advice_seconds.get())
     request = replace(search.request, quick=True, budget=budget)
-    values = [two_digits(start / 1.05**k) for k in range(1, 142)]
 
-    @functools.cache
     def works(value: float) -> bool:
         with contextlib.suppress(NoDesignError, InputError):
             return bool(search.find(*trial(value), request))
         return False
 
-    for failing, last in itertools.pairwise((-1, 14, 28, 56, 98, 140)):
-        if works(values[last]):
-            while last - failing > 1:
-                middle = (failing + last) // 2
-                failing, last = (failing, middle) if works(values[middle]) else (middle, last)
-            return values[last], budget.fell_short
-    return None, budget.fell_short
+    return largest_that(works, start, (14, 28, 56, 98, 140)), budget.fell_short
 
 
 def _longest_period(search: Search, decay: float) -> Iterator[str]:
@@ -293,15 +280,12 @@ def _longest_period(search: Search, decay: float) -> Iterator[str]:
     longest, was_cut = _largest(search, schedule.max_dt, shortened)
     if longest:
         found = shortened(longest)[1]
-        which = "that was found to work is" if was_cut else "that works is about"
         what = "max_dt" if found.max_dt > found.dt else "period"
         others = ", with the other periods in proportion" * (what == "period" and found.phases > 1)
-        yield f"Sample faster: the longest {what} {which} {found.max_dt:g}{others}."
+        yield period_advice(found.max_dt, was_cut=was_cut, what=what, rest=others)
 
 
 def _less_decay(search: Search, decay: float) -> Iterator[str]:
     best, was_cut = _largest(search, decay, lambda less: (less, search.schedule))
-    if best and was_cut:
-        yield f"Ask for less: decay {best:g} works. The search was cut short, so more may."
-    elif best:
-        yield f"Ask for less: the best decay that can be had is about {best:g}."
+    if best:
+        yield decay_advice(best, was_cut=was_cut)

@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from ....errors import NoDesignError, Reason
 from ....symbolic.language.constants import Array, floats
-from ...plant.noise import NoiseLevels, disturbance_levels
+from ...plant.noise import NoiseLevels
 from ...plant.scales import scales
-from ...synthesis.problem import Candidate, LureProblem, beta_for
+from ...synthesis.problem import Candidate, LureProblem, beta_for, white_noise
 from ...synthesis.scaling import Scaling, high_gain_scaling, kalman_scaling, scaling_around
-from ...synthesis.solver import Formulation, Status, minimise
+from ...synthesis.solver import Formulation, Status, infeasible, minimise, solver_failed
 from ...synthesis.solving import Solved, exactly, proved, solve_and_prove
 from .lmis import Proposal, SampledLmis, SampledProblem
 from .proof import Clock, Phase, SampledProof
@@ -35,7 +34,7 @@ def solve_clocked(
     persists: bool,
 ) -> Solved[SampledProof]:
     """Raises `NoDesignError`. Unless it `persists`, one solve without a proof ends the search."""
-    noise = _noise(system, clock.schedule.dt, levels)
+    noise = white_noise(system.plant, levels, clock.schedule.dt)
     problem, size = _problem(system, clock, form, decay, noise), system.plant.size
     outputs = problem.jump.middle()[system.order :]
     whole = replace(problem.flow, A=np.vstack([problem.flow.A[: system.order], outputs]))
@@ -75,21 +74,14 @@ def solve_clocked(
         # Unfinished solves count too, if all of them end well short of a solution.
         is_infeasible |= len(violations) > _CENTRING_ROUNDS and min(violations) > _MARGINS[0]
         if is_infeasible or not persists:
-            raise NoDesignError("the LMIs are infeasible.")
+            raise infeasible()
         return None
 
     if best := solve_and_prove(whole, first, _MARGINS, solve, prove, centre):
         return best
     if "infeasible" in statuses:
-        raise NoDesignError("the LMIs are infeasible.")
-    raise NoDesignError("the solver failed.", Reason.SOLVER_FAILED)
-
-
-def _noise(system: SampledSystem, dt: float, levels: NoiseLevels) -> Array:
-    """Stacked on f and h, per root unit of time. A sample is white noise averaged over dt."""
-    plant, root = system.plant, math.sqrt(dt)
-    each = [levels.states, root * levels.outputs, root * disturbance_levels(plant.model)]
-    return levels.mixed(floats(plant.directions) * np.concatenate(each), plant.size)
+        raise infeasible()
+    raise solver_failed()
 
 
 def _problem(
@@ -170,10 +162,10 @@ def _first_scalings(
     for found in filter(
         None, (kalman_scaling(problem), high_gain_scaling(replace(problem, step=raw.step)))
     ):
-        states = units.states @ found.states
+        states = (scaling := units.then(found)).states
         whole = block_diag(states, np.diag(np.linalg.norm(arguments @ states, axis=1)))
         whole[plant.size :, : plant.size] = -arguments @ states
-        yield Scaling(whole, units.outputs * found.outputs, units.rate * found.rate)
+        yield replace(scaling, states=whole)
 
 
 def _phase(

@@ -29,17 +29,17 @@ import numpy as np
 import sympy as sp
 from flint import arb, arb_mat
 
-from ....errors import CertificateError
 from ....symbolic.language.constants import Array, above, precision
 from ....symbolic.observer import Schedule
 from ....symbolic.ranges.balls import ball_matrix
 from ...certificates.lyapunov import ErrorSystem
-from ...certificates.records import Record, array, damaged, entry, positive_number
+from ...certificates.records import Record, array, damaged, entry, positive_number, stored_count
 from ...certificates.state_errors import Loop, Motion, Source
 from ...certificates.state_lmis import (
     bernstein_pairs,
     bernstein_slope,
     definite,
+    read_multipliers,
     require_negative,
     symmetric,
     upper_root,
@@ -158,10 +158,10 @@ def flow_forms(grid: Grid, maps: Maps, weights: Weights, rate: Any, number: Any)
     lengths = [number(h) / grid.pieces for h in (grid.schedule.shortest, grid.schedule.longest)]
     across = range(grid.width)
     for piece in range(grid.pieces):
-        ageing = [bernstein_slope([V[2 * piece + k][a] for k in range(3)]) for a in across]
+        by_clock = [bernstein_slope([V[2 * piece + k][a] for k in range(3)]) for a in across]
         for motion, k in itertools.product(maps.motions, range(3)):
             node = 2 * piece + k
-            fixed = [ageing[a][k] + maps.sector(T[node][a], motion) for a in across]
+            fixed = [by_clock[a][k] + maps.sector(T[node][a], motion) for a in across]
             moving = [
                 (_form(e, P[node][a], motion.rate) + _form(motion.rate, X[node][a], w)) * 2
                 + (V[node][a] - maps.supply) * rate
@@ -299,9 +299,9 @@ def _prove(
 def _read(
     hybrid: Hybrid, loops: list[Loop], record: Record, *, is_peak: bool
 ) -> tuple[Grid, list[Weights]]:
-    schedule, pieces = hybrid.schedule, entry(record, "pieces", int)
-    if not 1 <= pieces <= MOST_PIECES or (schedule.discrete and pieces != schedule.max_dt):
-        raise damaged("pieces", f"from 1 to {MOST_PIECES}, and max_dt in discrete time")
+    schedule, pieces = hybrid.schedule, stored_count(record, "pieces", MOST_PIECES)
+    if schedule.discrete and pieces != schedule.max_dt:
+        raise damaged("pieces", "max_dt in discrete time")
     grid, stored = Grid(schedule, pieces), entry(record, "phases", list)
     if len(stored) != schedule.phases:
         raise damaged("phases", "one for each sample until the periods repeat")
@@ -312,18 +312,13 @@ def _read(
             return [arb_mat(*shape)] * counts[key]
         return list(map(ball_matrix, array(part, key, counts[key], *shape)))
 
-    def multipliers(part: Record, key: str, *shape: int) -> list[arb_mat]:
-        if ((values := array(part, key, *shape)) < 0).any():
-            raise CertificateError("a multiplier is negative.")
-        return [ball_matrix(np.diag(row)) for row in values]
-
     return grid, [
         Weights(
             list(map(symmetric, matrices(part, "P", order, order))),
             matrices(part, "X", order, flow.inputs),
             matrices(part, "Lambda", flow.inputs, flow.inputs),
-            multipliers(part, "T", counts["T"], flow.sectors),
-            multipliers(part, "jump_T", 1, jump.sectors)[0],
+            read_multipliers(part, "T", counts["T"], flow.sectors),
+            read_multipliers(part, "jump_T", 1, jump.sectors)[0],
         )
         for part, jump in zip(stored, loops[1:], strict=True)
     ]

@@ -15,17 +15,9 @@ from scipy.linalg import eigh, expm, solve_discrete_lyapunov
 from ....symbolic.language.constants import Array, floats
 from ....symbolic.ranges.balls import midpoints
 from ...certificates.state_errors import Loop, Motion, Source
+from ...synthesis.affine import Shapes, Values, minimise_affine, solver_work, trace
 from ...synthesis.budget import Budget
-from ...synthesis.state_search import (
-    MOST_ORDER,
-    Proof,
-    Shapes,
-    Values,
-    first_proved,
-    loops_to_try,
-    minimise_affine,
-    solver_work,
-)
+from ...synthesis.state_search import MOST_ORDER, Proof, first_proved, loops_to_try
 from .state_lmis import (
     Grid,
     Hybrid,
@@ -255,7 +247,7 @@ def _find_mean_square(
 
         def cost(values: Values) -> Array:
             """A little of trace(P) keeps P bounded in the directions that no noise enters."""
-            total = 1e-5 * unit * np.einsum("bkii->b", values["P"])
+            total = 1e-5 * unit * trace(values["P"])
             for weights, B in zip(problem.weights(values), brought, strict=True):
                 supply = grid.pieces * np.mean(weights.Lambda, axis=0)
                 crossed = 2 * B[:, moving].T @ np.mean(weights.X[: grid.width], axis=0)
@@ -313,10 +305,8 @@ def _find_peak(hybrid: Hybrid, columns: Array, budget: Budget) -> Proof | None:
                 for P in grid.estimates(weights):
                     yield margin * first.T @ first - lift.T @ P @ lift - fixed
 
-        def cost(values: Values) -> Any:
-            return np.einsum("bkii->b", values["R"])
-
-        values = minimise_affine(_shapes(grid, loops, size)[0], cost, forms, math.inf)
+        shapes = _shapes(grid, loops, size)[0]
+        values = minimise_affine(shapes, lambda v: trace(v["R"]), forms, math.inf)
         if values is None:
             return None
         return problem.record(values) | {"rate": rate, "shares": shares.tolist()}

@@ -19,11 +19,13 @@ from ...certificates.assumptions import model_assumptions, time_assumption
 from ...certificates.records import (
     Record,
     array,
+    arrays,
     damaged,
     entry,
     exact_matrix,
     exact_texts,
     positive_number,
+    stored_count,
 )
 from ...certificates.stored_structure import restore_nominal, structure_record
 from ...plant.correctors import integration_error
@@ -36,9 +38,7 @@ from .system import MOST_PHASES, MOST_PIECES, MOST_SUBSTEPS, SampledSystem, with
 
 def verify(model: Model, record: Record) -> Checked:
     proof = _read(model, record)
-    schedule, substeps = proof.clock.schedule, entry(record, "substeps", int)
-    if not 1 <= substeps <= MOST_SUBSTEPS:
-        raise damaged("substeps", f"a whole number from 1 to {MOST_SUBSTEPS}")
+    schedule, substeps = proof.clock.schedule, stored_count(record, "substeps", MOST_SUBSTEPS)
     gains = tuple(phase.gain for phase in proof.phases)
     observer = proof.system.observer(Corrector(schedule, gains, substeps))
     certificate, details = proof.certificate(), _details(proof)
@@ -100,7 +100,7 @@ def _clock(model: Model, record: Record) -> Clock:
     if max_dt < dt:
         raise damaged("max_dt", "at least dt")
     schedule = Schedule(dt, max_dt, tuple(map(int, multiples)), model.discrete)
-    knots = array(record, "knots", len(entry(record, "knots", list))).tolist()
+    knots = arrays(record, "knots").tolist()
     is_rising = all(first < second for first, second in itertools.pairwise(knots))
     if not (2 <= len(knots) <= MOST_PIECES + 1 and is_rising and knots[0] == 0):
         raise damaged("knots", "times that rise from 0")

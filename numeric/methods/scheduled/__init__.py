@@ -7,15 +7,15 @@ from typing import Any
 
 from ....symbolic.model import Model, algebraic_obstacle
 from ...options import whole_number
-from ..base import Method
+from ..base import Method, discrete_obstacle
 from .verify import verify
 
 _MOST_STATES, _MOST_OUTPUTS = 10, 20
 
 
 def obstacle(model: Model) -> str | None:
-    if model.discrete:
-        return "this method is for continuous time. Use the method polytopic."
+    if reason := discrete_obstacle(model):
+        return reason
     if len(model.states) > _MOST_STATES or len(model.h) > _MOST_OUTPUTS:
         return (
             f"cells are for up to {_MOST_STATES} states and {_MOST_OUTPUTS} outputs. Use the "

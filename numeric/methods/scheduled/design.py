@@ -25,9 +25,11 @@ from ...plant.lure import lure_plant
 from ...plant.noise import noise_levels
 from ...plant.scales import scales
 from ...plant.trajectories import sample_plant
+from ...synthesis.bisection import two_digits
 from ...synthesis.budget import Budget, advice_seconds, known_failures
-from ...synthesis.decay import chosen_note, decay_range, natural_decay, two_digits
-from ...synthesis.observability import BlindPoints
+from ...synthesis.decay import chosen_note, decay_range, natural_decay
+from ...synthesis.forecast import settling_decay
+from ...synthesis.observability import UnobservablePoints
 from .lmis import Lmis, Solution
 from .proof import Dissipation, prove_dissipation, reach_of
 from .system import Narrowed, System, Table, knot_count, narrowed_plant
@@ -97,7 +99,7 @@ class Search:
             self._lost.append(self._allowed - self._budget.seconds)
             raise self._failure()
         self._budget = Budget(_TO_IMPROVE)
-        found = self._widened(found if self._decay else self._hastened(found))
+        found = self._widened(found if self._decay else self._with_faster_decay(found))
         table, proof, P = found.attempt.table, found.proof, found.solution.P
         decay = self._decay or two_digits(proof.rate * (1 - _PULL_SHARE * proof.pulls.any()) * 0.99)
         # These shares of the slack give inverse(P) diag(pull) its least trace.
@@ -132,16 +134,14 @@ class Search:
 
     @cached_property
     def _target(self) -> float:
-        """Four time constants in the scenario's first half."""
-        horizon = self._model._scenario.horizon
-        return min(8 / horizon if horizon else natural_decay(self._plant) / 2, self._limit)
+        return min(settling_decay(self._model) or natural_decay(self._plant) / 2, self._limit)
 
     @cached_property
     def _limit(self) -> float:
         """No observer settles in less than a few samples."""
         return 0.2 / noise_levels(self._model).period
 
-    def _hastened(self, found: _Found) -> _Found:
+    def _with_faster_decay(self, found: _Found) -> _Found:
         halvings = range(max(0, math.ceil(math.log2(self._target / found.attempt.decay))))
         faster = (replace(found.attempt, decay=self._target / 2**k) for k in halvings)
         return self._first_affordable(faster, found) or found
@@ -159,9 +159,13 @@ class Search:
                 narrowed |= {} if wider == whole else {state: wider}
                 attempt = replace(found.attempt, narrowed=narrowed)
                 found = self._first_affordable([attempt], first) or found
-        return self._strengthened(found) if found.system.estimated(found.attempt.table) else found
+        return (
+            self._with_larger_region(found)
+            if found.system.estimated(found.attempt.table)
+            else found
+        )
 
-    def _strengthened(self, found: _Found) -> _Found:
+    def _with_larger_region(self, found: _Found) -> _Found:
         """A larger set of first errors, or a faster decay, while the set then bears more noise."""
 
         def further(at: _Attempt) -> _Attempt:
@@ -324,7 +328,7 @@ class Search:
                 "No table of gains was found for the whole [domain], so the proof is for a part of "
                 "it around the scenario's trajectory. Narrow [domain] yourself to choose that part."
             )
-            if point := BlindPoints(self._plant.model, 0.0).find():
+            if point := UnobservablePoints(self._plant.model, 0.0).find():
                 yield f"The linearisation loses observability at {point}."
 
     def _failure(self) -> NoDesignError:

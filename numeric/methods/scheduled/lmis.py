@@ -19,11 +19,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....symbolic.language.constants import Array, floats
-from ...plant.noise import design_noise, disturbance_levels
+from ...plant.noise import design_noise
 from ...plant.scales import scales
+from ...synthesis.affine import Shapes, unknown_count, unpacked
 from ...synthesis.blocks import minimise_blocks
 from ...synthesis.budget import Budget
-from ...synthesis.problem import LureProblem
+from ...synthesis.problem import LureProblem, white_noise
 from ...synthesis.scaling import Scaling, kalman_scaling, scaling_around
 from .system import System, Vertices
 
@@ -50,9 +51,7 @@ class Lmis:
         sizes, levels = scales(model), design_noise(model)
         self._units, self._size = Scaling(np.diag(sizes.states), sizes.outputs, 1.0), plant.size
         rows = np.concatenate([sizes.states, sizes.outputs])[:, None]
-        root = np.sqrt(levels.period)
-        deviations = levels.states, levels.outputs * root, disturbance_levels(model) * root
-        noise = floats(plant.directions) * np.concatenate(deviations) / rows
+        noise = white_noise(plant, levels, levels.period) / rows
         self._A, self._G = floats(system.A) * sizes.states / rows, floats(plant.G) / rows
         self._H, box = floats(system.H) * sizes.states, plant.box
         self._problem = LureProblem(
@@ -144,18 +143,18 @@ def _optimise(
     C, knots, outputs = C / scaling.outputs[:, None], weights.shape[1], C.shape[1]
 
     # Each quantity is its coefficients: of the constant 1, and then of each unknown.
-    ends = np.cumsum([1, size * (size + 1) // 2, knots * size * outputs, outputs, 1, 1])
-    one, entries, Y, z, mu, level = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
-    P, Y = np.zeros((ends[-1], size, size)), Y.reshape(-1, knots, size, outputs)
-    rows, columns = np.triu_indices(size)
-    P[:, rows, columns] = P[:, columns, rows] = entries
+    others = {"Y": (knots, size, outputs), "z": (outputs,), "mu": (1,), "level": (1,)}
+    shapes: Shapes = {"P": (1, size)}, others
+    count = unknown_count(shapes) + 1
+    one, basis = np.eye(count, 1), unpacked(shapes, np.eye(count)[:, 1:])
+    P, (Y, z, mu, level) = basis["P"][:, 0], (basis[name] for name in others)
 
     half = P @ A[:, None] - np.einsum("bk,ikno->bino", weights, Y) @ C[:, None]
     W = scaled.weight.T @ scaled.weight
     W_size, noise_size = np.linalg.norm(W, 2), np.linalg.norm(scaled.noise)
     falling = -(half + half.swapaxes(2, 3) + scaled.beta * P + mu[..., None] * W / W_size)
     direct, sensed = np.split(scaled.noise / noise_size, [size])
-    passed = np.zeros((knots, outputs, ends[-1], size + 1, size + 1))
+    passed = np.zeros((knots, outputs, count, size + 1, size + 1))
     passed[..., 0, 0], passed[..., 1:, 1:] = z.T, P
     column = (Y * np.linalg.norm(sensed, axis=1)).transpose(1, 3, 0, 2)
     passed[..., 0, 1:] = passed[..., 1:, 0] = column
@@ -183,7 +182,9 @@ def _optimise(
     except np.linalg.LinAlgError:
         return None
     cost = W_size * noise_size**2 * scaling.rate**2
-    return Solution(scaling.gain_back(gains), P, float(np.sqrt(cost / x[-2])))
+    return Solution(
+        scaling.gain_back(np.asarray(gains, dtype=float)), P, float(np.sqrt(cost / x[-2]))
+    )
 
 
 def _rounded(P: Array) -> Array:

@@ -18,13 +18,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from flint import arb, arb_mat
+from flint import arb_mat
 from numpy.typing import NDArray
 
 from ....errors import CertificateError
 from ....symbolic.language.constants import Array, above, floats, precision
 from ....symbolic.lure.cells import ROUNDING
-from ....symbolic.ranges.balls import ball_matrix, midpoints
+from ....symbolic.ranges.balls import ball_matrix, cholesky, midpoints
 from ....symbolic.ranges.grids import spectral_norms
 from .system import System, Vertices
 
@@ -74,13 +74,9 @@ def prove_dissipation(system: System, gains: Array, P: Array, at: Vertices) -> D
 
 def factors(P: Array) -> tuple[arb_mat, arb_mat]:
     """Balls around the triangular T with P = T' T, and around its inverse."""
-    size = len(P)
-    T = arb_mat(size, size)
-    for i, j in zip(*(part.tolist() for part in np.triu_indices(size)), strict=True):
-        left = arb(float(P[i, j])) - sum(T[k, i] * T[k, j] for k in range(i))
-        if P[i, j] != P[j, i] or (i == j and not left > 0):
-            raise CertificateError("P is not symmetric and positive definite.")
-        T[i, j] = left.sqrt() if i == j else left / T[i, i]
+    size, T = len(P), cholesky(P).transpose()
+    if (P != P.T).any() or not all(T[i, i] > 0 for i in range(size)):
+        raise CertificateError("P is not symmetric and positive definite.")
     return T, T.solve(ball_matrix(np.eye(size)), nonstop=True)
 
 

@@ -26,7 +26,7 @@ from ....errors import CertificateError, InputError
 from ....symbolic.language.constants import Array, exact, floats
 from ....symbolic.lure.cells import Cells
 from ....symbolic.lure.terms import clip
-from ....symbolic.observer import Observer, feedthrough, measured, own_state
+from ....symbolic.observer import Observer, as_measured, measured, own_state
 from ....symbolic.products import times
 from ....symbolic.ranges.enclosures import Box
 from ...plant.lure import LurePlant
@@ -146,8 +146,8 @@ class System:
         stacked = floats(self.A) + floats(self.plant.G) * slopes[:, None, :] @ floats(self.H)
         motions = stacked[:, :size] - np.tensordot(weights, gains, 1) @ stacked[:, size:]
         # Without samples, the observer moves as the plant does.
-        coasting = spectral_radius(magnitudes(self.plant.structure)[:size])
-        return max(1.5 * spectral_radius(motions), coasting) + spectral_radius(floats(pull))
+        open_loop = spectral_radius(magnitudes(self.plant.structure)[:size])
+        return max(1.5 * spectral_radius(motions), open_loop) + spectral_radius(floats(pull))
 
     def vertices(self, counts: tuple[int, ...], table: Table, reach: Array) -> Vertices:
         """For errors that are at most `reach` in each state.
@@ -184,10 +184,6 @@ class System:
         structure, state, y = plant.structure, own_state(size), measured(model)
         centred = plant.G * (exact(np.diag(self.centres)) * plant.H)
 
-        def as_measured(rows: sp.MatrixBase) -> sp.MatrixBase:
-            with sp.evaluate(False):
-                return rows.xreplace(feedthrough(model))
-
         def rows(point: sp.MatrixBase) -> sp.MatrixBase:
             total = sp.Matrix(structure.A * state + structure.offset)
             for term in structure.terms:
@@ -200,7 +196,7 @@ class System:
         own = sp.Matrix(
             [clip(z, *self.domain[x]) for z, x in zip(state, model.states, strict=True)]
         )
-        point, seen = own.copy(), y - as_measured(structure.offset[size:, :])
+        point, seen = own.copy(), y - as_measured(model, structure.offset[size:, :])
         for index, output in self.sensors.items():
             value = seen[output] / plant.C[output, index]
             point[index] = clip(value, *self.domain[model.states[index]])
@@ -211,13 +207,13 @@ class System:
         ]
         weights = sp.Matrix([sp.Mul(*hat, evaluate=False) for hat in itertools.product(*hats)])
         gain = times(exact(gains.reshape(len(gains), -1).T), weights).reshape(*gains.shape[1:])
-        correction = times(gain, y - as_measured(everything[size:, :]))
+        correction = times(gain, y - as_measured(model, everything[size:, :]))
         return Observer(
             model,
             sp.ImmutableMatrix(everything[:size, :] + correction + times(pull, own - state)),
             readout=state,
             initial=sp.ImmutableMatrix(model.states),
-            prediction=sp.ImmutableMatrix(as_measured(rows(own)[size:, :])),
+            prediction=sp.ImmutableMatrix(as_measured(model, rows(own)[size:, :])),
         )
 
 

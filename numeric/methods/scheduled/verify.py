@@ -11,11 +11,18 @@ from ....errors import CertificateError
 from ....symbolic.language.constants import Array, exact, precision
 from ....symbolic.lure.cells import MAX_NODES, Cells
 from ....symbolic.model import Model
-from ....symbolic.ranges.balls import product, spectral_norm, total
+from ....symbolic.ranges.balls import product, spectral_norm
 from ...certificates.assumptions import model_assumptions, time_assumption
 from ...certificates.certificate import Certificate
-from ...certificates.gains import certificate_of, with_input_gains
-from ...certificates.records import Record, array, damaged, entry, number, positive_number
+from ...certificates.gains import certificate_of, through_rows, with_input_gains
+from ...certificates.records import (
+    Record,
+    array,
+    damaged,
+    entry,
+    positive_number,
+    stored_count,
+)
 from ...certificates.region import Region
 from ...certificates.state_errors import StateErrors
 from ...certificates.stored_structure import restore_nominal
@@ -79,7 +86,7 @@ def _table(system: System, record: Record) -> Table:
     for axis in entry(record, "schedule", list):
         if (name := entry(axis, "variable", str)) not in known:
             raise damaged("schedule", "variables on which the slopes depend")
-        table[known[name]] = _count(axis, "pieces", MAX_KNOTS)
+        table[known[name]] = stored_count(axis, "pieces", MAX_KNOTS)
     if knot_count(table) > MAX_KNOTS:
         raise damaged("schedule", f"a table of at most {MAX_KNOTS} gains")
     return table
@@ -87,13 +94,7 @@ def _table(system: System, record: Record) -> Table:
 
 def _counts(system: System, record: Record) -> tuple[int, ...]:
     stored = entry(record, "cells", dict)
-    return tuple(_count(stored, name.name, MAX_NODES) for name in system.cells.variables)
-
-
-def _count(record: Record, key: str, most: int) -> int:
-    if (value := number(record, key)) % 1 or not 1 <= value <= most:
-        raise damaged(key, f"a whole number from 1 to {most}")
-    return int(value)
+    return tuple(stored_count(stored, name.name, MAX_NODES) for name in system.cells.variables)
 
 
 def _certificate(
@@ -101,11 +102,7 @@ def _certificate(
 ) -> Certificate:
     """`gains` are those to sqrt(V) from the noise on each row."""
     model = system.plant.model
-    # An uncertain symbol is noise on each row, times that row's slope in it.
-    gains = gains + [
-        total(*(product(max(-low, high), gain) for (low, high), gain in zip(s, gains, strict=True)))
-        for s in system.plant.effects
-    ]
+    gains = gains + [through_rows(slopes, gains) for slopes in system.plant.effects]
     with precision():
         start, norm = map(spectral_norm, factors(P))
     region = None

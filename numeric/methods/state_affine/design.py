@@ -24,7 +24,7 @@ from ...plant.guesses import ends, first_guess
 from ...plant.noise import default_state_noise, noise_levels, with_default_noise
 from ...plant.scales import scales
 from ...plant.trajectories import sample_plant
-from ...synthesis.modes import modes_within, unobservable
+from ...synthesis.modes import modes_within, moved_states, unobservable
 from .verify import verify
 
 #: Gaussian noise passes a limit of so many standard deviations once in 16,000 samples.
@@ -37,7 +37,7 @@ _FEW_STATES = 8
 _FIRST_SIZES, _FIRST_SIZES_MEASURED = 10.0, 100.0
 #: No standard deviation grows beyond so many times its first value.
 _CEILING = 100.0
-#: The share of the default noise that the filter assumes on every state, so that it stays awake.
+#: The share of the default noise that is assumed on every state, so that no gain dies out.
 _TRACE = 3e-3
 _POINTS, _MOST_STEPS, _MOST_SUBSTEPS = 40, 4000, 300
 _REMEDIES = " Narrower ranges, lower peaks and first_error, or faster samples narrow them."
@@ -45,7 +45,7 @@ _REMEDIES = " Narrower ranges, lower peaks and first_error, or faster samples na
 
 def design_record(model: Model, peaks: Any, first_errors: Any) -> Record:
     form, levels = affine_form(model), noise_levels(model)
-    widths = np.array([np.ptp(ends(model, state)) for state in model.states])
+    widths = _widths(model)
     assumed = _first_errors(form, widths, first_errors)
     first = np.minimum(widths / 2, assumed)
     _refuse_hidden(form)
@@ -72,6 +72,10 @@ def design_record(model: Model, peaks: Any, first_errors: Any) -> Record:
             "and the limits rest on default levels. Declare them under [noise]."
         )
     return {**records[best], "notes": notes}
+
+
+def _widths(model: Model) -> Array:
+    return np.array([np.ptp(ends(model, state)) for state in model.states])
 
 
 def _by_name(given: Any, option: str, names: Sequence[str], *, or_zero: bool) -> dict[str, float]:
@@ -156,7 +160,7 @@ def _refuse_hidden(form: AffineForm) -> None:
     for motion in motions if hidden.size else ():
         for pole, shape in modes_within(motion, hidden):
             if abs(pole) > 1 - 1e-9 if model.discrete else pole.real > -1e-9 * natural.rate:
-                states = np.array(model.state_names)[np.abs(shape) > 1e-6 * np.abs(shape).max()]
+                states = moved_states(model, shape)
                 raise NoDesignError(
                     f"a motion of {', '.join(states)} does not die out, and no input makes it "
                     "show in the outputs.",
@@ -186,7 +190,7 @@ def _trial(observers: Sequence[Observer]) -> tuple[int, list[str]]:
     counted = [index for index in range(size) if index not in measured] or slice(None)
     scores = np.log(np.array(medians)[:, counted] + 1e-300).mean(axis=1)
     best = int(np.argmin(scores)) if scores.min() < scores[0] - 0.05 else 0
-    halves = np.array([np.ptp(ends(model, state)) / 2 for state in model.states])
+    halves = _widths(model) / 2
     halves = np.where(
         halves < math.inf, halves, np.maximum(np.abs(x).max(axis=0), scales(model).states)
     )
