@@ -64,7 +64,7 @@ class Steps:
         assert observer.corrector is not None
         self.observer, self.corrector = observer, observer.corrector
         self.schedule, self.size = observer.corrector.schedule, len(observer.model.states)
-        self.functions = ObserverFunctions(observer)
+        self.functions = ObserverFunctions.of(observer)
         z, known, _ = self.functions.dynamics.sx_in()
         motion = self.functions.dynamics(z, known, 0)
         #: (z, known) -> z', or the next z in discrete time.

@@ -1,6 +1,6 @@
 """A symbolic observer as CasADi functions."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi as ca
@@ -20,6 +20,12 @@ from .time_terms import TimeTerms
 
 class ObserverFunctions:
     """The observer's expressions as CasADi functions of z and `signals`."""
+
+    @staticmethod
+    @lru_cache(maxsize=4)
+    def of(observer: Observer) -> "ObserverFunctions":
+        """Made once: translating hundreds of equations takes a second."""
+        return ObserverFunctions(observer)
 
     def __init__(self, observer: Observer):
         model = observer.model

@@ -62,14 +62,14 @@ def held_outputs(observer: Observer) -> list[str]:
     """The outputs for which the last sample stands in, since nothing can predict them."""
     if observer.prediction is not None:
         return []
-    predictor = _predictor(observer, ObserverFunctions(observer))
+    predictor = _predictor(observer, ObserverFunctions.of(observer))
     names = observer.model.output_names
     return [name for row, name in enumerate(names) if not (predictor and predictor.channels[row])]
 
 
 def substep_rate(observer: Observer) -> tuple[float, bool]:
     """The least rate that sets the substeps where no sample is missing, and if it is constant."""
-    terms = ObserverFunctions(observer).time_terms
+    terms = ObserverFunctions.of(observer).time_terms
     if observer.corrector:
         return max(RATE_TIMES_STEP / observer.corrector.substep, terms.least), terms.is_steady
     own = observer.fastest_rate
@@ -101,7 +101,7 @@ class _Builder:
     def __init__(self, observer: Observer, compensated: bool):
         model, is_continuous = observer.model, not observer.discrete
         self._observer = observer
-        self._functions = ObserverFunctions(observer)
+        self._functions = ObserverFunctions.of(observer)
         self.previous = Sample.symbols("previous", model.input_names, model.output_names)
         self.current = Sample.symbols("current", model.input_names, model.output_names)
         self.guess, self.s = ca.SX.sym("guess", len(model.states)), ca.SX.sym("s")

@@ -110,7 +110,7 @@ class Simulator:
         self._open = ca.SX.sym("open", len(self._switches.symbols) if self._switches else 0)
         self._control = StepControl.symbols(self._plant.size) if self._switches else None
         self._held = ca.SX.sym("held", len(self._sampled))
-        self._observer = ObserverFunctions(setup.observer) if setup.observer else None
+        self._observer = ObserverFunctions.of(setup.observer) if setup.observer else None
         self._levels = ca.SX.sym("levels", 2 * len(setup.shapes))
         self._previous = Sample.symbols("previous", list(declared_noise(model)), ())
         self._current = Sample.symbols("current", list(declared_noise(model)), ())

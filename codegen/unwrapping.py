@@ -52,7 +52,7 @@ def own_turns(observer: Observer) -> dict[int, Array]:
 
     This is tried at points. It serves to keep rounding small, which no proof covers.
     """
-    model, parts = observer.model, ObserverFunctions(observer)
+    model, parts = observer.model, ObserverFunctions.of(observer)
     plan, random, found = unwrapping(model), np.random.default_rng(0), {}
 
     def drawn(function: ca.Function) -> list[Array]:

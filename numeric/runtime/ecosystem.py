@@ -137,7 +137,7 @@ def to_casadi(design: Design | PathLike) -> ca.Function:
 
 
 def _block(observer: Observer) -> ca.Function:
-    parts = ObserverFunctions(observer)
+    parts = ObserverFunctions.of(observer)
     own, clock = ca.SX.sym("z", parts.size), ca.SX.sym("elapsed", int(_has_clock(observer)))
     t = ca.SX.sym("t")
     u = ca.SX.sym("u", len(observer.model.input_names))
@@ -167,7 +167,7 @@ def initial_state(
     """
     observer = _with_fixed_gain(design)
     model = observer.model
-    parts = ObserverFunctions(observer)
+    parts = ObserverFunctions.of(observer)
     guess = first_guess(model, x0)
     inputs = np.zeros(len(model.inputs)) if u is None else _vector(u, model.input_names, "u")
     known = parts.signals(_vector(t, ("t",), "t"), 0, inputs, inputs)
