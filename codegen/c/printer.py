@@ -305,21 +305,25 @@ class _Printer:
     def _call(self, node: _Node, callee: ca.Function) -> None:
         results = [f"{array}_{node.text}" for array in callee.name_out()]
         sizes = [max(callee.nnz_out(array), 1) for array in callee.name_out()]
-        arrays = [f"{self._real} {name}[{size}]" for name, size in zip(results, sizes, strict=True)]
-        if not (self._may_branch and callee.name_in()[:1] == [NEEDED]):
-            arguments = self._arguments(node, callee)
-            self._lines += (f"{array};" for array in arrays)
-            self._lines.append(f"{self._unit.add(callee)}({', '.join(arguments + results)});")
-            return
-        # Where the call is not needed, nor are its arguments.
-        self._lines += (f"{array} = {{0}};" for array in arrays)
         before, known = self._lines, dict(self._arrays)
         self._lines = []
         arguments = self._arguments(node, callee)
-        self._lines.append(f"{self._unit.add(callee)}({', '.join(arguments + results)});")
-        branch = (f"    {line}" for line in self._lines)
-        self._lines = [*before, f"if ({_truth(node.operands[0], _CHOICE)}) {{", *branch, "}"]
+        call = f"{self._unit.add(callee)}({', '.join(arguments + results)});"
+        gathered, self._lines = self._lines, before
+        arrays = list(zip(results, sizes, strict=True))
+        self._lines += (f"{self._real} {name}[{size}];" for name, size in arrays)
+        if not (self._may_branch and callee.name_in()[:1] == [NEEDED]):
+            self._lines += [*gathered, call]
+            return
+        # Where the call is not needed, nor are its arguments.
         self._arrays = known
+        self._lines += [
+            f"if ({_truth(node.operands[0], _CHOICE)}) {{",
+            *(f"    {line}" for line in (*gathered, call)),
+            "} else {",
+            *(f"    for (long i = 0; i < {size}; ++i) {name}[i] = 0;" for name, size in arrays),
+            "}",
+        ]
 
     def _arguments(self, node: _Node, callee: ca.Function) -> list[str]:
         arguments, first = [], 0

@@ -4,11 +4,11 @@ import casadi as ca
 
 from .looped import LoopedFilter
 from .problem import Problem
-from .square_root import KalmanFilter
+from .square_root import KalmanFilter, joined
 from .unrolled import Transformed, UnrolledFilter
 
-#: With more states, loops compile far sooner and run about as fast.
-_MOST_UNROLLED = 10
+#: Past these states, or operations in a substep, loops compile far sooner and run about as fast.
+_MOST_UNROLLED, _MOST_OPERATIONS = 20, 10_000
 #: With more, a covariance is seldom far enough from singular to be formed.
 _MOST_SQUARED = 6
 
@@ -16,10 +16,12 @@ _MOST_SQUARED = 6
 def extended_filter(
     problem: Problem, std: bool = False, gate: float | None = None, compensated: bool = False
 ) -> KalmanFilter:
-    if problem.size > _MOST_UNROLLED:
-        return LoopedFilter(problem, std, gate, compensated)
-    may_square = not compensated and 2 < problem.size <= _MOST_SQUARED
-    return unrolled_filter(problem, std, gate, compensated, may_square)
+    if problem.size <= _MOST_UNROLLED:
+        may_square = not compensated and 2 < problem.size <= _MOST_SQUARED
+        unrolled = unrolled_filter(problem, std, gate, compensated, may_square)
+        if ca.n_nodes(ca.cse(joined(*unrolled.predicted()[:2]))) <= _MOST_OPERATIONS:
+            return unrolled
+    return LoopedFilter(problem, std, gate, compensated)
 
 
 def unrolled_filter(
