@@ -249,7 +249,7 @@ class _Printer:
             operation = function.instruction_id(index)
             reads, writes = function.instruction_input(index), function.instruction_output(index)
             if operation == ca.OP_OUTPUT:
-                stores.append((f"{outputs[writes[0]]}[{writes[1]}]", registers[reads[0]]))
+                stores.append((f"{outputs[writes[0]]}[{writes[1]}]", _needed(registers[reads[0]])))
                 continue
             node = _Node(operation)
             nodes.append(node)
@@ -457,6 +457,13 @@ class _LoopPrinter(_Printer):
     def _assign(self, assignments: list[str]) -> None:
         moved = [_TEMPORARY.sub(lambda found: self._slots[found[0]], line) for line in assignments]
         self._lines += self._together(moved)
+
+
+def _needed(node: _Node) -> _Node:
+    """A result without its test of `NEEDED`, which the function makes once at its start."""
+    if node.operation == ca.OP_IF_ELSE_ZERO and node.operands[0].place == (NEEDED, 0):
+        return node.operands[1]
+    return node
 
 
 def _recognise_choice(node: _Node) -> None:
