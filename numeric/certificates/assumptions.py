@@ -2,10 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
-import sympy as sp
-
 from ..._plain import rounded_down, short_list
 from ...symbolic.declared_coordinates import period_text
+from ...symbolic.language.declaration import WHOLE_LINE
 from ...symbolic.language.printing import span
 from ...symbolic.model import (
     Model,
@@ -30,7 +29,7 @@ def model_assumptions(model: Model) -> list[str]:
         f"{variable} in {span(*ends)}"
         for variable, ends in model.domain.items()
         if variable not in uncertain
-        and ends != (-sp.oo, sp.oo)
+        and ends != WHOLE_LINE
         and (variable != model.t or depends_on_time(model))
     ]
     sentences = [
@@ -51,15 +50,13 @@ def model_assumptions(model: Model) -> list[str]:
     noisy = [
         variable.name
         for variable in uncertainty(model).noisy_inputs
-        if model.domain[variable] != (-sp.oo, sp.oo)
+        if model.domain[variable] != WHOLE_LINE
     ]
     if noisy:
         sentences.append(
             f"The range of {short_list(noisy, _MOST_LISTED)} holds with its noise and without it."
         )
-    if any(
-        model.domain[name] != (-sp.oo, sp.oo) and name.name not in noisy for name in model.inputs
-    ):
+    if any(model.domain[name] != WHOLE_LINE and name.name not in noisy for name in model.inputs):
         sentences[0] += " The inputs that the estimator is given keep to their ranges too."
     if uncertain:
         ranges = _ranges([f"{name} in {span(*model.domain[name])}" for name in uncertain])

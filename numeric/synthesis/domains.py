@@ -11,6 +11,7 @@ import sympy as sp
 from ...codegen.expressions import bind, to_casadi
 from ...errors import InputError
 from ...symbolic.language.constants import Array
+from ...symbolic.language.declaration import is_finite
 from ...symbolic.lure.slopes import typical
 from ...symbolic.lure.terms import form_range
 from ...symbolic.model import Model, nominal
@@ -68,7 +69,7 @@ class Domains:
         ]
 
     def is_finite(self, name: sp.Symbol) -> bool:
-        return all(end.is_finite for end in self.model.domain[name])
+        return is_finite(self.model.domain[name])
 
     def _follow(self) -> None:
         model = self.model
@@ -176,7 +177,7 @@ def with_sampled_slopes(plant: LurePlant, ranges: Ranges) -> LurePlant:
         )
         slopes = tuple(
             Range(*np.clip([row.min(), row.max()], old.lo, old.hi).tolist())
-            if math.isfinite(old.hi - old.lo) or all(e.is_finite for pair in box for e in pair)
+            if math.isfinite(old.hi - old.lo) or all(map(is_finite, box))
             else old
             for row, old in zip(values, term.slopes, strict=True)
         )

@@ -10,9 +10,9 @@ import sympy as sp
 
 from ....codegen.integration import RATE_TIMES_STEP
 from ....symbolic.language.constants import Array, exact
-from ....symbolic.model import Model, nominal
+from ....symbolic.model import Model, nominal, state_ranges
 from ....symbolic.observer import Observer, feedthrough, measured, own_state
-from ...plant.guesses import ends, first_guess
+from ...plant.guesses import first_guess
 from ...plant.linearisation import linearise
 from ...plant.scales import scales
 from .exosystem import Exosystem
@@ -189,7 +189,7 @@ def pole_decay(motion: Array, step: float | None, idle: int = 0) -> float:
 
 def spread_of(model: Model) -> tuple[Array, Array]:
     """The low and high ends of the states' ranges, an open end cut off at a natural distance."""
-    limits = np.array([ends(model, state) for state in model.states])
+    limits = state_ranges(model).T
     reach = np.outer(np.maximum(math.pi, scales(model).states), [-1, 1])
     lows, highs = np.where(np.isfinite(limits), limits, first_guess(model)[:, None] + reach).T
     return lows, highs

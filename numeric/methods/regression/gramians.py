@@ -192,8 +192,8 @@ class Cycle:
         model = self._regressors.form.model
 
         def slowly(cell: Interval) -> Interval:
-            found = value_range(value, {model.t: (sp.Rational(cell.lo), sp.Rational(cell.hi))})
-            return Interval(found.lo, found.hi)
+            ends = sp.Rational(cell.lo), sp.Rational(cell.hi)
+            return value_range(value, {model.t: ends}).interval
 
         try:
             tape = Tape(value, [model.t])

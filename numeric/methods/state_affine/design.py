@@ -14,7 +14,7 @@ from ....codegen.observers import observer_kernel
 from ....errors import CertificateError, InputError, NoDesignError, Reason, located, refuse_unknown
 from ....symbolic.language.constants import Array
 from ....symbolic.lure.slopes import SlopeBox
-from ....symbolic.model import Model
+from ....symbolic.model import Model, state_widths
 from ....symbolic.observer import Observer
 from ....symbolic.state_affine import AffineForm, affine_form
 from ...certificates.records import Record
@@ -45,7 +45,7 @@ _REMEDIES = " Narrower ranges, lower peaks and first_error, or faster samples na
 
 def design_record(model: Model, peaks: Any, first_errors: Any) -> Record:
     form, levels = affine_form(model), noise_levels(model)
-    widths = _widths(model)
+    widths = state_widths(model)
     assumed = _first_errors(form, widths, first_errors)
     first = np.minimum(widths / 2, assumed)
     _refuse_hidden(form)
@@ -72,10 +72,6 @@ def design_record(model: Model, peaks: Any, first_errors: Any) -> Record:
             "and the limits rest on default levels. Declare them under [noise]."
         )
     return {**records[best], "notes": notes}
-
-
-def _widths(model: Model) -> Array:
-    return np.array([np.ptp(ends(model, state)) for state in model.states])
 
 
 def _by_name(given: Any, option: str, names: Sequence[str], *, or_zero: bool) -> dict[str, float]:
@@ -190,7 +186,7 @@ def _trial(observers: Sequence[Observer]) -> tuple[int, list[str]]:
     counted = [index for index in range(size) if index not in measured] or slice(None)
     scores = np.log(np.array(medians)[:, counted] + 1e-300).mean(axis=1)
     best = int(np.argmin(scores)) if scores.min() < scores[0] - 0.05 else 0
-    halves = _widths(model) / 2
+    halves = state_widths(model) / 2
     halves = np.where(
         halves < math.inf, halves, np.maximum(np.abs(x).max(axis=0), scales(model).states)
     )
