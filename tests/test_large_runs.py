@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import obsynth as ob
 import pytest
+from c_programs import output_of
 from obsynth._plain import condensed, largest
+from obsynth.numeric.filters import limits
 
 FAMILIES = runpy.run_path(Path(__file__).parents[1] / "benchmarks" / "families.py")["FAMILIES"]
-STATES = 64
+STATES = 104
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +79,8 @@ def test_condensing_keeps_the_earliest_and_counts_the_rest():
     assert largest({"a": np.nan, "b": 0.0, "c": np.inf, "d": 0.0}, 4) == ["c", "b", "d", "a"]
 
 
-def test_the_report_is_short_and_folds_the_rest_away(design, tmp_path):
+def test_the_report_is_short_and_folds_the_rest_away(design, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_EKF_STATES", 60)  # so that the guard is left out, as at 500
     comparison = ob.compare(design, horizon=1, baselines=[])
     errors = comparison.scores["polytopic"].rmse_by_name
     assert re.search(rf"worst 8 of {STATES} +{max(errors, key=errors.get)} ", repr(comparison))
@@ -87,3 +90,10 @@ def test_the_report_is_short_and_folds_the_rest_away(design, tmp_path):
     assert shown.count("<tr>") < 12 and shown.count("<mtr>") == 8
     assert "no further designs" in shown and page.count("<tr>") > STATES
     assert all(f"{name}&#x27; = " in page for name in design.model.state_names)
+
+
+def test_the_export_has_a_short_header_and_self_test(design, build, tmp_path):
+    header, code, selftest = ob.export(design, tmp_path, dt=0.01).files
+    assert "d51' = w51" in code.read_text() and "d51' =" not in header.read_text()
+    assert f"at the end of {code.name}" in header.read_text()
+    assert b"passed, 190 samples" in output_of(build(code, selftest))
