@@ -108,7 +108,7 @@ def against_fatrop(name, bounded):
     ]
     theirs, mine = np.min(pairs, axis=0) / WINDOWS * 1e6
     measured = f"{theirs / mine:.1f} times faster ({mine:.3g} us against {theirs:.0f} us)"
-    active = windows["pull"][1:].any(axis=(1, 2)).mean()
+    active = windows["mu"][1:].any(axis=(1, 2)).mean()
     work = f"bounds active in {active:.0%} of windows" if bounded else "no bounds"
     return f"MHE step, {name}, {work}, against fatrop", measured
 

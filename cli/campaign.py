@@ -1,9 +1,10 @@
 import argparse
 
+from ..report import IMAGE_SUFFIXES
 from .estimator_options import numbers
 from .lineup_options import add_lineup_options, designs_for, lineup_options, open_model
 from .output import Result, with_files
-from .run_options import IMAGES, check_outputs, check_suffix
+from .run_options import check_outputs, check_suffix
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +31,7 @@ def run(arguments: argparse.Namespace) -> Result:
     from ..numeric.evaluation.campaigns import campaign
 
     path = arguments.output
-    suffix = check_suffix(path, (".csv", *IMAGES))
+    suffix = check_suffix(path, (".csv", *IMAGE_SUFFIXES))
     check_outputs([arguments.model], path)
     options = lineup_options(arguments) | {"trials": arguments.trials, "workers": arguments.workers}
     for name in ("initial_error", "mismatch"):

@@ -1,11 +1,12 @@
 import argparse
 
 from ..errors import InputError, NoDesignError, ObsynthError, SlopeError
+from ..report import IMAGE_SUFFIXES
 from .design_options import has_design_options
 from .lineup_options import add_lineup_options, designs_for, lineup_options, open_model
 from .log_options import add_log_options, open_log, refuse_log_options
 from .output import Result, with_files
-from .run_options import IMAGES, check_outputs, check_suffix
+from .run_options import check_outputs, check_suffix
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +36,7 @@ def run(arguments: argparse.Namespace) -> Result:
             )
         arguments.model = arguments.log.pop()
     path = arguments.output
-    suffix = check_suffix(path, (".html", *IMAGES))
+    suffix = check_suffix(path, (".html", *IMAGE_SUFFIXES))
     check_outputs([arguments.model, *(arguments.log or ())], path)
     options = lineup_options(arguments)
     model, saved = open_model(arguments)

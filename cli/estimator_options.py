@@ -4,9 +4,9 @@ import argparse
 from typing import Any
 
 from ..errors import InputError
+from ..numeric.runtime import ESTIMATORS
 
 SOURCE_HELP = "a file from 'obsynth design'; for a plain filter, also a model"
-ESTIMATORS = ("observer", "guarded", "ekf", "ukf", "mhe")
 
 
 def add_estimator_options(parser: argparse.ArgumentParser, *, for_export: bool = False) -> None:

@@ -1,9 +1,10 @@
 import argparse
 
 from ..errors import InputError
+from ..report import IMAGE_SUFFIXES
 from .log_options import add_log_options, open_log
 from .output import Result, with_files
-from .run_options import IMAGES, STATES_HELP, assignments, check_outputs, check_suffix
+from .run_options import STATES_HELP, assignments, check_outputs, check_suffix
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +52,7 @@ def run(arguments: argparse.Namespace) -> Result:
 
     output, plot, groups = arguments.output, arguments.plot, (arguments.logs, arguments.held_out)
     check_suffix(output, (".toml",))
-    check_suffix(plot, IMAGES, "--plot")
+    check_suffix(plot, IMAGE_SUFFIXES, "--plot")
     check_outputs([*arguments.logs, *arguments.held_out], output, plot)
     try:
         check_outputs([] if arguments.overwrite else [arguments.model], output)

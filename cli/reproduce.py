@@ -2,8 +2,9 @@ import argparse
 from importlib import import_module
 from pathlib import Path
 
+from .._files import make_folder
 from .._plain import table
-from ..errors import InputError, refuse_unknown
+from ..errors import refuse_unknown
 from ..papers import PAPERS
 from .output import Result
 
@@ -22,14 +23,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from ..report.plots import save
+    from ..report.drawing import save
 
     refuse_unknown(arguments.papers, PAPERS, "paper")
     folder = Path(arguments.output)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}.") from None
+    make_folder(folder)
     texts, papers, files = [], {}, []
     for name in dict.fromkeys(arguments.papers or PAPERS):
         paper = import_module(f"..papers.{name}", __package__)

@@ -8,14 +8,25 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from ..report import IMAGE_SUFFIXES
 from .output import Result, certificate_data, with_files
 
 if TYPE_CHECKING:
     from ..numeric.runtime.runs import Run
 
 STATES_HELP = "values in the order of the states, such as 1,-3, or by name, such as z=0.6"
-IMAGES = (".png", ".svg", ".pdf")
-_NOT_CSV = (*IMAGES, ".html", ".json", ".toml", ".tsv", ".xls", ".xlsx", ".mat", ".npy", ".npz")
+_NOT_CSV = (
+    *IMAGE_SUFFIXES,
+    ".html",
+    ".json",
+    ".toml",
+    ".tsv",
+    ".xls",
+    ".xlsx",
+    ".mat",
+    ".npy",
+    ".npz",
+)
 
 
 def add_run_outputs(parser: argparse.ArgumentParser, columns: str) -> None:
@@ -32,7 +43,7 @@ def add_interpolation(parser: argparse.ArgumentParser) -> None:
 
 
 def check_run_outputs(arguments: argparse.Namespace, sources: list[str], *more: str | None) -> None:
-    check_suffix(arguments.plot or None, IMAGES, "--plot")
+    check_suffix(arguments.plot or None, IMAGE_SUFFIXES, "--plot")
     check_outputs(sources, arguments.output, arguments.plot, *more)
     for path in filter(None, (arguments.output, *more)):
         if Path(path).suffix.lower() in _NOT_CSV:

@@ -7,7 +7,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..symbolic.language.constants import Array, floats
-from ..symbolic.model import Model, algebraic_rows, eliminated_states, row_places, uncertainty
+from ..symbolic.model import (
+    Model,
+    algebraic_rows,
+    eliminated_states,
+    row_places,
+    state_ranges,
+    uncertainty,
+)
 from .expressions import evaluate
 from .kernel import function
 
@@ -108,7 +115,7 @@ def eliminated_columns(model: Model, t: Array, u: Array, x: Array) -> dict[str, 
 def _require_index_one(model: Model, slope: ca.Function) -> None:
     """Refuse a model in which the equations are singular in their states at every point tried."""
     generator = np.random.default_rng(0)
-    low, high = np.array([model.domain[state] for state in model.states], dtype=float).T
+    low, high = state_ranges(model)
     start = np.where(np.isfinite(low), low, np.minimum(high - 1, 0))
     width = np.where(np.isfinite(high - low), high - low, 1)
     stuck = None

@@ -33,7 +33,11 @@ def load(kernel: Kernel) -> Backend:
         compiler()
         return Compiled(kernel)
     except NoCompilerError as error:
-        return Interpreted(kernel, (f"Ran on CasADi's virtual machine, which is slower: {error}.",))
+        return Interpreted(kernel, (interpreted_note(error),))
+
+
+def interpreted_note(error: NoCompilerError) -> str:
+    return f"Ran on CasADi's virtual machine, which is slower: {error}."
 
 
 class Backend(Estimator):

@@ -5,10 +5,9 @@ import math
 import casadi as ca
 import sympy as sp
 
-from ..errors import InputError
 from ..symbolic.model import Model, angle_positions
 from ..symbolic.observer import Observer
-from ..symbolic.ranges.enclosures import value_range
+from ..symbolic.ranges.enclosures import range_or_entire
 from ..symbolic.unwrapping import unwrapping
 from .kernel import function, is_present
 from .turns import wrapped_rows
@@ -51,8 +50,4 @@ def _fastest(model: Model, row: int) -> float:
     rate = sp.Add(
         h.diff(model.t), *(h.diff(x) * f for x, f in zip(model.states, model.f, strict=True))
     )
-    try:
-        found = value_range(rate, model.domain)
-    except InputError:
-        return math.inf
-    return found.mag
+    return range_or_entire(rate, model.domain).mag

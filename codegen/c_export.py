@@ -14,10 +14,11 @@ from .. import __version__
 from ..errors import InputError
 from ..symbolic.language.constants import Array
 from ..symbolic.model import TIME, Model, angle_positions
+from .affine_matrices import UNBOUNDED
 from .c.cache import load_library
 from .c.printer import c_functions, distinct, identifier, literal, template
 from .kernel import Kernel
-from .state_affine import UNBOUNDED, Standing
+from .state_affine import Contradictions
 from .turns import TURN
 
 #: A header of one of these names would hide the C library's own.
@@ -64,7 +65,7 @@ int ${name}_bounds(const ${name}_state *state, $real *bounds)
     for (i = 0; i < ${NAME}_STATES; ++i) {
         bounds[i] = state->has_started && kept[i] < $unbounded ? kept[i] : $infinity;
     }
-    return kept[-$standing] != 0;
+    return kept[-$contradictions] != 0;
 }"""
 _WIDTH_CHECK = """
 #include <float.h>
@@ -217,7 +218,7 @@ class Module:
             text + bounds * self.has_bounds,
             flag=str(self.restart_flag),
             unbounded=self._number(UNBOUNDED),
-            standing=str(len(Standing._fields)),
+            contradictions=str(len(Contradictions._fields)),
         )
 
     @property

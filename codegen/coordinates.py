@@ -8,7 +8,7 @@ import casadi as ca
 from ..symbolic.language.constants import Array
 from ..symbolic.observer import Observer, measured
 from .expressions import bind, evaluate, to_casadi
-from .kernel import Kernel, Sample, function, is_present
+from .kernel import Kernel, Sample, function, inputs_of, is_present
 
 
 class Conversions:
@@ -47,10 +47,7 @@ def proved_states(observer: Observer, x: Array) -> Array:
 def in_own_states(inner: Kernel, observer: Observer) -> Kernel:
     """`inner` is a kernel of `observer.proved`, and keeps its state."""
     model, convert = observer.model, Conversions(observer)
-    previous, now = (
-        Sample.symbols(label, model.input_names, model.output_names)
-        for label in ("previous", "current")
-    )
+    previous, now = Sample.pair(model.input_names, model.output_names)
     before, seen = (replace(at, y=convert.outputs(at.y)).column for at in (previous, now))
     guess, s = ca.SX.sym("guess", len(model.states)), ca.SX.sym("s")
     state = ca.SX.sym("state", inner.state_size)
@@ -70,6 +67,6 @@ def in_own_states(inner: Kernel, observer: Observer) -> Kernel:
 
 def map_in_own_states(inner: ca.Function, observer: Observer) -> ca.Function:
     """The same for a function (z, t, u, y) -> (next, estimate)."""
-    inputs, convert = dict(zip(inner.name_in(), inner.sx_in(), strict=True)), Conversions(observer)
+    inputs, convert = inputs_of(inner), Conversions(observer)
     following, row = inner(*(inputs | {"y": convert.outputs(inputs["y"])}).values())
     return function(inner.name(), inputs, {"next": following, "estimate": convert.readout(row)})

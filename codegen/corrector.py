@@ -4,7 +4,6 @@ The kernel also follows whether its samples are those that the proof assumes. It
 at the end of its state, so that every way of running it, under a guard too, can tell.
 """
 
-import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import sympy as sp
 
 from ..symbolic.language.constants import Array, floats
 from ..symbolic.observer import Observer, measured
+from .columns import all_of, any_of
 from .compensation import added
 from .coordinates import map_in_own_states
 from .integration import RATE_TIMES_STEP, increment, substep
@@ -37,7 +37,7 @@ class Coverage(NamedTuple):
     #: The last sample from which the bound starts again.
     resumed: Any
     #: 1 from a lapse until a sample holds every output.
-    is_astray: Any
+    has_lapsed: Any
     #: 1 once any row has lacked any output, whether or not the proof covers that.
     has_missed: Any
 
@@ -147,8 +147,7 @@ class _Builder(Steps):
     def __init__(self, observer: Observer, compensated: bool):
         super().__init__(observer)
         model, order = observer.model, self.functions.size
-        self.previous = Sample.symbols("previous", model.input_names, model.output_names)
-        self.current = Sample.symbols("current", model.input_names, model.output_names)
+        self.previous, self.current = Sample.pair(model.input_names, model.output_names)
         self.guess, self.s = ca.SX.sym("guess", self.size), ca.SX.sym("s")
         outputs = len(model.output_names)
         self._sizes = order, order * compensated, 1, outputs, 1, len(Coverage._fields)
@@ -202,38 +201,36 @@ class _Builder(Steps):
         return ca.vertcat(y, has, *before, *after), after.z[: self.size]
 
     def _sampled(self, core: _Core, y: ca.SX, has: ca.SX) -> _Core:
-        schedule, was_astray = self.schedule, Coverage(*ca.vertsplit(core.coverage)).is_astray
+        schedule, had_lapsed = self.schedule, Coverage(*ca.vertsplit(core.coverage)).has_lapsed
         is_overdue = core.clock > schedule.longest
-        is_astray, is_complete = _any(was_astray, is_overdue), _all(has)
-        # Astray, the pattern starts again at a complete sample, and any output is welcome.
-        phase = ca.if_else(_all(is_astray, is_complete), 0, core.phase)
+        has_lapsed, is_complete = any_of(had_lapsed, is_overdue), all_of(has)
+        # After a lapse the pattern starts again at a complete sample, and any output is used.
+        phase = ca.if_else(all_of(has_lapsed, is_complete), 0, core.phase)
         due = by_phase(phase, [np.array(schedule.due(k), float) for k in range(schedule.phases)])
-        used = has * ca.fmax(due, is_astray)
-        lacks, is_early = _any(due > has), core.clock < schedule.shortest
+        used = has * ca.fmax(due, has_lapsed)
+        lacks, is_early = any_of(due > has), core.clock < schedule.shortest
         # Part of a sample counts as none while the next can still come in time: that is proved.
-        waits = _all(lacks, 1 - is_astray, core.clock + schedule.dt <= schedule.longest)
-        corrects = ca.if_else(_any(due, used), _all(_any(used), 1 - waits), 1 - is_early)
+        waits = all_of(lacks, 1 - has_lapsed, core.clock + schedule.dt <= schedule.longest)
+        corrects = ca.if_else(any_of(due, used), all_of(any_of(used), 1 - waits), 1 - is_early)
         late = used * (core.ages > _LATE * schedule.longest * ca.DM(schedule.multiples))
-        lapses = _any(is_overdue, _all(corrects, _any(lacks, is_early)))
-        resumes = _all(corrects, is_complete, phase == 0, 1 - _any(late))
+        lapses = any_of(is_overdue, all_of(corrects, any_of(lacks, is_early)))
+        resumes = all_of(corrects, is_complete, phase == 0, 1 - any_of(late))
         corrected = self._corrected(core, y, phase, due, used, late)
         # Past the longest step the offsets are stale, and would only bias the prediction.
         idle = core._replace(z=ca.if_else(is_overdue, self.without_offsets(core.z), core.z))
-        core = _either(corrects, corrected, idle)._replace(
-            coverage=self._judged(core, lapses, resumes, is_complete)
-        )
-        return core
+        coverage = self._coverage(core, lapses, resumes, is_complete)
+        return _either(corrects, corrected, idle)._replace(coverage=coverage)
 
-    def _judged(self, core: _Core, lapses: ca.SX, resumes: ca.SX, is_complete: ca.SX) -> ca.SX:
+    def _coverage(self, core: _Core, lapses: ca.SX, resumes: ca.SX, is_complete: ca.SX) -> ca.SX:
         old, t = Coverage(*ca.vertsplit(core.coverage)), self.current.t
-        is_first, is_astray = _all(lapses, old.lapses == 0), _any(old.is_astray, lapses)
+        is_first, has_lapsed = all_of(lapses, old.lapses == 0), any_of(old.has_lapsed, lapses)
         new = Coverage(
-            lapses=old.lapses + _all(lapses, 1 - old.is_astray),
+            lapses=old.lapses + all_of(lapses, 1 - old.has_lapsed),
             first=ca.if_else(is_first, t, old.first),
             gap=ca.if_else(is_first, core.clock, old.gap),
-            resumed=ca.if_else(_all(is_astray, resumes), t, old.resumed),
-            is_astray=_all(is_astray, 1 - resumes),
-            has_missed=_any(old.has_missed, 1 - is_complete),
+            resumed=ca.if_else(all_of(has_lapsed, resumes), t, old.resumed),
+            has_lapsed=all_of(has_lapsed, 1 - resumes),
+            has_missed=any_of(old.has_missed, 1 - is_complete),
         )
         return ca.vertcat(*new)
 
@@ -246,8 +243,8 @@ class _Builder(Steps):
         innovation = ca.if_else(used, self.innovation(z, known, y), 0)
         change = ca.SX.zeros(z.numel())
         if not self.schedule.discrete:
-            surprise, innovation = late * innovation, (1 - late) * innovation
-            change += late_correction(self._as_continuous(), z, known, surprise, core.ages)
+            delayed, innovation = late * innovation, (1 - late) * innovation
+            change += late_correction(self._as_continuous(), z, known, delayed, core.ages)
         change += ca.mtimes(self.gain(phase), due * innovation)
         if phases > 1:
             change += ca.mtimes(self.gain(0), (1 - due) * innovation)
@@ -275,11 +272,3 @@ def _either(condition: ca.SX, first: _Core, second: _Core) -> _Core:
             for a, b in zip(first, second, strict=True)
         )
     )
-
-
-def _all(*conditions: Any) -> ca.SX:
-    return functools.reduce(ca.logic_and, ca.vertsplit(ca.vertcat(*conditions)))
-
-
-def _any(*conditions: Any) -> ca.SX:
-    return functools.reduce(ca.logic_or, ca.vertsplit(ca.vertcat(*conditions)))

@@ -19,6 +19,7 @@ from ..symbolic.language.remainders import ARGUMENT, Remainder
 from ..symbolic.language.tables import Lookup
 from ..symbolic.products import ProductEntry
 from .c.arrays import product
+from .columns import stacked
 from .exponentials import Scaled, seam
 from .lookups import horner, look_up
 
@@ -67,7 +68,7 @@ def to_casadi(expressions: Iterable[sp.Expr], values: Mapping[Any, Any]) -> ca.S
     product may be given a value too, under the pair of its factors.
     """
     translate = _Translator(values)
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *(translate(sp.S(entry)) for entry in expressions)))
+    return ca.densify(stacked(translate(sp.S(entry)) for entry in expressions))
 
 
 def bind(symbols: Iterable[sp.Symbol], column: ca.SX) -> dict[sp.Symbol, ca.SX]:
@@ -77,7 +78,7 @@ def bind(symbols: Iterable[sp.Symbol], column: ca.SX) -> dict[sp.Symbol, ca.SX]:
 
 def named(names: Iterable[str]) -> ca.SX:
     """A column of CasADi symbols. Their names become the names of variables in C."""
-    return ca.vertcat(ca.SX(0, 1), *(ca.SX.sym(name) for name in names))
+    return stacked(ca.SX.sym(name) for name in names)
 
 
 class _Translator:

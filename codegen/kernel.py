@@ -16,7 +16,6 @@ does not fit a kernel can be an `Estimator` of its own.
 
 from __future__ import annotations
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -46,14 +45,19 @@ class Sample:
     y: ca.SX
 
     @classmethod
-    def symbols(cls, label: str, inputs: Sequence[str], outputs: Sequence[str]) -> Sample:
-        return cls(
-            ca.SX.sym(f"{label}.t"),
-            ca.SX.sym(f"{label}.elapsed"),
-            ca.SX.sym(f"{label}.h"),
-            named(f"{label}_u.{name}" for name in inputs),
-            named(f"{label}_y.{name}" for name in outputs),
+    def pair(cls, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Sample, Sample]:
+        """The previous sample and the current one."""
+        previous, current = (
+            cls(
+                ca.SX.sym(f"{label}.t"),
+                ca.SX.sym(f"{label}.elapsed"),
+                ca.SX.sym(f"{label}.h"),
+                named(f"{label}_u.{name}" for name in inputs),
+                named(f"{label}_y.{name}" for name in outputs),
+            )
+            for label in ("previous", "current")
         )
+        return previous, current
 
     @property
     def column(self) -> ca.SX:
@@ -63,11 +67,6 @@ class Sample:
 def is_present(value: Any) -> Any:
     """False for a missing sample. CasADi would simplify `value == value` to true."""
     return ca.fabs(value) < ca.inf
-
-
-def every(conditions: ca.SX) -> ca.SX:
-    """Whether all hold. CasADi's own `logic_all` compares each with 1 again."""
-    return ca.SX(functools.reduce(ca.logic_and, ca.vertsplit(conditions)))
 
 
 @dataclass(frozen=True)
@@ -117,7 +116,7 @@ class Kernel:
 
     def narrowed(self, count: int) -> Kernel:
         """With the first `count` columns of the estimate only."""
-        inputs = dict(zip(self.finish.name_in(), self.finish.sx_in(), strict=True))
+        inputs = inputs_of(self.finish)
         state, row = self.finish(*inputs.values())
         finish = function("finish", inputs, {"next": state, "estimate": row[:count]})
         return replace(self, names=self.names[:count], finish=finish)
@@ -142,6 +141,11 @@ def function(
     results = [ca.densify(ca.SX(value)) for value in outputs.values()]
     options = {"cse": True, "never_inline": shared}
     return ca.Function(name, list(inputs.values()), results, list(inputs), list(outputs), options)
+
+
+def inputs_of(given: ca.Function) -> dict[str, ca.SX]:
+    """Its own symbols by name, to make another `function` of them."""
+    return dict(zip(given.name_in(), given.sx_in(), strict=True))
 
 
 def skipped_unless_needed(

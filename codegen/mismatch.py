@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -13,6 +13,7 @@ from ..symbolic.language.functions import RealPower
 from ..symbolic.language.printing import rounded
 from ..symbolic.lure_form import slope_ends
 from ..symbolic.ranges.enclosures import value_range
+from .columns import highest, lowest
 from .expressions import to_casadi
 
 #: On any interval, these and their slopes are extreme at an end or at the point nearest to 0.
@@ -30,14 +31,6 @@ class Span(NamedTuple):
     @property
     def size(self) -> Any:
         return ca.fmax(-self.low, self.high)
-
-
-def lowest(values: Iterable[Any]) -> Any:
-    return functools.reduce(ca.fmin, values)
-
-
-def highest(values: Iterable[Any]) -> Any:
-    return functools.reduce(ca.fmax, values)
 
 
 class Mismatch:

@@ -102,8 +102,7 @@ class _Builder:
         model, is_continuous = observer.model, not observer.discrete
         self._observer = observer
         self._functions = ObserverFunctions.of(observer)
-        self.previous = Sample.symbols("previous", model.input_names, model.output_names)
-        self.current = Sample.symbols("current", model.input_names, model.output_names)
+        self.previous, self.current = Sample.pair(model.input_names, model.output_names)
         self.guess, self.s = ca.SX.sym("guess", len(model.states)), ca.SX.sym("s")
         size = self._functions.size
         self._predictor = _predictor(observer, self._functions)
@@ -215,10 +214,10 @@ class _Builder:
         """The change in z as channels return, after these gaps."""
         state, y = self.state, self.current.y
         has_returned = ca.logic_and(self._is_predicted(), is_present(y))
-        surprise = ca.if_else(has_returned, y - self._stand_in(known), 0)
+        innovation = ca.if_else(has_returned, y - self._stand_in(known), 0)
         if self._predictor:
-            return self._predictor.undone(state.z, known, state.last_y, surprise, gaps)
-        return late_correction(self._functions, state.z, known, surprise, gaps)
+            return self._predictor.undone(state.z, known, state.last_y, innovation, gaps)
+        return late_correction(self._functions, state.z, known, innovation, gaps)
 
     def _known_at(self, sample: Sample, steps: Any) -> ca.SX:
         observer = self._observer

@@ -10,11 +10,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..symbolic.model import Model, nominal, uncertainty
-from .expressions import bind, to_casadi
+from ..symbolic.model import Model, state_ranges, uncertainty
+from .columns import saturated, stacked
 from .integration import global_rate, stiffness_bound
 from .kernel import is_present, only_if
 from .multirate import depths, shares
+from .plant import nominal_columns
 from .time_terms import TimeTerms
 
 
@@ -24,11 +25,8 @@ class OutputPredictor:
     def __init__(self, model: Model, dynamics: ca.Function, readout: ca.Function):
         self._inputs, self._is_discrete = len(model.inputs), model.discrete
         self._dynamics, self._readout = dynamics, readout
-        self._low, self._high = np.array([model.domain[x] for x in model.states], dtype=float).T
-        x, u = ca.SX.sym("x", len(model.states)), ca.SX.sym("u", self._inputs)
-        t = ca.SX.sym("t")
-        values = bind(model.states, x) | bind(model.inputs, u) | {model.t: t}
-        f, h = (to_casadi(rows, values) for rows in nominal(model))
+        self._low, self._high = state_ranges(model)
+        (x, u, t), f, h = nominal_columns(model)
         self._f, self._h = ca.Function("f", [x, u, t], [f]), ca.Function("h", [x, u, t], [h])
         x_rate, u_rate = ca.SX.sym("x_rate", x.numel()), ca.SX.sym("u_rate", u.numel())
         y_rate = ca.jtimes(h, ca.vertcat(x, u, t), ca.vertcat(x_rate, u_rate, 1))
@@ -52,10 +50,8 @@ class OutputPredictor:
     def _state(self, z: ca.SX, known: ca.SX, y: ca.SX) -> list[ca.SX]:
         """(x, u, t). The estimate is clipped, since the model may be undefined outside."""
         entries = ca.vertsplit(self._readout(z, known, y)[: len(self._low)])
-        for index, (low, high) in enumerate(zip(self._low, self._high, strict=True)):
-            entries[index] = ca.fmax(entries[index], low) if low > -math.inf else entries[index]
-            entries[index] = ca.fmin(entries[index], high) if high < math.inf else entries[index]
-        return [ca.vertcat(*entries), known[2 : 2 + self._inputs, 0], known[0]]
+        x = stacked(map(saturated, entries, self._low, self._high))
+        return [x, known[2 : 2 + self._inputs, 0], known[0]]
 
     def rate(self, is_predicted: ca.SX, z: ca.SX, known: ca.SX, y: ca.SX, u_rate: ca.SX) -> ca.SX:
         """y' for the channels that are predicted, and 0 for the others."""

@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import sympy as sp
 
-from ..symbolic.model import Model, uncertainty
+from ..symbolic.model import Model, nominal, uncertainty
 from .algebraic import Constraints
 from .expressions import bind, to_casadi
 from .switching import Switches
@@ -14,6 +14,15 @@ from .switching import Switches
 def driven(model: Model) -> tuple[sp.Symbol, ...]:
     """The symbols that an experiment gives values: the inputs, then those an estimator assumes."""
     return (*model.inputs, *uncertainty(model).nominal)
+
+
+def nominal_columns(model: Model) -> tuple[tuple[ca.SX, ca.SX, ca.SX], ca.SX, ca.SX]:
+    """Symbols (x, u, t), and in them f and h as an estimator knows them."""
+    x, u = ca.SX.sym("x", len(model.states)), ca.SX.sym("u", len(model.inputs))
+    t = ca.SX.sym("t")
+    values = bind(model.states, x) | bind(model.inputs, u) | {model.t: t}
+    f, h = (to_casadi(rows, values) for rows in nominal(model))
+    return (x, u, t), f, h
 
 
 class Plant:

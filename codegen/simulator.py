@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 import sympy as sp
 
-from ..symbolic.model import Model, varying_noise
+from ..symbolic.model import Model, state_widths, varying_noise
 from ..symbolic.observer import Observer
 from .backends import Backend, Interpreted, load
+from .columns import stacked
 from .expressions import bind, to_casadi
 from .integration import RATE_TIMES_STEP, global_rate, runge_kutta, stiffness_bound, substep
 from .kernel import Kernel, Sample, function
@@ -112,8 +113,7 @@ class Simulator:
         self._held = ca.SX.sym("held", len(self._sampled))
         self._observer = ObserverFunctions.of(setup.observer) if setup.observer else None
         self._levels = ca.SX.sym("levels", 2 * len(setup.shapes))
-        self._previous = Sample.symbols("previous", list(declared_noise(model)), ())
-        self._current = Sample.symbols("current", list(declared_noise(model)), ())
+        self._previous, self._current = Sample.pair(list(declared_noise(model)), ())
         self._w = ca.SX.sym("w", self._plant.size)
         self._z = ca.SX.sym("z", self._observer.size if self._observer else 0)
         self._s = ca.SX.sym("s")
@@ -160,7 +160,7 @@ class Simulator:
         ode = self._current.h * self._rate(_STIFF_HORIZON * self._current.h, _STIFF_OFFSET)
         problem = {"x": self._moving, "t": self._s, "p": constants, "ode": ode}
         integrator = ca.integrator("stiff", "cvodes", problem, 0.0, 1.0, _STIFF_OPTIONS)
-        kept = ca.vertcat(ca.SX(0, 1), *(self._control or ()))
+        kept = stacked(self._control or ())
         settled = ca.vertcat(self._settled(self._moving, 1), kept)
         settle = ca.Function("settle", [self._moving, constants, kept], [settled])
 
@@ -182,7 +182,7 @@ class Simulator:
         first_control: Sequence[Any] = ()
         control: Sequence[Any] = ()
         if self._control:
-            widths = [float(model.domain[x][1] - model.domain[x][0]) for x in model.states]
+            widths = state_widths(model)
             # A state that has not moved yet needs some size, or rounding would count as error.
             first_control = StepControl(1, TOLERANCE, 1e-3 * ca.fmin(ca.DM(widths), 1))
             control = self._control.at_sample()
@@ -412,7 +412,7 @@ class Simulator:
         ):
             shares = level_shares(model, levels, largest, u, sample.t)
             entries = (drawn.get(name + mark, 0) * shares.get(name, 1) for name in names)
-            yield ca.vertcat(ca.SX(0, 1), *entries)
+            yield stacked(entries)
 
 
 def fastest_frequency(model: Model, signals: tuple[sp.Expr, ...]) -> float:

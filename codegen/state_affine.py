@@ -8,46 +8,45 @@ Here e is the error of the plant's state less its offset (see `Limits`).
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 import sympy as sp
 
-from ..symbolic.language.constants import Array, floats
-from ..symbolic.model import uncertainty
+from ..symbolic.language.constants import Array
 from ..symbolic.observer import Observer
+from .affine_matrices import UNBOUNDED, AffineMatrices
+from .columns import highest, lowest, stacked
 from .compensation import added
-from .ellipsoids import extents, packed, triangular, unpacked
+from .covariances import capped, kalman_gain
+from .ellipsoids import extents, packed, triangular
 from .error_set import ErrorSet
 from .expressions import bind, to_casadi
 from .integration import RATE_TIMES_STEP, increment, stiffness_bound, substep
-from .kernel import Kernel, Sample, is_present, only_if
-from .mismatch import Mismatch, Span, highest, lowest, uncertain_terms
+from .kernel import Kernel, Sample, is_present
 from .time_terms import TimeTerms
 
-#: A bound that reaches this is infinite. Rows and states stay finite, in single precision too.
-UNBOUNDED = 1e15
 #: Room for what Runge-Kutta misses of the set, and for rounding.
 _MARGIN = 1.01
 #: A sample must miss its prediction by this share of their size to contradict it.
 _ROUNDING = 1e-6
 #: The set starts again from a box once it is so many times wider on every axis.
-_OUTDONE = 2.0
+_RESTART_RATIO = 2.0
 #: Each retry quarters the substeps. After the last, the set is lost.
 _MOST_RETRIES = 3
 
 
-class Standing(NamedTuple):
+class Contradictions(NamedTuple):
     """The end of the kernel's state, before the bounds."""
 
     #: How often samples contradicted the assumptions, and when they first did.
-    contradictions: Any
+    number: Any
     first: Any
 
     @classmethod
-    def of(cls, memory: Array, states: int) -> "Standing":
+    def of(cls, memory: Array, states: int) -> "Contradictions":
         return cls(*memory[-states - len(cls._fields) : -states].tolist())
 
 
@@ -103,132 +102,44 @@ def check_terms(observer: Observer) -> None:
     _Builder(observer, False).check()
 
 
-class _Builder:
+class _Builder(AffineMatrices):
     def __init__(self, observer: Observer, compensated: bool):
         assert observer.kalman is not None
-        self.filter, self.form = observer.kalman, observer.kalman.form
-        self.model = model = self.form.model
-        self.limits, self.size = self.filter.limits, len(model.states)
-        size, count, bounded = self.size, len(self.form.readings), len(self.filter.bounded)
-        self.previous = Sample.symbols("previous", model.input_names, model.output_names)
-        self.current = Sample.symbols("current", model.input_names, model.output_names)
+        super().__init__(observer.kalman)
+        model, size = self.model, self.size
+        count, bounded = len(self.form.readings), len(self.filter.bounded)
+        self.previous, self.current = Sample.pair(model.input_names, model.output_names)
         self.guess, self.s = ca.SX.sym("guess", size), ca.SX.sym("s")
         lower = ca.Sparsity.lower(size)
         factors = lower.nnz(), ErrorSet.length(size)
         self._sizes = size, count, count, size * compensated, *factors, size, *[1] * 5, bounded
         self.state = _State(*map(ca.SX.sym, _State._fields, self._sizes))
         self.P, self.eye = ca.SX(lower, self.state.covariance), ca.DM.eye(size)
-        H = [floats(self.form.constant_rows[row]) for row in self.form.readings]
-        self.H = ca.sparsify(ca.DM(np.reshape(H, (count, size))))
-        self.offsets = ca.DM(self.limits.offsets)
-        self.reading_offsets = ca.mtimes(ca.fabs(self.H), self.offsets)
         self.floor = 1e-14 * self.filter.first
-        self.motion, self.outputs = self.form.matrix[:size, :], self.form.matrix[size:, :]
-        self.hidden = {name: float(value) for name, value in uncertainty(model).nominal.items()}
-        #: For the inputs with noise and what is hidden, how far the true value can be off.
-        self.reaches = {
-            name: max(abs(end - value) for end in self._ends(name))
-            for name, value in self.hidden.items()
-        } | {u: peak for u, peak in zip(model.inputs, self.limits.inputs, strict=True) if peak}
-
-    # The model's matrices
-
-    def _ends(self, name: sp.Symbol) -> tuple[float, float]:
-        low, high = self.form.domain[name]
-        return float(low), float(high)
-
-    def _inside(self, names: Sequence[sp.Symbol], values: ca.SX) -> ca.SX:
-        """Clipped to the domain, which brings them no further from the true values."""
-        result = ca.SX(values)
-        for index, (low, high) in enumerate(map(self._ends, names)):
-            result[index] = ca.fmax(result[index], low) if low > -math.inf else result[index]
-            result[index] = ca.fmin(result[index], high) if high < math.inf else result[index]
-        return result
-
-    def _farthest(self, names: Sequence[sp.Symbol], values: ca.SX) -> ca.SX:
-        """How far from them the domain reaches."""
-        reaches = [
-            ca.fmax(value - low, high - value) if math.isfinite(high - low) else UNBOUNDED
-            for value, (low, high) in zip(ca.vertsplit(values), map(self._ends, names), strict=True)
-        ]
-        return ca.SX(ca.vertcat(ca.SX(0, 1), *reaches))
-
-    def _values(self, t: Any, u: ca.SX, readings: ca.SX) -> dict[sp.Symbol, Any]:
-        names = list(self.form.readings.values())
-        known = bind(names, self._inside(names, readings)) | bind(self.model.inputs, u)
-        return known | self.hidden | {self.model.t: t}
-
-    def _matrix(self, rows: sp.MatrixBase, values: dict[sp.Symbol, Any]) -> tuple[ca.SX, ca.SX]:
-        both = ca.sparsify(ca.reshape(to_casadi(rows, values), rows.cols, rows.rows).T)
-        return both[:, :-1], both[:, -1]
-
-    def _slopes(self, rows: sp.MatrixBase, x: ca.SX, values: dict[sp.Symbol, Any]) -> ca.SX:
-        """Of rows (x, 1) in the readings, the inputs and what is hidden. Only tuning uses them."""
-        names = (*self.form.readings.values(), *self.model.inputs, *self.hidden)
-        varied = ca.SX.sym("varied", len(names))
-        A, b = self._matrix(rows, values | bind(names, varied))
-        at = ca.vertcat(ca.SX(0, 1), *(values[name] for name in names))
-        slopes = ca.substitute(ca.jacobian(ca.mtimes(A, x) + b, varied), varied, at)
-        finite = [ca.if_else(is_present(slope), slope, 0) for slope in slopes.nonzeros()]
-        return ca.SX(slopes.sparsity(), ca.vertcat(ca.SX(0, 1), *finite))
-
-    def _spread(self, rows: sp.MatrixBase, values: dict[sp.Symbol, Any]) -> ca.SX:
-        """A factor of the covariance that noise inside the matrices adds to these rows."""
-        hidden = [self.reaches[name] / math.sqrt(3) for name in self.hidden]
-        levels = [*self.filter.sensor[list(self.form.readings)], *self.filter.actuator, *hidden]
-        first = ca.DM(self.filter.first)  # a wild guess must not make the filter doubt its model
-        x = self._inside(self.model.states, ca.fmin(ca.fmax(self.state.x, -first), first))
-        return ca.mtimes(self._slopes(rows, x, values), ca.sparsify(ca.DM(np.diag(levels))))
-
-    def _mismatch(
-        self, rows: sp.MatrixBase, nodes: Sequence[dict[sp.Symbol, Any]], estimates: Sequence[ca.SX]
-    ) -> tuple[ca.DM, Callable[[ca.SX, ca.SX], ca.SX]]:
-        """The plant's rows are the filter's plus G n. This gives G, and the bounds on |n| from
-        those on e and on the readings.
-        """
-        readings, states = list(self.form.readings.values()), self.model.states
-        uncertain = {*readings, *self.reaches}
-        G, terms = uncertain_terms(rows, states, lambda term: bool(term.free_symbols & uncertain))
-
-        def sizes(errors: ca.SX, radii: ca.SX) -> ca.SX:
-            spans = {}
-            for name, reach in (
-                bind(readings, radii + self.reading_offsets) | self.reaches
-            ).items():
-                low, high = (extreme(at[name] for at in nodes) for extreme in (lowest, highest))
-                low, high = (self._inside([name], end) for end in (low - reach, high + reach))
-                spans[name] = Span(low, high, reach)
-            low = self._inside(states, lowest(estimates) - errors - self.offsets)
-            high = self._inside(states, highest(estimates) + errors + self.offsets)
-            spans |= {name: Span(low[k], high[k], 0) for k, name in enumerate(states)}
-            mismatch = Mismatch(spans, nodes, self.form.domain)
-            return ca.vertcat(ca.SX(0, 1), *(mismatch(term).apart for term in terms))
-
-        return G, sizes
 
     def check(self) -> None:
         state, now = self.state, self.current
-        values = self._values(now.t, now.u, state.readings)
-        self._mismatch(self.form.matrix, [values], [state.x])[1](state.errors, state.radii)
+        values = self.values(now.t, now.u, state.readings)
+        self.mismatch(self.form.matrix, [values], [state.x])[1](state.errors, state.radii)
 
     def _read(self, sample: Sample) -> tuple[ca.SX, ca.SX]:
         """By output, y - d and how far that can be from C (x - offset), where C is constant."""
-        values = self._values(sample.t, sample.u, self.state.readings)
+        values = self.values(sample.t, sample.u, self.state.readings)
         rows = sp.Matrix(self.outputs)
         for row in set(range(rows.rows)) - self.form.constant_rows.keys():
             rows[row, :] = sp.zeros(1, rows.cols)
-        C, d = self._matrix(rows, values)
+        C, d = self.matrix(rows, values)
         return sample.y - d, self._output_noise(rows, C, values, 0, self.state.radii)
 
     def _output_noise(
         self, rows: sp.MatrixBase, C: ca.SX, values: dict[sp.Symbol, Any], errors: Any, radii: ca.SX
     ) -> ca.SX:
-        G, sizes = self._mismatch(rows, [values], [self.state.x])
+        G, sizes = self.mismatch(rows, [values], [self.state.x])
         inner = ca.mtimes(ca.fabs(G), sizes(errors, radii)) + ca.mtimes(ca.fabs(C), self.offsets)
         return ca.DM(self.limits.outputs) + inner
 
     def _of_readings(self, by_output: ca.SX) -> ca.SX:
-        return ca.vertcat(ca.SX(0, 1), *(by_output[row] for row in self.form.readings))
+        return stacked(by_output[row] for row in self.form.readings)
 
     # From one sample to the next
 
@@ -240,29 +151,29 @@ class _Builder:
 
     def next_step(self) -> tuple[ca.SX, Any]:
         state, eye = self.state, self.eye
-        values = self._values(self.previous.t, self.previous.u, state.readings)
-        A, _ = self._matrix(self.motion, values)
+        values = self.values(self.previous.t, self.previous.u, state.readings)
+        A, _ = self.matrix(self.motion, values)
         # A state that mostly stays is taken out exactly, or a small change would round away.
         own = (float(self.motion[k, k].as_coeff_Add()[0]) for k in range(self.size))
         kept = [int(abs(share - 1) <= 0.5) for share in own]
-        change, b = self._matrix(self.motion - sp.diag(*kept, sp.zeros(0, 1)), values)
+        change, b = self.matrix(self.motion - sp.diag(*kept, sp.zeros(0, 1)), values)
         carry = ca.DM(kept) * state.carry if state.carry.numel() else state.carry
         x, carry = added(ca.DM(kept) * state.x, ca.mtimes(change, state.x) + b, carry)
-        G, sizes = self._mismatch(self.motion, [values], [state.x])
+        G, sizes = self.mismatch(self.motion, [values], [state.x])
         noise = ca.vertcat(self.limits.rates, sizes(state.errors, state.radii))
-        pushed = ca.mtimes(ca.horzcat(eye, G), ca.diag(noise))
-        spread = ca.horzcat(eye * self.filter.process, self._spread(self.motion, values))
+        generators = ca.mtimes(ca.horzcat(eye, G), ca.diag(noise))
+        spread = ca.horzcat(eye * self.filter.process, self.spread(self.motion, state.x, values))
         radii = UNBOUNDED + 0 * state.radii
         moved = state._replace(x=x, carry=carry, readings=ca.mtimes(self.H, x), radii=radii)
-        return self._moved(moved, A, spread, pushed), 1
+        return self._moved(moved, A, spread, generators), 1
 
-    def _moved(self, state: _State, transition: ca.SX, spread: ca.SX, pushed: ca.SX) -> ca.SX:
-        """`spread` adds to the covariance's factor, and each column of `pushed` to the error."""
+    def _moved(self, state: _State, transition: ca.SX, spread: ca.SX, generators: ca.SX) -> ca.SX:
+        """`spread` adds to the covariance's factor, and each of the `generators` to the error."""
         P = triangular(ca.horzcat(ca.mtimes(transition, self.P), spread), self.floor)
-        P = _capped(P, self.filter.ceiling, self.floor)
-        held = self._held(state).moved(transition, pushed, P, by_sensor=False)
+        P = capped(P, self.filter.ceiling, self.floor)
+        held = self._held(state).moved(transition, generators, P, by_sensor=False)
         # A box that was tighter than the set may still be.
-        box = ca.mtimes(ca.fabs(transition), state.errors) + ca.sum2(ca.fabs(pushed))
+        box = ca.mtimes(ca.fabs(transition), state.errors) + ca.sum2(ca.fabs(generators))
         return ca.vertcat(*self._holding(state._replace(covariance=packed(P)), held, box))
 
     def _held(self, state: _State) -> ErrorSet:
@@ -275,7 +186,7 @@ class _Builder:
         errors = ca.if_else(is_lost, UNBOUNDED, ca.fmin(errors, box))
         return state._replace(
             held=ca.if_else(is_lost, 0, held.column),
-            errors=ca.fmin(errors, self._farthest(self.model.states, state.x) + self.offsets),
+            errors=ca.fmin(errors, self.farthest(self.model.states, state.x) + self.offsets),
             radii=_where(is_lost + 0 * state.radii, UNBOUNDED, ca.fmin(state.radii, UNBOUNDED)),
             is_lost=is_lost,
         )
@@ -292,11 +203,11 @@ class _Builder:
 
         def values(x: ca.SX, at: Any) -> dict[sp.Symbol, Any]:
             u = previous.u + at * (current.u - previous.u) if interpolate_inputs else previous.u
-            return self._values(previous.t + at * h, u, readings(x, at))
+            return self.values(previous.t + at * h, u, readings(x, at))
 
         def rate(columns: ca.SX, at: Any) -> ca.SX:
             """Of the estimate, and of the transition matrix behind it."""
-            A, b = self._matrix(self.motion, values(columns[:, 0], at))
+            A, b = self.matrix(self.motion, values(columns[:, 0], at))
             return ca.mtimes(A, columns) + ca.horzcat(b, ca.SX(self.size, columns.size2() - 1))
 
         ahead = values(state.x, 1)
@@ -313,9 +224,9 @@ class _Builder:
         times = list(zip(estimates, (s, half, reached), strict=True))
         nodes = [values(*at) for at in times]
 
-        largest = highest(ca.fabs(self._matrix(self.motion, at)[0]) for at in nodes)
+        largest = highest(ca.fabs(self.matrix(self.motion, at)[0]) for at in nodes)
         rates = ca.DM(self.limits.rates) + ca.mtimes(largest, self.offsets) + missed / span
-        G, sizes = self._mismatch(self.motion, nodes, estimates)
+        G, sizes = self.mismatch(self.motion, nodes, estimates)
         directions = [ca.mtimes(at, ca.horzcat(eye, G)) for at in transitions]
         on_errors = span * highest(map(ca.fabs, directions))
         on_radii = span * highest(ca.fabs(ca.mtimes(H, at)) for at in directions)
@@ -334,9 +245,9 @@ class _Builder:
         fits = lowest(ca.vertsplit(ca.vertcat(1, found <= room[self.size :, 0])))
 
         # |c' transition G| is convex where that is linear in time, so the trapezoid lies above it.
-        pushed = [ca.mtimes(directions[end], ca.diag(noise * (span / 2))) for end in (0, -1)]
+        generators = [ca.mtimes(directions[end], ca.diag(noise * (span / 2))) for end in (0, -1)]
         process = ca.horzcat(
-            eye * self.filter.process, self._spread(self.motion, nodes[1]) * ca.sqrt(h)
+            eye * self.filter.process, self.spread(self.motion, state.x, nodes[1]) * ca.sqrt(h)
         )
         spread = ca.horzcat(process, ca.mtimes(transitions[-1], process)) * ca.sqrt(span / 2)
         x, carry = added(state.x, change[:, 0], state.carry)
@@ -347,7 +258,7 @@ class _Builder:
             radii=radii + ca.mtimes(on_radii, noise),
             is_lost=ca.logic_or(state.is_lost, ca.logic_not(fits)),
         )
-        after = self._moved(moved, transitions[-1], spread, ca.horzcat(*pushed))
+        after = self._moved(moved, transitions[-1], spread, ca.horzcat(*generators))
         is_done = highest([fits, state.is_lost, state.retries >= _MOST_RETRIES])
         again = ca.vertcat(*state._replace(retries=state.retries + 1))
         return ca.if_else(is_done, after, again), ca.if_else(is_done, reached, s)
@@ -355,13 +266,13 @@ class _Builder:
     def _stiffness(self, *nodes: dict[sp.Symbol, Any]) -> ca.SX:
         """Through the readings too, for a plant anywhere in its domain."""
         h, states = self.current.h, self.model.states
-        far = self._farthest(states, ca.SX.zeros(self.size))
+        far = self.farthest(states, ca.SX.zeros(self.size))
         x = _where(far < UNBOUNDED, far, self.state.x)
-        inner = (self._slopes(self.motion, x, at)[:, : self.H.size1()] for at in nodes)
-        jacobian = highest(ca.fabs(self._matrix(self.motion, at)[0]) for at in nodes)
+        inner = (self.slopes(self.motion, x, at)[:, : self.H.size1()] for at in nodes)
+        jacobian = highest(ca.fabs(self.matrix(self.motion, at)[0]) for at in nodes)
         jacobian += ca.mtimes(highest(map(ca.fabs, inner)), ca.fabs(self.H))
         t, u = ca.SX.sym("t"), ca.SX.sym("u", len(self.model.inputs))
-        entries = to_casadi(self.motion, self._values(t, u, self.state.readings))
+        entries = to_casadi(self.motion, self.values(t, u, self.state.readings))
         terms = TimeTerms(entries, t, [t, u, self.state.readings])
         now = nodes[0][self.model.t], self.previous.u, self.state.readings
         return terms.raised(2 * stiffness_bound(jacobian, h), h, *now)
@@ -383,15 +294,15 @@ class _Builder:
     def _confined(self) -> _State:
         """With the set trimmed to the domain, or made anew from a box if that is the smaller."""
         state, states = self.state, self.model.states
-        within = self._farthest(states, state.x) + self.offsets
-        ranged = [k for k, name in enumerate(states) if math.isfinite(np.ptp(self._ends(name)))]
+        within = self.farthest(states, state.x) + self.offsets
+        ranged = [k for k, name in enumerate(states) if math.isfinite(np.ptp(self.ends(name)))]
         held = self._held(state).trimmed({axis: within[axis] for axis in ranged})
         measured = self._measured(state.x)
         assumed = ca.DM(np.minimum(self.limits.first_errors + self.limits.offsets, UNBOUNDED))
         box = _where(state.is_new * (measured >= UNBOUNDED), assumed, measured)
         box = lowest([box, within, ca.if_else(state.is_lost, UNBOUNDED, state.errors)])
-        is_outdone = ca.mmax(_OUTDONE * math.sqrt(self.size) * box - held.extents()) < 0
-        is_fresh = ca.logic_or(state.is_lost, is_outdone)
+        is_too_wide = ca.mmax(_RESTART_RATIO * math.sqrt(self.size) * box - held.extents()) < 0
+        is_fresh = ca.logic_or(state.is_lost, is_too_wide)
         return state._replace(
             held=ca.if_else(is_fresh, ErrorSet.around(box).column, held.column),
             errors=box,
@@ -403,7 +314,7 @@ class _Builder:
         own = ca.fabs(state.readings - ca.mtimes(self.H, state.x))
         own += ca.mtimes(ca.fabs(self.H), state.errors)
         own = _where(state.is_lost + 0 * own, UNBOUNDED, own)
-        within = self._farthest(list(self.form.readings.values()), state.readings)
+        within = self.farthest(list(self.form.readings.values()), state.readings)
         return state._replace(radii=lowest([state.radii, own, within + self.reading_offsets]))
 
     def finish(self) -> tuple[ca.SX, ca.SX]:
@@ -415,21 +326,22 @@ class _Builder:
             readings=_where(is_read, read, state.readings), radii=_where(is_read, noise, radii)
         )
         state = self._narrowed(state)
-        values = self._values(now.t, now.u, state.readings)
-        C, d = self._matrix(self.outputs, values)
+        values = self.values(now.t, now.u, state.readings)
+        C, d = self.matrix(self.outputs, values)
         noise = self._output_noise(self.outputs, C, values, state.errors, state.radii)
         expected = ca.mtimes(C, state.x) + d
         allowed = _MARGIN * ca.mtimes(ca.fabs(C), state.errors) + noise
         is_beyond = ca.fabs(now.y - expected) > allowed + _ROUNDING * ca.fabs(expected)
         is_contradicted = ca.mmax(is_beyond) * (1 - state.is_lost)
 
-        levels = extents(ca.horzcat(ca.DM(self.filter.sensor), self._spread(self.outputs, values)))
-        K, P = _gain(self.P, C, levels, is_used)
+        spread = self.spread(self.outputs, state.x, values)
+        levels = extents(ca.horzcat(ca.DM(self.filter.sensor), spread))
+        K, P = kalman_gain(self.P, C, levels, is_used)
         P, change = triangular(P, self.floor), ca.mtimes(K, _where(is_used, now.y - expected, 0))
         x, carry = added(state.x, change, state.carry)
         shift = ca.mtimes(self.H, change) * (1 - is_read)
-        pushed = ca.mtimes(K, ca.diag(_where(is_used, noise, 0)))
-        held = self._held(state).moved(self.eye - ca.mtimes(K, C), pushed, P, by_sensor=True)
+        generators = ca.mtimes(K, ca.diag(_where(is_used, noise, 0)))
+        held = self._held(state).moved(self.eye - ca.mtimes(K, C), generators, P, by_sensor=True)
         state = state._replace(
             x=x,
             carry=carry,
@@ -445,7 +357,7 @@ class _Builder:
         state = self._holding(state, held.aged(P), state.errors + ca.fabs(change))
         measured = ca.if_else(is_contradicted, UNBOUNDED, self._measured(x))
         errors = ca.fmin(state.errors, measured)
-        bounds = _MARGIN * ca.fmin(errors + self.offsets, self._farthest(self.model.states, x))
+        bounds = _MARGIN * ca.fmin(errors + self.offsets, self.farthest(self.model.states, x))
         state = state._replace(errors=errors, bounds=ca.fmin(self._own(state, bounds), UNBOUNDED))
         return ca.vertcat(*self._narrowed(state)), ca.vertcat(x, state.bounds)
 
@@ -460,39 +372,6 @@ class _Builder:
             radius = ca.if_else(state.is_lost, math.inf, _MARGIN * radius)
             values[name] = ca.fmin(radius, ca.norm_2(bounds[list(pair)]))
         return to_casadi(own.rows, values)
-
-
-def _capped(P: ca.SX, ceiling: Array, floor: Array) -> ca.SX:
-    """With no standard deviation above its ceiling. The other states keep their variances and
-    their regression on one that is lowered, or its next sample would correct them too much.
-    """
-
-    def lowered(root: ca.SX) -> ca.SX:
-        factor = ca.densify(unpacked(root, len(floor)))
-        for axis, most in enumerate(ceiling):
-            row = factor[axis, :]
-            share, unit = ca.fmin(1, most / ca.norm_2(row)), row / ca.norm_2(row)
-            tied = ca.mtimes(factor, unit.T)
-            tied[axis] = 0
-            factor -= (1 - share) * ca.mtimes(tied, unit)
-            factor[axis, :] = share * row
-            factor = ca.horzcat(factor, ca.sqrt(1 - share**2) * tied)
-        return packed(triangular(factor, floor))
-
-    is_above = ca.mmax(extents(P) > ceiling)
-    result = ca.if_else(is_above, only_if(is_above, lowered, root=packed(P)), packed(P))
-    return unpacked(result, len(floor))
-
-
-def _gain(P: ca.SX, C: ca.SX, levels: ca.SX, is_used: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """Kalman's, and a wide factor of the covariance after it. The outputs are taken in turn."""
-    K = ca.SX(P.size1(), 0)
-    for row in range(C.size1()):
-        seen = ca.mtimes(C[row, :], P)
-        gain = ca.mtimes(P, seen.T) * (is_used[row] / (ca.sumsqr(seen) + levels[row] ** 2))
-        P = ca.horzcat(P - ca.mtimes(gain, seen), gain * levels[row])
-        K = ca.horzcat(K - ca.mtimes(gain, ca.mtimes(C[row, :], K)), gain)
-    return K, P
 
 
 def _where(condition: ca.SX, first: Any, second: Any) -> ca.SX:

@@ -9,8 +9,9 @@ import casadi as ca
 import sympy as sp
 
 from ..errors import InputError
+from ..symbolic.language.declaration import WHOLE_LINE
 from ..symbolic.model import Model, algebraic_rows
-from ..symbolic.ranges.enclosures import slope_range, value_range
+from ..symbolic.ranges.enclosures import range_or_entire, slope_range, value_range
 from ..symbolic.ranges.tapes import is_power
 from .kernel import is_present
 
@@ -105,10 +106,7 @@ def _outside_cases(node: sp.Basic) -> Iterator[sp.Basic]:
 
 
 def _may_be_negative(base: sp.Expr) -> bool:
-    try:
-        return value_range(base, dict.fromkeys(_sorted(base), (-sp.oo, sp.oo))).lo < 0
-    except InputError:
-        return True
+    return range_or_entire(base, dict.fromkeys(_sorted(base), WHOLE_LINE)).lo < 0
 
 
 def _sorted(expression: sp.Expr) -> list[sp.Symbol]:
@@ -172,19 +170,19 @@ def filippov(
     gradients = ca.jacobian(surfaces, state)
     below = changes(-1)
     across = changes(1) - below
-    pull = -ca.mtimes(gradients, across)
-    attracts = ca.densify(ca.diag(pull)) > 0
+    coupling = -ca.mtimes(gradients, across)
+    attracts = ca.densify(ca.diag(coupling)) > 0
     start = as_written + ca.mtimes(below, attracts)
     wanted = surfaces / horizon + drift + ca.mtimes(gradients, start)
-    shares = _shares(pull, wanted, attracts, surfaces > 0)
+    shares = _shares(coupling, wanted, attracts, surfaces > 0)
     # A surface that is crossed all the same must not switch early.
     is_crossed = ca.if_else(surfaces > 0, shares <= 0, ca.logic_and(surfaces < 0, shares >= 1))
     shares = ca.if_else(ca.logic_and(attracts, is_crossed), 1 - shares, shares)
     return start + ca.mtimes(across, shares)
 
 
-def _shares(pull: ca.SX, wanted: ca.SX, attracts: ca.SX, first: ca.SX) -> ca.SX:
-    """The share in [0, 1] of each upper side with pull shares = wanted, or at the nearer end.
+def _shares(coupling: ca.SX, wanted: ca.SX, attracts: ca.SX, first: ca.SX) -> ca.SX:
+    """The share in [0, 1] of each upper side with coupling shares = wanted, or at the nearer end.
 
     Projected Gauss-Seidel sweeps find which shares are inside, and a linear solve their values.
     """
@@ -196,20 +194,20 @@ def _shares(pull: ca.SX, wanted: ca.SX, attracts: ca.SX, first: ca.SX) -> ca.SX:
 
     def sweep() -> None:
         for row in range(count):
-            step = (wanted[row] - ca.mtimes(pull[row, :], shares)) / pull[row, row]
+            step = (wanted[row] - ca.mtimes(coupling[row, :], shares)) / coupling[row, row]
             shares[row] = within(shares[row] + step, attracts[row])
 
     sweep()
-    is_coupled = pull.nnz() > ca.diag(pull).nnz()
+    is_coupled = coupling.nnz() > ca.diag(coupling).nnz()
     for _ in range(3 * is_coupled):
         sweep()
-        if pull.nnz() <= _MOST_COUPLINGS:
+        if coupling.nnz() <= _MOST_COUPLINGS:
             inside = ca.logic_and(shares > 0, shares < 1)
             # The trace on the diagonal serves surfaces that coincide.
-            matrix = ca.mtimes(ca.diag(inside), pull) + ca.diag(
-                ca.if_else(inside, 1e-12 * ca.densify(ca.diag(pull)), 1)
+            matrix = ca.mtimes(ca.diag(inside), coupling) + ca.diag(
+                ca.if_else(inside, 1e-12 * ca.densify(ca.diag(coupling)), 1)
             )
-            step = ca.solve(matrix, ca.if_else(inside, wanted - ca.mtimes(pull, shares), 0))
+            step = ca.solve(matrix, ca.if_else(inside, wanted - ca.mtimes(coupling, shares), 0))
             shares[:] = within(shares + ca.if_else(is_present(step), step, 0), attracts)
             sweep()
     return shares

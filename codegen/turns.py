@@ -19,14 +19,14 @@ def whole_turns(angle: Any) -> Any:
     return floor(angle * (1 / TURN) + 0.5)
 
 
-def nearest(angle: Any, reference: Any, period: float = TURN) -> Any:
+def nearest(angle: Any, reference: Any, period: Any = TURN) -> Any:
     """The angle on the turn that is nearest to `reference`. One that is there keeps every bit."""
     return angle - period * whole_turns((angle - reference) * (TURN / period))
 
 
 def wrapped(angle: Any, period: Any = TURN) -> Any:
     """In [-pi, pi), or within half a period of 0."""
-    return angle - period * whole_turns(angle * (TURN / period))
+    return nearest(angle, 0, period)
 
 
 def _periods(places: Collection[int]) -> Mapping[int, float]:

@@ -1,18 +1,19 @@
 """An observer behind wrapped sensors. `symbolic.unwrapping` has the rules and their reason."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ..symbolic.language.constants import Array
-from ..symbolic.model import Model, angle_positions, nominal
+from ..symbolic.model import Model, angle_positions
 from ..symbolic.observer import Observer
 from ..symbolic.unwrapping import LONG_STEP, unwrapping
-from .expressions import bind, to_casadi
 from .kernel import Kernel, Sample, is_present, only_if
 from .observer_functions import ObserverFunctions
+from .plant import nominal_columns
 from .turns import TURN, nearest, whole_turns, wrapped_columns, wrapped_rows
 
 #: From changes in an observer's z and in y to that in its kernel's state.
@@ -34,10 +35,7 @@ def unwrapped(model: Model, y: ca.SX, references: ca.SX) -> ca.SX:
 
 def output_motion(model: Model) -> ca.Function:
     """(x, u, t) to y, and its rate under a held input or its change in a step."""
-    x, u = ca.SX.sym("x", len(model.states)), ca.SX.sym("u", len(model.inputs))
-    t = ca.SX.sym("t")
-    values = bind(model.states, x) | bind(model.inputs, u) | {model.t: t}
-    f, h = (to_casadi(rows, values) for rows in nominal(model))
+    (x, u, t), f, h = nominal_columns(model)
     if model.mass is not None:
         f = ca.mtimes(ca.sparsify(ca.DM(np.linalg.pinv(np.array(model.mass, dtype=float)))), f)
     if model.discrete:
@@ -98,16 +96,13 @@ def with_angles(inner: Kernel, observer: Observer, layout: Layout, sheds_turns: 
     """
     model, plan = observer.model, unwrapping(observer.model)
     size, outputs, motion = len(model.states), inner.outputs, output_motion(model)
-    previous, now = (
-        Sample.symbols(label, model.input_names, model.output_names)
-        for label in ("previous", "current")
-    )
+    previous, now = Sample.pair(model.input_names, model.output_names)
     guess, s, own = ca.SX.sym("guess", size), ca.SX.sym("s"), ca.SX.sym("own", inner.state_size)
     memory = _Memory(*map(ca.SX.sym, _Memory._fields, (outputs, outputs, size, 1, outputs)))
-    step = (now.h > 0) * (observer.period or 1) if observer.has_fixed_step else now.h
+    step = observer.step_for(now.h)
 
     def seen(y: ca.SX) -> ca.SX:
-        return Sample(now.t, now.elapsed, now.h, now.u, y).column
+        return replace(now, y=y).column
 
     def references(at: Sample) -> ca.SX:
         """The last readings or, after a gap, what the estimate predicts from the sample `at`."""

@@ -1,1 +1,3 @@
 """Plots and pages, from plain data."""
+
+IMAGE_SUFFIXES = (".png", ".svg", ".pdf")

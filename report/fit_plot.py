@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..symbolic.language.constants import Array
 from ..symbolic.model import Model
-from .plots import MAX_ROWS, _line, _literal, _sized
+from .drawing import MAX_ROWS, draw_line, literal, sized_figure
 
 _BLUE = "#0072b2"
 _LIMIT = {"color": "black", "linewidth": 0.7, "linestyle": "--"}
@@ -33,14 +33,14 @@ class Signal(NamedTuple):
 
 def plot_fit(model: Model, signals: Sequence[Signal]) -> Figure:
     shown = signals[:MAX_ROWS]
-    figure = _sized(None, 12, 0.9 + 2.1 * len(shown))
+    figure = sized_figure(None, 12, 0.9 + 2.1 * len(shown))
     panels = figure.subplots(len(shown), 3, squeeze=False, width_ratios=(3, 3, 1.7))
     for (values, innovations, lags), signal in zip(panels, shown, strict=True):
         t, found = signal.t, signal.autocorrelations
-        _line(values, t, signal.measured, {"color": "0.65", "linewidth": 2, "label": "measured"})
-        _line(values, t, signal.predicted, {"color": _BLUE, "linewidth": 0.6, "label": "predicted"})
-        values.set_ylabel(_literal(signal.name))
-        _line(innovations, t, signal.innovations, {"color": _BLUE, "linewidth": 0.4})
+        draw_line(values, t, signal.measured, {"color": "0.65", "linewidth": 2})
+        draw_line(values, t, signal.predicted, {"color": _BLUE, "linewidth": 0.6})
+        values.set_ylabel(literal(signal.name))
+        draw_line(innovations, t, signal.innovations, {"color": _BLUE, "linewidth": 0.4})
         lags.bar(np.arange(1, len(found) + 1), found, color=_BLUE)
         lags.locator_params(axis="x", integer=True, nbins=4)
         for side in (-1, 1):
@@ -61,5 +61,5 @@ def plot_fit(model: Model, signals: Sequence[Signal]) -> Figure:
     labels = ["measured", "predicted", "99.7% of values, if the model is right"]
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     rest = f" (the first {len(shown)} of {len(signals)} signals)" * (len(shown) < len(signals))
-    figure.suptitle(_literal(model.name) + rest)
+    figure.suptitle(literal(model.name) + rest)
     return figure

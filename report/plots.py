@@ -1,27 +1,29 @@
 """Figures of runs, comparisons and campaigns. None needs a display."""
 
 import math
-import sys
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._files import PathLike, replacing
 from .._plain import MOST_SHOWN, largest, rounded_up
-from ..errors import InputError
 from ..symbolic.language.constants import Array
 from ..symbolic.model import Model
 from .data import RmsBands, Trace, Tradeoff
+from .drawing import (
+    MAX_POINTS,
+    MAX_ROWS,
+    draw_band,
+    draw_line,
+    literal,
+    make_logarithmic,
+    sized_figure,
+)
 
-IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
-MAX_ROWS = 8
 #: Of more than `MOST_SHOWN` estimates, beside one panel for them all.
 _WORST_ROWS = 5
-_MAX_POINTS = 4000
 #: A panel of errors grows by at most this factor to show a band.
 _WIDEST_BAND = 4
 #: Okabe and Ito's colours, which stay apart for colour-blind readers. Baselines often coincide, so
@@ -37,15 +39,6 @@ _TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": "--",
 _RESTART: dict[str, Any] = {"marker": "o", "markersize": 5, "linestyle": "", "zorder": 5}
 
 Styles = Mapping[str, dict[str, Any]]
-
-
-def save(figure: Figure, path: PathLike | None) -> Figure:
-    if path is not None:
-        if Path(path).suffix.lower() not in IMAGE_SUFFIXES:
-            raise InputError(f"cannot draw to {path}: the name must end in .png, .svg or .pdf.")
-        with replacing(path) as scratch:
-            figure.savefig(scratch, dpi=130)
-    return figure
 
 
 def plot_run(model: Model, name: str, trace: Trace) -> Figure:
@@ -75,8 +68,8 @@ def plot_comparison(
     figure, (norms, *envelopes) = _signals(figure, model, traces, styles, count, has_truth)
     for name, trace in traces.items():
         if trace.norm is not None:
-            _line(norms, t, _smoothed(trace.norm), styles[name])
-    _logarithmic(norms, _time_label(model))
+            draw_line(norms, t, _smoothed(trace.norm), styles[name])
+    make_logarithmic(norms, _time_label(model))
     norms.set_title(
         f"norm of the {'error' if has_truth else 'residual'}, running RMS", fontsize="medium"
     )
@@ -94,7 +87,7 @@ def plot_campaign(
 ) -> Figure:
     """The share of the trials that stay within each error. A diverged trial never does."""
     styles = _styles(certified, {})
-    figure = _sized(None, 11, 4.2)
+    figure = sized_figure(None, 11, 4.2)
     titles = {"rmse": "RMSE", "late_rmse": "RMSE, second half", "settling_time": "settling time"}
     panels = figure.subplots(1, len(titles), sharey=True)
     for axes, (key, title) in zip(panels, titles.items(), strict=True):
@@ -136,28 +129,12 @@ def plot_tradeoff(tradeoff: Tradeoff) -> Figure:
     return figure
 
 
-def _sized(figure: Figure | None, width: float, height: float) -> Figure:
-    if figure is None and {"matplotlib.pyplot", "IPython"} & set(sys.modules):
-        from matplotlib import pyplot  # so that pyplot.show() and notebooks display it
-
-        figure = pyplot.figure()
-    figure = Figure() if figure is None else figure
-    figure.set_size_inches(width, height)
-    figure.set_layout_engine("constrained")
-    return figure
-
-
-def _literal(text: str) -> str:
-    """Matplotlib would read what stands between dollar signs as a formula."""
-    return text.replace("$", r"\$")
-
-
 def _styles(certified: Mapping[str, bool], qualifiers: Mapping[str, str]) -> Styles:
     styles = {}
     for index, (name, is_certified) in enumerate(certified.items()):
         own = {"color": _OBSERVER_COLOURS[index % len(_OBSERVER_COLOURS)], "linewidth": 1.1}
         limit = f": {qualifiers[name]}" if qualifiers.get(name) else ""
-        label = f"{_literal(name)} ({'certified' if is_certified else 'uncertified'}{limit})"
+        label = f"{literal(name)} ({'certified' if is_certified else 'uncertified'}{limit})"
         styles[name] = _BASELINE_STYLES.get(name, own) | {"label": label}
     return styles
 
@@ -196,7 +173,7 @@ def _titled(
         if ncols == 1 or legend.get_window_extent().width <= figure.bbox.width:
             break
         legend.remove()
-    figure.suptitle(_literal(model.name))
+    figure.suptitle(literal(model.name))
     return figure
 
 
@@ -219,7 +196,7 @@ def _signals(
         scored = largest(next(filter(None, late.values())), _WORST_ROWS)
         shown = scored if has_truth else names[:_WORST_ROWS]
     heights = [1.7 * max(len(shown), len(scored)) + 0.5, *[2.6] * (has_overview + bool(below))]
-    figure = _sized(figure, 11, sum(heights) + 0.7)
+    figure = sized_figure(figure, 11, sum(heights) + 0.7)
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     halves = grid[0].subgridspec(1, 2 if scored else 1)
 
@@ -234,18 +211,18 @@ def _signals(
             label: run.estimates[name] for label, run in runs.items() if name in run.estimates
         }
         for label, values in curves.items():
-            _line(axes, first.t, values, styles[label])
+            draw_line(axes, first.t, values, styles[label])
             bands = runs[label].bands  # around the estimate, where there is no error to show
             if name in runs[label].std:
-                _band(axes, first.t, values, 2 * runs[label].std[name], styles[label])
+                draw_band(axes, first.t, values, 2 * runs[label].std[name], styles[label])
             elif name in runs[label].bounds:
-                _band(axes, first.t, values, runs[label].bounds[name], styles[label], 0.12)
+                draw_band(axes, first.t, values, runs[label].bounds[name], styles[label], 0.12)
             elif has_truth and name not in scored and bands and name in bands.bounds:
-                _band(axes, first.t, values, np.array(bands.bounds[name]), styles[label], 0.18)
+                draw_band(axes, first.t, values, np.array(bands.bounds[name]), styles[label], 0.18)
                 _write_bound(axes, bands.bounds[name], styles[label]["color"])
             _mark_restarts(axes, runs[label], values, styles[label])
         if name in first.truth:
-            _line(axes, first.t, first.truth[name], _TRUTH)
+            draw_line(axes, first.t, first.truth[name], _TRUTH)
             _frame_estimates(axes, first.truth[name], list(curves.values()))
     if scored:
         title = f"output less its prediction{worst}"
@@ -254,7 +231,7 @@ def _signals(
         for axes, name in zip(panels, scored, strict=True):
             curves = {label: table[name] for label, table in errors.items() if name in table}
             for label, values in curves.items():
-                _line(axes, first.t, values, styles[label])
+                draw_line(axes, first.t, values, styles[label])
             reach = max(_reach(values[len(values) // 5 :]) for values in curves.values())
             if 0 < reach < 1e100:
                 axes.set_ylim(-1.5 * reach, 1.5 * reach)
@@ -262,7 +239,7 @@ def _signals(
                 _draw_rms_bands(axes, name, runs, styles)
                 for label, run in runs.items():
                     if name in run.std:  # around the estimate, it is often thinner than the line
-                        _band(axes, first.t, 0 * first.t, 2 * run.std[name], styles[label])
+                        draw_band(axes, first.t, 0 * first.t, 2 * run.std[name], styles[label])
     if has_overview:
         _draw_overview(figure.add_subplot(grid[1]), late, runs, styles, has_truth)
     row = grid[-1].subgridspec(1, below) if below else None
@@ -295,17 +272,17 @@ def _draw_overview(
         axes.plot([table.get(name, math.nan) for name in names], "o", **dots)
         if has_truth and bands:
             bounds = [bands.bounds.get(name, math.nan) for name in names]
-            whose = f" of {_literal(label)}" if len(runs) > 1 else ""
+            whose = f" of {literal(label)}" if len(runs) > 1 else ""
             where = ", on the discretised model" * bands.is_discretised
             text = f"proved bound on the steady RMS error{whose}{where}"
             axes.plot(bounds, "_", ms=4, c=colour, alpha=0.6, label=text)
-    _logarithmic(axes, "")
+    make_logarithmic(axes, "")
     if axes.get_legend_handles_labels()[0]:
         low, high = axes.get_ylim()
         axes.set_ylim(low, high * (high / low) ** 0.15)  # room for the legend
         axes.legend(fontsize="small", loc="upper right", borderaxespad=0.2, markerscale=2)
     ticks = np.unique(np.linspace(0, len(names) - 1, 11).round().astype(int))
-    axes.set_xticks(ticks, [_literal(names[tick]) for tick in ticks])
+    axes.set_xticks(ticks, [literal(names[tick]) for tick in ticks])
     what = "error of each state" if has_truth else "residual of each output"
     axes.set_title(f"RMS {what}, over the second half", fontsize="medium")
 
@@ -337,7 +314,7 @@ def _write_bound(axes: Any, bound: float, colour: str, line: int = 0, remark: st
 
 
 def _band_label(bands: RmsBands, name: str | None) -> str:
-    whose = f" of {_literal(name)}" if name else ""
+    whose = f" of {literal(name)}" if name else ""
     where = ", on the discretised model" if bands.is_discretised else ""
     return (
         f"± proved bound on the steady RMS error{whose}\n"
@@ -348,7 +325,7 @@ def _band_label(bands: RmsBands, name: str | None) -> str:
 def _column(figure: Figure, place: Any, names: Sequence[str], title: str, model: Model) -> Any:
     panels = place.subgridspec(len(names), 1).subplots(sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, names, strict=True):
-        axes.set_ylabel(_literal(name))
+        axes.set_ylabel(literal(name))
         axes.grid(alpha=0.3)
     panels[0].set_title(title, fontsize="medium")
     panels[-1].set_xlabel(_time_label(model))
@@ -378,31 +355,8 @@ def _frame_estimates(axes: Any, truth: Array, curves: list[Array]) -> None:
         axes.set_ylim(max(low, known.min() - width), min(high, known.max() + width))
 
 
-def _line(axes: Any, t: Array, values: Array, style: Mapping[str, Any]) -> None:
-    """Gaps are bridged, and a long signal is thinned to the extremes of each stretch."""
-    with np.errstate(invalid="ignore"):
-        rows = np.flatnonzero(np.abs(values) < 1e150)
-    if len(rows) > _MAX_POINTS:
-        width = -(-2 * len(rows) // _MAX_POINTS)
-        stretches = np.pad(rows, (0, -len(rows) % width), mode="edge").reshape(-1, width)
-        picks = np.column_stack(
-            [values[stretches].argmin(axis=1), values[stretches].argmax(axis=1)]
-        )
-        rows = np.union1d(np.take_along_axis(stretches, picks, axis=1), rows[[0, -1]])
-    axes.plot(t[rows], values[rows], **style)
-
-
-def _band(
-    axes: Any, t: Array, values: Array, reach: Array, style: Mapping[str, Any], alpha: float = 0.25
-) -> None:
-    rows, limits = slice(None, None, -(-len(t) // _MAX_POINTS)), axes.get_ylim()
-    low, high = (values - reach)[rows], (values + reach)[rows]
-    axes.fill_between(t[rows], low, high, color=style["color"], alpha=alpha, linewidth=0)
-    axes.set_ylim(limits)  # the first deviations span the domain
-
-
 def _mark_restarts(axes: Any, run: Trace, values: Array, style: Mapping[str, Any]) -> None:
-    rows = np.searchsorted(run.t, run.restarts[:_MAX_POINTS]).clip(max=len(run.t) - 1)
+    rows = np.searchsorted(run.t, run.restarts[:MAX_POINTS]).clip(max=len(run.t) - 1)
     if len(rows):
         axes.plot(run.t[rows], values[rows], color=style["color"], **_RESTART)
 
@@ -417,26 +371,17 @@ def _smoothed(norm: Array) -> Array:
     return smoothed
 
 
-def _logarithmic(axes: Any, label: str) -> None:
-    if axes.dataLim.ymax > 0:
-        axes.set_yscale("log")
-        low, high = axes.dataLim.minposy / 2, min(2 * axes.dataLim.ymax, 1e100)
-        axes.set_ylim(min(max(low, 1e-12 * min(high, 1e3)), high / 4), high)
-    axes.set_xlabel(label)
-    axes.grid(alpha=0.3)
-
-
 def _draw_envelopes(axes: Any, model: Model, runs: Mapping[str, Trace], styles: Styles) -> None:
     for name, run in runs.items():
         norm = np.full(len(run.t), np.nan) if run.norm is None else run.norm
-        whose = f" of {_literal(name)}" if len(runs) > 1 else ""
-        _line(
+        whose = f" of {literal(name)}" if len(runs) > 1 else ""
+        draw_line(
             axes, run.t, np.where(norm > 0, norm, np.nan), styles[name] | {"label": f"error{whose}"}
         )
         if run.envelope is not None and np.isfinite(run.envelope).any():
             bound = {"linestyle": ":", "linewidth": 2, "label": f"certified bound{whose}"}
-            _line(
+            draw_line(
                 axes, run.t, np.where(run.envelope > 0, run.envelope, np.nan), styles[name] | bound
             )
-    _logarithmic(axes, _time_label(model))
+    make_logarithmic(axes, _time_label(model))
     axes.legend(fontsize="small", loc="upper right")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -164,6 +164,10 @@ class Observer:
     def has_fixed_step(self) -> bool:
         """Whether it takes each row for one step, whatever the time stamps say."""
         return self.model.discrete or (self.period is not None and self.corrector is None)
+
+    def step_for(self, h: Any) -> Any:
+        """The time that passes for it where the time stamps advance by h, which may be a symbol."""
+        return (h > 0) * (self.period or 1) if self.has_fixed_step else h
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -112,7 +112,7 @@ def test_what_is_kept_between_samples_changes_no_estimate(horizon, monkeypatch):
     y = np.column_stack([1.2 * np.cos(phase), -1.6 * np.sin(phase)])
     y = np.where(random.random(y.shape) < 0.2, np.nan, random.normal(y, 0.05))
     one_by_one, windows = solved(problem, [0.5, 0], y, horizon, step=0.1)
-    assert 3 < sum(window["pull"].any() for window in windows) < 50
+    assert 3 < sum(window["mu"].any() for window in windows) < 50
     made = MovingHorizon(problem, horizon)
     assert np.array_equal(rows(made, made.init(np.array([0.5, 0])), y, step=0.1), one_by_one)
     monkeypatch.setenv("CC", "no-such-compiler")

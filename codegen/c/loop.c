@@ -34,7 +34,7 @@ long long run(double *memory, long long rows, const double *t, const double *u, 
         for (i = 0; i < INPUTS; ++i) current[3 + i] = u[row * INPUTS + i];
         for (i = 0; i < OUTPUTS; ++i) current[3 + INPUTS + i] = y[row * OUTPUTS + i];
 
-        /* Each branch leaves its result in `next`, and substeps swap the two, so nothing is copied. */
+        /* Each branch leaves its result in `next`. Substeps swap the two, and copy nothing. */
         if (is_first) {
             start(guess, current, next);
         } else if (current[2] > 0) {

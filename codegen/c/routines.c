@@ -201,7 +201,7 @@ static void rotated_update(long p, long n, const double *restrict R, double *res
     double *gain = work + p;
     for (long k = 0; k < n; ++k) change[k] = 0;
     for (long i = 0; i < p; R += p - ++i) {
-        double surprise;
+        double whitened;
         for (long k = i; k < p; ++k) work[k] = R[k];
         for (long k = 0; k < n; ++k) gain[k] = 0;
         for (long j = n - 1; j >= 0; --j) {
@@ -222,9 +222,9 @@ static void rotated_update(long p, long n, const double *restrict R, double *res
                 column[k] = c * column[k] - s * kept;
             }
         }
-        surprise = missed[i] / work[i];
-        for (long k = i + 1; k < p; ++k) missed[k] -= work[k] * surprise;
-        for (long k = 0; k < n; ++k) change[k] += gain[k] * surprise;
+        whitened = missed[i] / work[i];
+        for (long k = i + 1; k < p; ++k) missed[k] -= work[k] * whitened;
+        for (long k = 0; k < n; ++k) change[k] += gain[k] * whitened;
     }
     for (long j = 0; j < n; S += n - ++j) S[j] = sqrt(S[j] * S[j] + least[j] * least[j]);
 }

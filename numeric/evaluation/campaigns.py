@@ -7,7 +7,7 @@ import dataclasses
 import math
 import pickle
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 
 from ..._files import PathLike
 from ..._plain import MOST_SHOWN, data_frame, plain, short_list, table
+from ..._progress import progress_bar
 from ...errors import InputError, located
 from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model, uncertainty
@@ -94,7 +95,8 @@ class Campaign:
         Args:
             path: If given, the figure is also written to this .png, .svg or .pdf file.
         """
-        from ...report.plots import plot_campaign, save
+        from ...report.drawing import save
+        from ...report.plots import plot_campaign
 
         certified = {name: entry.certified for name, entry in self.summary.items()}
         return save(plot_campaign(self.model, self.results, certified), path)
@@ -229,10 +231,10 @@ def campaign(
     work = Trials(lineup, experiment, seed, noise, window, deviations, is_fixed, uncertain | varied)
 
     measures, inside = np.empty((count, len(lineup.names), len(MEASURES))), np.empty(count, bool)
-    with _progress_bar(count, progress) as advance:
+    with progress_bar(progress, total=count, unit="trial") as bar:
         for numbers, batch in _batches(work, count, executor, workers):
             measures[numbers], inside[numbers] = batch
-            advance(len(numbers))
+            bar.update(len(numbers))
     results = {
         name: dict(zip(MEASURES, measures[:, index].T, strict=True))
         for index, name in enumerate(lineup.names)
@@ -262,15 +264,6 @@ def _checked_executor(executor: Any, workers: Any) -> Executor | None:
     if not isinstance(executor, Executor | None):
         raise InputError(f"expected a concurrent.futures.Executor, not {type(executor).__name__}.")
     return executor
-
-
-@contextlib.contextmanager
-def _progress_bar(total: int, shown: bool | None) -> Iterator[Callable[[int], object]]:
-    from tqdm import tqdm
-
-    hidden = None if shown is None else not shown  # None asks whether there is a terminal
-    with tqdm(total=total, unit="trial", disable=hidden, leave=False) as bar:
-        yield bar.update
 
 
 def _batches(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -14,7 +13,7 @@ from ..._files import PathLike
 from ..._html import bullets, element, grid
 from ..._plain import condensed, data_frame, plain, short_list, table
 from ..._warning_filters import filtered
-from ...errors import InputError, ObsynthError, refuse_unknown
+from ...errors import InputError, ObsynthError
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model
 from ...symbolic.model_file import as_model
@@ -24,6 +23,7 @@ from ..design.summary import guarantee
 from ..design.tradeoff import tradeoff
 from ..filters.mhe import DEFAULT_HORIZON
 from ..logs import Log, read_log, time_text
+from ..logs.reading import refuse_unknown_options
 from ..plant.guesses import first_guess
 from ..plant.trajectories import Experiment, sample_plant
 from ..runtime.replay import log_notes
@@ -78,7 +78,7 @@ class Comparison:
         Args:
             path: If given, the figure is also written to this .png, .svg or .pdf file.
         """
-        from ...report.plots import save
+        from ...report.drawing import save
 
         return save(self._draw(), path)
 
@@ -188,8 +188,7 @@ def compare(
         **reading: The options of `read_log`.
     """
     options = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
-    known = [*inspect.signature(compare).parameters][2:-1]
-    refuse_unknown(reading, [*known, *[*inspect.signature(read_log).parameters][2:]], "option")
+    refuse_unknown_options(compare, reading)
     scenario = {"horizon": horizon, "step": step, "inputs": inputs, "hum": hum}
     if log is None and reading:
         raise InputError(f"{next(iter(reading))} says how to read a log. Give the log too.")

@@ -26,7 +26,8 @@ from ..filters.tuning import TuningError, walks_for
 from ..logs import Log, time_text
 from ..plant.experiments import plan
 from ..plant.trajectories import Experiment, sample_plant
-from ..runtime.estimators import FILTERS, Selection
+from ..runtime import FILTERS
+from ..runtime.estimators import Selection
 from ..runtime.replay import run_estimator
 from ..runtime.runs import Run
 from ..runtime.sampling import hum_by_output

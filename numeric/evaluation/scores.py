@@ -113,7 +113,7 @@ class Predictor:
         self._problem = problem = estimation_problem(model, hum_hz={})
         motion, inputs = problem.motion(), len(model.inputs)
         given = [f"{index}" for index in range(inputs + len(problem.names))]
-        previous, current = (Sample.symbols(label, given, ()) for label in ("previous", "current"))
+        previous, current = Sample.pair(given, ())
         x, s = ca.SX.sym("x", problem.size), ca.SX.sym("s")
         held, u, estimate = previous.u[:inputs, 0], current.u[:inputs, 0], current.u[inputs:, 0]
         t = previous.t + s * current.h

@@ -10,7 +10,7 @@ from ..certificates.assumptions import first_guesses
 from ..certificates.certificate import Certificate
 from ..design.designs import Design
 from ..design.summary import qualifier, scope, status
-from ..runtime.estimators import FILTERS
+from ..runtime import FILTERS
 from ..runtime.runs import Run
 from .scores import Score
 

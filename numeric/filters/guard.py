@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...codegen.kernel import Kernel, every, is_present, skipped_unless_needed
-from ...codegen.state_affine import UNBOUNDED, bound_names
+from ...codegen.affine_matrices import UNBOUNDED
+from ...codegen.columns import all_of, clipped, stacked
+from ...codegen.kernel import Kernel, inputs_of, is_present, skipped_unless_needed
+from ...codegen.state_affine import bound_names
 from ...codegen.turns import wrapped_rows
-from ...symbolic.model import angle_positions, uncertainty
+from ...symbolic.model import angle_positions, state_ranges, uncertainty
 from ...symbolic.observer import Observer
 from ..certificates.certificate import Certificate
 from ..certificates.guard import LEAST_RHO, Tube
-from ..plant.guesses import ends
 from ..plant.scales import scales
-from .problem import clipped
 from .square_root import KalmanFilter
 from .tube import RANGES, residual_function
 
@@ -109,8 +109,8 @@ class Guard:
     def _apart(self, row: ca.SX, z: ca.SX) -> ca.SX:
         """How far the filter's states are from z, once that is clipped to the domain."""
         model = self._observer.model
-        inside = (clipped(z[k], *ends(model, state)) for k, state in enumerate(model.states))
-        apart = row[: len(model.states)] - ca.vertcat(*inside)
+        inside = stacked(map(clipped, ca.vertsplit(z), *state_ranges(model)))
+        apart = row[: len(model.states)] - inside
         angles = angle_positions(model)
         return ca.fabs(wrapped_rows(apart, angles.moduli(angles.periodic)))
 
@@ -150,7 +150,7 @@ class Guard:
         runs = self._runs(row[-self._outputs :], residuals, y)
         # Each test is false for a NaN.
         tests = self._apart(row, z) <= widths, is_present(row[size:]), ca.fabs(runs) < 1
-        is_kept = every(ca.vertcat(*tests))
+        is_kept = all_of(*tests)
         fresh, fresh_row = self._restart(z, own, widths, row)
         state = state._replace(
             restarted=ca.logic_not(is_kept),
@@ -164,7 +164,7 @@ class Guard:
     def _restart(self, z: ca.SX, own: ca.SX, widths: ca.SX, row: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The filter's state and row at z, spread evenly over the tube within the domain."""
         model, problem, size = self._observer.model, self._kalman.problem, z.numel()
-        halves = [(high - low) / 2 for low, high in (ends(model, x) for x in model.states)]
+        halves = (np.ptp(state_ranges(model), axis=0) / 2).tolist()
         if self._observer.kalman:  # a running bound can be infinite
             halves = np.minimum(halves, _WIDEST * scales(model).states).tolist()
         angles = angle_positions(model)
@@ -182,8 +182,7 @@ class Guard:
 
     @cached_property
     def _step(self) -> ca.SX:
-        observer, h = self._observer, self._now.h
-        return (h > 0) * (observer.period or 1) if observer.has_fixed_step else h
+        return self._observer.step_for(self._now.h)
 
     @cached_property
     def _fall(self) -> ca.SX:
@@ -220,7 +219,7 @@ class Guard:
 def _flow_if(
     name: str, kernel: Kernel, needed: Any, state: ca.SX, previous: ca.SX, now: ca.SX, s: ca.SX
 ) -> tuple[ca.SX, ca.SX]:
-    inputs = dict(zip(kernel.flow.name_in(), kernel.flow.sx_in(), strict=True))
+    inputs = inputs_of(kernel.flow)
     results = dict(zip(kernel.flow.name_out(), kernel.flow(*inputs.values()), strict=True))
     following, reached = skipped_unless_needed(name, inputs, results)(
         needed, state, previous, now, s

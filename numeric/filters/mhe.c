@@ -42,7 +42,7 @@ static void start(const Constants *given, const Stage *restrict stage, Work *res
     EACH(j, length) EACH(i, N) {
         const double rounding = 1e-4 * fabs(stage[j].x[i]) + 1e-6 * given->size[i];
         work[j].per_unit[i] = 1 / (sqrt(stage[j].P[i * N + i]) + rounding);
-        work[j].side[i] = (stage[j].pull[i] > 0) - (stage[j].pull[i] < 0);
+        work[j].side[i] = (stage[j].mu[i] > 0) - (stage[j].mu[i] < 0);
         work[j].lambda[i] = work[j].weight[i] = work[j].last_d[i] = 0;
     }
 }
@@ -66,7 +66,7 @@ static Sizes adopt(Stage *restrict stage, Work *restrict work, int length)
         w->weight[i] = greatest(needed, (needed + w->weight[i]) / 2);
         w->from[i] = stage[j].x[i];
         w->from_lambda[i] = w->lambda[i];
-        stage[j].pull[i] = w->new_pull[i];
+        stage[j].mu[i] = w->new_mu[i];
     }
     Sizes all = {0};
     STATES(i) {
@@ -142,7 +142,7 @@ static int solve_undamped(const Constants *given, Memory *memory, Work *work)
             const double d = fabs(work[j].d[i] * work[j].per_unit[i]);
             if (d > largest || d != d) largest = d;
             stage[j].x[i] = clip(given, i, stage[j].x[i] + work[j].d[i]);
-            stage[j].pull[i] = work[j].new_pull[i];
+            stage[j].mu[i] = work[j].new_mu[i];
         }
         if (largest < TOLERANCE) return 1;
         if (!(largest < allowed)) break;

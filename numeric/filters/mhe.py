@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ...codegen.backends import interpreted_note
 from ...codegen.c.cache import NoCompilerError, compiler, load_library
 from ...codegen.c.printer import c_functions
 from ...codegen.kernel import DIVERGED, MAX_SUBSTEPS, TOO_STIFF, Block, Estimator
@@ -81,7 +82,7 @@ class MovingHorizon(Estimator):
             self._loop = _CompiledLoop(self._functions, settings)
         except NoCompilerError as error:
             self._loop = self._interpreted
-            self.notes = (f"Ran on CasADi's virtual machine, which is slower: {error}.",)
+            self.notes = (interpreted_note(error),)
 
     @cached_property
     def _interpreted(self) -> InterpretedLoop:
@@ -131,7 +132,7 @@ class MovingHorizon(Estimator):
     def _fall_back(self, fields: Any) -> None:
         """After a failure the estimate is the last iterate, which is within the bounds."""
         stages = fields["stage"][: int(fields["length"])]
-        stages["pull"] = 0
+        stages["mu"] = 0
         if self._functions.switches and self._kinks.solve(stages):
             return
         is_worth_asking = fields["failures"] < fields["fallbacks"] + _MOST_FAILURES
@@ -162,7 +163,7 @@ class _CompiledLoop:
             "MOST_GATED": MOST_GATED,
         }
         stage = [functions.sense, functions.step, functions.added_noise, functions.reach]
-        stage += [functions.surprise, *[functions.readout_slope] * settings.std]
+        stage += [functions.gate_terms, *[functions.readout_slope] * settings.std]
         senses = ", ".join(f"{{{', '.join(map(str, row))}}}" for row in functions.senses * 1)
         parts = [
             "#include <math.h>",

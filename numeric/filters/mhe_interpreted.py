@@ -62,9 +62,9 @@ class InterpretedLoop:
         self._initial, self._readout = Call(problem.initial), Call(problem.readout)
         self._sense, self._reach = Call(functions.sense), Call(functions.reach)
         self._step, self._added_noise = Call(functions.step), Call(functions.added_noise)
-        self._readout_slope, self._surprise = (
+        self._readout_slope, self._gate_terms = (
             Call(functions.readout_slope),
-            Call(functions.surprise),
+            Call(functions.gate_terms),
         )
         self._moves: dict[tuple[int, int], Call] = {}
         self._senses: dict[int, Call] = {}
@@ -119,7 +119,7 @@ class InterpretedLoop:
 
     def _screen(self, fields: Any, new: Any, u: Array, gate: float) -> None:
         """h may not exist outside the domain, so it is extrapolated from x."""
-        residual, slopes, variances = self._surprise(new["x"], u, new["t"], new["y"])
+        residual, slopes, variances = self._gate_terms(new["x"], u, new["t"], new["y"])
         C, is_present = slopes.reshape(-1, self._problem.size), np.isfinite(new["y"])
         spread = np.sqrt(np.sum(C @ new["P"] * C, axis=1) + variances)
         z = np.where(is_present, (residual - C @ (new["prior"] - new["x"])) / spread, 0)
@@ -180,7 +180,7 @@ class InterpretedLoop:
         y = np.where(weights > 0, stages["y"], 0)
         noise = np.concatenate([stages["P"][:1], stages["Q"][1:]])
         system = System(noise / (unit[:, :, None] * unit[:, None, :]))
-        x, side = stages["x"].copy(), np.sign(stages["pull"])
+        x, side = stages["x"].copy(), np.sign(stages["mu"])
         means, A = stages["prior"].copy(), np.zeros((0, size, size))
         allowed = math.inf
         for _ in range(_MAX_ITERATIONS):
@@ -192,15 +192,15 @@ class InterpretedLoop:
             C = slopes.reshape(length, -1, size) * weights[:, :, None] * unit[:, None, :]
             residuals = (y - expected.reshape(length, -1)) * weights
             held = np.where(side > 0, problem.lower, np.where(side < 0, problem.upper, x))
-            step, pull = system.solve(A, (means - x) / unit, C, residuals, side, (held - x) / unit)
+            step, mu = system.solve(A, (means - x) / unit, C, residuals, side, (held - x) / unit)
             free = x + step * unit
             moved = np.clip(free, problem.lower, problem.upper)
             outside = (moved - free) / unit
             due = np.sign(outside) * (np.abs(outside) > TOLERANCE / 10)
-            due = np.where(side == 0, due, side * (side * pull >= 0))
+            due = np.where(side == 0, due, side * (side * mu >= 0))
             largest, is_settled = np.abs(step).max(), (due == side).all()
             if largest < TOLERANCE and is_settled:
-                stages["x"], stages["pull"] = moved, side
+                stages["x"], stages["mu"] = moved, side
                 return True
             if not self._functions.switches or most > MOST_SUBSTEPS:
                 x = moved
@@ -216,7 +216,9 @@ class System:
     """The optimality conditions in (lambda[j], d[j]), where the process noise is Q lambda:
 
     d[j] - A[j] d[j - 1] - Q[j] lambda[j] = gap[j]
-    lambda[j] - A[j + 1]' lambda[j + 1] + C[j]' C[j] d[j] = C[j]' residual[j] + pull[j]
+    lambda[j] - A[j + 1]' lambda[j + 1] + C[j]' C[j] d[j] = C[j]' residual[j] + mu[j]
+
+    mu holds the multipliers of the bounds.
     """
 
     def __init__(self, Q: Array):
@@ -256,7 +258,7 @@ class System:
     def solve(
         self, A: Array, gaps: Array, C: Array, residuals: Array, side: Array, to_bound: Array
     ) -> tuple[Array, Array]:
-        """d and pull, where d = to_bound wherever `side` is not 0."""
+        """d and mu, where d = to_bound wherever `side` is not 0."""
         size = gaps.shape[1]
         curvature, gradient = C.swapaxes(1, 2) @ C, (residuals[:, None, :] @ C)[:, 0]
         holding = _BOUND_WEIGHT * np.abs(side)
@@ -264,6 +266,6 @@ class System:
         right = np.hstack([gaps, gradient + holding * to_bound]).ravel()
         _, _, solution, failed = dgbsv(self._width, self._width, band, right, overwrite_ab=True)
         multipliers, d = np.hsplit(solution.reshape(-1, 2 * size) * (np.nan if failed else 1), 2)
-        pull = multipliers + (curvature @ d[:, :, None])[:, :, 0] - gradient
-        pull[:-1] -= (multipliers[1:, None, :] @ A)[:, 0]
-        return d, pull
+        mu = multipliers + (curvature @ d[:, :, None])[:, :, 0] - gradient
+        mu[:-1] -= (multipliers[1:, None, :] @ A)[:, 0]
+        return d, mu

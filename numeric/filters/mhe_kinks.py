@@ -70,7 +70,7 @@ class _Step:
     lambdas: Array
     d: Array
     #: The multiplier of each switch and bound, and its W.
-    pull: Array
+    mu: Array
     limit: Array
 
 
@@ -114,29 +114,29 @@ class _Window:
             share = _secant(share, last, step) if largest > TOLERANCE else 1
             needed = 2 * np.abs(step.lambdas) + 1e-3  # a gap that no sample sees must close too
             weight = np.maximum(needed, (needed + weight) / 2)
-            before = here.merit(lambdas, weight, step.pull)
+            before = here.merit(lambdas, weight, step.mu)
             held = (here.sides * here.is_jump)[:, : self.count]
             while True:
                 there = _Point(self, self._moved(here.x, share * step.d), held)
                 tried = lambdas + share * (step.lambdas - lambdas)
                 is_judged = share * largest > _TOO_SMALL_TO_JUDGE
-                if not is_judged or there.merit(tried, weight, step.pull) < before:
+                if not is_judged or there.merit(tried, weight, step.mu) < before:
                     break
                 share /= 2
             is_crossed = (there.sides != here.sides) & np.isfinite(step.limit)
-            step.pull = np.where(is_crossed, step.limit - step.pull, step.pull)
+            step.mu = np.where(is_crossed, step.limit - step.mu, step.mu)
             here, lambdas, last = there, tried, step
         return _Descent(here.x)
 
     def _finish(self, here: "_Point", step: _Step) -> _Descent:
-        leap = here.step(step, walls=False) if step.pull[here.is_jump].any() else None
+        leap = here.step(step, walls=False) if step.mu[here.is_jump].any() else None
         beyond = None if leap is None else self._moved(here.x, leap.d)
         return _Descent(self._moved(here.x, step.d), here.merit(step.lambdas, 0, 0), beyond)
 
 
 def _secant(share: float, last: _Step, step: _Step) -> float:
     overlap, square = np.vdot(step.d, last.d), np.vdot(last.d, last.d)
-    if overlap >= square or not np.array_equal(step.pull > 0, last.pull > 0):
+    if overlap >= square or not np.array_equal(step.mu > 0, last.mu > 0):
         return 1
     share *= float(square / (square - overlap))
     return 1 if abs(share - 1) < 0.1 else min(max(share, 0.01), 8)
@@ -165,11 +165,11 @@ class _Point:
         #: Known only for the switches that a step has met.
         self.is_jump = np.zeros(s.shape, bool)
 
-    def merit(self, lambdas: Array, weight: Array | float, pull: Array | float) -> float:
+    def merit(self, lambdas: Array, weight: Array | float, mu: Array | float) -> float:
         noise = (self._window.Q @ lambdas[:, :, None])[:, :, 0]
         cost = (np.vdot(noise, lambdas) + np.vdot(self._residuals, self._residuals)) / 2
-        trespass = 2 * pull * np.maximum(-self.distance, 0)
-        return float(cost + np.sum(weight * np.abs(self._gaps + noise)) + trespass.sum())
+        violation = 2 * mu * np.maximum(-self.distance, 0)
+        return float(cost + np.sum(weight * np.abs(self._gaps + noise)) + violation.sum())
 
     @cached_property
     def _respond(self) -> Any:
@@ -184,21 +184,21 @@ class _Point:
     def step(self, last: _Step, walls: bool = True) -> _Step | None:
         """Switches and bounds enter the problem as the step meets them."""
         count = self._window.count
-        pull, limit = last.pull.copy(), np.zeros_like(last.pull)
-        is_met = is_new = (pull > 0) | (self.distance < 2 * _MARGIN)
+        mu, limit = last.mu.copy(), np.zeros_like(last.mu)
+        is_met = is_new = (mu > 0) | (self.distance < 2 * _MARGIN)
         while is_met.sum() <= _MOST_MET:
             limit[is_new] = np.inf
             if is_new[:, :count].any():
                 rows = np.nonzero(is_new[:, :count])
                 limit[rows], self.is_jump[rows] = self._across(rows, last.lambdas)
                 limit[self.is_jump & walls] = np.inf
-            pull = np.minimum(pull, limit)
-            lambdas, d = self._pulled(pull, limit) if limit.any() else self.free_step
+            mu = np.minimum(mu, limit)
+            lambdas, d = self._constrained(mu, limit) if limit.any() else self.free_step
             if not np.isfinite(d).all():
                 break
             is_new = ~is_met & (self.distance + (self._normal @ d[:, :, None])[:, :, 0] < _MARGIN)
             if not is_new.any():
-                return _Step(lambdas, d, pull, limit)
+                return _Step(lambdas, d, mu, limit)
             is_met = is_met | is_new
         return None
 
@@ -216,8 +216,8 @@ class _Point:
         allowed = (np.abs(explained) + 1e-13 * np.abs(values)).max(axis=1) + _MARGIN
         return np.fmax(np.sum(adjoint * bend, axis=1), 0), ~(rest <= allowed)
 
-    def _pulled(self, pull: Array, limit: Array) -> Any:
-        """lambda and d, from the dual problem. It starts from `pull`, and updates that."""
+    def _constrained(self, mu: Array, limit: Array) -> Any:
+        """lambda and d, from the dual problem. It starts from `mu`, and updates that."""
         at, which = rows = np.nonzero(limit)
         normal, forces = self._normal[rows], np.zeros((len(at), len(self.x), 2, self.x.shape[1]))
         forces[np.arange(len(at)), at, 1] = normal
@@ -225,11 +225,11 @@ class _Point:
         M = np.einsum("ik,jik->ij", normal, responses[:, 1, at])
         margin = _MARGIN * (which < self._window.count)
         slack = self.distance[rows] + np.sum(normal * self.free_step[1, at], axis=1) - margin
-        # Switches can coincide. Leaning on the last multipliers keeps M definite.
-        lean = 1e-10 * np.abs(np.diag(M)) + 1e-20
-        M += np.diag(lean + 2 * margin / limit[rows])
-        pull[rows] = _box_minimum(M, slack - lean * pull[rows], limit[rows], pull[rows])
-        return self.free_step + np.tensordot(pull[rows], responses, 1)
+        # Switches can coincide. A proximal term at the last multipliers keeps M definite.
+        proximal = 1e-10 * np.abs(np.diag(M)) + 1e-20
+        M += np.diag(proximal + 2 * margin / limit[rows])
+        mu[rows] = _box_minimum(M, slack - proximal * mu[rows], limit[rows], mu[rows])
+        return self.free_step + np.tensordot(mu[rows], responses, 1)
 
 
 def _box_minimum(M: Array, q: Array, top: Array, v: Array) -> Array:

@@ -15,8 +15,8 @@ typedef struct {
     Linearised at;
     double A[N * N], C[OUTPUTS * N], P[N * N];           /* the filter, and the slopes it is for */
     double K[(OUTPUTS + N) * N], precision[OUTPUTS + N]; /* for each sensor, then each bound */
-    double m[N], surprise[OUTPUTS + N], tilt[N];
-    double d[N], new_lambda[N], new_pull[N], side[N];    /* the step */
+    double m[N], weighted[OUTPUTS + N], tilt[N];
+    double d[N], new_lambda[N], new_mu[N], side[N];      /* the step */
     double from[N], from_lambda[N], lambda[N], last_d[N], weight[N], per_unit[N], first[N];
     double is_held;                                      /* whether any side is not 0 */
 } Work;
@@ -99,7 +99,7 @@ static void tilt(const Constants *given, const Stage *restrict stage, Work *rest
 
 INLINE void measure(Work *restrict w, int slot, double innovation, double *restrict m)
 {
-    w->surprise[slot] = innovation * w->precision[slot];
+    w->weighted[slot] = innovation * w->precision[slot];
     STATES(i) m[i] += w->K[slot * N + i] * innovation;
 }
 
@@ -120,9 +120,9 @@ static void sweep(const Constants *given, const Stage *restrict stage, Work *res
         if (w->is_held) STATES(i) if (w->side[i]) {
             const double bound = w->side[i] > 0 ? given->lower[i] : given->upper[i];
             const double variance = BOUND_VARIANCE * here->P[i * N + i];
-            /* Leaning on the last multiplier makes the bound exact in the limit. */
-            const double lean = w->side[i] * here->pull[i] > 0 ? variance * here->pull[i] : 0;
-            measure(w, OUTPUTS + i, bound - here->x[i] + lean - m[i], m);
+            /* A shift by the last multiplier makes the bound exact in the limit. */
+            const double shift = w->side[i] * here->mu[i] > 0 ? variance * here->mu[i] : 0;
+            measure(w, OUTPUTS + i, bound - here->x[i] + shift - m[i], m);
         }
         times(w->P, w->tilt, product);
         STATES(i) w->m[i] = m[i] += product[i];
@@ -132,17 +132,17 @@ static void sweep(const Constants *given, const Stage *restrict stage, Work *res
         times(w->P, lambda, product);
         STATES(i) {
             w->d[i] = w->m[i] + product[i];
-            w->new_pull[i] = 0;
+            w->new_mu[i] = 0;
             lambda[i] += w->tilt[i];
         }
         if (w->is_held) UNROLLED for (int i = N - 1; i >= 0; --i) {
             if (!w->side[i]) continue;
             const int slot = OUTPUTS + i;
-            lambda[i] += w->new_pull[i] = w->surprise[slot] - dot(w->K + slot * N, lambda);
+            lambda[i] += w->new_mu[i] = w->weighted[slot] - dot(w->K + slot * N, lambda);
         }
         UNROLLED for (int o = OUTPUTS - 1; o >= 0; --o) {
             if (!is_present(stage[j].y[o])) continue;
-            const double force = w->surprise[o] - dot(w->K + o * N, lambda);
+            const double force = w->weighted[o] - dot(w->K + o * N, lambda);
             STATES(i) if (SENSES[o][i]) lambda[i] += w->C[o * N + i] * force;
         }
         STATES(i) w->new_lambda[i] = product[i] = lambda[i];
@@ -153,7 +153,7 @@ static void sweep(const Constants *given, const Stage *restrict stage, Work *res
 /* The side on which the last sweep says that a state should be held, or 0. */
 static inline int due_side(const Constants *given, const Stage *here, const Work *w, int i)
 {
-    if (w->side[i]) return w->side[i] * w->new_pull[i] < 0 ? 0 : (int)w->side[i];
+    if (w->side[i]) return w->side[i] * w->new_mu[i] < 0 ? 0 : (int)w->side[i];
     const double x = here->x[i] + w->d[i];
     if (x >= given->lower[i] && x <= given->upper[i]) return 0;
     const double outside = (clip(given, i, x) - x) * w->per_unit[i];

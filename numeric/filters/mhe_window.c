@@ -6,12 +6,12 @@ typedef struct {
     double variance[OUTPUTS], lower[N], upper[N], size[N], floor[N], first_P[N * N], gate;
 } Constants;
 
-/* A sample in the window. h, substeps and Q belong to the interval that leads to it. `pull` is the
+/* A sample in the window. h, substeps and Q belong to the interval that leads to it. `mu` is the
  * multiplier of a bound: positive on the lower one, negative on the upper. With WHITENS, y is 0
  * or NaN, and u ends with the readings and whether each is present. */
 typedef struct {
     double t, h, substeps, u[INPUTS + WHITENS * 2 * OUTPUTS + 1], y[OUTPUTS];
-    double prior[N], P[N * N], Q[N * N], x[N], pull[N];
+    double prior[N], P[N * N], Q[N * N], x[N], mu[N];
 } Stage;
 
 /* `innovation` is the last sample's. `gated` counts the samples in a row that were. */
@@ -68,7 +68,7 @@ static int predict(const Constants *given, const Stage *last, Stage *new)
 static void screen(const Constants *given, Memory *memory, Stage *new)
 {
     double residual[OUTPUTS], C[OUTPUTS * N], variance[OUTPUTS], Pc[N], outside[N];
-    surprise(new->x, new->u, &new->t, new->y, residual, C, variance);
+    gate_terms(new->x, new->u, &new->t, new->y, residual, C, variance);
     EACH(i, N) outside[i] = new->prior[i] - new->x[i];
     EACH(o, OUTPUTS) {
         const double *c = C + o * N;

@@ -14,10 +14,11 @@ import sympy as sp
 from scipy.linalg import block_diag
 
 from ...codegen.algebraic import as_explicit
+from ...codegen.columns import all_of, clipped
 from ...codegen.compensation import increments
 from ...codegen.expressions import bind, named, to_casadi
 from ...codegen.integration import RATE_TIMES_STEP, balancing_weights, increment, stiffness_bound
-from ...codegen.kernel import every, function, skipped_unless_needed
+from ...codegen.kernel import function, skipped_unless_needed
 from ...codegen.time_terms import FINEST, TimeTerms
 from ...codegen.turns import nearest, wrapped, wrapped_rows
 from ...symbolic.language.constants import Array
@@ -220,7 +221,7 @@ class Motion:
             ca.fabs(self._jacobian) * (weights / weights[:, None]), ca.DM.ones(x.shape)
         )
         limit = _CLEARLY_BELOW * RATE_TIMES_STEP / STIFFNESS_MARGIN
-        is_stiff = ca.logic_not(every(ca.densify(rates) * h <= limit))
+        is_stiff = ca.logic_not(all_of(ca.densify(rates) * h <= limit))
         sharp = skipped_unless_needed(
             "stiffness",
             {"x": x, "u": u, "t": t, "h": h},
@@ -366,12 +367,6 @@ def problem_size(model: Model, hum_hz: Mapping[str, Iterable[float]] | None = No
     hums = dict.fromkeys(model.output_names, model.hum_hz) if hum_hz is None else hum_hz
     waves = sum(_waves(frequencies, ca.SX(1)).numel() for frequencies in hums.values())
     return len(model.states) + len(uncertainty(model).unknown_inputs) + waves
-
-
-def clipped(value: ca.SX, low: float, high: float) -> ca.SX:
-    """Unlike fmin and fmax, this lets a NaN through."""
-    value = ca.if_else(value < low, low, value) if math.isfinite(low) else value
-    return ca.if_else(value > high, high, value) if math.isfinite(high) else value
 
 
 def _waves(frequencies: Iterable[float], t: ca.SX) -> ca.SX:

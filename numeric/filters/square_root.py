@@ -30,8 +30,7 @@ class KalmanFilter(ABC):
     def __init__(self, problem: Problem, std: bool, gate: float | None, compensated: bool):
         self.problem, self._std, self._gate = problem, std, gate
         model, size = problem.model, problem.size
-        self.previous = Sample.symbols("previous", model.input_names, model.output_names)
-        self.current = Sample.symbols("current", model.input_names, model.output_names)
+        self.previous, self.current = Sample.pair(model.input_names, model.output_names)
         self.guess, self.s = named(f"guess.{name}" for name in model.state_names), ca.SX.sym("s")
         self.x, self.root = ca.SX.sym("x", size), ca.SX.sym("S", ca.Sparsity.lower(size))
         #: How many samples in a row have been outside the gate.

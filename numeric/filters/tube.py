@@ -7,13 +7,14 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from ...codegen.columns import clipped
 from ...codegen.expressions import bind, to_casadi
 from ...codegen.kernel import is_present
 from ...codegen.observers import observer_backend
 from ...codegen.turns import state_errors, wrapped_rows
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model, angle_positions, nominal, uncertainty
+from ...symbolic.model import Model, angle_positions, nominal, state_ranges, uncertainty
 from ...symbolic.observer import Observer
 from ..certificates.guard import LEAST_RHO, Tube, output_slopes
 from ..plant.experiments import plan
@@ -22,7 +23,6 @@ from ..plant.linearisation import linearise
 from ..plant.noise import noise_levels, with_default_noise
 from ..plant.scales import NOISE_SHARE, scales, spectral_radius
 from ..plant.trajectories import Samples, sample_plant
-from .problem import clipped
 
 #: The tube's first width, in ranges of the state. It covers the observer's own transient.
 RANGES = 3.0
@@ -46,7 +46,7 @@ def residual_function(model: Model, weights: Array) -> ca.Function:
 
 def tube_for(observer: Observer, decay: float | None) -> Tube:
     model, sizes = observer.model, scales(observer.model).states
-    ranges = np.array([high - low for low, high in (ends(model, x) for x in model.states)])
+    ranges = np.ptp(state_ranges(model), axis=0)
     start = RANGES * np.where(np.isfinite(ranges), ranges, 2 * sizes)
     weights = _watched(observer) / noise_levels(model).outputs
     needed = np.zeros(len(sizes))
@@ -118,6 +118,6 @@ def _simulated(observer: Observer, decay: float, tube: Tube) -> Array:
 
 
 def _while_inside(model: Model, samples: Samples) -> list[Array]:
-    low, high = np.array([ends(model, state) for state in model.states]).T
+    low, high = state_ranges(model)
     outside = np.flatnonzero(((samples.x < low) | (samples.x > high)).any(axis=1))
     return [part[: min(outside, default=None)] for part in samples[:4]]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...codegen.columns import stacked
 from ...codegen.noise_levels import level_shares
 from ...codegen.plant import Plant, driven
 from ...errors import InputError, refuse_unknown
@@ -101,7 +102,7 @@ def assumed_noise(
 
     # No sensor is free of noise.
     own = ca.vertcat(*(sensor[y] * ca.fmax(on_sensor.get(y, 1), _LEAST_SHARE) for y in sensor))
-    fed = ca.sum2(ca.mtimes(_sparse(on_outputs), ca.diag(ca.vertcat(ca.SX(0, 1), *by_signal))) ** 2)
+    fed = ca.sum2(ca.mtimes(_sparse(on_outputs), ca.diag(stacked(by_signal))) ** 2)
     mixing = np.linalg.cholesky(model.sensor_correlation)
     if np.count_nonzero(mixing) == len(mixing):
         noise = ca.diag(ca.sqrt(own**2 + fed) if on_outputs.any() else ca.SX(own))

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...codegen.columns import all_of, clipped
 from ...codegen.ellipsoids import packed, triangular, unpacked
 from ...codegen.integration import substep
-from ...codegen.kernel import Sample, every, is_present, only_if
+from ...codegen.kernel import Sample, is_present, only_if
 from ...symbolic.language.constants import Array
-from .problem import Motion, Problem, clipped
+from .problem import Motion, Problem
 from .square_root import KalmanFilter
 
 #: With a determinant above this, a correlation matrix has no eigenvalue below a third of it.
@@ -90,10 +91,10 @@ class UnrolledFilter(KalmanFilter):
             ),
             np.concatenate([np.zeros(count), problem.floor]),
         )
-        surprise = ca.vertcat(missed, ca.SX.zeros(problem.size))
+        remaining = ca.vertcat(missed, ca.SX.zeros(problem.size))
         for row in range(count):
-            surprise = surprise - joint[:, row] * (surprise[row] / joint[row, row])
-        return -surprise[count:], joint[count:, count:]
+            remaining = remaining - joint[:, row] * (remaining[row] / joint[row, row])
+        return -remaining[count:], joint[count:, count:]
 
     def _projected(self, x: ca.SX, root: ca.SX) -> ca.SX:
         for index, ends in enumerate(zip(self.problem.lower, self.problem.upper, strict=True)):
@@ -118,7 +119,7 @@ def _by_cholesky(rows: ca.SX, floor: Array) -> ca.SX:
         pivots.append(pivot)
         columns.append(ca.vertcat(ca.SX(index, 1), 1, shares) * ca.sqrt(pivot))
     least = _LEAST_DETERMINANT * math.prod(ca.vertsplit(variances))
-    is_sound = every(ca.vertcat(ca.vertcat(*pivots) > 0, math.prod(pivots) > least))
+    is_sound = all_of(ca.vertcat(*pivots) > 0, math.prod(pivots) > least)
 
     def gram_schmidt(entries: ca.SX) -> ca.SX:
         return packed(triangular(ca.SX(rows.sparsity(), entries), floor))
@@ -135,7 +136,7 @@ def _rotated(seen: ca.SX, S: ca.SX, R: ca.SX, missed: ca.SX, floor: Array) -> tu
     """
     count, size = seen.shape
     columns = ca.horzsplit(ca.vertcat(seen, S))
-    surprise = ca.vertcat(missed, ca.SX.zeros(size))
+    remaining = ca.vertcat(missed, ca.SX.zeros(size))
     for row in range(count):
         pivot = R[row, row]
         ties = ca.vertcat(R[:, row] * pivot, ca.SX(size, 1))
@@ -148,9 +149,9 @@ def _rotated(seen: ca.SX, S: ca.SX, R: ca.SX, missed: ca.SX, floor: Array) -> tu
             scale = 1 / (last * pivot)
             columns[index] = column * (before[row] * scale) - before * (column[row] * scale)
             columns[index][row] = ca.SX(1, 1)
-        surprise = surprise - ties * (surprise[row] / ties[row])
+        remaining = remaining - ties * (remaining[row] / ties[row])
     after = ca.horzcat(*columns)[count:, :]
     for index in range(size):
         if not ca.is_equal(entry := after[index, index], S[index, index]):
             after[index, index] = ca.if_else(entry < floor[index], floor[index], entry)
-    return -surprise[count:], after
+    return -remaining[count:], after

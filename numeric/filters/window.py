@@ -46,7 +46,7 @@ def memory_type(problem: Problem, capacity: int) -> np.dtype[Any]:
         *((name, float) for name in ("t", "h", "substeps")),
         ("u", float, (problem.inputs + 1,)),  # C has no empty arrays
         ("y", *outputs),
-        *(("prior", *vector), ("P", *matrix), ("Q", *matrix), ("x", *vector), ("pull", *vector)),
+        *(("prior", *vector), ("P", *matrix), ("Q", *matrix), ("x", *vector), ("mu", *vector)),
     ]
     counts = [(name, float) for name in ("length", "iterations", "fallbacks", "failures")]
     gating = ("innovation", *outputs), ("gated", *outputs)
@@ -97,8 +97,8 @@ class StageFunctions:
         expected, slope = problem.linearised_output()(x, u, t)
         residual = ca.if_else(is_present(y), problem.residual(y, expected), 0)
         #: For the gate, which judges each sensor in its own terms.
-        self.surprise = function(
-            "surprise",
+        self.gate_terms = function(
+            "gate_terms",
             {"x": x, "u": u, "t": t, "y": y},
             {"residual": residual, "C": slope.T, "variance": problem.variances(u, t)},
         )
@@ -164,6 +164,6 @@ def padded(stages: Stages, capacity: int) -> Stages:
     """A full window with the same solution: the added stages take no time and measure nothing."""
     full = stages[np.minimum(np.arange(capacity), len(stages) - 1)]
     added = full[len(stages) :]
-    added["h"] = added["substeps"] = added["Q"] = added["pull"] = 0
+    added["h"] = added["substeps"] = added["Q"] = added["mu"] = 0
     added["y"] = np.nan
     return full

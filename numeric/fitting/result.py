@@ -105,8 +105,8 @@ class Fit:
         Args:
             path: If given, the figure is also written to this .png, .svg or .pdf file.
         """
+        from ...report.drawing import save
         from ...report.fit_plot import plot_fit
-        from ...report.plots import save
 
         return save(plot_fit(self.model, self._signals), path)
 

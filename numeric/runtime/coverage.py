@@ -47,7 +47,7 @@ def _lapse(schedule: Schedule, found: Coverage) -> str:
     more = f" There were {found.lapses:,.0f} such lapses in all." * (found.lapses > 1)
     again = time_text(found.resumed)
     then = f"It holds again from t = {again}, with the error just before that sample as e(0)."
-    if found.is_astray:
+    if found.has_lapsed:
         then = "It holds again only from a sample with every output."
     return (
         f"The guarantee does not cover the run from t = {time_text(found.first)}: {cause}.{more} "

@@ -40,12 +40,11 @@ from ..logs import Log
 from ..options import choice, positive, switch
 from ..plant.noise import noise_levels
 from ..plant.unknown_inputs import drift_levels
+from . import ESTIMATORS, FILTERS
 from .running import running_bounds
 from .runs import Run
 from .sampling import hum_by_output
 
-FILTERS = ("ekf", "ukf", "mhe")
-ESTIMATORS = ("observer", "guarded", *FILTERS)
 _TITLES = {
     "guarded": "the guarded EKF",
     "ekf": "an extended Kalman filter",
@@ -96,6 +95,11 @@ class Selection:
         if self.design and self.kind == "observer":
             return self.design._observer.names
         return (*self.model.state_names, *map(str, uncertainty(self.model).unknown_inputs))
+
+    @property
+    def has_filter(self) -> bool:
+        """An observer's gate needs one too."""
+        return self.kind != "observer" or self.gate is not None
 
     @property
     def has_corrector(self) -> bool:
@@ -150,7 +154,7 @@ class Selection:
         observing = observer_kernel(
             observer, interpolate_inputs=self.interpolate_inputs, compensated=compensated
         )
-        if not is_guarded and self.gate is None:
+        if not self.has_filter:
             return observing
         # An observer has no covariance of its own, so it is gated by a guarded EKF beside it.
         try:
@@ -177,7 +181,7 @@ class Selection:
     def backend(self) -> Estimator:
         if self.kind == "mhe":
             return MovingHorizon(self.problem, self.mhe_horizon, std=self.std, gate=self.gate)
-        if self.design and self.kind == "observer" and self.gate is None:
+        if self.design and not self.has_filter:
             return observer_backend(self.design._observer, self.interpolate_inputs)
         return load(self.kernel())
 
@@ -187,14 +191,14 @@ class Selection:
             self.model, log, self.names, estimate, self.label, self.certificate is not None,
             std=std, restarts=log.t[self.restarted(rows)], certificate=self.certificate,
             gated=None if self.gate is None else self.gated(rows), bounds=self.bounds(rows),
-            _design=self.design if self.kind == "observer" and self.gate is None else None,
+            _design=None if self.has_filter else self.design,
         )  # fmt: skip
 
     def tuning_notes(self) -> Iterator[str]:
         """What the estimator assumes without having been told."""
         if self.design and self.design.certified and not unwrapping(self.model).suits_any_guess:
             yield f"The guarantee holds only from {first_guesses(self.model)}."
-        if self.kind == "observer" and self.gate is None:
+        if not self.has_filter:
             return
         model, noise = self.model, self.tuning.get("noise") or {}
         if assumed := [name for name in noise_levels(model).assumed if name not in map(str, noise)]:
@@ -250,7 +254,7 @@ class Selection:
         return notes
 
     def _filter_integrates(self) -> bool:
-        return (self.kind != "observer" or self.gate is not None) and not self.model.discrete
+        return self.has_filter and not self.model.discrete
 
     def _observer_integrates(self) -> bool:
         return any(not made._observer.has_fixed_step for made in self.designs)

@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 
 from ... import __version__
-from ..._files import PathLike, write_text
+from ..._files import PathLike, make_folder, write_text
 from ..._plain import MOST_SHOWN
 from ...codegen.backends import Interpreted
 from ...codegen.c.cache import NoCompilerError
@@ -161,11 +161,7 @@ def export(
         texts[f"{name}.c"] += f"\n{comment(['The model:', _listing(model)])}\n"
     texts[f"{name}_selftest.c"] = _selftest(module, notes)
 
-    try:
-        Path(folder).mkdir(parents=True, exist_ok=True)
-    except (OSError, TypeError) as error:
-        reason = getattr(error, "strerror", "not a path")
-        raise InputError(f"cannot make the folder {folder}: {reason}. Give another.") from None
+    make_folder(folder)
     for file, text in texts.items():
         write_text(Path(folder, file), text)
     files = tuple(Path(folder, file) for file in texts)
@@ -207,7 +203,7 @@ def _subject(selection: Selection, dt: float | None, is_single: bool) -> _Subjec
         period = dt
     if period is not None and dt and not math.isclose(dt, period, rel_tol=1e-6):
         raise wrong_period(period, f"dt is {dt:g} s")
-    dt, has_filter = period or _period(model, dt), selection.kind != "observer" or selection.gate
+    dt, has_filter = period or _period(model, dt), selection.has_filter
     rate = selection.least_rate()
     if substep_count(rate * dt) > MAX_SUBSTEPS:
         raise InputError(

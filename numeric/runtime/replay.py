@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -14,11 +13,12 @@ from ..._files import PathLike
 from ..._plain import condensed, vector_text
 from ...codegen.kernel import TOO_STIFF, Estimator
 from ...codegen.turns import nearest
-from ...errors import InputError, refuse_unknown
+from ...errors import InputError
 from ...symbolic.language.constants import Array
 from ...symbolic.model import Model, angle_positions
 from ..design.designs import Design
 from ..logs import Log, read_log
+from ..logs.reading import refuse_unknown_options
 from ..logs.wraps import first_wrap, wrap_note
 from ..plant.excursions import DomainWatch
 from ..plant.guesses import centre, ends, first_guess
@@ -81,8 +81,7 @@ def replay(
         mhe_horizon: The number of sample intervals in the MHE's window, by default 20.
         **reading: The options of `read_log`.
     """
-    known = [*inspect.signature(replay).parameters][2:-1]
-    refuse_unknown(reading, [*known, *[*inspect.signature(read_log).parameters][2:]], "option")
+    refuse_unknown_options(replay, reading)
     selection = select(
         design, estimator, std=std, smooth=smooth, gate=gate, interpolate_inputs=interpolate_inputs,
         P0=P0, assumed_noise=assumed_noise, mhe_horizon=mhe_horizon,
@@ -105,8 +104,7 @@ def log_notes(model: Model, log: Log, designs: Collection[Design], x0: Any) -> l
         notes.insert(0, f"The first guess is {values}, from the domain. Set it with x0.")
     wraps = {}
     for name, column in log.truth.items():
-        known = ~np.isnan(column)
-        found = first_wrap(log.t[known], column[known], name in model.angles)
+        found = first_wrap(log.t, column, name in model.angles)
         if found and name in model.state_names:
             wraps[name] = wrap_note(model, name, *found, is_truth=True)
     notes += condensed(wraps, "The true values of {names} jump likewise.")

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...codegen.state_affine import UNBOUNDED, Standing
+from ...codegen.affine_matrices import UNBOUNDED
+from ...codegen.state_affine import Contradictions
 from ...symbolic.language.constants import Array
 from ..design.designs import Design
 from ..logs import time_text
@@ -18,9 +19,9 @@ def bound_notes(design: Design | None, memory: Array) -> list[str]:
     if design is None or design._observer.kalman is None:
         return []
     size = len(design.model.states)
-    found, notes = Standing.of(memory, size), []
-    if found.contradictions:
-        more = f", and {found.contradictions - 1:,.0f} more did" * (found.contradictions > 1)
+    found, notes = Contradictions.of(memory, size), []
+    if found.number:
+        more = f", and {found.number - 1:,.0f} more did" * (found.number > 1)
         notes.append(
             f"The sample at t = {time_text(found.first)} contradicts the assumptions of the "
             f"running bounds{more}. So the bounds of this run are not guaranteed: the noise or the "

@@ -152,7 +152,8 @@ class Run:
         Args:
             path: If given, the figure is also written to this .png, .svg or .pdf file.
         """
-        from ...report.plots import plot_run, save
+        from ...report.drawing import save
+        from ...report.plots import plot_run
 
         return save(plot_run(self.model, self.method or "estimate", trace_of(self)), path)
 

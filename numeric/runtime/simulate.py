@@ -23,7 +23,7 @@ from ...symbolic.growth import is_magnitude, magnitude_factor
 from ...symbolic.language.constants import Array, floats
 from ...symbolic.model import Model, angle_positions, uncertainty
 from ...symbolic.observer import INTEGRATION, Observer
-from ...symbolic.ranges.enclosures import value_range
+from ...symbolic.ranges.enclosures import range_or_entire
 from ...symbolic.unwrapping import unwrapping
 from ..certificates.certificate import Certificate
 from ..design.designs import Design
@@ -105,7 +105,7 @@ def simulate_experiment(
     """The experiment's model may differ from the design's, as long as its names are the same."""
     observer = selection.design._observer if selection.design else None
     is_continuous = observer is not None and not observer.discrete
-    on_samples = not is_continuous or selection.kind != "observer" or selection.gate is not None
+    on_samples = not is_continuous or selection.has_filter
     angles = angle_positions(selection.model)
     on_samples |= selection.has_bounds
     on_samples |= bool(angles.outputs or angles.periodic)  # unwrapping takes samples
@@ -116,11 +116,11 @@ def simulate_experiment(
     if on_samples:
         pieces = _on_samples(selection, experiment, trajectory, events, restarts)
     departures: dict[str, float] = {}
-    bends: dict[str, float] = {}
+    chord_errors: dict[str, float] = {}
     if observer and observer.hold is not None:
         pieces = _with_departures(pieces, experiment.model, observer, departures)
     elif on_samples and is_continuous and not selection.has_bounds:
-        pieces = _with_bends(pieces, experiment.model, bends)
+        pieces = _with_chord_errors(pieces, experiment.model, chord_errors)
     magnitudes: dict[str, float] = {}
     if selection.certificate and any(map(is_magnitude, selection.certificate.gains)):
         pieces = _with_magnitudes(pieces, experiment.model, selection.certificate, magnitudes)
@@ -128,7 +128,7 @@ def simulate_experiment(
     run = selection.run_of(as_log(experiment.model, t, x, signals, y), rows)
     peaks = trajectory.peaks | magnitudes
     peaks |= {name: max(peak, peaks.get(name, 0.0)) for name, peak in departures.items()}
-    peaks |= {name: peak + peaks.get(name, 0.0) for name, peak in bends.items()}
+    peaks |= {name: peak + peaks.get(name, 0.0) for name, peak in chord_errors.items()}
     if observer and observer.corrector and not observer.model.discrete:
         peaks[INTEGRATION] = _integration_peak(observer, run)
         peaks |= _disturbance_peaks(experiment, run.t[0], run.t[-1])
@@ -161,7 +161,7 @@ def simulate_experiment(
             "The envelope counts how far the plant departs from the design's discretised model, "
             "as noise on its states."
         )
-    if bends and run.certified:
+    if chord_errors and run.certified:
         notes.append(
             "The envelope counts an estimate of what straight lines between the samples miss of "
             "y, as noise on it."
@@ -213,11 +213,8 @@ def _disturbance_peaks(experiment: Experiment, start: float, end: float) -> dict
     for variable in uncertainty(model).signals:
         if variable not in model.inputs and variable.name in experiment.signals:
             signal = sp.nsimplify(experiment.signals[variable.name], rational=True)
-            try:
-                found = value_range(signal - uncertainty(model).nominal[variable], box)
-                peaks[variable.name] = found.mag
-            except InputError:
-                peaks[variable.name] = math.inf
+            departure = signal - uncertainty(model).nominal[variable]
+            peaks[variable.name] = range_or_entire(departure, box).mag
     return peaks
 
 
@@ -229,15 +226,21 @@ def _integration_peak(observer: Observer, run: Run) -> float:
     return 2 * max(integration_error(observer.proved), integration_error(observer.proved, points))
 
 
-def _with_bends(pieces: Iterable[Piece], model: Model, peaks: dict[str, float]) -> Iterator[Piece]:
+def _raise_peaks(peaks: dict[str, float], names: Iterable[str], values: Array) -> None:
+    for name, value in zip(names, values.tolist(), strict=True):
+        peaks[name] = max(peaks.get(name, 0.0), value)
+
+
+def _with_chord_errors(
+    pieces: Iterable[Piece], model: Model, peaks: dict[str, float]
+) -> Iterator[Piece]:
     """Fills `peaks` with twice the h^2 |y''| / 8 that the second differences of y show."""
     y = np.empty((0, len(model.output_names)))
     for piece in pieces:
         y = np.vstack([y[-2:], piece.y])
         steps = wrapped_columns(np.diff(y, axis=0), angle_positions(model).outputs)
-        bends = np.abs(np.diff(steps, axis=0)).max(axis=0, initial=0) / 4
-        for name, bend in zip(model.output_names, bends.tolist(), strict=True):
-            peaks[name] = max(peaks.get(name, 0.0), bend)
+        chord_errors = np.abs(np.diff(steps, axis=0)).max(axis=0, initial=0) / 4
+        _raise_peaks(peaks, model.output_names, chord_errors)
         yield piece
 
 
@@ -250,8 +253,7 @@ def _with_magnitudes(
     factors = [magnitude_factor(name, model) for name in names]
     for piece in pieces:
         values = evaluate(factors, variables, np.column_stack([piece.t, piece.x, piece.signals]))
-        for name, peak in zip(names, np.abs(values).max(axis=0).tolist(), strict=True):
-            peaks[name] = max(peaks.get(name, 0.0), peak)
+        _raise_peaks(peaks, names, np.abs(values).max(axis=0))
         yield piece
 
 
@@ -270,8 +272,7 @@ def _with_departures(
         if len(rows) > 1:
             moves = np.linalg.lstsq(hold, np.diff(rows[:, :size], axis=0).T, rcond=0)[0]
             misses = np.abs(moves - rate.map(len(rows) - 1)(rows[:-1].T).full()).max(axis=1)
-            for name, miss in zip(model.state_names, misses.tolist(), strict=True):
-                peaks[name] = max(peaks.get(name, 0.0), miss)
+            _raise_peaks(peaks, model.state_names, misses)
         yield piece
 
 

@@ -7,6 +7,7 @@ import itertools
 import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +49,22 @@ _BATCH = 512
 
 class _ReadOnlyError(InputError, AttributeError):
     """Bad input, and also what Python raises for an attribute that cannot be set."""
+
+
+@dataclass(slots=True)
+class _Position:
+    """What changes at each sample. It is apart from the stream, whose `__setattr__` is slow."""
+
+    memory: Array
+    #: How many samples lack each output.
+    missing: list[int]
+    t: float | None = None
+    row: Array | None = None
+    first_time: float = 0.0
+    steps: int = 0
+    rows: int = 0
+    #: The worst share by which a step missed the period.
+    jitter: float = 0.0
 
 
 def stream(
@@ -121,27 +138,21 @@ class Stream:
         """
         if x0 is not None:
             self._guess = first_guess(self.model, x0)
-        self._memory = self._backend.init(self._guess)
-        self._watch = self._new_watch()
-        self._events = Events(self._selection)
+        memory, outputs = self._backend.init(self._guess), len(self.model.output_names)
+        self._now = _Position(memory, [0] * outputs)
+        self._watch, self._events = self._new_watch(), Events(self._selection)
         #: The samples, each with its row, that `_events` has not seen.
         self._unseen: list[list[float]] = []
-        self._steps, self._first_time = 0, 0.0
-        self._row: Array | None = None
-        self._t: float | None = None
-        #: The samples so far, how many lack each output, and the worst share by which a step
-        #: missed the period.
-        self._rows, self._missing, self._jitter = 0, [0] * len(self.model.output_names), 0.0
 
     @property
     def t(self) -> float | None:
         """The time of the last sample, or None before the first."""
-        return self._t
+        return self._now.t
 
     @property
     def estimate(self) -> Array | None:
         """The estimate at the last sample, in the order of `names`, or None before the first."""
-        return None if self._row is None else self._row[: len(self.names)].copy()
+        return None if self._now.row is None else self._now.row[: len(self.names)].copy()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("x0", "estimate", "t"):
@@ -161,7 +172,7 @@ class Stream:
                 number. None for a model without inputs.
             y: The measured outputs, in the same forms. None or NaN marks a missing one.
         """
-        model = self.model
+        model, now = self.model, self._now
         (t,) = _values(t, ("t",), "t")
         inputs, outputs = _values(u, model.input_names, "u"), _values(y, model.output_names, "y")
         if not all(map(math.isfinite, (t, *inputs))) or any(map(math.isinf, outputs)):
@@ -169,20 +180,20 @@ class Stream:
                 f"{_not_finite(t, model, inputs, outputs)}: every value must be finite. Only an "
                 "output may be missing."
             )
-        step = 0.0 if self.t is None else t - self.t
+        step = 0.0 if now.t is None else t - now.t
         self._check_step(t, step)
-        memory = self._memory.copy()
+        memory = now.memory.copy()
         row, failure = self._backend.step(memory, t, inputs, outputs)
         if failure:
             raise InputError(failure_text(failure, t, step))
-        if self.t is None:
-            self._first_time = t
-        self._memory, self._t, self._row = memory, t, row
-        self._steps += step > 0
+        if now.t is None:
+            now.first_time = t
+        now.memory, now.t, now.row = memory, t, row
+        now.steps += step > 0
         if step and (period := 1.0 if model.discrete else self._period):
             misfit = abs(step / period - 1)
-            if misfit > self._jitter and misfit > time_rounding(abs(t), period):
-                self._jitter = misfit
+            if misfit > now.jitter and misfit > time_rounding(abs(t), period):
+                now.jitter = misfit
         values = row.tolist()
         self._watch.see_sample(t, time=[t], input=inputs, output=outputs, estimate=values)
         self._unseen.append([t, *inputs, *outputs, *values])
@@ -195,8 +206,8 @@ class Stream:
             edges = np.cumsum([1, len(self.model.inputs), len(self.model.output_names)])
             t, u, y, rows = np.split(np.array(self._unseen), edges, axis=1)
             self._events.see(t[:, 0], u, y, rows)
-            self._unseen, self._rows = [], self._rows + len(t)
-            self._missing = (self._missing + np.isnan(y).sum(axis=0)).tolist()
+            self._unseen, self._now.rows = [], self._now.rows + len(t)
+            self._now.missing = (self._now.missing + np.isnan(y).sum(axis=0)).tolist()
         return self._events
 
     def _new_watch(self) -> DomainWatch:
@@ -205,24 +216,24 @@ class Stream:
     @property
     def std(self) -> Array | None:
         """The filter's standard deviations of the last estimate, if they were asked for."""
-        rows = None if self._row is None else self._selection.split(self._row[None])[1]
+        rows = None if self._now.row is None else self._selection.split(self._now.row[None])[1]
         return None if rows is None else rows[0].copy()
 
     @property
     def bounds(self) -> Array | None:
         """For the method state-affine, the certified bound on each state's last error."""
-        rows = None if self._row is None else self._selection.bounds(self._row[None])
+        rows = None if self._now.row is None else self._selection.bounds(self._now.row[None])
         return None if rows is None else rows[0]
 
     @property
     def restarted(self) -> bool:
         """Whether the guard restarted the EKF at the last sample."""
-        return self._row is not None and bool(self._selection.restarted(self._row[None])[0])
+        return self._now.row is not None and bool(self._selection.restarted(self._now.row[None])[0])
 
     @property
     def gated(self) -> tuple[str, ...]:
         """The outputs that the gate held back at the last sample."""
-        held = () if self._row is None else self._selection.gated(self._row[None])[0]
+        held = () if self._now.row is None else self._selection.gated(self._now.row[None])[0]
         return tuple(itertools.compress(self.model.output_names, held))
 
     def _check_step(self, t: float, step: float) -> None:
@@ -237,7 +248,7 @@ class Stream:
             return
         if abs(step / period - 1) > JITTER:
             raise wrong_period(period, f"this one comes {step:g} s after the last")
-        count, span = self._steps + 1, t - self._first_time
+        count, span = self._now.steps + 1, t - self._now.first_time
         if abs(span / period - count) > DRIFT * count + 2 * JITTER:
             raise wrong_period(period, f"the steps average {span / count:.4g} s")
 
@@ -249,16 +260,15 @@ class Stream:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was chosen or found so far, as sentences."""
-        span = 0.0 if self.t is None else self.t - self._first_time
+        now = self._now
+        span = 0.0 if now.t is None else now.t - now.first_time
         found = *self._watch.notes(), *self._events_so_far().notes()
-        found += (*coverage_notes(self.design, self._memory, self._selection.kind),)
-        missing = dict(zip(self.model.output_names, self._missing, strict=True))
-        notes = missing_notes(missing, self._rows)
-        if self._jitter:
-            notes.append(
-                jitter_note(self._period, self._jitter) if self._period else ROWS_ARE_STEPS
-            )
-        notes += sample_notes(self._selection.designs, missing, self._rows, self._steps, span)
+        found += (*coverage_notes(self.design, now.memory, self._selection.kind),)
+        missing = dict(zip(self.model.output_names, now.missing, strict=True))
+        notes = missing_notes(missing, now.rows)
+        if now.jitter:
+            notes.append(jitter_note(self._period, now.jitter) if self._period else ROWS_ARE_STEPS)
+        notes += sample_notes(self._selection.designs, missing, now.rows, now.steps, span)
         return (*notes, *self._backend.notes, *self._selection.tuning_notes(), *found)
 
     def save(self, path: PathLike | None = None) -> dict[str, Any]:
@@ -273,17 +283,17 @@ class Stream:
                 "version": VERSION,
                 "design": self._fingerprint,
                 "guess": self._guess,
-                "memory": self._memory,
-                "steps": self._steps,
+                "memory": self._now.memory,
+                "steps": self._now.steps,
                 "t": self.t,
                 "estimate": self.estimate,
                 "outside": self._watch.found,
-                "first_time": self._first_time,
-                "row": self._row,
+                "first_time": self._now.first_time,
+                "row": self._now.row,
                 "events": self._events_so_far().found,
-                "rows": self._rows,
-                "missing": self._missing,
-                "jitter": self._jitter,
+                "rows": self._now.rows,
+                "missing": self._now.missing,
+                "jitter": self._now.jitter,
             }
         )
         if path is not None:
@@ -314,7 +324,7 @@ class Stream:
         if saved.get("design") != self._fingerprint:
             raise InputError("this was saved by a stream of another design, or with other options.")
         try:
-            memory = np.array(saved["memory"], dtype=float).reshape(self._memory.shape)
+            memory = np.array(saved["memory"], dtype=float).reshape(self._now.memory.shape)
             guess = np.array(saved["guess"], dtype=float).reshape(self._guess.shape)
             steps, t, row = int(saved["steps"]), saved["t"], None
             # Without these entries it is an observer's, whose memory holds the first time.
@@ -332,9 +342,8 @@ class Stream:
             watch.found, events.found = _table(saved["outside"], 3), _table(saved.get("events", {}))
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
             raise InputError("the saved stream is damaged. Start again with reset().") from None
-        self._memory, self._guess, self._steps, self._watch = memory, guess, steps, watch
-        self._first_time, self._row, self._events, self._unseen = first_time, row, events, []
-        self._t, self._rows, self._missing, self._jitter = t, rows, missing, jitter
+        self._now = _Position(memory, missing, t, row, first_time, steps, rows, jitter)
+        self._guess, self._watch, self._events, self._unseen = guess, watch, events, []
         return self
 
     @cached_property
@@ -342,7 +351,7 @@ class Stream:
         chosen, design = self._selection, self.design
         identity = [design and design.method, self.model.to_dict(), design and design._record]
         identity.append(chosen.interpolate_inputs)
-        if chosen.kind != "observer" or chosen.gate is not None:
+        if chosen.has_filter:
             problem = chosen.problem
             tuning = [f"{value:.6g}" for value in (*problem.process.flat, *problem.sensor)]
             identity += [chosen.kind, chosen.std, chosen.gate, chosen.mhe_horizon, tuning]

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import sympy as sp
 
-from ....codegen.state_affine import UNBOUNDED, check_terms
+from ....codegen.affine_matrices import UNBOUNDED
+from ....codegen.state_affine import check_terms
 from ....errors import CertificateError, InputError
 from ....symbolic.language.constants import Array
 from ....symbolic.language.printing import rounded
