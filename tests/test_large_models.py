@@ -97,8 +97,26 @@ def test_a_sampled_rod_drops_only_what_is_far_below_rounding_in_any_units():
     hold *= np.divide.outer(*[np.array(units, dtype=float)] * 2).T
     A = np.eye(count, k=1) + np.eye(count, k=-1) - 3.5 * np.eye(count)
     expected = quad_vec(lambda s: expm(A * s), 0, period)[0]
-    assert np.count_nonzero(hold) < 25 * count
+    assert np.count_nonzero(hold) < 30 * count
     np.testing.assert_allclose(hold, expected, rtol=1e-9, atol=1e-16)
+
+
+@pytest.mark.parametrize(
+    ("count", "place", "width", "unit"),
+    [(62, 4, 1e30, 1), (62, 61, 1e20, 1), (62, 61, 1, 1e-25), (8, 4, 1, 1e30)],
+)
+def test_a_sampled_model_stays_exact_beside_a_state_of_another_size(count, place, width, unit):
+    """A rod, and the integral of its end. One state has the size `unit`, and a range `width`."""
+    A = np.eye(count, k=1) + np.eye(count, k=-1) - 2 * np.eye(count)
+    A[:, -1], units = 0, np.ones(count)
+    units[place] = unit
+    domain = {f"x{i + 1}": (-size, size) for i, size in enumerate(units)}
+    domain[f"x{place + 1}"] = (-width * unit, width * unit)
+    model = ob.Model.from_matrices(units[:, None] * A / units, 1 / units, domain=domain)
+    hold = floats(lure_plant(model, 0.1, "none").hold) * units / units[:, None]
+    terms = (np.linalg.matrix_power(A / 10, k) / math.factorial(k + 1) for k in range(20))
+    np.testing.assert_allclose(hold, sum(terms) / 10, rtol=0, atol=1e-16)
+    assert np.count_nonzero(hold) < 25 * count
 
 
 def test_the_scales_of_a_dense_model_follow_its_units(monkeypatch):

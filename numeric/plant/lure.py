@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from ...errors import InputError
-from ...symbolic.language.constants import exact, floats, sign_of
+from ...symbolic.language.constants import Array, Mask, exact, floats, sign_of
 from ...symbolic.language.implicit import reduced_rows
 from ...symbolic.language.parser import symbol
 from ...symbolic.language.sparse import from_columns, from_rows, rows_of
@@ -53,24 +53,22 @@ class LurePlant:
     @cached_property
     def hold(self) -> sp.ImmutableMatrix:
         """Gamma."""
-        from scipy.linalg import expm
+        from scipy.linalg import expm, matrix_balance
 
-        size, is_large = self.size, self.size > _MOST_DENSE_STATES
-        units = 2 ** np.log2(scales(self.model).states).round() if is_large else np.ones(size)
-        ratios = units / units[:, None]
+        size, period = self.size, self.period or 0
+        slopes = self.structure.jacobian(self.box.centres)[:size]
         generator = np.zeros((2 * size, 2 * size))
-        generator[:size] = np.hstack(
-            [self.structure.jacobian(self.box.centres)[:size] * ratios, np.eye(size)]
-        )
         with np.errstate(all="ignore"):
-            integral = expm(generator * (self.period or 0))[:size, size:]
+            # Uneven units cost expm its digits. The domain's may be far more uneven than the plant.
+            sizes = np.nan_to_num(np.abs(slopes) * period) + np.eye(size)
+            units = matrix_balance(sizes, permute=False, separate=True)[1][0]
+            generator[:size] = np.hstack([slopes * units / units[:, None], np.eye(size)])
+            integral = expm(generator * period)[:size, size:] * units[:, None] / units
         if not np.abs(integral).max() < 1e100:
             raise InputError(f"the plant overflows within a period of {self.period:g}. Shorten it.")
-        if is_large:
-            # Every state reaches every other within a period, but most by far less than rounding.
-            own = np.abs(integral.diagonal())
-            integral[np.abs(integral) < _NEGLIGIBLE * np.minimum.outer(own, own)] = 0
-        return exact(integral / ratios)
+        if size > _MOST_DENSE_STATES:
+            integral[_is_negligible(integral, self.model) & (slopes == 0)] = 0
+        return exact(integral)
 
     def held(self, stacked: sp.MatrixBase) -> sp.MatrixBase:
         """What something that is added to f and h adds to the motion and the outputs."""
@@ -171,6 +169,17 @@ class LurePlant:
             return True
         columns = np.abs(floats(self.G)[: self.size])
         return spectral_radius(columns * self.box.radii @ np.abs(floats(self.H))) <= 1
+
+
+def _is_negligible(hold: Array, model: Model) -> Mask:
+    """Every state reaches every other within a period, but most by far less than rounding.
+
+    That must hold both in the model's units and against the sizes of the states: either can be off.
+    """
+    with np.errstate(all="ignore"):
+        sizes, own = scales(model).states, np.abs(hold.diagonal())
+        effects = np.abs(hold) * np.maximum(1, sizes / sizes[:, None])
+        return np.asarray(effects < _NEGLIGIBLE * np.minimum.outer(own, own))
 
 
 def lure_plant(model: Model, period: float | None, injection: str) -> LurePlant:
