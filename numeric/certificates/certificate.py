@@ -128,3 +128,8 @@ class HumCertificate(Certificate):
 def hum_overshoot(certificate: Certificate) -> float:
     """0 where no hum is rejected."""
     return certificate.hum_overshoot if isinstance(certificate, HumCertificate) else 0.0
+
+
+def amplifies_rounding(certificate: Certificate | None) -> bool:
+    """Whether noise of a double's last digit may reach the sixth digit of the estimate."""
+    return certificate is not None and 1e10 < certificate.disturbance_gain < np.inf

@@ -12,7 +12,7 @@ from ...symbolic.model import Model, uncertainty
 from ...symbolic.observer import Observer
 from ...symbolic.unwrapping import unwrapping
 from ..certificates.assumptions import first_guesses, modulo
-from ..certificates.certificate import Certificate, hum_overshoot
+from ..certificates.certificate import Certificate, amplifies_rounding, hum_overshoot
 from ..certificates.gains import exact_inputs
 from ..certificates.guard import GuardedCertificate
 from ..certificates.running import STATUS, RunningCertificate
@@ -117,6 +117,11 @@ def _gain_sentences(model: Model, certificate: Certificate) -> Iterator[str]:
         yield (
             f"Taken as one vector d, {' and '.join(kinds)} add{'s' * (len(kinds) == 1)} at most "
             f"{rounded_up(certificate.disturbance_gain)} sup|d|.{apart}"
+        )
+    if amplifies_rounding(certificate):
+        yield (
+            "Rounding errors count as such noise, even in double precision: one of 1e-16 may add "
+            f"{rounded_up(certificate.disturbance_gain * 1e-16, 2)} to |e|."
         )
     if len(proved) > _MOST_ROWS and math.isfinite(certificate.disturbance_gain):
         proved = {name: proved[name] for name in inputs if name in proved}

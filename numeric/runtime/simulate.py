@@ -25,7 +25,7 @@ from ...symbolic.model import Model, angle_positions, uncertainty
 from ...symbolic.observer import INTEGRATION, Observer
 from ...symbolic.ranges.enclosures import range_or_entire
 from ...symbolic.unwrapping import unwrapping
-from ..certificates.certificate import Certificate
+from ..certificates.certificate import Certificate, amplifies_rounding
 from ..design.designs import Design
 from ..options import whole_number
 from ..plant.correctors import integration_error
@@ -178,6 +178,8 @@ def simulate_experiment(
             f"The error passed the certified envelope at t = {time:g}. This run breaks an "
             f"assumption of the certificate, or needs a smaller {interval}."
         )
+        if amplifies_rounding(selection.certificate):
+            notes[-1] += " Or the cause is rounding, which this estimator amplifies greatly."
     return dataclasses.replace(run, notes=(*notes, *dict.fromkeys(trajectory.notes)))
 
 
