@@ -166,3 +166,12 @@ def test_chains_that_floats_cannot_solve_are_certified(count, term, decay, step,
             poles = mpmath.polyroots(p.tolist(), maxsteps=500, extraprec=300)
             rates = [math.log(abs(1 + step * s)) if step else s.real for s in poles]
             assert max(rates) <= -decay
+
+
+@pytest.mark.parametrize("coupling", [0.5, 0.01])
+def test_a_long_cascade_without_a_domain_keeps_sizes_that_a_plant_can_have(coupling):
+    rows = {
+        f"x{i}": f"0.1*sin(x{i}) - x{i} + {coupling * bool(i)}*x{abs(i - 1)}" for i in range(40)
+    }
+    design = ob.design(ob.Model(rows, ["x19", "x39"]), "polytopic", decay=0.1)
+    assert design.certificate.overshoot < 1e7

@@ -26,6 +26,7 @@ NOISE_SHARE = 0.01
 #: A state shares the plant's rate while its own is at most so many times slower.
 _STIFF = 30
 _SAMPLES = 100
+_LONG_CASCADE = 24
 #: Beyond this, least squares go through the normal equations, which are small but less accurate.
 _MOST_DENSE_ENTRIES = 200_000
 
@@ -90,11 +91,19 @@ def scales(model: Model) -> Scales:
     for row, column in np.argwhere(sizes).tolist():
         if row != column:
             wanted.append((row, column, 1.0, math.log(sizes[row, column] / rates[row])))
+    # Along a long cascade these ratios multiply, to sizes that no plant has.
+    likely_spread = 3 * max(abs(target) for *_, target in wanted) + math.log(100)
+    declared = {}
     for index, name in enumerate((*model.state_names, *model.output_names)):
         if level := (model.process_noise if index < count else model.sensor_noise).get(name):
-            size = level / NOISE_SHARE / math.sqrt(rates[index])
-            wanted.append((index, one, 1e-3, math.log(size)))
-    logs = _fitted(wanted, np.log([*widths, *[np.inf] * (one - count), 1]))
+            declared[index] = math.log(level / NOISE_SHARE / math.sqrt(rates[index]))
+    wanted += [(index, one, 1e-3, size) for index, size in declared.items()]
+    known = np.log([*widths, *[np.inf] * (one - count), 1])
+    logs = _fitted(wanted, known)
+    if count > _LONG_CASCADE and np.ptp(logs[:count]) > likely_spread:
+        usual = np.median([*declared.values(), *known[np.isfinite(known)]])
+        wanted += [(index, one, 0.5, declared.get(index, usual)) for index in range(count)]
+        logs = _fitted(wanted, known)
     states = np.exp(logs[:count])
     outputs = np.linalg.norm(sizes[count:] * states, axis=1)
     return Scales(states, np.where(outputs > 0, outputs, 1.0), rate, state_rates)
