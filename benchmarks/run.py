@@ -11,7 +11,16 @@ import sys
 from pathlib import Path
 
 # Those that measure memory go first, because a child's peak starts from that of its parent.
-PARTS = ("scaling", "large", "design_times", "simulation", "estimators", "mhe", "fitting")
+PARTS = (
+    "scaling",
+    "large",
+    "large_runs",
+    "design_times",
+    "simulation",
+    "estimators",
+    "mhe",
+    "fitting",
+)
 
 
 def processor():
