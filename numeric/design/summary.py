@@ -123,17 +123,22 @@ def _gain_sentences(model: Model, certificate: Certificate) -> Iterator[str]:
             "Rounding errors count as such noise, even in double precision: one of 1e-16 may add "
             f"{rounded_up(certificate.disturbance_gain * 1e-16, 2)} to |e|."
         )
-    if len(proved) > _MOST_ROWS and math.isfinite(certificate.disturbance_gain):
+    # Of many signals, only those that d leaves out are listed. That is no bound by itself.
+    is_remainder = len(proved) > _MOST_ROWS and math.isfinite(certificate.disturbance_gain)
+    lead = "On top of that" if is_remainder else "One by one"
+    if is_remainder:
         proved = {name: proved[name] for name in inputs if name in proved}
     if len(proved) > 2 * _MOST_ROWS:
         yield (
-            f"One by one, {short_list(proved)} each add at most {rounded_up(max(proved.values()))} "
+            f"{lead}, {short_list(proved)} each add at most {rounded_up(max(proved.values()))} "
             "times the peak of their noise or error. certificate.gains holds the figure for each."
         )
     elif proved:
         terms = " + ".join(f"{rounded_up(gain)} sup|d({name})|" for name, gain in proved.items())
         yield (
-            f"One by one, signals add at most {terms}, where d(NAME) is the noise on that output "
+            f"{lead}, errors in the inputs add at most {terms}."
+            if is_remainder
+            else f"{lead}, signals add at most {terms}, where d(NAME) is the noise on that output "
             "or that state's rate, the error in that input, or that disturbance."
         )
     if unproved := [name for name, gain in certificate.gains.items() if math.isinf(gain)]:
