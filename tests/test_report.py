@@ -121,3 +121,19 @@ def test_a_filters_deviations_are_drawn_around_its_error():
     (band,) = errors.collections
     t, heights = band.get_paths()[0].vertices.T
     assert np.abs(heights[t == run.t[-1]]) == pytest.approx(2 * run.std[-1, 0])
+
+
+def test_a_run_outside_the_domain_says_so_before_any_promise(tmp_path):
+    model = ob.Model({"x": "-x"}, {"y": "x"}, domain={"x": (-1, 1)}, noise={"y": 0.01})
+    design, t = ob.design(model, "polytopic", decay=2), [0, 0.1, 0.2]
+    inside, outside = ({"t": t, "y": [y] * 3} for y in (0.5, 500))
+
+    def headline(log, **options):
+        return repr(ob.replay(design, log, **options)).splitlines()[0]
+
+    assert "(certified)" in headline(inside, x0=[9])  # the estimate may go anywhere
+    assert "(certified, but the run may have left the domain)" in headline(outside)
+    assert "but the run left the domain" in headline(inside | {"x": [2] * 3})
+    ob.compare(design, log=outside, baselines=[]).report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert page.index("may have left the domain") < page.index("is certified")

@@ -24,6 +24,7 @@ from ..design.tradeoff import tradeoff
 from ..filters.mhe import DEFAULT_HORIZON
 from ..logs import Log, read_log, time_text
 from ..logs.reading import refuse_unknown_options
+from ..plant.excursions import breach
 from ..plant.guesses import first_guess
 from ..plant.trajectories import Experiment, sample_plant
 from ..runtime.replay import log_notes
@@ -104,6 +105,10 @@ class Comparison:
         observers = {name: (made._summary(), tradeoff(made)) for name, made in self.designs.items()}
         guard = self.runs[GUARDED].certificate if GUARDED in self.runs else None
         sentences = findings(self.designs, self.scores, guard) if self.designs else self.notes[:1]
+        left = breach(kind for run in self.runs.values() for kind in run.left_domain)
+        if left and any(made.certified for made in self.designs.values()):
+            warning = f"{left.capitalize()}, and nothing is guaranteed outside it: see the notes."
+            sentences = [warning, *sentences]
         promise = [*guarantee(self.model, guard), *guard.assumptions] if guard else []
         figure = self._draw(Figure())
         write_report(path, self.model, sentences, self._repr_html_(), figure, promise, observers)

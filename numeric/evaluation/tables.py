@@ -78,7 +78,7 @@ def findings(
             unit = "steps" if made.model.discrete else "units of time"
             yield (
                 f"The {name} observer is {status(made.certificate)}: while the assumptions below "
-                "hold, the bound on its "
+                "hold, the bound on what remains of its first "
                 f"error halves every {math.log(2) / made.decay:.3g} {unit}, "
                 f"{scope(made.model, made.certificate, _guesses(made.model))}."
             )

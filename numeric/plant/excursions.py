@@ -33,6 +33,13 @@ _SENTENCES = {
 _LATER = "So did {names}, no earlier. A run's left_domain holds every time."
 
 
+def breach(kinds: Iterable[str]) -> str:
+    """For a headline, from the kinds of what left. The proof allows the estimate to leave."""
+    if left := set(kinds) - {"estimate"}:
+        return f"the run {'may have ' * (left == {'output'})}left the domain"
+    return ""
+
+
 class Limit(NamedTuple):
     column: int
     name: str

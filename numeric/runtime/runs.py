@@ -25,12 +25,17 @@ from ..design.designs import Design
 from ..design.state_sentences import useful_bounds
 from ..design.summary import guarantee, qualifier
 from ..logs import Log, time_text
+from ..plant.excursions import breach
 
 _NUMBERS_AT_A_TIME = 200_000
 #: Of a run with more than `MOST_SHOWN` estimates.
 _ROWS_SHOWN = 10
 #: Steps that differ by no more than this share are even, as far as time stamps can tell.
 _EVEN_STEPS = 1e-3
+_PROVISO = (
+    "That holds while the plant obeys the model and keeps to its domain, and no sample is missing. "
+    "The design lists further assumptions."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -201,6 +206,7 @@ class Run:
     def __repr__(self) -> str:
         standing = "certified" if self.certified else "uncertified"
         standing += f": {limit}" if (limit := qualifier(self.certificate)) else ""
+        standing += f", but {left}" if self.certified and (left := breach(self.left_domain)) else ""
         lines = [
             f"Run of {self.method or 'an estimator'} ({standing}) on {self.model.name}: "
             f"{len(self):,} sample{'s' * (len(self) > 1)}, {self.log._extent}"
@@ -231,8 +237,8 @@ class Run:
         if len(shown) < len(self.names):
             lines += [f"  {sentence}" for sentence in self._overview(whole, late)]
         is_guarded = isinstance(self.certificate, GuardedCertificate)
-        notes = [*(guarantee(self.model, self.certificate) if is_guarded else ()), *self.notes]
-        return "\n".join([*lines, *(f"  - {note}" for note in notes)])
+        promise = [*guarantee(self.model, self.certificate), _PROVISO] if is_guarded else []
+        return "\n".join([*lines, *(f"  - {note}" for note in [*promise, *self.notes])])
 
 
 def _bounds(run: Run) -> dict[str, Array]:
