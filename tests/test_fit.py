@@ -236,12 +236,22 @@ def test_an_opened_table_is_the_same_function():
         ({"ranges": -1}, "--ranges"),
         ({"logs": []}, "no log"),
         ({"logs": lag_log(0, 4)}, "too few"),
+        ({"logs": lag_log(0) | {"y": 1000 + lag_log(0)["y"]}}, "from -60 to 60.*--scale y="),
         ({"nosie": True}, "Did you mean 'noise'"),
     ],
 )
 def test_bad_input_is_refused(lag, options, message):
     with pytest.raises(ob.InputError, match=message):
         ob.fit(lag, **{"logs": lag_log(0)} | options)
+
+
+def test_a_fitted_offset_may_explain_a_log_far_from_the_domain(lag):
+    model = ob.load_model(lag).replace(
+        outputs={"y": "x + offset"}, parameters={"α": 0.8, "gain": 2, "offset": 100}
+    )
+    log = lag_log(0)
+    found = ob.fit(model, log | {"y": log["y"] + 1000}, parameters=["offset"], noise=True)
+    assert_near(found.parameters, offset=1000)
 
 
 def test_the_gravity_terms_of_the_double_pendulum(recordings):

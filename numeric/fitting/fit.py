@@ -26,7 +26,7 @@ from .changes import add_ranges, noise_changes, parameter_changes
 from .likelihood import GAUSSIAN, FilterFailedError, Samples, Slopes
 from .result import Estimate, Fit, rounded
 from .rewriting import Source, changed_model
-from .samples import check_length, leave_out, listed_logs, samples_of, truth_names
+from .samples import check_length, check_reach, leave_out, listed_logs, samples_of, truth_names
 from .scores import held_out_score, signal_scores
 from .search import Search
 from .statistics import is_consistent, standard_errors
@@ -87,6 +87,7 @@ def fit(
     samples = [samples_of(log, truth) for log in fitted]
     left_out = [leave_out(log, model, truth) for log in samples]
     check_length(samples, unknowns)
+    check_reach(fitted, unknowns)
     free = np.array([_is_free(level, noise, samples, unknowns) for level in levels])
     declared = np.array([1.0 if level.declared is None else level.declared for level in levels])
 

@@ -12,10 +12,14 @@ from ...symbolic.language.constants import Array, Mask
 from ...symbolic.language.declaration import names_in
 from ...symbolic.language.parser import symbol
 from ...symbolic.model import Model
+from ...symbolic.ranges.enclosures import range_or_entire
 from ..logs import Log
 from ..plant.guesses import ends
 from .likelihood import Samples
 from .unknowns import Unknowns
+
+#: How many widths of its range a measured signal may lie outside it, most of the time.
+_WIDTHS_OUTSIDE = 3
 
 
 def listed_logs(logs: Any) -> list[Any]:
@@ -60,6 +64,24 @@ def leave_out(log: Samples, model: Model, truth: Sequence[str]) -> Mask:
         raise InputError("the truth lies outside [domain] throughout a log. Check its units.")
     log.y[dropped, : len(model.output_names)] = np.nan
     return dropped
+
+
+def check_reach(logs: Sequence[Log], unknowns: Unknowns) -> None:
+    """Refuse a signal that no values explain. The search would spend minutes on absurd ones."""
+    model, fitted = unknowns.model, {symbol(entry.symbol) for entry in unknowns.parameters}
+    for column, name in enumerate(() if model.hum_hz else model.output_names):
+        if name in model.angles or fitted & unknowns.opened.h[column].free_symbols:
+            continue
+        reach = range_or_entire(model.h[column], model.domain)
+        room = _WIDTHS_OUTSIDE * (reach.hi - reach.lo)
+        for log in logs if room else ():
+            values = log.y[~np.isnan(log.y[:, column]), column]
+            if len(values) and not reach.lo - room <= np.median(values) <= reach.hi + room:
+                raise InputError(
+                    f"the measured {name} is about {np.median(values):.4g}, and over [domain] the "
+                    f"model gives it only from {reach.lo:.4g} to {reach.hi:.4g}. Convert its unit "
+                    f"with --scale {name}=FACTOR, check its column, or widen the domain."
+                )
 
 
 def check_length(logs: Sequence[Samples], unknowns: Unknowns) -> None:
