@@ -10,6 +10,8 @@ from .errors import InputError
 
 #: Up to this many states or signals are shown one by one. Of more, only a few are.
 MOST_SHOWN = 24
+#: Of a longer listing, so many entries are.
+FIRST_SHOWN = 8
 _MOST_ALIKE, _EXAMPLES = 8, 3
 
 

@@ -76,7 +76,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
         return f"Did you mean '{close[0]}'?"
     if not names:
         return "There are none to choose from."
-    return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+    return f"Choose from: {', '.join(names[:20])}{' and more' * (len(names) > 20)}."
 
 
 def refuse_unknown(given: Iterable[object], known: Iterable[str], kind: str) -> None:

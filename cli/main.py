@@ -54,7 +54,10 @@ def _parse(words: list[str]) -> argparse.Namespace:
             module = import_module(f".{name}", __package__)
             module.configure(command)
             command.set_defaults(run=module.run)
-    return parser.parse_args(_join_negative_values(words))
+    arguments, extra = parser.parse_known_args(_join_negative_values(words))
+    if extra:  # parse_args would point to the help that lists the commands, and not their flags
+        commands.choices[arguments.command].error(f"unrecognized arguments: {' '.join(extra)}")
+    return arguments
 
 
 def _join_negative_values(words: list[str]) -> list[str]:

@@ -22,7 +22,7 @@ from ..symbolic.bounds import bounds
 from ..symbolic.bounds_text import as_html
 from ..symbolic.language.parser import symbol
 from ..symbolic.language.typesetting import model_latex
-from ..symbolic.model import Model
+from ..symbolic.model import Model, listing
 from .data import DesignSummary, Tradeoff
 from .plots import plot_tradeoff
 from .sections import design_html
@@ -115,8 +115,8 @@ def _equations(model: Model) -> str:
     rows = model_latex(texts, domain, rate=r"\frac{d %s}{d t}")
     rows = rows.removeprefix(r"\begin{aligned}").removesuffix(r"\end{aligned}")
     typeset = convert(rf"\begin{{array}}{{rl}}{rows}\end{{array}}", display="block")
-    listing = f"<details><summary>As declared</summary>{element('pre', model)}</details>"
-    return f'{lead}<div class="wide equations">{typeset}</div>{listing}'
+    whole = f"<details><summary>As declared</summary>{element('pre', listing(model))}</details>"
+    return f'{lead}<div class="wide equations">{typeset}</div>{whole}'
 
 
 def _first_equations(texts: Mapping[str, Any]) -> dict[str, Any]:

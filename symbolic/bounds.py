@@ -14,7 +14,7 @@ import sympy as sp
 from .._files import PathLike
 from .._plain import plain
 from ..errors import InputError, located
-from .bounds_text import Section, as_html, as_text, sections
+from .bounds_text import Section, abridged, as_html, as_text, sections
 from .cell_bounds import CellBounds
 from .language.constants import Array, floats
 from .language.printing import to_text
@@ -112,10 +112,10 @@ class Bounds:
         return data
 
     def __repr__(self) -> str:
-        return as_text(self.model, self._sections())
+        return as_text(self.model, abridged(self.model, self._sections()))
 
     def _repr_html_(self) -> str:
-        return as_html(self.model, self._sections())
+        return as_html(self.model, abridged(self.model, self._sections()))
 
     def _sections(self) -> list[Section]:
         constants = {

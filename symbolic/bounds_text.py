@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._html import element, grid
-from .._plain import rounded_up, table
+from .._plain import FIRST_SHOWN, MOST_SHOWN, rounded_up, short_list, table
 from ..errors import shorten
 from .language.constants import Array
 from .language.printing import rounded, span
@@ -99,13 +99,28 @@ def sections(
     ]
 
 
+def abridged(model: Model, parts: Sequence[Section]) -> list[Section]:
+    """A large model's long tables keep their first rows."""
+
+    def cut(title: str, rows: list[list[str]]) -> Section:
+        which = f"the first {FIRST_SHOWN} of {len(rows) - 1:,} rows"
+        return Section(f"{title}: {which} (--json and to_dict() hold all)", rows[: FIRST_SHOWN + 1])
+
+    is_large = len(model.states) > MOST_SHOWN
+    return [
+        cut(part.title, part.rows) if is_large and len(part.rows) - 1 > MOST_SHOWN else part
+        for part in parts
+    ]
+
+
 def _heading(model: Model) -> str:
     limits = [
         f"{name} in {span(*ends)}"
         for name, ends in model.domain.items()
         if any(end.is_finite for end in ends) and (name != model.t or depends_on_time(model))
     ]
-    where = f"for {shorten(', '.join(limits), 300)}" if limits else "everywhere"
+    most = MOST_SHOWN if len(limits) <= MOST_SHOWN else FIRST_SHOWN
+    where = f"for {short_list(limits, most)}" if limits else "everywhere"
     return f"Bounds of {model.name}, proved {where}"
 
 

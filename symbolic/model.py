@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from .._plain import FIRST_SHOWN, MOST_SHOWN
 from ..errors import InputError, located, refuse_unknown, shorten
 from .angles import Angles, read_angles
 from .declared_coordinates import Coordinates, read_coordinates
@@ -317,14 +318,22 @@ class Model:
         return _from_dict, (self.to_dict(),)
 
     def __repr__(self) -> str:
-        return model_text(self._texts, self.domain)
+        is_large = len(self.states) > MOST_SHOWN
+        return model_text(self._texts, self.domain, FIRST_SHOWN if is_large else None)
 
-    def _repr_latex_(self) -> str:
+    def _repr_latex_(self) -> str | None:
+        if len(self.states) > MOST_SHOWN:
+            return None  # a notebook then shows the shortened text
         return f"$${model_latex(self.to_dict(), self.domain)}$$"
 
 
 def _from_dict(declaration: dict[str, Any]) -> Model:
     return Model(**declaration)
+
+
+def listing(model: Model) -> str:
+    """The whole declaration as text, however large."""
+    return model_text(model._texts, model.domain)
 
 
 def uncertainty(model: Model) -> Uncertainty:

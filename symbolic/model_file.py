@@ -129,9 +129,9 @@ def load_model(source: PathLike) -> Model:
     if str(source) in known and not path.is_file():
         return read_model(known[str(source)])
     if not path.exists():
-        raise InputError(
-            f"'{source}' is neither a file nor a catalogue model. {suggest(path.stem, known)}"
-        )
+        is_beside = Path(f"{source}.toml").is_file()
+        hint = f"Did you mean '{source}.toml'?" if is_beside else suggest(path.stem, known)
+        raise InputError(f"'{source}' is neither a file nor a catalogue model. {hint}")
     return read_model(path)
 
 

@@ -3,6 +3,7 @@ import sys
 
 import obsynth as ob
 import pytest
+from obsynth.cli.main import main
 
 GOOD = '[dynamics]\nx = "-x + sin(x)/2"\n[outputs]\ny = "x"\n'
 
@@ -52,6 +53,29 @@ def test_a_failure_says_why_and_writes_nothing(text, options, status, message, c
     assert message in result.stderr
     assert message in result.data["error"]
     assert (tmp_path / "design.json").read_text() == "earlier work"
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("simulate model.toml", "'obsynth design model.toml -o FILE'"),
+        ("export pendulum -o firmware", "pendulum is a model"),
+        ("verify model.toml", "not a design. Make one"),
+        ("verify cut.json", "damaged"),
+        ("design model", "Did you mean 'model.toml'?"),
+        ("design driven.toml", "a known signal in 'inputs'"),
+        ("replay model.toml log.csv --estimator ekf --map Volts=y", "column: y=Volts."),
+        ("simulate model.toml --dt 1", "--dt 1. See 'obsynth simulate --help'"),
+    ],
+)
+def test_a_first_mistake_gets_its_remedy(words, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.toml").write_text(GOOD)
+    (tmp_path / "driven.toml").write_text(GOOD.replace("sin(x)", "u"))
+    (tmp_path / "log.csv").write_text("t,Volts\n0,1\n1,1\n")
+    (tmp_path / "cut.json").write_text('{"format": "obsynth-design", "vers')
+    assert main(words.split()) == 2
+    assert message in capsys.readouterr().err
 
 
 def test_a_design_does_not_overwrite_its_model(cli, tmp_path):

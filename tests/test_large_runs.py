@@ -92,6 +92,23 @@ def test_the_report_is_short_and_folds_the_rest_away(design, tmp_path, monkeypat
     assert all(f"{name}&#x27; = " in page for name in design.model.state_names)
 
 
+def test_a_model_and_its_bounds_print_their_first_entries(design):
+    model = design.model
+    assert len(repr(model)) < 4000 and f"and {STATES - 8} more" in repr(model)
+    assert model._repr_latex_() is None
+    found = ob.bounds(model)
+    entries = np.count_nonzero((found.jacobian.lower != 0) | (found.jacobian.upper != 0))
+    assert f"first 8 of {entries} rows" in repr(found) and "Lipschitz, f" in repr(found)
+    assert len(repr(found).splitlines()) < 50 and found._repr_html_().count("<tr>") < 50
+
+
+def test_the_gains_of_the_inputs_alone_are_not_offered_as_a_bound():
+    lags = {f"x{i}": f"u - x{i}" for i in range(13)}
+    text = " ".join(repr(ob.design(ob.Model(lags, ["x0"], inputs=["u"]), decay=0.5)).split())
+    assert re.search(r"leaves out errors in u\. - On top of that, .* sup\|d\(u\)\|\.", text)
+    assert "One by one" not in text
+
+
 def test_the_export_has_a_short_header_and_self_test(design, build, tmp_path):
     header, code, selftest = ob.export(design, tmp_path, dt=0.01).files
     assert "d51' = w51" in code.read_text() and "d51' =" not in header.read_text()

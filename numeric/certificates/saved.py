@@ -76,7 +76,11 @@ def read_saved(path: PathLike) -> Saved:
         try:
             saved = json.loads(text, parse_constant=lambda _: math.nan)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"not a design: {error}. Make one with 'obsynth design'.") from None
+            if FORMAT in text:
+                raise InputError(
+                    f"the design is damaged: {error}. Make it again with 'obsynth design'."
+                ) from None
+            saved = None
         if not isinstance(saved, dict) or saved.get("format") != FORMAT:
             raise InputError("not a design. Make one with 'obsynth design MODEL -o FILE'.")
         if entry(saved, "version", (int, float)) not in range(1, VERSION + 1):

@@ -81,6 +81,12 @@ def _named(table: Any, known: Sequence[str], option: str) -> dict[str, Any]:
         if not isinstance(table, Mapping):
             raise InputError("give a column for each name, as in {'V': 'Voltage'}.")
         named = {key if isinstance(key, str) else name_of(key): table[key] for key in table}
+        for name, column in named.items():
+            if name not in known and isinstance(column, str) and column in known:
+                raise InputError(
+                    f"unknown name '{name}'. The model's name comes first, and then the log's "
+                    f"column: {column}={name}."
+                )
         refuse_unknown(named, known, "name")
     return named
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -17,6 +19,7 @@ from ...codegen.integration import substep_count
 from ...codegen.kernel import Estimator, Kernel
 from ...codegen.observers import observer_backend, observer_kernel, substep_rate
 from ...errors import InputError
+from ...models import catalogue
 from ...symbolic.language.constants import Array, Mask
 from ...symbolic.model import Model, uncertainty
 from ...symbolic.model_file import as_model
@@ -340,6 +343,11 @@ def select(
             f"expected a Design, not a Model. Make one with obsynth.design(model), or choose one "
             f"of the estimators {', '.join(FILTERS)}, which need none."
         )
+    if kind not in FILTERS and _names_a_model(source):
+        raise InputError(
+            f"{source} is a model, and the estimator {kind} needs a design. Make one with "
+            f"'obsynth design {source} -o FILE', or choose the estimator ekf, which needs none."
+        )
     design = as_design(source) if kind not in FILTERS or is_design(source) else None
     model = design.model if design else as_model(cast(Model, source))
     if design and kind == "guarded" and not design.certified:
@@ -358,3 +366,10 @@ def select(
         checked_horizon(DEFAULT_HORIZON if mhe_horizon is None else mhe_horizon),
         {"P0": P0, "noise": assumed_noise, "hum_hz": hums},
     )
+
+
+def _names_a_model(source: object) -> bool:
+    if not isinstance(source, str | os.PathLike):
+        return False
+    path = Path(source)
+    return path.suffix.lower() == ".toml" if path.is_file() else str(source) in catalogue()

@@ -26,7 +26,7 @@ from ...codegen.turns import wrapped_columns
 from ...codegen.unwrapping import own_turns
 from ...errors import InputError
 from ...symbolic.language.constants import Array
-from ...symbolic.model import Model, angle_positions, declared_coordinates, varying_noise
+from ...symbolic.model import Model, angle_positions, declared_coordinates, listing, varying_noise
 from ...symbolic.observer import Corrector
 from ...symbolic.unwrapping import unwrapping
 from ..certificates.certificate import Certificate
@@ -312,7 +312,7 @@ def _about(subject: _Subject, name: str, precision: str, notes: list[str]) -> li
 
 
 def _listing(model: Model) -> str:
-    return "\n".join(line for line in repr(model).splitlines() if line.startswith("  "))
+    return "\n".join(line for line in listing(model).splitlines() if line.startswith("  "))
 
 
 def _guarantee(subject: _Subject) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import sympy as sp
 
+from ..._plain import short_list
 from ...errors import InputError, located
 from .declaration import Ends, dynamics_texts, is_list, listed, names_in
 from .mechanics import equation_texts
@@ -53,7 +54,14 @@ def texts_with_cases(texts: Mapping[str, Any]) -> list[str]:
     return [text for text in found if re.search(r"\bif\b|[pP]iecewise", text)]
 
 
-def model_text(texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends]) -> str:
+def model_text(
+    texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends], most: int | None = None
+) -> str:
+    """With `most`, no part shows more entries than that."""
+
+    def one_line(items: Sequence[str]) -> list[str]:
+        return [short_list(items, most or len(items))] if items else []
+
     mark = "[k+1]" if texts["time"] == "discrete" else "'"
     sections = {
         "dynamics": texts.get("equations")
@@ -61,16 +69,16 @@ def model_text(texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends]) -> st
         "outputs": _assignments(texts["outputs"]),
         "where": _assignments(texts["definitions"]),
         "coordinates": _assignments(texts["coordinates"]),
-        "inputs": _one_line(texts["inputs"]),
-        "unknown inputs": _one_line(texts["unknown_inputs"]),
-        "disturbances": _one_line(texts["disturbances"]),
-        "angles": _one_line(texts["angles"]),
-        "parameters": _one_line(_assignments(texts["parameters"])),
-        "domain": _one_line(
+        "inputs": one_line(texts["inputs"]),
+        "unknown inputs": one_line(texts["unknown_inputs"]),
+        "disturbances": one_line(texts["disturbances"]),
+        "angles": one_line(texts["angles"]),
+        "parameters": one_line(_assignments(texts["parameters"])),
+        "domain": one_line(
             [f"{name} in {span(*domain[symbol(name)])}" for name in texts["domain"]]
         ),
-        "noise": _one_line([f"{name} {text}" for name, text in texts["noise"].items()]),
-        "correlation": _one_line(
+        "noise": one_line([f"{name} {text}" for name, text in texts["noise"].items()]),
+        "correlation": one_line(
             [
                 f"{first} with {second} {text}"
                 for first, row in texts["correlation"].items()
@@ -78,10 +86,12 @@ def model_text(texts: Mapping[str, Any], domain: Mapping[sp.Symbol, Ends]) -> st
                 if first != second
             ]
         ),
-        "hum (Hz)": _one_line(texts["hum_hz"]),
+        "hum (Hz)": one_line(texts["hum_hz"]),
     }
     lines = [f"Model {texts['name']} ({texts['time']} time)"]
     for title, rows in sections.items():
+        if most and len(rows) > most:
+            rows = [*rows[:most], f"and {len(rows) - most} more, which to_dict() holds"]
         lines += [f"  {'' if index else title:<15}{row}" for index, row in enumerate(rows)]
     return "\n".join(lines)
 
@@ -91,7 +101,3 @@ def _assignments(table: Mapping[str, Any]) -> list[str]:
         f"{name} = {text}" if isinstance(text, str) else f"{name} in [{', '.join(text)}]"
         for name, text in table.items()
     ]
-
-
-def _one_line(items: Sequence[str]) -> list[str]:
-    return [", ".join(items)] if items else []

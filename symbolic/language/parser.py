@@ -282,6 +282,8 @@ class _Builder:
         if len(alike) == 1:
             return self.names[alike[0]]
         hint = "Write exp(x) for e^x." if word == "e" else suggest(word, [*self.names, "pi"])
+        if word != "e" and "t" in self.names and len(self.names) > 1:  # in a model's equations
+            hint += " A new constant goes under [parameters], and a known signal in 'inputs'."
         raise InputError(f"'{shorten(word, 40)}' is not declared. {hint}")
 
     def _sum(self, node: ast.expr) -> sp.Expr:

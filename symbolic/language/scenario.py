@@ -6,6 +6,7 @@ from typing import Any
 
 import sympy as sp
 
+from ..._plain import short_list
 from ...errors import InputError, located, refuse_unknown
 from .declaration import constant, listed, text_table
 from .parser import parse
@@ -70,7 +71,7 @@ def state_texts(
         if len(entries) != len(states):
             raise InputError(
                 f"{len(entries)} value(s) for {len(states)} state(s). "
-                f"Give one for each of {', '.join(states)}."
+                f"Give one for each of {short_list(states)}."
             )
         return [to_text(entry) for entry in entries]
 
