@@ -88,7 +88,14 @@ def _read_toml(text: str) -> dict[str, Any]:
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
-        if "\ufffd" in line or "\0" in line:
+        is_utf8 = "\ufffd" not in line and "\0" not in line
+        has_keys = "=" in text or "[dynamics]" in text
+        if text.lstrip().startswith("{") or (is_utf8 and not has_keys):
+            raise InputError(
+                "not a model file. A model is TOML, with [dynamics] and [outputs]. If this is a "
+                "design or a log, check the order of the arguments."
+            ) from None
+        if not is_utf8:
             hint = "The file is not UTF-8 text. Save it as UTF-8."
         elif "overwrite" in str(error) or "twice" in str(error):
             hint = "A name or a table is given twice. Remove one."

@@ -62,6 +62,8 @@ def test_a_failure_says_why_and_writes_nothing(text, options, status, message, c
         ("export pendulum -o firmware", "pendulum is a model"),
         ("verify model.toml", "not a design. Make one"),
         ("verify cut.json", "damaged"),
+        ("design cut.json", "not a model file"),
+        ("fit log.csv model.toml", "not a model file"),
         ("design model", "Did you mean 'model.toml'?"),
         ("design driven.toml", "a known signal in 'inputs'"),
         ("replay model.toml log.csv --estimator ekf --map Volts=y", "column: y=Volts."),

@@ -50,8 +50,8 @@ class Summary:
         divergence_rate: The share of the trials in which it stopped, or ended far from the plant.
         settling_time: The median. It is infinite unless half of the trials settle.
         us_per_step: The median processor time for each sample, in microseconds.
-        violations: In how many trials the error passed the certified bound. None where there is no
-            finite bound.
+        violations: In how many trials the error exceeded the certified bound. None where there is
+            no finite bound.
         failed_solves: How many of the MHE's windows nothing solved, in all trials together.
         restart_rate: The share of the trials in which the guard restarted the EKF.
     """

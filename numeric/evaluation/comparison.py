@@ -104,11 +104,13 @@ class Comparison:
 
         observers = {name: (made._summary(), tradeoff(made)) for name, made in self.designs.items()}
         guard = self.runs[GUARDED].certificate if GUARDED in self.runs else None
-        sentences = findings(self.designs, self.scores, guard) if self.designs else self.notes[:1]
+        sentences = list(
+            findings(self.designs, self.scores, guard) if self.designs else self.notes[:1]
+        )
         left = breach(kind for run in self.runs.values() for kind in run.left_domain)
         if left and any(made.certified for made in self.designs.values()):
             warning = f"{left.capitalize()}, and nothing is guaranteed outside it: see the notes."
-            sentences = [warning, *sentences]
+            sentences.insert(0, warning)
         promise = [*guarantee(self.model, guard), *guard.assumptions] if guard else []
         figure = self._draw(Figure())
         write_report(path, self.model, sentences, self._repr_html_(), figure, promise, observers)
