@@ -96,8 +96,8 @@ def findings(
         elif best:
             yield (
                 f"Over the second half of this run its RMS error is {own.late_rmse:.3g}, at "
-                f"{own.us_per_step:.2g} µs a step. The best baseline, the {best.upper()}, has "
-                f"{rivals[best].late_rmse:.3g} at {rivals[best].us_per_step:.2g} µs, "
+                f"{_cost(own)} a step. The best baseline, the {best.upper()}, has "
+                f"{rivals[best].late_rmse:.3g} at {_cost(rivals[best])}, "
                 "and no guarantee."
             )
 
@@ -126,5 +126,10 @@ def _on_the_guard(guard: Certificate, start: str, own: Score, ekf: Score | None)
     acted = f"restarted the EKF {own.restarts:,} time(s)" if own.restarts else "never had to act"
     yield (
         f"In this run the guard {acted}. Over the second half its RMS error is "
-        f"{own.late_rmse:.3g}, at {own.us_per_step:.2g} µs a step.{rival}"
+        f"{own.late_rmse:.3g}, at {_cost(own)} a step.{rival}"
     )
+
+
+def _cost(score: Score) -> str:
+    """To two digits, with no exponent."""
+    return f"{float(f'{score.us_per_step:.2g}'):g} µs"
