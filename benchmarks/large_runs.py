@@ -34,7 +34,7 @@ def cost(command: list[str], folder: Path) -> tuple[float, float]:
         _, status, usage = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
         output.seek(0)
-        if child.returncode or "passed the certified envelope" in output.read():
+        if child.returncode or "exceeded the certified envelope" in output.read():
             sys.exit(f"{' '.join(command)} failed, or its run broke the certified bound.")
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e3
 

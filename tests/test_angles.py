@@ -163,7 +163,7 @@ def test_what_a_first_guess_must_know(changes, suits_any_guess, anchored):
     run = ob.simulate(design, x0=[3, 0.1], estimate0=[-20, 0], horizon=6, step=0.01, noise=False)
     assert (abs(run.error[-1, 0]) < 1e-3) == suits_any_guess == (run.envelope is not None)
     assert any("holds only from" in note for note in run.notes) != suits_any_guess
-    assert not any("passed the certified" in note or "measured" in note for note in run.notes)
+    assert not any("exceeded the certified" in note or "measured" in note for note in run.notes)
 
 
 def test_simulated_sensors_wrap_and_scores_and_plots_do_not_mind():

@@ -109,7 +109,7 @@ def test_a_run_that_breaks_the_assumptions_says_so():
     model = ob.Model({"x": "0"}, {"y": "x^2"}, domain={"x": (1, 2)})
     run = ob.simulate(ob.design(model, decay=1), x0=-1.5, horizon=10)
     assert run.left_domain["plant"] == {"x": 0}
-    assert "passed the certified envelope" in run.notes[-1]
+    assert "exceeded the certified envelope" in run.notes[-1]
 
 
 def test_the_seed_decides_the_noise_and_keep_only_thins(pendulum):

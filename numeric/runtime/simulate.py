@@ -175,7 +175,7 @@ def simulate_experiment(
     if (time := first_breach(run)) is not None:
         interval = "dt" if observer and observer.period else "step"
         notes.append(
-            f"The error passed the certified envelope at t = {time:g}. This run breaks an "
+            f"The error exceeded the certified envelope at t = {time:g}. This run breaks an "
             f"assumption of the certificate, or needs a smaller {interval}."
         )
         if amplifies_rounding(selection.certificate):
