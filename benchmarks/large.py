@@ -13,7 +13,7 @@ from families import FAMILIES
 #: States, and the target.
 SIZES = {40: "under 2 s", 100: "under 10 s", 500: "under 300 s and 2 GB"}
 #: The SDP still takes seconds at this size.
-BOTH_ROUTES, DECAYS = 20, (0.1, 0.3, 1.0)
+BOTH_ROUTES, DECAYS = 24, (0.1, 0.3, 0.5, 0.7, 1.0)
 
 
 def designed(family: str, states: int) -> dict[str, float]:
@@ -51,7 +51,7 @@ def measure() -> list[tuple[str, str, str]]:
         most = max(run["megabytes"] for run in runs.values())
         rows.append((f"design, {states} states", f"{times}; at most {most:.0f} MB", target))
     errors, times = zip(*(against_the_sdp(f, d) for f in FAMILIES for d in DECAYS), strict=True)
-    work = f"Riccati route against the SDP, {BOTH_ROUTES} states, 3 families at 3 decays"
+    work = f"Riccati route against the SDP, {BOTH_ROUTES} states, at {len(DECAYS)} decays each"
     measured = f"{min(errors):.2f} to {max(errors):.2f} times its RMS error"
     return [*rows, (work, f"{measured}, in {np.median(times):.2f} of its time", "at most 1.1")]
 

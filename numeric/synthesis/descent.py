@@ -7,7 +7,7 @@ import numpy as np
 
 from ...symbolic.language.constants import Array
 
-_MEMORY = 10
+_MEMORY = 40
 
 
 class Point(Protocol):

@@ -17,8 +17,8 @@ from .riccati_search import FINE, ROUGH, guaranteed_cost, with_least_cost
 from .solver import solver_failed
 from .solving import Proof, Prover, Solved, proved
 
-#: For the multipliers, and then for the gain.
-_TRIALS, _GAIN_TRIALS = 200, 40
+#: For the multipliers.
+_TRIALS = 200
 #: What a default decay may add to the logarithm of the cost. `with_least_cost` wins most back.
 _CHEAP = 0.3
 _NOTES = (
@@ -47,7 +47,8 @@ def by_riccati(problem: LureProblem, prove: Prover[Proof], extended: bool = Fals
             if extended:  # the gain is kept in floats, so P must be that of the rounded one
                 choices.insert(0, descent.trial(replace, best, given=nearest(best.gain)))
             elif problem.objective == "h2":
-                choices.insert(0, descent.trial(with_least_cost, best, Descent(_GAIN_TRIALS)))
+                trials = min(250, max(40, 15_000 // problem.size))  # fewer where each takes long
+                choices.insert(0, descent.trial(with_least_cost, best, Descent(trials)))
             for choice in filter(None, choices):
                 if found := proved(prove, _candidate(choice)):
                     return replace(

@@ -25,8 +25,8 @@ _GUESSES = 5
 _REWARDS = (4, 16, 64, 256, 1024)
 #: Beyond this, floats cannot tell a limit of the problem from one of their own.
 _WELL_CONDITIONED = 1e9
-#: The weight of the cost at the decay, next to the cost without one.
-_BARRIER = 0.05
+#: The weight of the cost at the decay, next to the cost without one: at first, and at the end.
+_BARRIERS = (0.3, 0.05)
 
 
 def guaranteed_cost(
@@ -130,21 +130,22 @@ class _Pair:
 
     cost: RiccatiFilter
     decay: RiccatiFilter
+    barrier: float
 
     @property
     def merit(self) -> float:
-        return self.cost.merit + _BARRIER * self.decay.merit
+        return self.cost.merit + self.barrier * self.decay.merit
 
     @cached_property
     def _by_gain(self) -> tuple[Array, Array, Array]:
         (g, left, right), (g2, left2, right2) = self.cost.by_gain(), self.decay.by_gain()
         ratio = np.trace(np.linalg.solve(right, right2)) / len(right)
-        left, right = map(inverse, (left + _BARRIER * ratio * left2, right))
-        return g + _BARRIER * g2, left, right
+        left, right = map(inverse, (left + self.barrier * ratio * left2, right))
+        return g + self.barrier * g2, left, right
 
     @cached_property
     def gradient(self) -> Array:
-        parts = self.cost.gradient, _BARRIER * self.decay.gradient, self._by_gain[0].ravel()
+        parts = self.cost.gradient, self.barrier * self.decay.gradient, self._by_gain[0].ravel()
         return np.concatenate(parts)
 
     def _split(self, vector: Array) -> tuple[Array, Array, Array]:
@@ -154,13 +155,14 @@ class _Pair:
     def preconditioned(self, vector: Array) -> Array:
         (first, second, gain), (_, left, right) = self._split(vector), self._by_gain
         first, second = self.cost.preconditioned(first), self.decay.preconditioned(second)
-        return np.concatenate([first, second / _BARRIER, (left @ gain @ right).ravel()])
+        return np.concatenate([first, second / self.barrier, (left @ gain @ right).ravel()])
 
     def moved(self, step: Array) -> _Pair:
         first, second, change = self._split(step)
         gain = self.cost.gain + change
         decay = replace(self.decay, logs=self.decay.logs + second, given=gain)
-        return _Pair(replace(self.cost, logs=self.cost.logs + first, given=gain), decay)
+        cost = replace(self.cost, logs=self.cost.logs + first, given=gain)
+        return replace(self, cost=cost, decay=decay)
 
 
 def with_least_cost(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
@@ -170,4 +172,5 @@ def with_least_cost(at: RiccatiFilter, descent: Descent) -> RiccatiFilter:
     """
     decay = replace(at, given=at.gain)
     cost = descent.minimum(replace(decay, problem=replace(at.problem, beta=0.0)), ROUGH)
-    return descent.minimum(_Pair(cost, decay), FINE).decay
+    pair = descent.minimum(_Pair(cost, decay, _BARRIERS[0]), ROUGH)
+    return descent.minimum(replace(pair, barrier=_BARRIERS[1]), FINE).decay
