@@ -47,7 +47,7 @@ def measure() -> list[tuple[str, str, str]]:
     rows = []
     for states, target in SIZES.items():
         runs = {family: _apart(family, states) for family in FAMILIES}
-        times = ", ".join(f"{family} {run['seconds']:.2g} s" for family, run in runs.items())
+        times = ", ".join(f"{family} {run['seconds']:.3g} s" for family, run in runs.items())
         most = max(run["megabytes"] for run in runs.values())
         rows.append((f"design, {states} states", f"{times}; at most {most:.0f} MB", target))
     errors, times = zip(*(against_the_sdp(f, d) for f in FAMILIES for d in DECAYS), strict=True)

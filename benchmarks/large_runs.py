@@ -64,7 +64,7 @@ def measure(designs: Path | None = None) -> list[tuple[str, str, str]]:
         most = max(large[family][work][1] for family in FAMILIES)
         growth = f"{min(ratios):.1f} to {max(ratios):.1f} times that at {SMALL} states"
         measured = f"{times}: {growth}; at most {most:.0f} MB"
-        rows.append((f"{work}, {LARGE} states", measured, "under 60 s and 2 GB"))
+        rows.append((f"{work}, {LARGE} states", measured, ""))
     return rows
 
 
