@@ -212,6 +212,8 @@ def test_blocks_of_two_threads_may_overlap_in_any_order():
 
 @pytest.mark.parametrize("is_assigned", [False, True])
 def test_the_users_settings_are_kept_and_change_no_design(monkeypatch, capsys, is_assigned):
+    for name in list(cvxopt.solvers.options):  # left by any test that calls PICOS itself
+        monkeypatch.delitem(cvxopt.solvers.options, name)
     expected, options = swing(3), {"maxiters": 1, "show_progress": True, "refinement": 3}
     if is_assigned:
         monkeypatch.setattr(cvxopt.solvers, "options", {})
