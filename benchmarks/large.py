@@ -2,13 +2,13 @@
 
 import json
 import resource
-import subprocess
 import sys
 import time
 
 import numpy as np
 import obsynth as ob
 from families import FAMILIES
+from scaling import apart
 
 #: States, and the target.
 SIZES = {40: "under 2 s", 100: "under 10 s", 500: "under 300 s and 2 GB"}
@@ -27,11 +27,6 @@ def designed(family: str, states: int) -> dict[str, float]:
     }
 
 
-def _apart(family: str, states: int) -> dict[str, float]:
-    command = [sys.executable, __file__, family, str(states)]
-    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
-
-
 def against_the_sdp(family: str, decay: float) -> tuple[float, float]:
     """The Riccati route's RMS error and time, over the SDP's. Both runs have the same noise."""
     model, found = FAMILIES[family](BOTH_ROUTES), []
@@ -46,7 +41,7 @@ def against_the_sdp(family: str, decay: float) -> tuple[float, float]:
 def measure() -> list[tuple[str, str, str]]:
     rows = []
     for states, target in SIZES.items():
-        runs = {family: _apart(family, states) for family in FAMILIES}
+        runs = {family: apart(__file__, family, states) for family in FAMILIES}
         times = ", ".join(f"{family} {run['seconds']:.3g} s" for family, run in runs.items())
         most = max(run["megabytes"] for run in runs.values())
         rows.append((f"design, {states} states", f"{times}; at most {most:.0f} MB", target))

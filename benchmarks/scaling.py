@@ -54,13 +54,15 @@ def clarabel(count: int) -> dict[str, float]:
     return {"seconds": time.process_time() - start, "lambda": float(level.value)}
 
 
-def _apart(side: str, count: int) -> dict[str, float]:
-    command = [sys.executable, __file__, side, str(count)]
+def apart(script: str, name: str, count: int) -> dict[str, float]:
+    """What a script measures in a process of its own, whose peak memory is then its alone."""
+    command = [sys.executable, script, name, str(count)]
     return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
 
 
 def measure() -> list[tuple[str, str, str]]:
-    peer, small, large = _apart("clarabel", 8), _apart("ours", 8), _apart("ours", 20)
+    peer = apart(__file__, "clarabel", 8)
+    small, large = apart(__file__, "ours", 8), apart(__file__, "ours", 20)
     return [
         (
             "design, 8 pendulums, model to checked certificate, against Clarabel on 256 vertices",

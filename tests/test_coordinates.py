@@ -17,6 +17,7 @@ from obsynth.numeric.design.designs import make_design
 from obsynth.symbolic.coordinates.algebra import factored, simplified
 from obsynth.symbolic.coordinates.derivation import derive
 from obsynth.symbolic.coordinates.search import candidates
+from saved_files import edited
 from scipy.integrate import solve_ivp
 
 POLAR = {"px": "r*cos(b)", "py": "r*sin(b)"}
@@ -215,11 +216,7 @@ def test_a_saved_design_is_the_same_with_its_keys_sorted(rotor, tmp_path):
     ],
 )
 def test_an_edited_file_is_refused(rotor, tmp_path, place, value, fault):
-    table = saved = json.loads(json.dumps(rotor.to_dict()))
-    for key in place[:-1]:
-        table = table[key]
-    table[place[-1]] = value
-    (path := tmp_path / "edited.json").write_text(json.dumps(saved))
+    path = edited(rotor, tmp_path, place, value)
     with pytest.raises(ob.ObsynthError, match=fault):
         ob.load_design(path)
 

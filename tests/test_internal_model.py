@@ -19,6 +19,7 @@ from obsynth.numeric.plant.scales import scales
 from obsynth.numeric.synthesis.budget import without_advice
 from obsynth.papers import cecilia
 from obsynth.symbolic.lure_form import find_structure
+from saved_files import edited
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 from scipy.optimize import fsolve
@@ -463,12 +464,7 @@ def test_the_baselines_are_given_the_exosystem(joint):
 
 
 def tampered(design, tmp_path, keys, value):
-    saved = place = design.to_dict()
-    for key in keys[:-1]:
-        place = place[key]
-    place[keys[-1]] = value
-    (tmp_path / "d.json").write_text(json.dumps(saved))
-    return ob.load_design(tmp_path / "d.json")
+    return ob.load_design(edited(design, tmp_path, keys, value))
 
 
 @pytest.mark.parametrize(

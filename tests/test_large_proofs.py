@@ -22,6 +22,7 @@ from obsynth.symbolic.language.constants import exact, floats, precision
 from obsynth.symbolic.lure.slopes import SlopeBox
 from obsynth.symbolic.ranges.balls import SMALL_ORDER, products, totals
 from obsynth.symbolic.ranges.float_balls import FloatBalls, Undecided
+from saved_files import edited
 from scipy.linalg import expm, solve_discrete_lyapunov
 
 SEEDS = st.integers(0, 2**32)
@@ -280,10 +281,6 @@ def test_a_large_design_is_printed_and_saved_briefly(large, tmp_path, capsys):
     ],
 )
 def test_an_edited_file_is_refused(large, tmp_path, place, value):
-    table = saved = large.to_dict()
-    for key in place[:-1]:
-        table = table[key]
-    table[place[-1]] = value
-    (tmp_path / "edited.json").write_text(json.dumps(saved))
+    path = edited(large, tmp_path, place, value)
     with pytest.raises((ob.CertificateError, ob.InputError)):
-        ob.load_design(tmp_path / "edited.json")
+        ob.load_design(path)

@@ -1,14 +1,13 @@
 """The Riccati route, against SciPy, differences, the LMIs and the SDP's own designs."""
 
 import math
-import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import mpmath
 import numpy as np
 import obsynth as ob
 import pytest
+from families import FAMILIES
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from obsynth.numeric.synthesis.descent import Descent
@@ -22,7 +21,6 @@ from obsynth.symbolic.language.constants import precision
 from obsynth.symbolic.lure.slopes import SlopeBox
 from scipy import linalg
 
-FAMILIES = runpy.run_path(Path(__file__).parents[1] / "benchmarks" / "families.py")["FAMILIES"]
 SEEDS = st.integers(0, 10_000)
 N, OUTPUTS = 4, 2
 

@@ -1,4 +1,3 @@
-import copy
 import json
 import pickle
 import shutil
@@ -14,6 +13,7 @@ from hypothesis import strategies as st
 from obsynth.codegen import observers
 from obsynth.codegen.backends import Interpreted
 from obsynth.numeric.runtime import estimators
+from saved_files import edited
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
@@ -299,12 +299,7 @@ def test_replay_streams_and_c_give_the_same_bounds(tmp_path):
 
 def test_an_edited_file_is_refused(tmp_path):
     def load(*path, value):
-        saved = table = copy.deepcopy(affine(SPRING).to_dict())
-        for key in path[:-1]:
-            table = table[key]
-        table[path[-1]] = value
-        (tmp_path / "d.json").write_text(json.dumps(saved))
-        return ob.load_design(tmp_path / "d.json")
+        return ob.load_design(edited(affine(SPRING), tmp_path, path, value))
 
     assert str(load("options", value={})) == str(pickle.loads(pickle.dumps(affine(SPRING))))
     for *path, value in [

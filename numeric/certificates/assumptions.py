@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from ..._plain import rounded_down, short_list
+from ..._plain import MOST_SHOWN, rounded_down, short_list
 from ...symbolic.declared_coordinates import period_text
 from ...symbolic.language.declaration import WHOLE_LINE
 from ...symbolic.language.printing import span
@@ -19,7 +19,6 @@ from ...symbolic.unwrapping import LONG_STEP, unwrapping
 
 #: With fewer, what straight lines between the samples miss of a hum is no longer small.
 SAMPLES_A_PERIOD = 4
-_MOST_LISTED = 24
 
 
 def model_assumptions(model: Model) -> list[str]:
@@ -54,7 +53,7 @@ def model_assumptions(model: Model) -> list[str]:
     ]
     if noisy:
         sentences.append(
-            f"The range of {short_list(noisy, _MOST_LISTED)} holds with its noise and without it."
+            f"The range of {short_list(noisy, MOST_SHOWN)} holds with its noise and without it."
         )
     if any(model.domain[name] != WHOLE_LINE and name.name not in noisy for name in model.inputs):
         sentences[0] += " The inputs that the estimator is given keep to their ranges too."
@@ -68,15 +67,13 @@ def model_assumptions(model: Model) -> list[str]:
         (name, value) for name, value in uncertainty(model).nominal.items() if name not in uncertain
     ]
     if others:
-        values = short_list(
-            (f"{name} = {float(value):.6g}" for name, value in others), _MOST_LISTED
-        )
+        values = short_list((f"{name} = {float(value):.6g}" for name, value in others), MOST_SHOWN)
         sentences.append(f"Disturbances count by their distance from {values}.")
     return [*sentences, *_angle_assumptions(model)]
 
 
 def _ranges(texts: list[str]) -> str:
-    if len(texts) <= _MOST_LISTED:
+    if len(texts) <= MOST_SHOWN:
         return ", ".join(texts)
     return f"{short_list(texts, 4)} in the ranges that the model declares"
 
@@ -99,9 +96,9 @@ def _angle_assumptions(model: Model) -> Iterator[str]:
     angles, plan, outputs = angle_positions(model), unwrapping(model), model.output_names
 
     def states(rows: Iterable[int]) -> str:
-        return short_list((model.state_names[row] for row in rows), _MOST_LISTED)
+        return short_list((model.state_names[row] for row in rows), MOST_SHOWN)
 
-    if followed := short_list((outputs[row] for row in plan.followed), _MOST_LISTED):
+    if followed := short_list((outputs[row] for row in plan.followed), MOST_SHOWN):
         yield (
             f"Each reading of {followed} is unwrapped to the turn nearest to the reading before. "
             "So it must move by less than pi between readings, noise and hum included. After a gap "

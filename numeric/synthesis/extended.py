@@ -31,7 +31,7 @@ class Extended:
     def of(cls, matrix: Matrix) -> Extended:
         if isinstance(matrix, Extended):
             return matrix
-        return cls(arb_mat(*matrix.shape, matrix.ravel().tolist()))
+        return cls(balls.ball_matrix(matrix))
 
     def __len__(self) -> int:
         return int(self.values.nrows())

@@ -57,7 +57,7 @@ def cheap_decay(plant: LurePlant, request: Request, most: float) -> float | None
     try:
         beta = cheap_beta(posed.problem, beta_for(most * period, plant.discrete) / posed.units.rate)
     except NoDesignError:
-        if replace(form, by_riccati=False).memory > MAX_BYTES:
+        if form.memory > MAX_BYTES:
             raise
         return None
     beta *= posed.units.rate
@@ -89,7 +89,7 @@ def _attempts(
             if form.memory <= MAX_BYTES and not (is_settled or request.budget):
                 yield form
         return
-    is_large = replace(riccati, by_riccati=False).memory > MAX_BYTES
+    is_large = riccati.memory > MAX_BYTES
     remedy = needs_sdp or "Leave out solver 'sdp'."
     for form in itertools.chain([first], programs):
         form.require_room(remedy * is_large)

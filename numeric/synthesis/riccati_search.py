@@ -113,7 +113,9 @@ class _Widening:
         beta = at.problem.beta - change / at.by_beta
         slower = replace(at, problem=replace(at.problem, beta=beta))
         here, there = (np.append(p.gradient, 2 * p.slopes[0].sum()) for p in (at, slower))
-        return np.asarray(here + 2 * (here - there) / change - self.reward * np.eye(len(here))[-1])
+        gradient: Array = here + 2 * (here - there) / change
+        gradient[-1] -= self.reward
+        return gradient
 
     def preconditioned(self, vector: Array) -> Array:
         curvature = 4 * (self.at.slopes[0].sum() + self.reward)

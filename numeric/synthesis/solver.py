@@ -63,7 +63,7 @@ class Formulation:
 
     @property
     def memory(self) -> float:
-        """Bytes for the solver's dense matrices."""
+        """Bytes for the SDP solver's dense matrices, whether or not it is used."""
         unknowns, count, size = self._sizes()
         entries = 2 * count * size**2 + (self.order + self.outputs) ** 2
         return 8.0 * unknowns * (3 * entries + 2 * unknowns)
